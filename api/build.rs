@@ -1,0 +1,28 @@
+//! Compiles the protos with protox, so that a build needs no `protoc`.
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::{env, fs};
+
+const PUBLIC: [&str; 2] = ["atoll/v1/objects.proto", "atoll/v1/cluster.proto"];
+const INTERNAL: [&str; 3] = [
+    "atoll/internal/v1/stored.proto",
+    "atoll/internal/v1/peer.proto",
+    "atoll/internal/v1/control.proto",
+];
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo:rerun-if-changed=proto");
+    let mut compiler = protox::Compiler::new(["proto"])?;
+    compiler.include_source_info(true).open_files(PUBLIC)?;
+    let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
+    fs::write(descriptors, compiler.encode_file_descriptor_set())?;
+
+    compiler.open_files(INTERNAL)?;
+    tonic_prost_build::configure()
+        .bytes(".")
+        .build_transport(false)
+        .include_file("protos.rs")
+        .compile_fds(compiler.file_descriptor_set())?;
+    Ok(())
+}

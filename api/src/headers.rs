@@ -1,0 +1,17 @@
+//! The gRPC metadata that Atoll gives a meaning to.
+
+use tonic::metadata::MetadataMap;
+
+/// The version of the sender's ownership table.
+pub const TABLE_VERSION: &str = "atoll-table-version";
+/// The volume that the caller means. It keeps a stale address from reaching another cluster.
+pub const VOLUME: &str = "atoll-volume";
+/// The start of the node that the caller means.
+pub const NODE: &str = "atoll-node";
+/// The version that a write's condition met, 0 for no object.
+pub const CURRENT_VERSION: &str = "atoll-current-version";
+
+/// Reads a header that holds a decimal number.
+pub fn number(metadata: &MetadataMap, name: &str) -> Option<u64> {
+    metadata.get(name)?.to_str().ok()?.parse().ok()
+}

@@ -1,0 +1,37 @@
+//! What Atoll's processes and its users agree on: the gRPC protocol, its limits, and the resources.
+//!
+//! Internal to Atoll. Programs use the `atoll-client` crate, or the `.proto` files.
+
+mod convert;
+pub mod headers;
+pub mod limits;
+pub mod net;
+pub mod quantity;
+#[cfg(feature = "resources")]
+pub mod resources;
+
+#[allow(missing_docs, unreachable_pub, clippy::large_enum_variant)]
+mod generated {
+    tonic::include_proto!("protos");
+}
+
+pub use convert::Malformed;
+pub use generated::atoll::internal::v1 as internal;
+pub use generated::atoll::v1;
+
+/// The encoded descriptors of the public services, for gRPC reflection.
+pub const PUBLIC_DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("public");
+
+/// An error and its causes on one line. A cause that an outer message quotes is not repeated.
+pub fn describe(error: &dyn std::error::Error) -> String {
+    let mut text = error.to_string();
+    let mut cause = error.source();
+    while let Some(error) = cause {
+        let message = error.to_string();
+        if !text.contains(&message) {
+            text = format!("{text}: {message}");
+        }
+        cause = error.source();
+    }
+    text
+}

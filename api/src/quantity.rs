@@ -1,0 +1,174 @@
+//! Sizes and durations as users write them, in resources and in flags.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+
+/// Text that is not the quantity that was asked for.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadQuantity {
+    /// Not a size.
+    #[error("`{0}` is not a size; write a number and a unit, such as 512Mi or 2Gi")]
+    Size(String),
+    /// Not a duration.
+    #[error("`{0}` is not a duration; write a number and a unit, such as 500ms or 2s")]
+    Duration(String),
+    /// A lease that is too short to keep or too long to wait for.
+    #[error("a lease of {0} is out of range; choose from 200ms to 1m")]
+    Lease(String),
+}
+
+const BINARY_UNITS: [(&str, u64); 4] =
+    [("Ti", 1 << 40), ("Gi", 1 << 30), ("Mi", 1 << 20), ("Ki", 1 << 10)];
+const DECIMAL_UNITS: [(&str, u64); 6] = [
+    ("T", 1_000_000_000_000),
+    ("G", 1_000_000_000),
+    ("M", 1_000_000),
+    ("K", 1_000),
+    ("k", 1_000),
+    ("", 1),
+];
+
+/// A number of bytes, written as in Kubernetes: `512Mi`, `1.5Gi`, `500M`. A last `B` is allowed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ByteSize(pub u64);
+
+impl ByteSize {
+    /// So many times 2^20 bytes.
+    pub const fn mebibytes(count: u64) -> Self {
+        Self(count << 20)
+    }
+}
+
+impl FromStr for ByteSize {
+    type Err = BadQuantity;
+
+    fn from_str(text: &str) -> Result<Self, BadQuantity> {
+        let parse = |text: &str| {
+            let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.');
+            let (number, unit) = text.split_at(digits.unwrap_or(text.len()));
+            let unit = unit.trim_start();
+            let unit = unit.strip_suffix('B').unwrap_or(unit);
+            let (_, scale) = BINARY_UNITS.iter().chain(&DECIMAL_UNITS).find(|u| u.0 == unit)?;
+            let bytes = number.parse::<f64>().ok()? * *scale as f64;
+            (bytes < (1u64 << 53) as f64).then_some(Self(bytes as u64))
+        };
+        parse(text.trim()).ok_or_else(|| BadQuantity::Size(text.to_owned()))
+    }
+}
+
+impl fmt::Display for ByteSize {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut units =
+            BINARY_UNITS[..3].iter().chain(&DECIMAL_UNITS[..3]).chain(&BINARY_UNITS[3..]);
+        match units.find(|(_, scale)| self.0 > 0 && self.0.is_multiple_of(*scale)) {
+            Some((unit, scale)) => write!(f, "{}{unit}", self.0 / scale),
+            None => self.0.fmt(f),
+        }
+    }
+}
+
+/// How long a node serves after a log append began, such as `2s`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LeaseDuration(pub Duration);
+
+impl Default for LeaseDuration {
+    fn default() -> Self {
+        Self(Duration::from_secs(2))
+    }
+}
+
+impl FromStr for LeaseDuration {
+    type Err = BadQuantity;
+
+    fn from_str(text: &str) -> Result<Self, BadQuantity> {
+        let lease = humantime::parse_duration(text.trim())
+            .map_err(|_| BadQuantity::Duration(text.to_owned()))?;
+        let in_range = (Duration::from_millis(200)..=Duration::from_secs(60)).contains(&lease);
+        in_range.then_some(Self(lease)).ok_or_else(|| BadQuantity::Lease(text.to_owned()))
+    }
+}
+
+impl fmt::Display for LeaseDuration {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.subsec_nanos() {
+            0 => write!(f, "{}s", self.0.as_secs()),
+            _ => write!(f, "{}ms", self.0.as_millis()),
+        }
+    }
+}
+
+/// Reads a quantity from a string or a bare number.
+struct Text<T>(std::marker::PhantomData<T>);
+
+impl<T: FromStr<Err = BadQuantity>> de::Visitor<'_> for Text<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a number and a unit")
+    }
+
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<T, E> {
+        self.visit_str(&number.to_string())
+    }
+}
+
+macro_rules! serde_as_text {
+    ($name:ident) => {
+        impl Serialize for $name {
+            fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+                serializer.collect_str(self)
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                deserializer.deserialize_any(Text(std::marker::PhantomData))
+            }
+        }
+    };
+}
+
+serde_as_text!(ByteSize);
+serde_as_text!(LeaseDuration);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_read_as_in_kubernetes_and_print_back() {
+        for (text, bytes, printed) in [
+            ("64Mi", 64 << 20, "64Mi"),
+            ("64 MiB", 64 << 20, "64Mi"),
+            ("1.5Gi", 3 << 29, "1536Mi"),
+            ("500M", 500_000_000, "500M"),
+            ("2GB", 2_000_000_000, "2G"),
+            ("1234", 1234, "1234"),
+        ] {
+            let size: ByteSize = text.parse().unwrap();
+            assert_eq!((size.0, size.to_string().as_str()), (bytes, printed));
+        }
+    }
+
+    #[test]
+    fn what_is_no_size_is_refused() {
+        // To Kubernetes `256m` is a quarter of a byte, which nobody means.
+        for text in ["", "Mi", "256m", "-1Gi", "1.2.3Gi", "lots", "1,5Gi", "99999999Ti"] {
+            assert_eq!(text.parse::<ByteSize>(), Err(BadQuantity::Size(text.into())));
+        }
+    }
+
+    #[test]
+    fn a_lease_needs_a_unit_and_a_workable_length() {
+        assert_eq!("1500ms".parse::<LeaseDuration>().unwrap().to_string(), "1500ms");
+        assert!(matches!("2".parse::<LeaseDuration>(), Err(BadQuantity::Duration(_))));
+        assert!(matches!("1ms".parse::<LeaseDuration>(), Err(BadQuantity::Lease(_))));
+    }
+}

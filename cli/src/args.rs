@@ -1,0 +1,315 @@
+//! The command line. Its comments are the text of `--help`.
+
+use std::ffi::OsString;
+use std::net::SocketAddr;
+use std::ops::Bound;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::anyhow;
+use atoll_api::quantity::{ByteSize, LeaseDuration};
+use atoll_client::{Client, Error};
+use clap::builder::FalseyValueParser;
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+const EXAMPLES: &str = "Examples:
+  atoll up                          Run a cluster on this machine
+  atoll put notes/hello world       Write an object
+  atoll get notes/hello             Read it
+  atoll import ./photos photos      Store a folder";
+
+/// A durable object store whose nodes pool their memory
+#[derive(Parser)]
+#[command(name = "atoll", version, after_help = EXAMPLES)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    pub(crate) command: Command,
+    #[command(flatten)]
+    pub(crate) connection: Connection,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run a cluster on this machine, until Ctrl-C
+    Up(Up),
+    /// Show the coordinators and nodes
+    Status(Status),
+    /// Write an object
+    Put(Put),
+    /// Write an object's value to standard output
+    Get(Get),
+    /// Show an object's version, size, attributes and expiry
+    Stat(Stat),
+    /// Delete an object
+    Rm(Rm),
+    /// List the objects in a directory
+    Ls(Ls),
+    /// Store every file below a folder
+    ///
+    /// FOLDER/a/b.txt becomes the key DIRECTORY/a/b.txt. Links, special files and empty folders
+    /// are skipped.
+    Import(Import),
+    /// Write every object below a directory to a folder
+    ///
+    /// Nothing is written outside FOLDER. A key that is no plain path, such as one with `..` in
+    /// it, is reported and skipped, and the command then exits with 1.
+    Export(Export),
+    /// Print a completion script, as in `source <(atoll completions bash)`
+    Completions {
+        /// The shell to complete in
+        shell: clap_complete::Shell,
+    },
+    /// Run one node, as `atoll up` does
+    Node(Node),
+    /// Run one coordinator, as `atoll up` does
+    Coordinator(Process),
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Connection")]
+pub(crate) struct Connection {
+    /// Any node of the cluster, or an address that forwards to one
+    #[arg(
+        long,
+        global = true,
+        env = "ATOLL_ENDPOINT",
+        value_name = "HOST:PORT",
+        default_value = "127.0.0.1:7400"
+    )]
+    endpoint: String,
+    /// Send every request to the endpoint, instead of straight to the key's owner
+    #[arg(long, global = true, env = "ATOLL_NO_DIRECT", value_parser = FalseyValueParser::new())]
+    no_direct: bool,
+    /// How long a request keeps trying
+    #[arg(long, global = true, value_name = "DURATION", default_value = "30s", value_parser = duration)]
+    timeout: Duration,
+}
+
+impl Connection {
+    pub(crate) async fn connect(&self) -> anyhow::Result<Client> {
+        let client = Client::builder(&self.endpoint)
+            .direct(!self.no_direct)
+            .timeout(self.timeout)
+            .connect()
+            .await;
+        client.map_err(|error| match error {
+            Error::Unavailable(cause) => {
+                anyhow!("{cause}; start a cluster with `atoll up`, or name one with --endpoint")
+            }
+            other => other.into(),
+        })
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Up {
+    /// YAML with the resources to run [default: three nodes and two coordinators]
+    #[arg(short, long)]
+    pub(crate) file: Option<PathBuf>,
+    /// Keep the volume in DIR/volume, and the logs in DIR/logs
+    #[arg(long, default_value = ".atoll", value_hint = ValueHint::DirPath)]
+    pub(crate) dir: PathBuf,
+    /// Serve gRPC on this port of 127.0.0.1, and use the 99 after it too
+    #[arg(long, default_value_t = 7400)]
+    pub(crate) port: u16,
+    /// Run this many nodes in the first buddy group
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    pub(crate) nodes: Option<u32>,
+    /// All the memory of each node, such as 512Mi
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) memory: Option<ByteSize>,
+    /// The part of that memory that holds cached pages [default: half]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) cache_size: Option<ByteSize>,
+}
+
+#[derive(Args)]
+pub(crate) struct Status {
+    /// Print JSON. With --watch, one line for each change
+    #[arg(long)]
+    pub(crate) json: bool,
+    /// Keep showing the status as it changes
+    #[arg(long)]
+    pub(crate) watch: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Put {
+    /// Up to 1 KiB. The part through its last `/` is its directory
+    pub(crate) key: OsString,
+    /// The value. Without it or --file, standard input is read
+    #[arg(allow_negative_numbers = true)]
+    pub(crate) value: Option<OsString>,
+    /// Take the value, of up to 1 GiB, from a file, or from standard input with `-`
+    #[arg(long, conflicts_with = "value")]
+    pub(crate) file: Option<PathBuf>,
+    /// Store an attribute beside the value. May be repeated
+    #[arg(long = "attribute", value_name = "NAME=VALUE", value_parser = attribute)]
+    pub(crate) attributes: Vec<(String, String)>,
+    /// Let the object expire after this long, such as 90s or 7d
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    pub(crate) ttl: Option<Duration>,
+    /// Write only if the object has this version
+    #[arg(long, value_name = "VERSION")]
+    pub(crate) if_version: Option<u64>,
+    /// Write only if there is no such object
+    #[arg(long, conflicts_with = "if_version")]
+    pub(crate) if_absent: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Get {
+    /// The object's key
+    pub(crate) key: OsString,
+    /// Only the bytes A through B, counted from 0. `A-` reads to the end
+    #[arg(long, value_name = "A-B", value_parser = range)]
+    pub(crate) range: Option<(Bound<u64>, Bound<u64>)>,
+}
+
+#[derive(Args)]
+pub(crate) struct Stat {
+    /// The object's key
+    pub(crate) key: OsString,
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Rm {
+    /// The object's key
+    pub(crate) key: OsString,
+    /// Delete only if the object has this version
+    #[arg(long, value_name = "VERSION")]
+    pub(crate) if_version: Option<u64>,
+    /// Succeed also if there is no such object
+    #[arg(short, long)]
+    pub(crate) force: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Ls {
+    /// A path such as `photos/2024`, or a `{tag}` [default: the keys that have no `/`]
+    pub(crate) directory: Option<OsString>,
+    /// Also list the directories below it
+    #[arg(short, long)]
+    pub(crate) recursive: bool,
+    /// Show each object's size, version and time of writing
+    #[arg(short, long)]
+    pub(crate) long: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Import {
+    /// The folder to read
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub(crate) folder: PathBuf,
+    /// The directory to store it under
+    pub(crate) directory: OsString,
+}
+
+#[derive(Args)]
+pub(crate) struct Export {
+    /// The directory to read, with those below it
+    pub(crate) directory: OsString,
+    /// The folder to write. It is made if it is missing
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub(crate) folder: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct Node {
+    #[command(flatten)]
+    pub(crate) process: Process,
+    /// The buddy group
+    #[arg(long, default_value = "default")]
+    pub(crate) group: String,
+    /// All the memory of the node
+    #[arg(long, value_name = "SIZE", default_value = "256Mi")]
+    pub(crate) memory: ByteSize,
+    /// The part of that memory that holds cached pages [default: half]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) cache_size: Option<ByteSize>,
+}
+
+#[derive(Args)]
+pub(crate) struct Process {
+    /// A name that is unique in the cluster, and the same after a restart
+    #[arg(long)]
+    pub(crate) name: String,
+    /// A folder that all processes share, or s3://BUCKET/PREFIX
+    #[arg(long)]
+    pub(crate) volume: PathBuf,
+    /// The S3 region [default: AWS_REGION, else us-east-1]
+    #[arg(long, value_name = "REGION")]
+    pub(crate) s3_region: Option<String>,
+    /// The URL of an S3 server other than AWS's own
+    #[arg(long, value_name = "URL")]
+    pub(crate) s3_endpoint: Option<String>,
+    /// The loopback address to serve gRPC on
+    #[arg(long, value_name = "IP:PORT", value_parser = loopback)]
+    pub(crate) listen: SocketAddr,
+    /// The address to serve /metrics, /livez and /readyz on
+    #[arg(long, value_name = "IP:PORT")]
+    pub(crate) metrics: SocketAddr,
+    /// How long a node serves after a log append began
+    #[arg(long, value_name = "DURATION", default_value_t)]
+    pub(crate) lease: LeaseDuration,
+    /// Stop when standard input closes
+    #[arg(long)]
+    pub(crate) stop_at_end_of_input: bool,
+}
+
+fn duration(text: &str) -> Result<Duration, String> {
+    let duration = humantime::parse_duration(text).ok().filter(|duration| !duration.is_zero());
+    duration.ok_or_else(|| "write a number above 0 and a unit, such as 500ms, 90s or 7d".into())
+}
+
+fn attribute(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, value)| (name.into(), value.into()))
+        .ok_or("write it as NAME=VALUE")
+}
+
+fn range(text: &str) -> Result<(Bound<u64>, Bound<u64>), &'static str> {
+    const FORM: &str =
+        "write the first and the last byte, such as 0-99, or 100- for all from there";
+    let (first, last) = text.split_once('-').ok_or(FORM)?;
+    let first = first.parse().map_err(|_| FORM)?;
+    let last = match last {
+        "" => return Ok((Bound::Included(first), Bound::Unbounded)),
+        last => last.parse().map_err(|_| FORM)?,
+    };
+    if last < first {
+        return Err("the range ends before it starts");
+    }
+    Ok((Bound::Included(first), Bound::Included(last)))
+}
+
+fn loopback(text: &str) -> Result<SocketAddr, String> {
+    let address: SocketAddr =
+        text.parse().map_err(|_| "write it as IP:PORT, such as 127.0.0.1:7403")?;
+    if !address.ip().is_loopback() {
+        return Err("gRPC has no authentication, so it listens on loopback only".into());
+    }
+    Ok(address)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_command_line_is_consistent() {
+        <Cli as clap::CommandFactory>::command().debug_assert();
+    }
+
+    #[test]
+    fn a_range_includes_its_last_byte() {
+        assert_eq!(range("2-5"), Ok((Bound::Included(2), Bound::Included(5))));
+        assert_eq!(range("2-"), Ok((Bound::Included(2), Bound::Unbounded)));
+        for bad in ["5-2", "5", "-5", "a-b", ""] {
+            assert!(range(bad).is_err(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! The `atoll` command: arguments and output.
+//!
+//! It is a library so that the tests in `e2e` can build the very same program.
+
+mod args;
+mod objects;
+mod output;
+mod serve;
+mod status;
+mod transfer;
+mod up;
+
+use std::io;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use crate::args::{Cli, Command};
+
+/// The system allocator holds on to much of what is freed, which would break the memory limit.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Each call to a folder volume takes a thread while it lasts, and each thread takes memory.
+const MAX_BLOCKING_THREADS: usize = 32;
+
+/// Runs the command that the process was given.
+pub fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .max_blocking_threads(MAX_BLOCKING_THREADS)
+        .enable_all()
+        .build();
+    let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(run(cli));
+        // A read of standard input may never end.
+        runtime.shutdown_background();
+        result
+    });
+    result.unwrap_or_else(|error| {
+        // As in `atoll ls DIRECTORY | head`.
+        if error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        output::note(format_args!("error: {error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Up(args) => up::run(args).await?,
+        Command::Status(args) => status::run(&connection.connect().await?, args).await?,
+        Command::Put(args) => objects::put(&connection.connect().await?, args).await?,
+        Command::Get(args) => objects::get(&connection.connect().await?, args).await?,
+        Command::Stat(args) => objects::stat(&connection.connect().await?, args).await?,
+        Command::Rm(args) => objects::remove(&connection.connect().await?, args).await?,
+        Command::Ls(args) => objects::list(&connection.connect().await?, args).await?,
+        Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,
+        Command::Export(args) => transfer::export(&connection.connect().await?, args).await?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "atoll", &mut script);
+            io::Write::write_all(&mut io::stdout(), &script)?;
+        }
+        Command::Node(args) => return Ok(serve::node(args).await),
+        Command::Coordinator(args) => return Ok(serve::coordinator(args).await),
+    }
+    Ok(ExitCode::SUCCESS)
+}

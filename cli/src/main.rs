@@ -1,0 +1,5 @@
+//! The `atoll` binary.
+
+fn main() -> std::process::ExitCode {
+    atoll::main()
+}

@@ -1,0 +1,90 @@
+//! `atoll status`.
+
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+use atoll_client::{Client, ClusterStatus};
+use serde_json::{Value, json};
+
+use crate::args;
+use crate::output::{note, table};
+
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
+
+pub(crate) async fn run(client: &Client, args: args::Status) -> anyhow::Result<()> {
+    let mut out = io::stdout();
+    if !args.watch {
+        let status = client.status().await?;
+        let text = if args.json { format!("{:#}\n", to_json(&status)) } else { to_text(&status) };
+        return Ok(out.write_all(text.as_bytes())?);
+    }
+    let mut shown = None;
+    loop {
+        match client.status().await {
+            Ok(status) if shown.as_ref() == Some(&status) => {}
+            Ok(status) => {
+                match (args.json, out.is_terminal()) {
+                    (true, _) => writeln!(out, "{}", to_json(&status))?,
+                    (false, true) => write!(out, "{CLEAR_SCREEN}{}", to_text(&status))?,
+                    (false, false) => writeln!(out, "{}", to_text(&status))?,
+                }
+                shown = Some(status);
+            }
+            Err(error) => {
+                note(format_args!("error: {error}"));
+                shown = None;
+            }
+        }
+        tokio::time::sleep(WATCH_INTERVAL).await;
+    }
+}
+
+fn to_json(status: &ClusterStatus) -> Value {
+    let coordinators = status.coordinators.iter().map(|c| {
+        json!({
+            "name": c.name, "leader": c.leader, "ready": c.ready, "pid": c.pid,
+            "grpc": c.grpc, "metrics": c.metrics, "problem": c.problem,
+        })
+    });
+    // `resp` is the address of a node's Redis port. None has one.
+    let nodes = status.nodes.iter().map(|n| {
+        json!({
+            "name": n.name, "group": n.group, "ready": n.ready, "pid": n.pid, "buckets": n.buckets,
+            "grpc": n.grpc, "resp": null, "metrics": n.metrics, "problem": n.problem,
+        })
+    });
+    json!({ "coordinators": Value::from_iter(coordinators), "nodes": Value::from_iter(nodes) })
+}
+
+fn to_text(status: &ClusterStatus) -> String {
+    let mut coordinators = vec![["COORDINATOR", "ROLE", "PID", "METRICS"].map(String::from)];
+    let mut nodes =
+        vec![["NODE", "GROUP", "READY", "BUCKETS", "PID", "GRPC", "METRICS"].map(String::from)];
+    let mut problems = String::new();
+    for c in &status.coordinators {
+        let role = match (c.leader, c.ready) {
+            (true, _) => "leader",
+            (false, true) => "standby",
+            (false, false) => "down",
+        };
+        coordinators.push([c.name.clone(), role.into(), c.pid.to_string(), c.metrics.clone()]);
+        problems.extend(c.problem.as_ref().map(|problem| format!("\n{}: {problem}", c.name)));
+    }
+    for n in &status.nodes {
+        let ready = if n.ready { "yes" } else { "no" };
+        let (buckets, pid) = (n.buckets.to_string(), n.pid.to_string());
+        nodes.push([
+            n.name.clone(),
+            n.group.clone(),
+            ready.into(),
+            buckets,
+            pid,
+            n.grpc.clone(),
+            n.metrics.clone(),
+        ]);
+        problems.extend(n.problem.as_ref().map(|problem| format!("\n{}: {problem}", n.name)));
+    }
+    let end = if problems.is_empty() { "" } else { "\n" };
+    format!("{}\n{}{problems}{end}", table(&coordinators), table(&nodes))
+}

@@ -1,0 +1,67 @@
+//! `atoll up`.
+
+use std::io::{self, Write};
+
+use anyhow::Context;
+use atoll_operator::local::{Event, LocalCluster, Options};
+use atoll_operator::manifest::{Manifest, Overrides};
+use atoll_operator::resolve::Role;
+
+use crate::args;
+use crate::output::{counted, note};
+use crate::serve::stop_signal;
+
+pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
+    let manifest = match &args.file {
+        Some(file) => Manifest::read(file)?,
+        None => Manifest::quickstart(),
+    };
+    for skipped in &manifest.skipped {
+        note(format_args!("{skipped} is not an Atoll resource; skipping it"));
+    }
+    let overrides =
+        Overrides { nodes: args.nodes, memory: args.memory, cache_size: args.cache_size };
+    let cluster = manifest.with_overrides(overrides).cluster()?;
+    let coordinators =
+        cluster.processes.iter().filter(|process| process.role == Role::Coordinator).count() as u64;
+    let nodes = cluster.processes.len() as u64 - coordinators;
+
+    let stop = stop_signal()?;
+    let program = std::env::current_exe().context("cannot find this program, to start it again")?;
+    let logs = args.dir.join("logs");
+    let mut local =
+        LocalCluster::prepare(cluster, Options { program, dir: args.dir, port: args.port }).await?;
+    let (endpoint, volume) = (local.endpoint(), local.volume());
+    let export = if args.port == 7400 {
+        String::new()
+    } else {
+        format!("  export ATOLL_ENDPOINT={endpoint}\n")
+    };
+    let greeting = format!(
+        "Atoll is ready on {endpoint}, with {} and {}.\n  \
+         volume: {volume}\n  \
+         logs:   {}\n\n\
+         In another terminal, try:\n{export}  \
+         atoll put notes/hello world\n  \
+         atoll get notes/hello\n  \
+         atoll status\n\n\
+         Ctrl-C stops the cluster and keeps the data.",
+        counted(nodes, "node"),
+        counted(coordinators, "coordinator"),
+        logs.display(),
+    );
+
+    let tell = |event| match event {
+        // The cluster runs on if nobody reads this.
+        Event::Ready => _ = writeln!(io::stdout(), "{greeting}"),
+        Event::Ended { name, how } => note(format_args!("{name} ended ({how}); starting it again")),
+        Event::Recovered { name } => note(format_args!("{name} is ready again")),
+        Event::Problem { name, problem } => note(format_args!("{name}: {problem}")),
+    };
+    let result = tokio::select! {
+        error = local.run(tell) => Err(error.into()),
+        () = stop => Ok(()),
+    };
+    local.stop().await;
+    result
+}

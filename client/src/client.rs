@@ -1,0 +1,235 @@
+//! The client, and its reads.
+
+use std::fmt;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::limits;
+use atoll_api::net::Dialer;
+use atoll_api::v1::batch_get_response::entry;
+use atoll_api::v1::{BatchGetRequest, GetRequest, StatRequest, StatusRequest};
+use atoll_placement::Address;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::io::{AsyncRead, AsyncSeek};
+use tonic::{Code, Response, Status};
+
+use crate::error::Checked;
+use crate::routing::{Link, Router};
+use crate::{ClusterStatus, Delete, Download, Error, List, Object, ObjectInfo, Put};
+
+/// How many of a batch's objects that were too large for its reply are read at once.
+const OMITTED_CONCURRENCY: usize = 8;
+
+/// A connection to a cluster. Clones share it, and it is safe to use from many tasks.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) router: Arc<Router>,
+}
+
+/// The settings of a [`Client`].
+#[must_use]
+pub struct ClientBuilder {
+    endpoint: String,
+    timeout: Duration,
+    direct: bool,
+    dialer: Dialer,
+}
+
+impl ClientBuilder {
+    /// How long a request keeps trying. The default is 30 seconds. A large transfer may take
+    /// longer: its time runs from when it is first interrupted.
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout, ..self }
+    }
+
+    /// Whether to connect to owners themselves, which is the default. With `false`, every request
+    /// goes to the endpoint.
+    pub fn direct(self, direct: bool) -> Self {
+        Self { direct, ..self }
+    }
+
+    /// For Atoll's own tests.
+    #[doc(hidden)]
+    pub fn dialer(self, dialer: Dialer) -> Self {
+        Self { dialer, ..self }
+    }
+
+    /// Connects. It fails at once if nothing listens at the endpoint.
+    pub async fn connect(self) -> Result<Client, Error> {
+        Ok(Client {
+            router: Router::connect(&self.endpoint, self.dialer, self.direct, self.timeout).await?,
+        })
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client").finish_non_exhaustive()
+    }
+}
+
+impl Client {
+    /// Connects to the `HOST:PORT` of any node, or of something that forwards to one.
+    pub async fn connect(endpoint: impl Into<String>) -> Result<Self, Error> {
+        Self::builder(endpoint).connect().await
+    }
+
+    /// Starts on a client with other settings than [`Self::connect`] has.
+    pub fn builder(endpoint: impl Into<String>) -> ClientBuilder {
+        let (timeout, dialer) = (Duration::from_secs(30), Dialer::default());
+        ClientBuilder { endpoint: endpoint.into(), timeout, direct: true, dialer }
+    }
+
+    /// Reads an object into memory. [`Self::download`] reads one in constant memory.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Object>, Error> {
+        self.get_range(key, ..).await
+    }
+
+    /// Reads a range of an object's value. The part beyond the value's end is left out.
+    pub async fn get_range(
+        &self,
+        key: impl AsRef<[u8]>,
+        range: impl RangeBounds<u64>,
+    ) -> Result<Option<Object>, Error> {
+        enum Got {
+            Whole(Option<Object>),
+            TooLarge,
+        }
+        let (address, request) = get_request(key.as_ref(), range)?;
+        let get = async |link: Arc<Link>| match link
+            .objects()
+            .get(link.request(request.clone()))
+            .await
+        {
+            Err(status) if status.code() == Code::OutOfRange => Ok(Response::new(Got::TooLarge)),
+            result => Ok(found(result)?.map(|object| Got::Whole(object.map(Object::from_wire)))),
+        };
+        if let Got::Whole(object) = self.router.call(Some(&address), get).await? {
+            return Ok(object);
+        }
+        loop {
+            let Some(download) =
+                Download::start(self.clone(), address.clone(), request.clone()).await?
+            else {
+                return Ok(None);
+            };
+            match download.into_object().await {
+                // It was replaced, and the caller has seen none of it.
+                Err(Error::Interrupted(_)) => {}
+                result => return result.map(Some),
+            }
+        }
+    }
+
+    /// Starts to read a range of an object's value in pieces. Pass `..` for all of it.
+    pub async fn download(
+        &self,
+        key: impl AsRef<[u8]>,
+        range: impl RangeBounds<u64>,
+    ) -> Result<Option<Download>, Error> {
+        let (address, request) = get_request(key.as_ref(), range)?;
+        Download::start(self.clone(), address, request).await
+    }
+
+    /// Reads all of an object but its value.
+    pub async fn stat(&self, key: impl AsRef<[u8]>) -> Result<Option<ObjectInfo>, Error> {
+        let address = Address::of(key.as_ref()).checked()?;
+        let key = &address.key;
+        let info = self.router.call(Some(&address), |link| async move {
+            found(link.objects().stat(link.request(StatRequest { key: key.clone() })).await)
+        });
+        Ok(info.await?.map(ObjectInfo::from_wire))
+    }
+
+    /// Reads up to 1,000 objects, in the order of their keys. Each read is linearizable by itself.
+    pub async fn batch_get(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Object>>, Error> {
+        let addresses = keys
+            .into_iter()
+            .map(|key| Address::of(key.as_ref()).checked())
+            .collect::<Result<Vec<_>, _>>()?;
+        limits::check_batch(addresses.len()).checked()?;
+        let keys = &addresses.iter().map(|address| address.key.clone()).collect::<Vec<_>>();
+        let reply = self.router.call(addresses.first(), |link| async move {
+            link.objects().batch_get(link.request(BatchGetRequest { keys: keys.clone() })).await
+        });
+        let entries = reply.await?.entries.into_iter().zip(addresses);
+        let objects = stream::iter(entries).map(|(entry, address)| async move {
+            match entry.result {
+                None => Ok(None),
+                Some(entry::Result::Object(object)) => Ok(Some(Object::from_wire(object))),
+                Some(entry::Result::Omitted(_)) => self.get(address.key).await,
+            }
+        });
+        objects.buffered(OMITTED_CONCURRENCY).try_collect().await
+    }
+
+    /// Lists a directory: a path, with or without its last `/`, a `{tag}`, or `""` for the keys
+    /// that have no `/`.
+    pub fn list(&self, directory: impl AsRef<[u8]>) -> List {
+        List::new(self.clone(), Bytes::copy_from_slice(directory.as_ref()))
+    }
+
+    /// Writes a value of up to 1 GiB, when awaited.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Put<'_> {
+        Put::of_bytes(self, key.as_ref(), value.into())
+    }
+
+    /// Writes all that `source` holds from its position on, in constant memory, when awaited.
+    /// It seeks back if it has to try again.
+    pub fn put_from<'a>(
+        &'a self,
+        key: impl AsRef<[u8]>,
+        source: impl AsyncRead + AsyncSeek + Send + Unpin + 'a,
+    ) -> Put<'a> {
+        Put::of_source(self, key.as_ref(), Box::new(source))
+    }
+
+    /// Deletes an object, when awaited.
+    pub fn delete(&self, key: impl AsRef<[u8]>) -> Delete<'_> {
+        Delete::new(self, key.as_ref())
+    }
+
+    /// Asks every process of the cluster how it is.
+    pub async fn status(&self) -> Result<ClusterStatus, Error> {
+        let status = self.router.call(None, |link| async move {
+            link.cluster().status(link.request(StatusRequest {})).await
+        });
+        Ok(ClusterStatus::from_wire(status.await?))
+    }
+}
+
+fn get_request(key: &[u8], range: impl RangeBounds<u64>) -> Result<(Address, GetRequest), Error> {
+    let address = Address::of(key).checked()?;
+    let offset = match range.start_bound() {
+        Bound::Included(&first) => first,
+        Bound::Excluded(&before) => before.saturating_add(1),
+        Bound::Unbounded => 0,
+    };
+    let end = match range.end_bound() {
+        Bound::Included(&last) => Some(last.saturating_add(1)),
+        Bound::Excluded(&end) => Some(end),
+        Bound::Unbounded => None,
+    };
+    let request = GetRequest {
+        key: address.key.clone(),
+        offset,
+        length: end.map(|end| end.saturating_sub(offset)),
+    };
+    Ok((address, request))
+}
+
+/// Makes a missing object an answer.
+pub(crate) fn found<T>(result: Result<Response<T>, Status>) -> Result<Response<Option<T>>, Status> {
+    match result {
+        Ok(response) => Ok(response.map(Some)),
+        Err(status) if status.code() == Code::NotFound => {
+            Ok(Response::from_parts(status.metadata().clone(), None, Default::default()))
+        }
+        Err(status) => Err(status),
+    }
+}

@@ -1,0 +1,75 @@
+//! Why a request failed.
+
+use atoll_api::limits::OverLimit;
+use atoll_api::{headers, net};
+use atoll_placement::KeyTooLong;
+use tonic::{Code, Status};
+
+use crate::Version;
+
+/// Why a request failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The request can never succeed, for instance because it is over a limit. Nothing changed.
+    #[error("{0}")]
+    Invalid(String),
+    /// The write's condition did not hold. Nothing changed.
+    #[error("the condition does not hold: {}", current.map_or("there is no such object".into(), |v| format!("the object has version {v}")))]
+    Conflict {
+        /// The object's version, if there is an object.
+        current: Option<Version>,
+    },
+    /// No answer came within the client's timeout. A write may or may not have taken effect.
+    #[error("{0}")]
+    Unavailable(String),
+    /// A large transfer cannot go on, for instance because the object was replaced. Start again.
+    #[error("{0}")]
+    Interrupted(String),
+    /// The volume does not hold what was written. Damaged bytes are never returned.
+    #[error("{0}")]
+    Damaged(String),
+    /// The source of a value could not be read. Nothing changed.
+    #[error("cannot read the value")]
+    Source(#[from] std::io::Error),
+}
+
+impl Error {
+    /// What a call's failure means. `address` is where it was sent.
+    pub(crate) fn from_status(address: &str, status: &Status) -> Self {
+        let message = status.message().to_owned();
+        match status.code() {
+            _ if net::is_transport_failure(status) => {
+                Self::Unavailable(format!("cannot reach {address}: {}", net::reason(status)))
+            }
+            Code::Unavailable => Self::Unavailable(message),
+            Code::FailedPrecondition => {
+                let current = headers::number(status.metadata(), headers::CURRENT_VERSION);
+                Self::Conflict { current: current.filter(|version| *version != 0).map(Version) }
+            }
+            Code::Aborted => Self::Interrupted(message),
+            Code::DataLoss => Self::Damaged(message),
+            Code::Unimplemented => Self::Invalid(format!(
+                "{address} is not an Atoll node, or is too old for this call"
+            )),
+            _ => Self::Invalid(message),
+        }
+    }
+}
+
+/// Turns a broken limit into an error, without making the limit's type part of this crate's API.
+pub(crate) trait Checked<T> {
+    fn checked(self) -> Result<T, Error>;
+}
+
+impl<T> Checked<T> for Result<T, OverLimit> {
+    fn checked(self) -> Result<T, Error> {
+        self.map_err(|error| Error::Invalid(error.to_string()))
+    }
+}
+
+impl<T> Checked<T> for Result<T, KeyTooLong> {
+    fn checked(self) -> Result<T, Error> {
+        self.map_err(|error| Error::Invalid(error.to_string()))
+    }
+}

@@ -1,0 +1,38 @@
+//! The Rust client of Atoll, a durable object store whose nodes pool their memory.
+//!
+//! A [`Client`] sends each request to the key's owner where it can reach it, and retries through
+//! failover. A write takes effect once, however often it is retried.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! # async fn example() -> Result<(), atoll_client::Error> {
+//! let client = atoll_client::Client::connect("127.0.0.1:7400").await?;
+//!
+//! let version = client.put("users/ada", "Ada").attribute("role", "admin").await?;
+//! client.put("users/ada", "Ada L.").if_version(version).ttl(Duration::from_secs(60)).await?;
+//!
+//! if let Some(object) = client.get("users/ada").await? {
+//!     println!("{:?} at version {}", object.value, object.info.version);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod client;
+mod download;
+mod error;
+mod list;
+mod object;
+mod routing;
+mod status;
+mod write;
+
+pub use bytes::Bytes;
+pub use client::{Client, ClientBuilder};
+pub use download::Download;
+pub use error::Error;
+pub use list::{List, ListPage};
+pub use object::{Object, ObjectInfo, Version};
+pub use status::{ClusterStatus, CoordinatorStatus, NodeStatus};
+pub use write::{Delete, Put};

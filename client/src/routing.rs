@@ -1,0 +1,261 @@
+//! Picks the node for a call, and tries again when that fails.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use atoll_api::headers;
+use atoll_api::net::{self, Dialer};
+use atoll_api::v1::cluster_client::ClusterClient;
+use atoll_api::v1::objects_client::ObjectsClient;
+use atoll_api::v1::{RoutesRequest, RoutesResponse};
+use atoll_placement::Address;
+use parking_lot::{Mutex, RwLock};
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::transport::Channel;
+use tonic::{Request, Response, Status};
+
+use crate::Error;
+
+/// How long a node may leave a ping unanswered before its calls go elsewhere.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// A node that failed is passed over for this long, and for twice as long each time after.
+const FIRST_REST: Duration = Duration::from_secs(3);
+const LONGEST_REST: Duration = Duration::from_secs(120);
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+/// A connection to the endpoint, or straight to a node.
+pub(crate) struct Link {
+    pub(crate) address: String,
+    channel: Channel,
+    /// Set on an address that the cluster gave us. From here it may lead somewhere else.
+    volume: Option<AsciiMetadataValue>,
+    /// Until when it is passed over, and for how long that was.
+    rest: Mutex<Option<(Instant, Duration)>>,
+}
+
+impl Link {
+    pub(crate) fn objects(&self) -> ObjectsClient<Channel> {
+        ObjectsClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn cluster(&self) -> ClusterClient<Channel> {
+        ClusterClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(volume) = &self.volume {
+            request.metadata_mut().insert(headers::VOLUME, volume.clone());
+        }
+        request
+    }
+
+    pub(crate) fn failed(&self) {
+        let (mut rest, now) = (self.rest.lock(), Instant::now());
+        if rest.is_none_or(|(until, _)| until <= now) {
+            let length = rest.map_or(FIRST_REST, |(_, length)| (length * 2).min(LONGEST_REST));
+            *rest = Some((now + length, length));
+        }
+    }
+
+    fn is_rested(&self) -> bool {
+        self.rest.lock().is_none_or(|(until, _)| until <= Instant::now())
+    }
+}
+
+#[derive(Default)]
+struct Routes {
+    table_version: u64,
+    /// Each bucket's first address and owner.
+    owners: Vec<(Address, Option<Arc<Link>>)>,
+    nodes: BTreeMap<String, Arc<Link>>,
+}
+
+pub(crate) struct Router {
+    endpoint: Arc<Link>,
+    dialer: Dialer,
+    direct: bool,
+    timeout: Duration,
+    routes: RwLock<Routes>,
+    refreshing: AtomicBool,
+}
+
+impl Router {
+    pub(crate) async fn connect(
+        endpoint: &str,
+        dialer: Dialer,
+        direct: bool,
+        timeout: Duration,
+    ) -> Result<Arc<Self>, Error> {
+        let address = endpoint.strip_prefix("http://").unwrap_or(endpoint).to_owned();
+        let channel = dialer
+            .channel(&address, PATIENCE)
+            .map_err(|error| Error::Invalid(error.to_string()))?;
+        let endpoint = Arc::new(Link { address, channel, volume: None, rest: Mutex::default() });
+        let (routes, refreshing) = Default::default();
+        let router = Arc::new(Self { endpoint, dialer, direct, timeout, routes, refreshing });
+
+        let deadline = Instant::now() + timeout;
+        loop {
+            let Err(status) = router.refresh(&router.endpoint).await else { return Ok(router) };
+            match Error::from_status(&router.endpoint.address, &status) {
+                Error::Unavailable(_) if Instant::now() < deadline && !is_nobody_there(&status) => {
+                    sleep(LONGEST_PAUSE).await;
+                }
+                error => return Err(error),
+            }
+        }
+    }
+
+    /// Makes a call that is safe to repeat, until it is answered or the timeout passes.
+    pub(crate) async fn call<T, F>(
+        self: &Arc<Self>,
+        address: Option<&Address>,
+        call: impl Fn(Arc<Link>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let mut tries = self.tries(address);
+        let deadline = tries.start_clock();
+        loop {
+            let link = tries.link();
+            let Ok(result) = timeout_at(deadline, call(link.clone())).await else {
+                link.failed();
+                return Err(tries.give_up());
+            };
+            if let Some(answer) = tries.judge(&link, result).await? {
+                return Ok(answer);
+            }
+        }
+    }
+
+    /// The tries of one request, for a call that takes as long as its data does.
+    pub(crate) fn tries<'a>(self: &'a Arc<Self>, address: Option<&'a Address>) -> Tries<'a> {
+        Tries { router: self, address, deadline: None, pause: FIRST_PAUSE, cause: None }
+    }
+
+    /// The owner, else the endpoint, else any node: each of them answers for any key.
+    fn pick(&self, address: Option<&Address>) -> Arc<Link> {
+        let routes = self.routes.read();
+        let bucket = address.and_then(|address| {
+            routes.owners.partition_point(|(start, _)| start <= address).checked_sub(1)
+        });
+        let owner = bucket.and_then(|bucket| routes.owners[bucket].1.as_ref());
+        let mut choices = owner.into_iter().chain([&self.endpoint]).chain(routes.nodes.values());
+        choices.find(|link| link.is_rested()).unwrap_or(&self.endpoint).clone()
+    }
+
+    fn refresh_if_behind(self: &Arc<Self>, link: &Arc<Link>, table_version: u64) {
+        if table_version > self.routes.read().table_version
+            && !self.refreshing.swap(true, Ordering::AcqRel)
+        {
+            let (router, link) = (self.clone(), link.clone());
+            tokio::spawn(async move {
+                // If this fails, the next reply prompts it again.
+                let _ = router.refresh(&link).await;
+                router.refreshing.store(false, Ordering::Release);
+            });
+        }
+    }
+
+    async fn refresh(&self, link: &Link) -> Result<(), Status> {
+        let reply = link.cluster().routes(link.request(RoutesRequest {})).await?;
+        let RoutesResponse { table_version, volume, routes } = reply.into_inner();
+        let mut known = self.routes.write();
+        let mut new = Routes { table_version, ..Routes::default() };
+        for route in routes.into_iter().filter(|_| self.direct) {
+            let connect = || {
+                let (address, volume) = (route.owner.clone(), volume.parse().ok());
+                let channel = self.dialer.channel(&address, PATIENCE).ok()?;
+                Some(Arc::new(Link { address, channel, volume, rest: Mutex::default() }))
+            };
+            let owner = new
+                .nodes
+                .get(&route.owner)
+                .or(known.nodes.get(&route.owner))
+                .cloned()
+                .or_else(connect);
+            new.nodes.extend(owner.clone().map(|link| (route.owner, link)));
+            new.owners.push((Address { hash: route.start_hash, key: route.start_key }, owner));
+        }
+        *known = new;
+        Ok(())
+    }
+}
+
+/// The state of one request over its tries.
+pub(crate) struct Tries<'a> {
+    router: &'a Arc<Router>,
+    address: Option<&'a Address>,
+    deadline: Option<Instant>,
+    pause: Duration,
+    cause: Option<String>,
+}
+
+impl Tries<'_> {
+    pub(crate) fn link(&self) -> Arc<Link> {
+        self.router.pick(self.address)
+    }
+
+    /// Returns the answer, or `None` after a pause if the call should be made again.
+    pub(crate) async fn judge<T>(
+        &mut self,
+        link: &Arc<Link>,
+        result: Result<Response<T>, Status>,
+    ) -> Result<Option<T>, Error> {
+        let status = match result {
+            Ok(response) => {
+                *link.rest.lock() = None;
+                let table_version = headers::number(response.metadata(), headers::TABLE_VERSION);
+                self.router.refresh_if_behind(link, table_version.unwrap_or(0));
+                return Ok(Some(response.into_inner()));
+            }
+            Err(status) => status,
+        };
+        let cause = match Error::from_status(&link.address, &status) {
+            Error::Unavailable(cause) => cause,
+            error => return Err(error),
+        };
+        link.failed();
+        // A node's own account says more than a broken connection does.
+        if self.cause.is_none() || !net::is_transport_failure(&status) {
+            self.cause = Some(cause);
+        }
+        if Instant::now() + self.pause >= self.start_clock() {
+            return Err(self.give_up());
+        }
+        sleep(self.pause).await;
+        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
+        Ok(None)
+    }
+
+    /// The timeout runs from the first call of this, at the latest from the first failure.
+    fn start_clock(&mut self) -> Instant {
+        let now = Instant::now();
+        let far = || now + Duration::from_secs(u32::MAX.into());
+        *self
+            .deadline
+            .get_or_insert_with(|| now.checked_add(self.router.timeout).unwrap_or_else(far))
+    }
+
+    fn give_up(&mut self) -> Error {
+        let cause = self.cause.take().map(|cause| format!(": {cause}")).unwrap_or_default();
+        Error::Unavailable(format!("no answer within {:?}{cause}", self.router.timeout))
+    }
+}
+
+/// Whether the address is wrong or nothing listens there, as opposed to a connection that broke.
+fn is_nobody_there(status: &Status) -> bool {
+    use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, TimedOut, UnexpectedEof};
+    let causes = std::iter::successors(std::error::Error::source(status), |error| error.source());
+    let mut kinds = causes.filter_map(|cause| Some(cause.downcast_ref::<io::Error>()?.kind()));
+    kinds.any(|kind| {
+        !matches!(kind, BrokenPipe | ConnectionAborted | ConnectionReset | TimedOut | UnexpectedEof)
+    })
+}

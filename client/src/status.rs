@@ -1,0 +1,71 @@
+//! How a cluster is doing.
+
+use atoll_api::v1;
+
+/// The processes in the ownership table, each as it answered just now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// In order of name.
+    pub coordinators: Vec<CoordinatorStatus>,
+    /// In order of name. An evicted node is not among them.
+    pub nodes: Vec<NodeStatus>,
+}
+
+/// How a coordinator is doing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CoordinatorStatus {
+    /// Its name.
+    pub name: String,
+    /// Whether it leads.
+    pub leader: bool,
+    /// Whether it answers and can do its job.
+    pub ready: bool,
+    /// The process id on its machine.
+    pub pid: u32,
+    /// Its gRPC port, as `HOST:PORT`.
+    pub grpc: String,
+    /// Its metrics and probes, as `HOST:PORT`.
+    pub metrics: String,
+    /// What is wrong with it.
+    pub problem: Option<String>,
+}
+
+/// How a node is doing.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Its name.
+    pub name: String,
+    /// Its buddy group.
+    pub group: String,
+    /// Whether it answers and can serve.
+    pub ready: bool,
+    /// The process id on its machine.
+    pub pid: u32,
+    /// How many buckets it owns.
+    pub buckets: u32,
+    /// Its gRPC port, as `HOST:PORT`.
+    pub grpc: String,
+    /// Its metrics and probes, as `HOST:PORT`.
+    pub metrics: String,
+    /// What is wrong with it.
+    pub problem: Option<String>,
+}
+
+impl ClusterStatus {
+    pub(crate) fn from_wire(status: v1::StatusResponse) -> Self {
+        let coordinator =
+            |v1::CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }| {
+                CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }
+            };
+        let node = |v1::NodeStatus { name, group, ready, pid, buckets, grpc, metrics, problem }| {
+            NodeStatus { name, group, ready, pid, buckets, grpc, metrics, problem }
+        };
+        Self {
+            coordinators: status.coordinators.into_iter().map(coordinator).collect(),
+            nodes: status.nodes.into_iter().map(node).collect(),
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Writes. Each draws one request id, and sends it with every try.
+
+use std::collections::BTreeMap;
+use std::io::{self, Cursor, SeekFrom};
+use std::time::Duration;
+
+use atoll_api::limits::{self, MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
+use atoll_api::v1::put_stream_request::{Header, Part};
+use atoll_api::v1::{Attribute, DeleteRequest, PutOptions, PutRequest, PutStreamRequest};
+use atoll_placement::{Address, KeyTooLong};
+use bytes::Bytes;
+use futures::SinkExt;
+use futures::channel::mpsc;
+use futures::future::BoxFuture;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeek, AsyncSeekExt};
+
+use crate::error::Checked;
+use crate::{Client, Error, Version};
+
+pub(crate) trait Source: AsyncRead + AsyncSeek + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncSeek + Send + Unpin> Source for T {}
+
+enum Value<'a> {
+    Bytes(Bytes),
+    Source(Box<dyn Source + 'a>),
+}
+
+/// A write, which is sent when awaited. It returns the object's new version.
+#[must_use = "nothing is written until this is awaited"]
+pub struct Put<'a> {
+    client: &'a Client,
+    address: Result<Address, KeyTooLong>,
+    value: Value<'a>,
+    attributes: BTreeMap<Bytes, Bytes>,
+    options: PutOptions,
+}
+
+impl<'a> Put<'a> {
+    pub(crate) fn of_bytes(client: &'a Client, key: &[u8], value: Bytes) -> Self {
+        let options = PutOptions { request_id: new_request_id(), ..PutOptions::default() };
+        Self {
+            client,
+            address: Address::of(key),
+            value: Value::Bytes(value),
+            attributes: BTreeMap::new(),
+            options,
+        }
+    }
+
+    pub(crate) fn of_source(client: &'a Client, key: &[u8], source: Box<dyn Source + 'a>) -> Self {
+        Self { value: Value::Source(source), ..Self::of_bytes(client, key, Bytes::new()) }
+    }
+
+    /// Writes only if the object has this version. Otherwise fails with [`Error::Conflict`].
+    pub fn if_version(mut self, version: Version) -> Self {
+        self.options.if_version = Some(version.0);
+        self
+    }
+
+    /// Writes only if there is no object. Otherwise fails with [`Error::Conflict`].
+    pub fn if_absent(self) -> Self {
+        self.if_version(Version(0))
+    }
+
+    /// Makes the object expire this long after the write.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.options.ttl_ms =
+            Some(ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX));
+        self
+    }
+
+    /// Adds an attribute. The object's earlier attributes are not kept.
+    pub fn attribute(mut self, name: impl Into<Bytes>, value: impl Into<Bytes>) -> Self {
+        self.attributes.insert(name.into(), value.into());
+        self
+    }
+
+    async fn send(self) -> Result<Version, Error> {
+        let Self { client, address, value, attributes, mut options } = self;
+        let address = address.checked()?;
+        options.attributes =
+            attributes.into_iter().map(|(name, value)| Attribute { name, value }).collect();
+        limits::check_attributes(&options.attributes).checked()?;
+
+        let mut source = match value {
+            Value::Bytes(value) if value.len() as u64 <= MAX_PIECE_BYTES => {
+                return put_whole(client, &address, value, options).await;
+            }
+            Value::Bytes(value) => Box::new(Cursor::new(value)),
+            Value::Source(source) => source,
+        };
+        let start = source.stream_position().await?;
+        let size = source.seek(SeekFrom::End(0)).await?.saturating_sub(start);
+        limits::check_value(size).checked()?;
+        if size > MAX_PIECE_BYTES {
+            return put_pieces(client, &address, &mut *source, start, size, options).await;
+        }
+        source.seek(SeekFrom::Start(start)).await?;
+        put_whole(client, &address, read(&mut *source, size).await?, options).await
+    }
+}
+
+impl<'a> IntoFuture for Put<'a> {
+    type Output = Result<Version, Error>;
+    type IntoFuture = BoxFuture<'a, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        Box::pin(self.send())
+    }
+}
+
+async fn put_whole(
+    client: &Client,
+    address: &Address,
+    value: Bytes,
+    options: PutOptions,
+) -> Result<Version, Error> {
+    let request = &PutRequest { key: address.key.clone(), value, options: Some(options) };
+    let reply = client.router.call(Some(address), |link| async move {
+        link.objects().put(link.request(request.clone())).await
+    });
+    Ok(Version(reply.await?.version))
+}
+
+async fn put_pieces(
+    client: &Client,
+    address: &Address,
+    source: &mut dyn Source,
+    start: u64,
+    size: u64,
+    options: PutOptions,
+) -> Result<Version, Error> {
+    let header = Header { key: address.key.clone(), size, options: Some(options) };
+    let mut tries = client.router.tries(Some(address));
+    loop {
+        source.seek(SeekFrom::Start(start)).await?;
+        let (link, (sender, parts)) = (tries.link(), mpsc::channel(1));
+        let mut objects = link.objects();
+        // If the source fails, the stream ends short of its size, and the node writes nothing.
+        let result = tokio::select! {
+            result = objects.put_stream(link.request(parts)) => result,
+            Err(error) = feed(sender, header.clone(), source) => return Err(error.into()),
+        };
+        if let Some(reply) = tries.judge(&link, result).await? {
+            return Ok(Version(reply.version));
+        }
+    }
+}
+
+async fn feed(
+    mut parts: mpsc::Sender<PutStreamRequest>,
+    header: Header,
+    source: &mut dyn Source,
+) -> io::Result<()> {
+    /// Few large reads, since each one of a file crosses to another thread.
+    const READ_BYTES: u64 = 8 * STREAM_PIECE_BYTES as u64;
+    let (mut unread, mut unsent) = (header.size, Bytes::new());
+    let mut part = Part::Header(header);
+    // A send fails when the call has ended, and then the call has the reason.
+    while parts.send(PutStreamRequest { part: Some(part) }).await.is_ok() {
+        if unsent.is_empty() {
+            if unread == 0 {
+                break;
+            }
+            unsent = read(source, unread.min(READ_BYTES)).await?;
+            unread -= unsent.len() as u64;
+        }
+        part = Part::Piece(unsent.split_to(unsent.len().min(STREAM_PIECE_BYTES)));
+    }
+    Ok(())
+}
+
+async fn read(source: &mut dyn Source, length: u64) -> io::Result<Bytes> {
+    let mut bytes = vec![0; length as usize];
+    source.read_exact(&mut bytes).await?;
+    Ok(bytes.into())
+}
+
+/// A delete, which is sent when awaited. It returns whether there was an object.
+#[must_use = "nothing is deleted until this is awaited"]
+pub struct Delete<'a> {
+    client: &'a Client,
+    address: Result<Address, KeyTooLong>,
+    if_version: Option<u64>,
+}
+
+impl<'a> Delete<'a> {
+    pub(crate) fn new(client: &'a Client, key: &[u8]) -> Self {
+        Self { client, address: Address::of(key), if_version: None }
+    }
+
+    /// Deletes only if the object has this version. Otherwise fails with [`Error::Conflict`].
+    pub fn if_version(self, version: Version) -> Self {
+        Self { if_version: Some(version.0), ..self }
+    }
+}
+
+impl<'a> IntoFuture for Delete<'a> {
+    type Output = Result<bool, Error>;
+    type IntoFuture = BoxFuture<'a, Self::Output>;
+
+    fn into_future(self) -> Self::IntoFuture {
+        let Self { client, address, if_version } = self;
+        Box::pin(async move {
+            let address = address.checked()?;
+            let request = &DeleteRequest {
+                key: address.key.clone(),
+                if_version,
+                request_id: new_request_id(),
+            };
+            let reply = client.router.call(Some(&address), |link| async move {
+                link.objects().delete(link.request(request.clone())).await
+            });
+            Ok(reply.await?.existed)
+        })
+    }
+}
+
+fn new_request_id() -> Bytes {
+    Bytes::copy_from_slice(&rand::random::<[u8; 16]>())
+}

@@ -1,0 +1,96 @@
+//! Draws faults, lets them overlap, and now and then heals them all.
+
+use std::time::Duration;
+
+use rand::prelude::*;
+
+use crate::world::{NODES, World};
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    Crash,
+    /// The process stays away until the next healing.
+    PowerOff,
+    CrashAll,
+    Pause,
+    /// From all other processes, but not from clients or the volume.
+    CutOff,
+    CutOneWay,
+    LoseVolume,
+    FlakyVolume,
+    /// A node is reported gone while it runs on, cut off from other processes.
+    ForceDelete,
+    /// The same, and cut off from the volume too, so that it cannot find its seal.
+    ForceDeleteInTheDark,
+}
+
+const FAULTS: [Fault; 10] = [
+    Fault::Crash,
+    Fault::PowerOff,
+    Fault::CrashAll,
+    Fault::Pause,
+    Fault::CutOff,
+    Fault::CutOneWay,
+    Fault::LoseVolume,
+    Fault::FlakyVolume,
+    Fault::ForceDelete,
+    Fault::ForceDeleteInTheDark,
+];
+
+pub(crate) struct Nemesis(StdRng);
+
+impl Nemesis {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self(StdRng::seed_from_u64(seed))
+    }
+
+    pub(crate) fn run(&mut self, world: &mut World, duration: Duration) {
+        let end = world.now + duration;
+        while world.now < end {
+            world.run_for(Duration::from_millis(self.0.random_range(500..4000)));
+            for _ in 0..self.0.random_range(1..=3) {
+                self.strike(world);
+                world.run_for(Duration::from_millis(self.0.random_range(0..3500)));
+            }
+            world.heal();
+        }
+    }
+
+    fn strike(&mut self, world: &mut World) {
+        let fault = *FAULTS.choose(&mut self.0).unwrap();
+        let only_nodes = matches!(fault, Fault::ForceDelete | Fault::ForceDeleteInTheDark);
+        let victim =
+            self.0.random_range(0..if only_nodes { NODES.len() } else { world.hosts.len() });
+        let (address, other) =
+            (world.hosts[victim].address, world.hosts.choose(&mut self.0).unwrap().address);
+        println!("{:>8.3?} {fault:?} {address}", world.now);
+
+        if matches!(fault, Fault::CutOff) || only_nodes {
+            for host in &world.hosts {
+                world.network.cut(address, host.address);
+                world.network.cut(host.address, address);
+            }
+        }
+        if only_nodes {
+            world.report_gone(victim);
+        }
+        let host = &mut world.hosts[victim];
+        match fault {
+            Fault::Crash => host.crash(),
+            Fault::PowerOff => {
+                host.crash();
+                host.down = true;
+            }
+            Fault::CrashAll => world.hosts.iter_mut().for_each(|host| host.crash()),
+            Fault::Pause => host.paused = true,
+            Fault::CutOneWay => world.network.cut(address, other),
+            Fault::LoseVolume | Fault::ForceDeleteInTheDark => {
+                host.storage.lock().unreachable = true
+            }
+            Fault::FlakyVolume => {
+                world.hosts.iter().for_each(|host| host.storage.lock().failure_rate = 0.1)
+            }
+            Fault::CutOff | Fault::ForceDelete => {}
+        }
+    }
+}

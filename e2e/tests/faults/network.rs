@@ -1,0 +1,108 @@
+//! Connections in memory. While a link is cut its bytes wait, as they would in TCP.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use atoll_api::net::Dialer;
+use futures::{Stream, StreamExt};
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::transport::server::Connected;
+
+#[derive(Default)]
+struct State {
+    listeners: HashMap<String, mpsc::UnboundedSender<Socket>>,
+    /// Pairs of sender and receiver.
+    cut: HashSet<(String, String)>,
+    blocked: Vec<Waker>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Network(Arc<Mutex<State>>);
+
+impl Network {
+    pub(crate) fn listen(&self, address: &str) -> impl Stream<Item = io::Result<Socket>> + use<> {
+        let (sender, sockets) = mpsc::unbounded_channel();
+        self.0.lock().listeners.insert(address.into(), sender);
+        UnboundedReceiverStream::new(sockets).map(Ok)
+    }
+
+    pub(crate) fn dialer(&self, from: &'static str) -> Dialer {
+        let network = self.clone();
+        Dialer::new(move |to| std::future::ready(network.connect(from.into(), to)))
+    }
+
+    /// Holds back all that `from` sends to `to`.
+    pub(crate) fn cut(&self, from: &str, to: &str) {
+        self.0.lock().cut.insert((from.into(), to.into()));
+    }
+
+    pub(crate) fn heal(&self) {
+        let mut state = self.0.lock();
+        state.cut.clear();
+        state.blocked.drain(..).for_each(Waker::wake);
+    }
+
+    fn connect(&self, from: String, to: String) -> io::Result<Socket> {
+        let listener = self.0.lock().listeners.get(&to).cloned();
+        let (near, far) = tokio::io::duplex(1 << 20);
+        let socket = |stream, inbound| Socket { stream, inbound, network: self.clone() };
+        match listener.map(|listener| listener.send(socket(far, (from.clone(), to.clone())))) {
+            Some(Ok(())) => Ok(socket(near, (to, from))),
+            _ => Err(io::ErrorKind::ConnectionRefused.into()),
+        }
+    }
+}
+
+pub(crate) struct Socket {
+    stream: DuplexStream,
+    /// The other end, then this one.
+    inbound: (String, String),
+    network: Network,
+}
+
+impl Connected for Socket {
+    type ConnectInfo = ();
+
+    fn connect_info(&self) {}
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        {
+            let mut state = self.network.0.lock();
+            if state.cut.contains(&self.inbound) {
+                state.blocked.push(cx.waker().clone());
+                return Poll::Pending;
+            }
+        }
+        Pin::new(&mut self.stream).poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.stream).poll_write(cx, buf)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,89 @@
+//! Volumes that are full, read-only or unsound, and what becomes of files that nothing needs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_client::{Client, Error};
+use atoll_node::Volume;
+use futures::TryStreamExt;
+use object_store::ObjectStore;
+use parking_lot::Mutex;
+
+use crate::store::{Faults, FaultyStore};
+use crate::workload::connect;
+use crate::world::World;
+
+fn client(world: &mut World) -> Client {
+    let network = world.network.clone();
+    world.finish(async move { connect(&network, 0, true, Duration::from_secs(30)).await })
+}
+
+fn files_below(world: &World, folder: &str) -> usize {
+    futures::executor::block_on(world.files.list(Some(&folder.into())).try_collect::<Vec<_>>())
+        .unwrap()
+        .len()
+}
+
+#[test]
+fn a_full_volume_is_named_and_loses_nothing() {
+    let mut world = World::start(0);
+    let client = client(&mut world);
+    let put = |world: &mut World, key: &'static str| {
+        let client = client.clone();
+        world.finish(async move { client.put(key, "value").await })
+    };
+    put(&mut world, "before").unwrap();
+
+    world
+        .hosts
+        .iter()
+        .for_each(|host| host.storage.lock().refuse_writes = Some("No space left on device"));
+    let refusal = put(&mut world, "during").unwrap_err();
+    assert!(
+        matches!(&refusal, Error::Unavailable(why) if why.contains("No space left")),
+        "{refusal}"
+    );
+
+    world.heal();
+    put(&mut world, "after").unwrap();
+    assert!(world.finish(async move { client.get("before").await }).unwrap().is_some());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_volume_that_is_read_only_or_lets_several_writers_win_is_refused() {
+    let refusal = async |spoil: fn(&mut Faults)| {
+        let mut faults = Faults::new(0);
+        spoil(&mut faults);
+        let store = FaultyStore { files: Arc::default(), faults: Arc::new(Mutex::new(faults)) };
+        Volume::over(Arc::new(store)).await.err().unwrap().to_string()
+    };
+    assert!(
+        refusal(|faults| faults.refuse_writes = Some("Read-only file system"))
+            .await
+            .contains("Read-only")
+    );
+    assert!(
+        refusal(|faults| faults.lets_all_win = true).await.contains("honours create-if-absent")
+    );
+}
+
+#[test]
+fn installed_logs_sealed_logs_and_abandoned_uploads_are_collected() {
+    let mut world = World::start(0);
+    let client = client(&mut world);
+    world.finish(async move {
+        for index in 0..500 {
+            client.put(format!("key-{index}"), "value").await.unwrap();
+        }
+        client.put("kept", vec![1; 1 << 20]).await.unwrap();
+        let abandoned = client.put("abandoned", vec![1; 64 << 20]).into_future();
+        assert!(tokio::time::timeout(Duration::from_millis(500), abandoned).await.is_err());
+    });
+    world.run_for(Duration::from_secs(1));
+    assert!(files_below(&world, "logs") > 200 && files_below(&world, "blobs") > 2);
+
+    world.hosts[0].crash();
+    world.run_for(Duration::from_secs(75));
+    assert!(files_below(&world, "logs") < 80, "{}", files_below(&world, "logs"));
+    assert_eq!(files_below(&world, "blobs"), 2);
+}

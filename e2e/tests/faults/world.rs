@@ -1,0 +1,228 @@
+//! Processes in simulated time. Each has a runtime of its own with a paused clock, and the world
+//! steps them in turn. A crash drops the runtime, and a pause stops stepping it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::internal::ReportGoneRequest;
+use atoll_api::internal::coordinator_client::CoordinatorClient;
+use atoll_api::quantity::ByteSize;
+use atoll_node::probes::Probed;
+use atoll_node::{Budget, Contact, Coordinator, Node, NodeConfig, Volume};
+use object_store::memory::InMemory;
+use parking_lot::Mutex;
+use tokio::runtime::Runtime;
+use tokio::task::JoinHandle;
+use tokio::time::Instant;
+
+use crate::network::Network;
+use crate::store::{Faults, FaultyStore};
+
+pub(crate) const LEASE: Duration = Duration::from_secs(2);
+pub(crate) const NODES: [&str; 3] = ["node-0:1", "node-1:1", "node-2:1"];
+pub(crate) const COORDINATORS: [&str; 2] = ["coordinator-0:1", "coordinator-1:1"];
+/// The clients and the operator. No fault touches them or their links.
+pub(crate) const OUTSIDE: &str = "outside:1";
+/// About the time that a message takes.
+const TICK: Duration = Duration::from_millis(2);
+
+/// One start of a process.
+struct Life {
+    runtime: Runtime,
+    /// What its clock showed when the world's showed zero, plus `born`.
+    origin: Instant,
+    born: Duration,
+    main: JoinHandle<()>,
+    node: Arc<Mutex<Option<Arc<Node>>>>,
+}
+
+impl Life {
+    fn new<F: Future<Output = ()> + Send + 'static>(
+        born: Duration,
+        main: impl FnOnce(Arc<Mutex<Option<Arc<Node>>>>) -> F,
+    ) -> Self {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .start_paused(true)
+            .build()
+            .unwrap();
+        let node = Arc::new(Mutex::default());
+        let (origin, main) =
+            (runtime.block_on(async { Instant::now() }), runtime.spawn(main(node.clone())));
+        Self { runtime, origin, born, main, node }
+    }
+
+    /// Runs until `now`. Time that it was paused for passes first, with no task running.
+    fn step(&self, now: Duration) {
+        self.runtime.block_on(async {
+            let now = self.origin + (now - self.born);
+            let missed = now.saturating_duration_since(Instant::now() + TICK);
+            if !missed.is_zero() {
+                tokio::time::advance(missed).await;
+            }
+            tokio::time::sleep_until(now).await;
+        });
+    }
+}
+
+pub(crate) struct Host {
+    pub(crate) address: &'static str,
+    pub(crate) storage: Arc<Mutex<Faults>>,
+    pub(crate) paused: bool,
+    /// Keeps it from being started again.
+    pub(crate) down: bool,
+    life: Option<Life>,
+}
+
+impl Host {
+    pub(crate) fn crash(&mut self) {
+        self.life = None;
+    }
+
+    fn node<T>(&self, ask: impl FnOnce(&Node) -> T) -> Option<T> {
+        let life = self.life.as_ref()?;
+        let _clock = life.runtime.enter();
+        life.node.lock().as_deref().map(ask)
+    }
+}
+
+pub(crate) struct World {
+    pub(crate) now: Duration,
+    pub(crate) network: Network,
+    pub(crate) hosts: Vec<Host>,
+    pub(crate) files: Arc<InMemory>,
+    outside: Life,
+}
+
+impl World {
+    /// A cluster whose nodes are all ready.
+    pub(crate) fn start(seed: u64) -> Self {
+        if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_env("ATOLL_LOG") {
+            let _ = tracing_subscriber::fmt()
+                .with_env_filter(filter)
+                .without_time()
+                .with_test_writer()
+                .try_init();
+        }
+        let host = |(index, address)| {
+            let storage = Arc::new(Mutex::new(Faults::new(seed * 100 + index)));
+            Host { address, storage, paused: false, down: false, life: None }
+        };
+        let mut world = Self {
+            now: Duration::ZERO,
+            network: Network::default(),
+            hosts: (0..).zip(NODES.into_iter().chain(COORDINATORS)).map(host).collect(),
+            files: Arc::default(),
+            outside: Life::new(Duration::ZERO, |_| std::future::pending()),
+        };
+        while world.hosts[..NODES.len()].iter().any(|host| host.node(Probed::unready) != Some(None))
+        {
+            assert!(world.now < LEASE * 10, "the cluster did not come up");
+            world.step();
+        }
+        world
+    }
+
+    /// Starts a task on the outside host.
+    pub(crate) fn spawn<T: Send + 'static>(
+        &self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<T> {
+        self.outside.runtime.spawn(task)
+    }
+
+    /// Runs the world until a task on the outside host is done.
+    pub(crate) fn finish<T: Send + 'static>(
+        &mut self,
+        task: impl Future<Output = T> + Send + 'static,
+    ) -> T {
+        let task = self.spawn(task);
+        self.run_until("the task is done", Duration::from_secs(300), || task.is_finished());
+        self.outside.runtime.block_on(task).unwrap()
+    }
+
+    pub(crate) fn run_for(&mut self, duration: Duration) {
+        let end = self.now + duration;
+        while self.now < end {
+            self.step();
+        }
+    }
+
+    pub(crate) fn run_until(&mut self, what: &str, limit: Duration, done: impl Fn() -> bool) {
+        let end = self.now + limit;
+        while !done() {
+            assert!(self.now < end, "timed out waiting until {what}");
+            self.step();
+        }
+    }
+
+    /// Ends every fault.
+    pub(crate) fn heal(&mut self) {
+        self.network.heal();
+        for host in &mut self.hosts {
+            (host.paused, host.down) = (false, false);
+            host.storage.lock().heal();
+        }
+    }
+
+    /// Does as an operator would that takes a node's pod for gone, rightly or not.
+    pub(crate) fn report_gone(&self, host: usize) {
+        let Some(node) = self.hosts[host].node(|node| node.id().0) else { return };
+        for coordinator in COORDINATORS {
+            let dialer = self.network.dialer(OUTSIDE);
+            self.spawn(async move {
+                let mut coordinator =
+                    CoordinatorClient::new(dialer.channel(coordinator, LEASE).unwrap());
+                coordinator.report_gone(ReportGoneRequest { node }).await
+            });
+        }
+    }
+
+    fn step(&mut self) {
+        self.now += TICK;
+        self.outside.step(self.now);
+        for host in self.hosts.iter_mut().filter(|host| !host.paused && !host.down) {
+            let life = host.life.get_or_insert_with(|| {
+                let store = FaultyStore { files: self.files.clone(), faults: host.storage.clone() };
+                Life::new(self.now, |node| process(host.address, self.network.clone(), store, node))
+            });
+            life.step(self.now);
+            if life.main.is_finished() {
+                life.runtime.block_on(&mut life.main).expect("a process panicked");
+                host.crash();
+            }
+        }
+    }
+}
+
+async fn process(
+    address: &'static str,
+    network: Network,
+    store: FaultyStore,
+    handle: Arc<Mutex<Option<Arc<Node>>>>,
+) {
+    let contact = Contact { name: address.into(), grpc: address.into(), ..Contact::default() };
+    let dialer = network.dialer(address);
+    let run = async {
+        let volume = Volume::over(Arc::new(store)).await?;
+        if COORDINATORS.contains(&address) {
+            return Ok(Coordinator::open(contact, LEASE, volume, dialer)
+                .await?
+                .run(network.listen(address))
+                .await);
+        }
+        // A small cache, so that pages are evicted and forwarded.
+        let budget = Budget::new(ByteSize::mebibytes(64), Some(ByteSize::mebibytes(1))).unwrap();
+        let node = Node::open(
+            NodeConfig { contact, group: "home".into(), lease: LEASE, budget },
+            volume,
+            dialer,
+        )
+        .await?;
+        *handle.lock() = Some(node.clone());
+        Ok::<_, atoll_node::StorageError>(node.run(network.listen(address)).await)
+    };
+    if run.await.is_err() {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+    }
+}

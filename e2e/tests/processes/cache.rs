@@ -1,0 +1,74 @@
+//! The nodes' memory works as one pool.
+
+use atoll_client::{Client, NodeStatus};
+use atoll_e2e::{Reads, SecondPass, Setup, until};
+use futures::future::join_all;
+
+use crate::{setup, start, through};
+
+async fn reads_during(node: &NodeStatus, reading: impl Future) -> Reads {
+    let before = Reads::at(&node.metrics).await.unwrap();
+    reading.await;
+    Reads::at(&node.metrics).await.unwrap().since(before)
+}
+
+/// Data of twice one node's cache and half the pool's, all read through one node.
+async fn check_second_pass(object_bytes: usize, key: fn(usize) -> String) {
+    let pass = SecondPass { cache_bytes: 8 << 20, object_bytes, key };
+    let reads = pass.measure(Setup { nodes: 4, ..setup() }).await.unwrap();
+    println!("{reads:?}");
+    assert!(reads.memory_share() >= 0.95);
+}
+
+#[tokio::test]
+async fn a_second_pass_over_small_objects_comes_from_memory() {
+    check_second_pass(2000, |index| format!("dir{}/{index:06}", index / 200)).await;
+}
+
+#[tokio::test]
+async fn a_second_pass_over_flat_keys_comes_from_memory() {
+    check_second_pass(16 << 10, |index| format!("flat-{index}")).await;
+}
+
+#[tokio::test]
+async fn a_second_pass_over_large_values_comes_from_memory() {
+    check_second_pass(300 << 10, |index| format!("large/{index}")).await;
+}
+
+#[tokio::test]
+async fn a_page_is_read_from_the_volume_once_and_brings_its_neighbours() {
+    let (mut cluster, client) = start().await;
+    for index in 0..20 {
+        client.put(format!("dir/{index:02}"), "value").await.unwrap();
+    }
+    cluster.restart().await.unwrap();
+    let nodes = cluster.settled().await.unwrap().nodes;
+    let read_all = async |reader: Client| {
+        for index in 0..20 {
+            reader.get(format!("dir/{index:02}")).await.unwrap().unwrap();
+        }
+    };
+    let mut from_volume = 0.0;
+    for node in &nodes {
+        from_volume += reads_during(node, read_all(through(node).await)).await.volume;
+        let all_local = async || {
+            (reads_during(node, read_all(through(node).await)).await.local == 20.0).then_some(())
+        };
+        until("the node answers by itself", all_local).await.unwrap();
+    }
+    // A second read covers a holder that was too slow to lend on a loaded machine.
+    assert!((1.0..=2.0).contains(&from_volume), "{from_volume}");
+}
+
+#[tokio::test]
+async fn a_write_shows_at_once_at_every_node_that_had_a_copy() {
+    let (cluster, _) = start().await;
+    let nodes = join_all(cluster.settled().await.unwrap().nodes.iter().map(through)).await;
+    for round in 0..90 {
+        let (key, value) = (["flat", "dir/a", "dir/b"][round / 3 % 3], round.to_string());
+        nodes[round % 3].put(key, value.clone()).await.unwrap();
+        for node in nodes.iter().chain(&nodes) {
+            assert_eq!(node.get(key).await.unwrap().unwrap().value, value);
+        }
+    }
+}

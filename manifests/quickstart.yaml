@@ -1,0 +1,25 @@
+# Three nodes and two coordinators on one volume. `atoll up` runs this by default.
+apiVersion: atoll.dev/v1alpha1
+kind: StorageVolume
+metadata:
+  name: quickstart
+spec:
+  durability: Volume
+---
+apiVersion: atoll.dev/v1alpha1
+kind: Coordinator
+metadata:
+  name: quickstart
+spec:
+  volume: quickstart
+  replicas: 2
+  leaseDuration: 2s
+---
+apiVersion: atoll.dev/v1alpha1
+kind: BuddyGroup
+metadata:
+  name: quickstart
+spec:
+  coordinator: quickstart
+  replicas: 3
+  memory: 256Mi

@@ -1,0 +1,160 @@
+//! How a node's `memory` is shared out, and the pools that keep each use within its share.
+
+use std::sync::Arc;
+
+use atoll_api::quantity::ByteSize;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+const MIN_MEMORY: ByteSize = ByteSize::mebibytes(64);
+const MIN_CACHE: ByteSize = ByteSize::mebibytes(1);
+/// What must be left of `memory` beside the cache.
+const MIN_WORKING: ByteSize = ByteSize::mebibytes(32);
+/// The program itself, its threads and its connections.
+const PROCESS_BYTES: usize = 16 << 20;
+
+/// Sizes that a node cannot run with.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BudgetError {
+    /// `memory` is below the least that works.
+    #[error("a memory of {0} is too small; a node needs at least {MIN_MEMORY}")]
+    Memory(ByteSize),
+    /// `cacheSize` is too small, or leaves too little for the rest.
+    #[error(
+        "a cache of {cache} does not suit a memory of {memory}; choose from {MIN_CACHE} to {most}"
+    )]
+    Cache {
+        /// The size that was asked for.
+        cache: ByteSize,
+        /// The node's memory.
+        memory: ByteSize,
+        /// The largest cache that fits.
+        most: ByteSize,
+    },
+}
+
+/// The shares of a node's memory.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    pub(crate) memory_bytes: usize,
+    /// Pages, and the directory of the pages that this node manages.
+    pub(crate) cache_bytes: usize,
+    /// Commits that are not installed. Installing takes as much again.
+    pub(crate) buffer_bytes: usize,
+    pub(crate) block_cache_bytes: usize,
+    /// Requests that have been admitted and not answered.
+    pub(crate) intake_bytes: usize,
+    /// Replies that are put together from several pages.
+    pub(crate) reply_bytes: usize,
+    /// Chunks of large values on their way in or out.
+    pub(crate) transfer_bytes: usize,
+    /// Pages on their way to another holder.
+    pub(crate) forward_bytes: usize,
+    /// How many compactions run at once, and how many replays. Each holds about two files.
+    pub(crate) background_jobs: usize,
+    /// The size of the files that compaction writes.
+    pub(crate) file_bytes: usize,
+}
+
+impl Budget {
+    /// Shares out `memory`. The cache gets half, unless `cache` says otherwise.
+    pub fn new(memory: ByteSize, cache: Option<ByteSize>) -> Result<Self, BudgetError> {
+        if memory < MIN_MEMORY {
+            return Err(BudgetError::Memory(memory));
+        }
+        let cache = cache.unwrap_or(ByteSize(memory.0 / 2));
+        let most = ByteSize(memory.0 - MIN_WORKING.0.max(memory.0 / 8));
+        if !(MIN_CACHE..=most).contains(&cache) {
+            return Err(BudgetError::Cache { cache, memory, most });
+        }
+        // The shares below add up to 15 parts. The rest is for the allocator's own waste.
+        let part = ((memory.0 - cache.0) as usize - PROCESS_BYTES) / 16;
+        let background_jobs = (part >> 21).clamp(1, 4);
+        Ok(Self {
+            memory_bytes: memory.0 as usize,
+            cache_bytes: cache.0 as usize,
+            // More would only make a failover's replay longer.
+            buffer_bytes: (2 * part).min(64 << 20),
+            block_cache_bytes: 2 * part,
+            intake_bytes: part,
+            reply_bytes: part,
+            transfer_bytes: 3 * part,
+            forward_bytes: 2 * part,
+            background_jobs,
+            file_bytes: (part / background_jobs).min(64 << 20),
+        })
+    }
+}
+
+/// A share of memory. Those who need more than is free wait, in order of arrival.
+#[derive(Clone)]
+pub(crate) struct Pool {
+    free: Arc<Semaphore>,
+    capacity_bytes: usize,
+}
+
+/// Memory taken from a [`Pool`], which returns to it on drop.
+pub(crate) struct Reservation(OwnedSemaphorePermit);
+
+impl Pool {
+    pub(crate) fn new(capacity_bytes: usize) -> Self {
+        Self { free: Arc::new(Semaphore::new(capacity_bytes)), capacity_bytes }
+    }
+
+    /// Waits for `bytes`. Whoever needs more than there is gets the whole pool.
+    pub(crate) async fn reserve(&self, bytes: usize) -> Reservation {
+        let permit = self.free.clone().acquire_many_owned(self.permits(bytes)).await;
+        Reservation(permit.expect("a pool is never closed"))
+    }
+
+    pub(crate) fn try_reserve(&self, bytes: usize) -> Option<Reservation> {
+        self.free.clone().try_acquire_many_owned(self.permits(bytes)).ok().map(Reservation)
+    }
+
+    pub(crate) fn used_bytes(&self) -> usize {
+        self.capacity_bytes - self.free.available_permits()
+    }
+
+    fn permits(&self, bytes: usize) -> u32 {
+        bytes.min(self.capacity_bytes).try_into().unwrap_or(u32::MAX)
+    }
+}
+
+impl Reservation {
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.0.merge(other.0);
+    }
+
+    pub(crate) fn shrink_to(&mut self, bytes: usize) {
+        drop(self.0.split(self.0.num_permits().saturating_sub(bytes)));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_shares_fit_the_memory() {
+        for (memory, cache) in [(64, None), (64, Some(1)), (256, Some(224)), (65_536, None)] {
+            let b =
+                Budget::new(ByteSize::mebibytes(memory), cache.map(ByteSize::mebibytes)).unwrap();
+            let pools = b.block_cache_bytes
+                + b.intake_bytes
+                + b.reply_bytes
+                + b.transfer_bytes
+                + b.forward_bytes;
+            let storage = 2 * b.buffer_bytes + 2 * b.background_jobs * b.file_bytes;
+            assert!(PROCESS_BYTES + b.cache_bytes + pools + storage <= b.memory_bytes, "{b:?}");
+        }
+    }
+
+    #[test]
+    fn sizes_that_cannot_work_are_refused_with_the_limit() {
+        let refusal = |memory, cache| {
+            let budget = Budget::new(ByteSize::mebibytes(memory), Some(ByteSize::mebibytes(cache)));
+            budget.unwrap_err().to_string()
+        };
+        assert!(refusal(32, 8).ends_with("at least 64Mi"));
+        assert!(refusal(128, 128).ends_with("from 1Mi to 96Mi"));
+    }
+}

@@ -1,0 +1,223 @@
+//! A manager's record of its pages: how far each reaches, who holds it, and who uses it often.
+//!
+//! Pages never overlap. The directory may list a holder that has dropped a page, but never omits
+//! one that could still answer from it.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::time::Duration;
+
+use atoll_placement::{AddressRange, NodeId};
+use tokio::time::Instant;
+
+use super::{Extent, Holding, Item, Position};
+
+/// What an entry costs beside its key, with a holder or two.
+const ENTRY_BYTES: usize = 400;
+/// A node is in a page's intention set after this many uses, with no long gap between reports.
+const INTENTION_USES: u32 = 10;
+const INTENTION_WINDOW: Duration = Duration::from_secs(10 * 60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct PageCopy {
+    pub(super) node: NodeId,
+    pub(super) granted: Position,
+    /// The holder is about to drop it.
+    pub(super) leaving: bool,
+}
+
+struct Interest {
+    node: NodeId,
+    uses: u32,
+    last: Instant,
+}
+
+pub(super) struct Entry {
+    pub(super) extent: Extent,
+    pub(super) copies: Vec<PageCopy>,
+    /// Being recalled, so it is granted to nobody.
+    pub(super) retired: bool,
+    /// Kept without copies, since one is on its way.
+    pub(super) loading: bool,
+    interest: Vec<Interest>,
+}
+
+impl Entry {
+    pub(super) fn is_held_by(&self, node: NodeId) -> bool {
+        self.copies.iter().any(|copy| copy.node == node)
+    }
+
+    pub(super) fn has_staying_copy(&self) -> bool {
+        self.copies.iter().any(|copy| !copy.leaving)
+    }
+
+    pub(super) fn is_intended_by(&self, node: NodeId, now: Instant) -> bool {
+        let often = |i: &Interest| i.uses >= INTENTION_USES && now - i.last < INTENTION_WINDOW;
+        self.interest.iter().any(|interest| interest.node == node && often(interest))
+    }
+
+    /// Lists a holder. Returns whether another node has the page too.
+    pub(super) fn add_copy(&mut self, node: NodeId, granted: Position) -> bool {
+        self.copies.retain(|copy| copy.node != node);
+        let duplicate = self.has_staying_copy();
+        self.copies.reserve_exact(1);
+        self.copies.push(PageCopy { node, granted, leaving: false });
+        duplicate
+    }
+
+    pub(super) fn count_uses(&mut self, node: NodeId, uses: u32, now: Instant) {
+        self.interest.retain(|interest| now - interest.last < INTENTION_WINDOW);
+        if let Some(interest) = self.interest.iter_mut().find(|interest| interest.node == node) {
+            *interest = Interest { node, uses: interest.uses.saturating_add(uses), last: now };
+        } else {
+            self.interest.reserve_exact(1);
+            self.interest.push(Interest { node, uses, last: now });
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Directory {
+    entries: BTreeMap<Item, Entry>,
+    bytes: usize,
+    /// Where the last search for entries to give up ended.
+    hand: Option<Item>,
+}
+
+impl Directory {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn get_mut(&mut self, page: &Item) -> Option<&mut Entry> {
+        self.entries.get_mut(page)
+    }
+
+    /// The page that covers an item.
+    pub(super) fn page_at(&self, item: &Item) -> Option<(&Item, &Entry)> {
+        self.entries.range(..=item).next_back().filter(|(id, entry)| entry.extent.covers(id, item))
+    }
+
+    /// Adds a page that starts at an item which no page covers, and reaches as far as it can.
+    pub(super) fn open(&mut self, id: &Item) {
+        let next = self.entries.range(id..).next().filter(|(next, _)| next.chunk.is_none());
+        let extent = Extent::before(id, next.map(|(next, _)| &next.address));
+        let entry = Entry {
+            extent,
+            copies: Vec::new(),
+            retired: false,
+            loading: true,
+            interest: Vec::new(),
+        };
+        self.bytes += cost_bytes(id);
+        self.entries.insert(id.clone(), entry);
+    }
+
+    /// Marks a copy as about to be dropped. Returns whether it is the pool's last.
+    pub(super) fn mark_leaving(&mut self, node: NodeId, holding: &Holding) -> bool {
+        let Some(entry) = self.entries.get_mut(&holding.page) else { return false };
+        let copy =
+            entry.copies.iter_mut().find(|c| (c.node, c.granted) == (node, holding.position));
+        copy.map(|copy| copy.leaving = true).is_some() && !entry.has_staying_copy()
+    }
+
+    /// Unlists a copy that can answer no more. A later grant to the same node stays listed.
+    pub(super) fn remove_copy(&mut self, page: &Item, node: NodeId, granted: Position) {
+        if let Some(entry) = self.entries.get_mut(page) {
+            entry.copies.retain(|copy| (copy.node, copy.granted) != (node, granted));
+            self.close_if_unused(page);
+        }
+    }
+
+    pub(super) fn close_if_unused(&mut self, page: &Item) {
+        if self.entries.get(page).is_some_and(|entry| entry.copies.is_empty() && !entry.loading) {
+            self.entries.remove(page);
+            self.bytes -= cost_bytes(page);
+        }
+    }
+
+    pub(super) fn remove_holder(&mut self, node: NodeId) {
+        self.entries.retain(|id, entry| {
+            entry.copies.retain(|copy| copy.node != node);
+            let used = entry.loading || !entry.copies.is_empty();
+            self.bytes -= if used { 0 } else { cost_bytes(id) };
+            used
+        });
+    }
+
+    pub(super) fn pages_in(&self, range: &AddressRange) -> Vec<Item> {
+        self.entries.keys().filter(|id| range.contains(&id.address)).cloned().collect()
+    }
+
+    /// The next few pages in a sweep that goes round the directory. The order is that of the
+    /// hashes, so the choice is as good as random.
+    pub(super) fn sweep(&mut self, count: usize) -> Vec<Item> {
+        let from = self.hand.take().map_or(Bound::Unbounded, Bound::Excluded);
+        let ahead = self.entries.range((from, Bound::Unbounded));
+        let pages: Vec<_> = ahead.take(count).map(|(id, _)| id.clone()).collect();
+        self.hand = pages.get(count - 1).cloned();
+        pages
+    }
+}
+
+fn cost_bytes(id: &Item) -> usize {
+    ENTRY_BYTES + id.address.key.len()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::page::tests::item;
+
+    const A: NodeId = NodeId(1);
+    const B: NodeId = NodeId(2);
+
+    fn with_page(copies: &[(NodeId, u64)]) -> Directory {
+        let mut directory = Directory::default();
+        directory.open(&item("d/m"));
+        let entry = directory.get_mut(&item("d/m")).unwrap();
+        entry.loading = false;
+        copies.iter().for_each(|&(node, position)| _ = entry.add_copy(node, Position(position)));
+        directory
+    }
+
+    #[test]
+    fn a_new_page_ends_where_the_next_begins() {
+        let mut directory = with_page(&[(A, 1)]);
+        directory.open(&item("d/c"));
+        let page_of = |key| directory.page_at(&item(key)).map(|(id, _)| id.address.key.clone());
+        assert_eq!(page_of("d/a"), None);
+        assert_eq!(page_of("d/l").unwrap(), "d/c");
+        assert_eq!(page_of("d/z").unwrap(), "d/m");
+        assert_eq!(directory.page_at(&item("d/c")).unwrap().1.extent, Extent::Until("d/m".into()));
+    }
+
+    #[test]
+    fn a_late_report_of_a_drop_does_not_unlist_a_later_grant() {
+        let mut directory = with_page(&[(A, 1), (A, 2)]);
+        directory.remove_copy(&item("d/m"), A, Position(1));
+        assert!(directory.page_at(&item("d/m")).unwrap().1.is_held_by(A));
+        directory.remove_copy(&item("d/m"), A, Position(2));
+        assert_eq!(directory.bytes(), 0);
+    }
+
+    #[test]
+    fn of_two_holders_that_evict_at_once_the_second_has_the_last_copy() {
+        let mut directory = with_page(&[(A, 1), (B, 2)]);
+        let holding =
+            |position| Holding { page: item("d/m"), position: Position(position), uses: 0 };
+        assert!(!directory.mark_leaving(A, &holding(1)));
+        assert!(directory.mark_leaving(B, &holding(2)));
+    }
+
+    #[test]
+    fn the_intention_set_has_those_who_used_the_page_often_and_lately() {
+        let (mut directory, now) = (with_page(&[(A, 1)]), Instant::now());
+        let entry = directory.get_mut(&item("d/m")).unwrap();
+        for (node, uses) in [(A, 6), (B, 6), (A, 6)] {
+            entry.count_uses(node, uses, now);
+        }
+        assert!(entry.is_intended_by(A, now) && !entry.is_intended_by(B, now));
+        assert!(!entry.is_intended_by(A, now + INTENTION_WINDOW));
+    }
+}

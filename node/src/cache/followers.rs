@@ -1,0 +1,205 @@
+//! A manager's record of the other nodes: the notices that each is owed, and the lease that it has.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use atoll_placement::{AddressRange, NodeId};
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, timeout_at};
+
+use super::{Notice, Position};
+
+/// A follower that is this far behind is told to drop everything instead.
+const MAX_BACKLOG_BYTES: usize = 1 << 20;
+
+struct Follower {
+    backlog: VecDeque<(Position, Notice)>,
+    backlog_bytes: usize,
+    applied: watch::Sender<Position>,
+    news: Arc<Notify>,
+    lease_end: Instant,
+    heard_at: Instant,
+    /// It failed to answer, and has not been heard from since.
+    unresponsive: bool,
+    room_bytes: usize,
+}
+
+impl Follower {
+    fn push(&mut self, position: Position, mut notice: Notice) {
+        if self.backlog_bytes > MAX_BACKLOG_BYTES {
+            (self.backlog, self.backlog_bytes) = Default::default();
+            notice = Notice::RecallRange(AddressRange::default());
+        }
+        self.backlog_bytes += weight_bytes(&notice);
+        self.backlog.push_back((position, notice));
+        self.news.notify_waiters();
+    }
+}
+
+fn weight_bytes(notice: &Notice) -> usize {
+    size_of::<Notice>()
+        + match notice {
+            Notice::Changed { page, key } => page.address.key.len() + key.len(),
+            Notice::Recall(page) => page.address.key.len(),
+            Notice::RecallRange(_) => 0,
+        }
+}
+
+/// A notice on its way to a follower.
+#[must_use]
+pub(super) struct Delivery {
+    applied: watch::Receiver<Position>,
+    position: Position,
+    /// The end of the lease that the follower had. Any later one comes with the notice.
+    lease_end: Instant,
+}
+
+impl Delivery {
+    /// Resolves once the follower cannot answer without having applied the notice.
+    pub(super) async fn done(mut self) {
+        // The channel closes only after the lease has ended.
+        let _ = timeout_at(self.lease_end, self.applied.wait_for(|at| *at >= self.position)).await;
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Followers {
+    followers: BTreeMap<NodeId, Follower>,
+    last_position: Position,
+}
+
+impl Followers {
+    pub(super) fn next_position(&mut self) -> Position {
+        self.last_position.0 += 1;
+        self.last_position
+    }
+
+    /// The position for a grant to a follower.
+    pub(super) fn grant(&mut self, node: NodeId, now: Instant) -> Position {
+        self.follower(node, now).heard_at = now;
+        self.next_position()
+    }
+
+    pub(super) fn send(&mut self, node: NodeId, notice: Notice, now: Instant) -> Delivery {
+        self.follower(node, now);
+        let position = self.next_position();
+        let follower = self.follower(node, now);
+        follower.push(position, notice);
+        Delivery { applied: follower.applied.subscribe(), position, lease_end: follower.lease_end }
+    }
+
+    /// Takes a follower's report. If it is owed nothing, returns what signals its next notice.
+    pub(super) fn hear(
+        &mut self,
+        node: NodeId,
+        applied: Position,
+        room_bytes: usize,
+        now: Instant,
+    ) -> Option<Arc<Notify>> {
+        let follower = self.follower(node, now);
+        while let Some((_, notice)) = follower.backlog.pop_front_if(|(at, _)| *at <= applied) {
+            follower.backlog_bytes -= weight_bytes(&notice);
+        }
+        follower.applied.send_modify(|known| *known = applied.max(*known));
+        (follower.heard_at, follower.unresponsive, follower.room_bytes) = (now, false, room_bytes);
+        (follower.backlog.is_empty() && follower.lease_end > now).then(|| follower.news.clone())
+    }
+
+    /// Extends a follower's lease. Returns all that it must apply before it uses it.
+    pub(super) fn renew(
+        &mut self,
+        node: NodeId,
+        lease_end: Instant,
+        now: Instant,
+    ) -> Vec<(Position, Notice)> {
+        let follower = self.follower(node, now);
+        follower.lease_end = follower.lease_end.max(lease_end);
+        follower.backlog.iter().cloned().collect()
+    }
+
+    /// The followers that can be expected to answer, with their free room.
+    pub(super) fn responsive(&self, now: Instant) -> impl Iterator<Item = (NodeId, usize)> {
+        let responsive =
+            self.followers.iter().filter(move |(_, f)| !f.unresponsive && f.lease_end > now);
+        responsive.map(|(node, follower)| (*node, follower.room_bytes))
+    }
+
+    pub(super) fn mark_unresponsive(&mut self, node: NodeId) {
+        self.followers.entry(node).and_modify(|follower| follower.unresponsive = true);
+    }
+
+    pub(super) fn update_room(&mut self, node: NodeId, update: impl FnOnce(usize) -> usize) {
+        self.followers.entry(node).and_modify(|f| f.room_bytes = update(f.room_bytes));
+    }
+
+    /// Forgets the followers with no lease and no sign of life after `cutoff`, and returns them.
+    pub(super) fn forget_silent(&mut self, cutoff: Instant) -> Vec<NodeId> {
+        let silent = self.followers.extract_if(.., |_, f| f.lease_end.max(f.heard_at) < cutoff);
+        silent.map(|(node, _)| node).collect()
+    }
+
+    fn follower(&mut self, node: NodeId, now: Instant) -> &mut Follower {
+        self.followers.entry(node).or_insert_with(|| {
+            let mut follower = Follower {
+                backlog: VecDeque::new(),
+                backlog_bytes: 0,
+                applied: watch::Sender::default(),
+                news: Arc::default(),
+                lease_end: now,
+                heard_at: now,
+                unresponsive: false,
+                room_bytes: 0,
+            };
+            // It may be one that was forgotten, and still have pages from then.
+            self.last_position.0 += 1;
+            follower.push(self.last_position, Notice::RecallRange(AddressRange::default()));
+            follower
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::cache::page::tests::item;
+
+    const NODE: NodeId = NodeId(1);
+    const LEASE: Duration = Duration::from_secs(2);
+
+    fn with_lease(now: Instant) -> Followers {
+        let mut followers = Followers::default();
+        let welcome = followers.renew(NODE, now + LEASE, now);
+        followers.hear(NODE, welcome[0].0, 0, now);
+        followers
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_delivery_ends_with_the_acknowledgement_or_with_the_lease_of_that_time() {
+        let start = Instant::now();
+        let mut followers = with_lease(start);
+        let acknowledged = followers.send(NODE, Notice::Recall(item("a")), start);
+        let ignored = followers.send(NODE, Notice::Recall(item("b")), start);
+        let notices = followers.renew(NODE, start + LEASE * 9, start);
+        followers.hear(NODE, notices[0].0, 0, start);
+
+        acknowledged.done().await;
+        assert_eq!(start.elapsed(), Duration::ZERO);
+        ignored.done().await;
+        assert_eq!(start.elapsed(), LEASE);
+    }
+
+    #[test]
+    fn a_follower_that_lags_or_was_forgotten_must_drop_everything() {
+        let (now, everything) = (Instant::now(), Notice::RecallRange(AddressRange::default()));
+        let mut followers = with_lease(now);
+        (0..50_000).for_each(|_| _ = followers.send(NODE, Notice::Recall(item("a")), now));
+        let notices = followers.renew(NODE, now, now);
+        assert!(notices.len() < 20_000 && notices[0].1 == everything);
+
+        assert_eq!(followers.forget_silent(now + LEASE / 2), []);
+        assert_eq!(followers.forget_silent(now + LEASE * 2), [NODE]);
+        assert_eq!(followers.renew(NODE, now, now)[0].1, everything);
+    }
+}

@@ -1,0 +1,58 @@
+//! A holder's side of the lease: it asks each manager in a loop for notices and more time.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use atoll_placement::NodeId;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Cache, Position};
+use crate::lease::Lease;
+
+impl Cache {
+    /// Follows every other member for as long as it is one. Never returns.
+    pub(super) async fn follow_members(self: &Arc<Self>) {
+        let mut tables = self.router.tables.watch();
+        let mut followed: HashMap<NodeId, AbortOnDropHandle<()>> = HashMap::new();
+        loop {
+            let table = tables.borrow_and_update().clone();
+            for (gone, _) in followed.extract_if(|manager, _| table.member(*manager).is_none()) {
+                self.local.change(|holder| holder.unsubscribe(gone));
+            }
+            for member in table.members.iter().filter(|member| member.id != self.router.node) {
+                followed.entry(member.id).or_insert_with(|| {
+                    let lease = Arc::new(Lease::default());
+                    self.local.change(|holder| holder.subscribe(member.id, lease.clone()));
+                    AbortOnDropHandle::new(tokio::spawn(self.clone().follow(member.id, lease)))
+                });
+            }
+            let _ = tables.changed().await;
+        }
+    }
+
+    async fn follow(self: Arc<Self>, manager: NodeId, lease: Arc<Lease>) {
+        let timing = self.router.timing;
+        let mut applied = Position::default();
+        loop {
+            let (asked, room_bytes) = (Instant::now(), self.local.holder.lock().room_bytes());
+            let follow = async { self.router.peer(manager)?.follow(applied, room_bytes).await };
+            if let Ok(Ok(renewal)) = timeout(timing.lease, follow).await {
+                let has_news = !renewal.notices.is_empty();
+                self.local.change(|holder| {
+                    for (position, notice) in renewal.notices {
+                        if position > applied {
+                            holder.apply(manager, position, notice);
+                            applied = position;
+                        }
+                    }
+                });
+                lease.extend(asked, renewal.lease);
+                if has_news || lease.is_valid() {
+                    continue;
+                }
+            }
+            sleep(timing.lend()).await;
+        }
+    }
+}

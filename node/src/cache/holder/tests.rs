@@ -1,0 +1,97 @@
+use std::time::Duration;
+
+use atoll_placement::AddressRange;
+use tokio::time::{Instant, advance};
+
+use super::*;
+use crate::cache::Extent;
+use crate::cache::page::tests::{item, page};
+
+const MANAGER: NodeId = NodeId(2);
+const LEASE: Duration = Duration::from_secs(2);
+
+fn holder(capacity_bytes: usize) -> Holder {
+    let (mut holder, lease) = (Holder::new(NodeId(1), capacity_bytes), Arc::new(Lease::default()));
+    lease.extend(Instant::now(), LEASE);
+    holder.subscribe(MANAGER, lease);
+    holder
+}
+
+fn grant(position: u64) -> Grant {
+    Grant { page: page(), position: Position(position), duplicate: false }
+}
+
+fn changed(key: &'static str) -> Notice {
+    Notice::Changed { page: page().id, key: key.into() }
+}
+
+fn answers(holder: &mut Holder) -> [bool; 2] {
+    ["d/b", "d/c"].map(|key| holder.read(&item(key)).is_some())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_page_answers_only_under_its_lease() {
+    let mut holder = holder(1 << 20);
+    holder.admit(MANAGER, grant(1));
+    assert_eq!(answers(&mut holder), [true, true]);
+    advance(LEASE).await;
+    assert_eq!(answers(&mut holder), [false, false]);
+    assert_eq!(holder.lend(MANAGER, &page().id), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_notice_has_the_same_effect_before_and_after_its_grant_arrives() {
+    for (position, notice, expected) in [
+        (6, changed("d/b"), [false, true]),
+        (4, changed("d/b"), [true, true]),
+        (6, Notice::Recall(page().id), [false, false]),
+        (4, Notice::Recall(page().id), [true, true]),
+        (6, Notice::RecallRange(AddressRange::default()), [false, false]),
+    ] {
+        let (mut in_order, mut crossed) = (holder(1 << 20), holder(1 << 20));
+        in_order.admit(MANAGER, grant(5));
+        in_order.apply(MANAGER, Position(position), notice.clone());
+        crossed.apply(MANAGER, Position(position), notice.clone());
+        crossed.admit(MANAGER, grant(5));
+        assert_eq!([answers(&mut in_order), answers(&mut crossed)], [expected; 2], "{notice:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grant_is_refused_after_a_later_one_was_dropped() {
+    let mut holder = holder(1 << 20);
+    holder.admit(MANAGER, grant(7));
+    holder.evict(MANAGER, &Holding { page: page().id, position: Position(7), uses: 0 });
+    holder.admit(MANAGER, grant(5));
+    assert_eq!(answers(&mut holder), [false, false]);
+    assert_eq!(holder.used_bytes(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_grant_older_than_the_history_is_refused() {
+    let mut holder = holder(1 << 20);
+    holder.apply(MANAGER, Position(6), changed("d/b"));
+    for position in 7..7 + HISTORY as u64 {
+        holder.apply(MANAGER, Position(position), Notice::Recall(item("other")));
+    }
+    holder.admit(MANAGER, grant(5));
+    assert_eq!(answers(&mut holder), [false, false]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn duplicates_leave_first_and_then_the_least_recently_used() {
+    let mut holder = holder(1 << 20);
+    for (position, key) in (1..).zip(["used", "unused", "duplicate", "newest"]) {
+        let page = Page::of_objects(item(key), Extent::One, &[]);
+        holder.admit(
+            MANAGER,
+            Grant { page, position: Position(position), duplicate: key == "duplicate" },
+        );
+    }
+    holder.read(&item("used"));
+    holder.set_directory_bytes(1 << 20);
+
+    let victims = holder.choose_victims(usize::MAX);
+    let order: Vec<_> = victims.into_iter().map(|(_, victim)| victim.page.address.key).collect();
+    assert_eq!(order, ["duplicate", "unused", "newest", "used"]);
+}

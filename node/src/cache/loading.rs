@@ -1,0 +1,340 @@
+//! How a manager answers a miss, and saves a page's last copy.
+//!
+//! Both are a *load*: get the page from a holder, else from upstream, then grant it. Misses that
+//! arrive meanwhile join the load. Keys that are written meanwhile become holes, so what is granted
+//! is current at the moment of the grant.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use atoll_placement::NodeId;
+use bytes::Bytes;
+use futures::future::join_all;
+use tokio::sync::oneshot;
+use tokio::task::JoinHandle;
+use tokio::time::{Instant, timeout};
+
+use super::directory::PageCopy;
+use super::lottery::{self, Candidate};
+use super::manager::{Manager, State, retire};
+use super::page::{MAX_PAGE_BYTES, PAGE_BYTES};
+use super::{Content, Extent, Fetched, Grant, Holding, Item, Page, Source};
+use crate::budget::Reservation;
+use crate::error::Error;
+
+/// How many holders are asked for a page before the upstream is.
+const HOLDERS_TO_ASK: usize = 2;
+
+pub(super) struct Load {
+    misses: Vec<Miss>,
+    /// Keys whose writes overlap the load.
+    pub(super) written: BTreeSet<Bytes>,
+}
+
+struct Miss {
+    holder: NodeId,
+    item: Item,
+    keep: bool,
+    reply: oneshot::Sender<Result<Served, Error>>,
+}
+
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
+enum Served {
+    /// The page does not know the item after all if `content` is `None`.
+    Page { content: Option<Content>, source: Source, grant: Option<Grant> },
+    /// The page turned out to end before the item.
+    Beyond,
+    /// There is no page to be had.
+    Uncached,
+}
+
+/// A last copy on its way to the node that won it.
+struct Forward {
+    winner: NodeId,
+    grant: Grant,
+    _room: Reservation,
+}
+
+impl Manager {
+    /// Answers a holder's miss, with the page if it wants to `keep` one.
+    pub(crate) async fn fetch(
+        self: &Arc<Self>,
+        holder: NodeId,
+        item: &Item,
+        keep: bool,
+    ) -> Result<Fetched, Error> {
+        let grant = loop {
+            self.upstream.ready(&item.address).await?;
+            let Some(served) = self.join_load(holder, item, keep) else { break None };
+            match served.await.map_err(|_| Error::stopping())?? {
+                Served::Page { content: Some(content), source, grant } => {
+                    return Ok(Fetched { content, source, grant });
+                }
+                Served::Page { content: None, grant, .. } => break grant,
+                Served::Uncached => break None,
+                Served::Beyond => {}
+            }
+        };
+        let (content, source) = self.upstream.read(item).await?;
+        Ok(Fetched { content, source, grant })
+    }
+
+    /// Takes a holder's report of pages that it has dropped, and of those that it is about to.
+    /// Resolves once the last copies among the latter have found a new holder, if one has room.
+    pub(crate) async fn release(
+        self: &Arc<Self>,
+        holder: NodeId,
+        leaving: Vec<Holding>,
+        dropped: Vec<Holding>,
+    ) {
+        let mut rescues = Vec::new();
+        {
+            let (state, now) = (&mut *self.state.lock(), Instant::now());
+            for holding in dropped {
+                if let Some(entry) = state.directory.get_mut(&holding.page) {
+                    entry.count_uses(holder, holding.uses, now);
+                }
+                state.directory.remove_copy(&holding.page, holder, holding.position);
+            }
+            for Holding { page, .. } in leaving
+                .iter()
+                .filter(|h| state.directory.mark_leaving(holder, h))
+                .collect::<Vec<_>>()
+            {
+                let size_guess = if page.chunk.is_some() { PAGE_BYTES * 8 } else { PAGE_BYTES };
+                if !state.loads.contains_key(page) && self.draw(state, page, size_guess).is_some() {
+                    rescues.push(self.start_load(state, page.clone(), None));
+                }
+            }
+            self.account_for(&state.directory);
+        }
+        join_all(rescues).await;
+    }
+
+    /// Returns `None` if the item is to be read past the cache.
+    fn join_load(
+        self: &Arc<Self>,
+        holder: NodeId,
+        item: &Item,
+        keep: bool,
+    ) -> Option<oneshot::Receiver<Result<Served, Error>>> {
+        let state = &mut *self.state.lock();
+        if item.chunk.is_none() && state.writing.contains_key(&item.address) {
+            return None;
+        }
+        let page = match state.directory.page_at(item) {
+            Some((_, entry)) if entry.retired => return None,
+            Some((page, _)) => page.clone(),
+            None if state.directory.bytes() >= self.max_directory_bytes => return None,
+            None => {
+                state.directory.open(item);
+                item.clone()
+            }
+        };
+        if !state.loads.contains_key(&page) {
+            self.start_load(state, page.clone(), Some((holder, item.clone())));
+        }
+        let (reply, served) = oneshot::channel();
+        state.loads.get_mut(&page)?.misses.push(Miss { holder, item: item.clone(), keep, reply });
+        Some(served)
+    }
+
+    /// `miss` is the holder and the item that the load is for, unless it saves a last copy.
+    fn start_load(
+        self: &Arc<Self>,
+        state: &mut State,
+        page: Item,
+        miss: Option<(NodeId, Item)>,
+    ) -> JoinHandle<()> {
+        let entry = state.directory.get_mut(&page).expect("a page is listed before it is loaded");
+        entry.loading = true;
+        let (extent, is_new) = (entry.extent.clone(), entry.copies.is_empty());
+
+        let now = Instant::now();
+        let answers =
+            |node| node == self.router.node || state.followers.responsive(now).any(|f| f.0 == node);
+        let has_missed = |node| miss.as_ref().is_some_and(|miss| miss.0 == node);
+        let mut lenders = entry.copies.clone();
+        lenders.retain(|copy| answers(copy.node) && !has_missed(copy.node));
+        lenders.sort_by_key(|copy| (copy.node != self.router.node, copy.leaving));
+        lenders.truncate(HOLDERS_TO_ASK);
+
+        let being_written =
+            state.writing.range(&page.address..).map(|(address, _)| Item::object(address.clone()));
+        let written = being_written
+            .take_while(|item| extent.covers(&page, item))
+            .map(|item| item.address.key);
+        state.loads.insert(page.clone(), Load { misses: Vec::new(), written: written.collect() });
+
+        let manager = self.clone();
+        tokio::spawn(async move {
+            let wanted = miss.map(|(_, item)| item);
+            let loaded = match manager.borrow(&page, lenders, wanted.as_ref()).await {
+                None if wanted.is_some() => manager.read_upstream(&page, extent, is_new).await,
+                borrowed => Ok(borrowed),
+            };
+            if let Some(forward) = manager.finish_load(&page, loaded) {
+                manager.forward(forward).await;
+            }
+        })
+    }
+
+    /// Gets a page that knows `wanted` from one of its holders.
+    async fn borrow(
+        self: &Arc<Self>,
+        id: &Item,
+        lenders: Vec<PageCopy>,
+        wanted: Option<&Item>,
+    ) -> Option<(Page, Source)> {
+        for copy in lenders {
+            let (lent, source) = if copy.node == self.router.node {
+                (self.local.holder.lock().lend(copy.node, id), Source::Local)
+            } else {
+                let lend = async { self.router.peer(copy.node)?.lend(id).await };
+                let Ok(Ok(lent)) = timeout(self.router.timing.lend(), lend).await else {
+                    self.state.lock().followers.mark_unresponsive(copy.node);
+                    continue;
+                };
+                (lent, Source::Peer)
+            };
+            match lent {
+                Some(page) if wanted.is_none_or(|item| page.get(item).is_some()) => {
+                    return Some((page, source));
+                }
+                Some(_) => {}
+                // Its grant may be lost or merely late, so it can be unlisted only by a recall.
+                None if !copy.leaving => self.recall_later(vec![(id.clone(), copy)]),
+                None => {}
+            }
+        }
+        None
+    }
+
+    async fn read_upstream(
+        self: &Arc<Self>,
+        id: &Item,
+        extent: Extent,
+        is_new: bool,
+    ) -> Result<Option<(Page, Source)>, Error> {
+        let Some(range) = extent.range(id) else {
+            let (content, source) = self.upstream.read(id).await?;
+            let page = match id.chunk {
+                Some(_) => content.map(|data| Page::of_chunk(id.clone(), data)),
+                None => {
+                    let object = content.map(|record| (id.address.key.clone(), record));
+                    Some(Page::of_objects(id.clone(), extent, object.as_slice()))
+                }
+            };
+            return Ok(page.map(|page| (page, source)));
+        };
+        let (objects, next) =
+            self.upstream.scan(range, if is_new { PAGE_BYTES } else { MAX_PAGE_BYTES }).await?;
+        let extent = match next {
+            None => extent,
+            Some(next) if is_new => Extent::before(id, Some(&next)),
+            // It has outgrown a page, and its extent cannot change while others hold it.
+            Some(_) => {
+                self.recall_later(retire(&mut self.state.lock().directory, vec![id.clone()]));
+                return Ok(None);
+            }
+        };
+        Ok(Some((Page::of_objects(id.clone(), extent, &objects), Source::Volume)))
+    }
+
+    fn recall_later(self: &Arc<Self>, copies: Vec<(Item, PageCopy)>) {
+        let manager = self.clone();
+        tokio::spawn(async move { manager.recall(copies).await });
+    }
+
+    /// Answers the misses that waited. If the page then has no holder, draws one.
+    fn finish_load(
+        &self,
+        id: &Item,
+        loaded: Result<Option<(Page, Source)>, Error>,
+    ) -> Option<Forward> {
+        let state = &mut *self.state.lock();
+        let load = state.loads.remove(id)?;
+        let entry = state.directory.get_mut(id)?;
+        entry.loading = false;
+        let forward = match loaded {
+            Ok(Some((mut page, source))) if !entry.retired => {
+                entry.extent = page.extent.clone();
+                load.written.iter().for_each(|key| page.forget(key));
+                load.misses.into_iter().for_each(|miss| self.serve(state, &page, source, miss));
+                self.place(state, &page)
+            }
+            other => {
+                for miss in load.misses {
+                    let _ = miss.reply.send(other.clone().map(|_| Served::Uncached));
+                }
+                None
+            }
+        };
+        state.directory.close_if_unused(id);
+        self.account_for(&state.directory);
+        forward
+    }
+
+    fn serve(&self, state: &mut State, page: &Page, source: Source, miss: Miss) {
+        let served = if page.covers(&miss.item) {
+            if let Some(entry) = state.directory.get_mut(&page.id) {
+                entry.count_uses(miss.holder, 1, Instant::now());
+            }
+            let keep = miss.keep && !miss.reply.is_closed();
+            let grant = if keep { self.grant(state, page, miss.holder) } else { None };
+            Served::Page { content: page.get(&miss.item), source, grant }
+        } else {
+            Served::Beyond
+        };
+        let _ = miss.reply.send(Ok(served));
+    }
+
+    fn grant(&self, state: &mut State, page: &Page, node: NodeId) -> Option<Grant> {
+        let entry = state.directory.get_mut(&page.id).filter(|_| page.is_useful())?;
+        let position = match node == self.router.node {
+            true => state.followers.next_position(),
+            false => state.followers.grant(node, Instant::now()),
+        };
+        Some(Grant { page: page.clone(), position, duplicate: entry.add_copy(node, position) })
+    }
+
+    fn place(&self, state: &mut State, page: &Page) -> Option<Forward> {
+        let bytes = page.heap_bytes();
+        let winner = self.draw(state, &page.id, bytes)?;
+        let room = self.forwarding.try_reserve(bytes)?;
+        state.followers.update_room(winner, |room| room.saturating_sub(bytes));
+        Some(Forward { winner, grant: self.grant(state, page, winner)?, _room: room })
+    }
+
+    /// Draws a holder for a page, if it would otherwise have none.
+    fn draw(&self, state: &mut State, page: &Item, bytes: usize) -> Option<NodeId> {
+        let entry =
+            state.directory.get_mut(page).filter(|e| !e.has_staying_copy() && !e.retired)?;
+        let (now, own_room) = (Instant::now(), self.local.holder.lock().room_bytes());
+        let candidates = state
+            .followers
+            .responsive(now)
+            .chain([(self.router.node, own_room)])
+            .filter(|(node, _)| !entry.is_held_by(*node))
+            .map(|(node, room_bytes)| Candidate {
+                node,
+                room_bytes,
+                intends: entry.is_intended_by(node, now),
+            });
+        lottery::draw(candidates.collect(), bytes, &mut state.rng)
+    }
+
+    async fn forward(&self, Forward { winner, grant, _room }: Forward) {
+        self.metrics.cache_forwards.inc();
+        if winner == self.router.node {
+            return self.local.change(|holder| holder.admit(winner, grant));
+        }
+        let adopt = async { self.router.peer(winner)?.adopt(grant).await };
+        let adopted = timeout(self.router.timing.heartbeat(), adopt).await;
+        let followers = &mut self.state.lock().followers;
+        match adopted {
+            Ok(Ok(room_bytes)) => followers.update_room(winner, |_| room_bytes),
+            _ => followers.mark_unresponsive(winner),
+        }
+    }
+}

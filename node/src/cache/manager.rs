@@ -1,0 +1,249 @@
+//! The manager: keeps the copies of its pages coherent. [`super::loading`] is its other half.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use atoll_placement::{Address, AddressRange, NodeId};
+use bytes::Bytes;
+use futures::future::join_all;
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout};
+
+use super::directory::{Directory, PageCopy};
+use super::followers::{Delivery, Followers};
+use super::loading::Load;
+use super::{Content, Item, LocalPages, Notice, Position, Renewal, Source};
+use crate::budget::{Budget, Pool};
+use crate::error::Error;
+use crate::lease::Lease;
+use crate::metrics::NodeMetrics;
+use crate::router::Router;
+
+/// How many pages are recalled at a time when the directory is full.
+const SWEEP_PAGES: usize = 256;
+
+/// Where a manager gets what no holder has. Each call first checks what `ready` does.
+#[async_trait]
+pub(crate) trait Upstream: Send + Sync {
+    /// Succeeds if this node may answer for the address now.
+    async fn ready(&self, address: &Address) -> Result<(), Error>;
+
+    async fn read(&self, item: &Item) -> Result<(Content, Source), Error>;
+
+    /// The keys and records at the start of a range, and the address of the first that did not fit.
+    async fn scan(
+        &self,
+        range: AddressRange,
+        max_bytes: usize,
+    ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error>;
+}
+
+/// Locked before the holder, wherever both are.
+pub(super) struct State {
+    pub(super) directory: Directory,
+    pub(super) followers: Followers,
+    /// How many writes of each key are under way. No page is granted that knows these keys.
+    pub(super) writing: BTreeMap<Address, u32>,
+    pub(super) loads: BTreeMap<Item, Load>,
+    pub(super) rng: SmallRng,
+}
+
+pub(crate) struct Manager {
+    pub(super) state: Mutex<State>,
+    pub(super) local: Arc<LocalPages>,
+    pub(super) router: Arc<Router>,
+    pub(super) upstream: Arc<dyn Upstream>,
+    pub(super) forwarding: Pool,
+    pub(super) metrics: Arc<NodeMetrics>,
+    /// No page is added to a directory of this size.
+    pub(super) max_directory_bytes: usize,
+    crowded: Notify,
+    lease: Arc<Lease>,
+}
+
+impl Manager {
+    pub(super) fn new(
+        local: Arc<LocalPages>,
+        router: Arc<Router>,
+        upstream: Arc<dyn Upstream>,
+        lease: Arc<Lease>,
+        budget: &Budget,
+        metrics: Arc<NodeMetrics>,
+    ) -> Self {
+        let state = State {
+            directory: Directory::default(),
+            followers: Followers::default(),
+            writing: BTreeMap::new(),
+            loads: BTreeMap::new(),
+            rng: SmallRng::seed_from_u64(router.node.0),
+        };
+        Self {
+            state: Mutex::new(state),
+            local,
+            router,
+            upstream,
+            forwarding: Pool::new(budget.forward_bytes),
+            metrics,
+            max_directory_bytes: budget.cache_bytes / 4 * 3,
+            crowded: Notify::new(),
+            lease,
+        }
+    }
+
+    /// Runs a write of a key once no copy can show its old value, and until it is done lets no
+    /// new copy know the key. `published` gives the key's content afterwards, if that is at hand.
+    ///
+    /// The future must run to its end.
+    pub(crate) async fn write<T>(
+        &self,
+        address: &Address,
+        write: impl Future<Output = T>,
+        published: impl FnOnce() -> Option<Content>,
+    ) -> T {
+        let item = Item::object(address.clone());
+        for delivery in self.begin_write(&item) {
+            delivery.done().await;
+        }
+        let result = write.await;
+
+        let state = &mut *self.state.lock();
+        if let Some(writers @ 2..) = state.writing.get_mut(address) {
+            *writers -= 1;
+            return result;
+        }
+        state.writing.remove(address);
+        if let Some((page, entry)) = state.directory.page_at(&item)
+            && entry.is_held_by(self.router.node)
+            && let Some(content) = published()
+        {
+            self.local.change(|holder| holder.fill(page, &address.key, content));
+        }
+        result
+    }
+
+    fn begin_write(&self, item: &Item) -> Vec<Delivery> {
+        let State { directory, followers, writing, loads, .. } = &mut *self.state.lock();
+        *writing.entry(item.address.clone()).or_default() += 1;
+        let Some((page, entry)) = directory.page_at(item) else { return Vec::new() };
+        let key = &item.address.key;
+        if let Some(load) = loads.get_mut(page) {
+            load.written.insert(key.clone());
+        }
+        let notice = Notice::Changed { page: page.clone(), key: key.clone() };
+        entry
+            .copies
+            .iter()
+            .filter_map(|copy| self.notify(followers, copy.node, notice.clone()))
+            .collect()
+    }
+
+    /// Sends a notice. This node's own holder applies it at once.
+    fn notify(&self, followers: &mut Followers, node: NodeId, notice: Notice) -> Option<Delivery> {
+        if node != self.router.node {
+            return Some(followers.send(node, notice, Instant::now()));
+        }
+        self.local.change(|holder| holder.apply(node, followers.next_position(), notice));
+        None
+    }
+
+    /// Renews a holder's lease. It waits a while for a notice first, so that one goes out at once.
+    pub(crate) async fn follow(
+        &self,
+        holder: NodeId,
+        applied: Position,
+        room_bytes: usize,
+    ) -> Renewal {
+        let asked = Instant::now();
+        let news = {
+            let mut state = self.state.lock();
+            state.followers.hear(holder, applied, room_bytes, asked).map(Notify::notified_owned)
+        };
+        if let Some(news) = news {
+            let _ = timeout(self.router.timing.renewal(), news).await;
+        }
+        // A holder's lease never outlasts our own.
+        let lease_end = self.lease.end();
+        let notices = self.state.lock().followers.renew(holder, lease_end, Instant::now());
+        Renewal { notices, lease: lease_end.saturating_duration_since(asked) }
+    }
+
+    /// Resolves once no copy of a page in the range can answer. The upstream must have stopped
+    /// answering for the range.
+    pub(crate) async fn recall_range(&self, range: &AddressRange) {
+        let (copies, deliveries) = {
+            let state = &mut *self.state.lock();
+            let pages = state.directory.pages_in(range);
+            let copies = retire(&mut state.directory, pages);
+            let holders = BTreeSet::from_iter(copies.iter().map(|(_, copy)| copy.node));
+            let recall =
+                |node| self.notify(&mut state.followers, node, Notice::RecallRange(range.clone()));
+            (copies, holders.into_iter().filter_map(recall).collect())
+        };
+        self.unlist(copies, deliveries).await;
+    }
+
+    /// Takes copies away from their holders, and then out of the directory.
+    pub(super) async fn recall(&self, copies: Vec<(Item, PageCopy)>) {
+        let deliveries = {
+            let followers = &mut self.state.lock().followers;
+            let recall = |(page, copy): &(Item, PageCopy)| {
+                self.notify(followers, copy.node, Notice::Recall(page.clone()))
+            };
+            copies.iter().filter_map(recall).collect()
+        };
+        self.unlist(copies, deliveries).await;
+    }
+
+    async fn unlist(&self, copies: Vec<(Item, PageCopy)>, deliveries: Vec<Delivery>) {
+        join_all(deliveries.into_iter().map(Delivery::done)).await;
+        let directory = &mut self.state.lock().directory;
+        for (page, copy) in copies {
+            directory.remove_copy(&page, copy.node, copy.granted);
+        }
+        self.account_for(directory);
+    }
+
+    /// Charges the directory's memory to this node's cache.
+    pub(super) fn account_for(&self, directory: &Directory) {
+        self.local.change(|holder| holder.set_directory_bytes(directory.bytes()));
+        if directory.bytes() > self.max_directory_bytes / 8 * 7 {
+            self.crowded.notify_one();
+        }
+    }
+
+    /// Forgets holders that have gone, and keeps the directory within its size. Never returns.
+    pub(super) async fn keep_tidying(&self) {
+        let lease = self.router.timing.lease;
+        loop {
+            let crowded = timeout(lease, self.crowded.notified()).await.is_ok();
+            let copies = {
+                let State { directory, followers, .. } = &mut *self.state.lock();
+                if let Some(cutoff) = Instant::now().checked_sub(lease * 2) {
+                    followers
+                        .forget_silent(cutoff)
+                        .into_iter()
+                        .for_each(|n| directory.remove_holder(n));
+                }
+                let pages = if crowded { directory.sweep(SWEEP_PAGES) } else { Vec::new() };
+                retire(directory, pages)
+            };
+            self.recall(copies).await;
+        }
+    }
+}
+
+/// Stops pages from being granted again, and returns their copies.
+pub(super) fn retire(directory: &mut Directory, pages: Vec<Item>) -> Vec<(Item, PageCopy)> {
+    let mut copies = Vec::new();
+    for page in pages {
+        if let Some(entry) = directory.get_mut(&page) {
+            entry.retired = true;
+            copies.extend(entry.copies.iter().map(|copy| (page.clone(), *copy)));
+        }
+    }
+    copies
+}

@@ -1,0 +1,62 @@
+//! What managers and holders tell each other.
+
+use std::time::Duration;
+
+use atoll_placement::AddressRange;
+use bytes::Bytes;
+
+use super::{Content, Item, Page};
+
+/// A place in the one order of a manager's grants and notices. It lets either side sort out
+/// messages that crossed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Position(pub(crate) u64);
+
+/// Where a read was answered from, nearest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Source {
+    Local,
+    Peer,
+    Volume,
+}
+
+/// A page that was current at `position`, when its manager listed the receiver as a holder.
+#[derive(Clone, Debug)]
+pub(crate) struct Grant {
+    pub(crate) page: Page,
+    pub(crate) position: Position,
+    /// Whether another node held it at the time.
+    pub(crate) duplicate: bool,
+}
+
+/// A manager's answer to a miss.
+pub(crate) struct Fetched {
+    pub(crate) content: Content,
+    pub(crate) source: Source,
+    pub(crate) grant: Option<Grant>,
+}
+
+/// What a holder must forget, of the pages that were granted before.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Notice {
+    Changed { page: Item, key: Bytes },
+    Recall(Item),
+    RecallRange(AddressRange),
+}
+
+/// A new lease, which may be used once the notices are applied.
+pub(crate) struct Renewal {
+    pub(crate) notices: Vec<(Position, Notice)>,
+    /// Counted from when the holder asked.
+    pub(crate) lease: Duration,
+}
+
+/// A holder's report on a page that it gives up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Holding {
+    pub(crate) page: Item,
+    /// That of the grant.
+    pub(crate) position: Position,
+    /// How many reads it answered.
+    pub(crate) uses: u32,
+}

@@ -1,0 +1,124 @@
+//! The cooperative cache: one pool of pages over the memory of all nodes.
+//!
+//! Each node plays two parts. As a *holder* it keeps pages and answers reads from them. As a
+//! *manager* it knows who holds the pages of its buckets, finds a page for whoever misses, and
+//! tells holders what to forget. Two rules make a local read linearizable:
+//!
+//! - A holder uses a page only under a lease from its manager, and gets a lease only together
+//!   with every notice so far.
+//! - A write goes ahead only when each holder has applied its notice or has lost that lease.
+//!
+//! The rules are plain structs ([`holder`], [`directory`], [`followers`], [`lottery`]). The other
+//! modules move their messages.
+
+mod directory;
+mod eviction;
+mod followers;
+mod following;
+mod holder;
+mod loading;
+mod lottery;
+mod manager;
+mod messages;
+mod page;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use self::holder::Holder;
+pub(crate) use self::manager::{Manager, Upstream};
+pub(crate) use self::messages::{Fetched, Grant, Holding, Notice, Position, Renewal, Source};
+pub(crate) use self::page::{Content, Extent, Item, Page};
+use crate::budget::Budget;
+use crate::error::Error;
+use crate::lease::Lease;
+use crate::metrics::NodeMetrics;
+use crate::router::{Route, Router};
+use atoll_placement::NodeId;
+
+/// A node's pages, and the signal that wakes its evictor.
+struct LocalPages {
+    holder: Mutex<Holder>,
+    untidy: Notify,
+}
+
+impl LocalPages {
+    fn change<T>(&self, change: impl FnOnce(&mut Holder) -> T) -> T {
+        let mut holder = self.holder.lock();
+        let result = change(&mut holder);
+        if holder.needs_tidying() {
+            self.untidy.notify_one();
+        }
+        result
+    }
+}
+
+pub(crate) struct Cache {
+    local: Arc<LocalPages>,
+    router: Arc<Router>,
+    metrics: Arc<NodeMetrics>,
+    pub(crate) manager: Arc<Manager>,
+}
+
+impl Cache {
+    /// `lease` is the one under which this node may speak for `upstream`.
+    pub(crate) fn new(
+        router: Arc<Router>,
+        upstream: Arc<dyn Upstream>,
+        lease: Arc<Lease>,
+        budget: &Budget,
+        metrics: Arc<NodeMetrics>,
+    ) -> Self {
+        let mut holder = Holder::new(router.node, budget.cache_bytes);
+        holder.subscribe(router.node, lease.clone());
+        let local = Arc::new(LocalPages { holder: Mutex::new(holder), untidy: Notify::new() });
+        let manager =
+            Manager::new(local.clone(), router.clone(), upstream, lease, budget, metrics.clone());
+        Self { local, router, metrics, manager: Arc::new(manager) }
+    }
+
+    /// Reads an item from this node's memory, else a peer's, else the volume.
+    pub(crate) async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
+        if let Some(content) = self.local.holder.lock().read(item) {
+            return Ok((content, Source::Local));
+        }
+        let fetch = async |route| {
+            let keep = self.local.holder.lock().takes_pages();
+            let (manager, fetched) = match route {
+                Route::Here => {
+                    (self.router.node, self.manager.fetch(self.router.node, item, keep).await?)
+                }
+                Route::To(peer) => (peer.id, peer.fetch(item, keep).await?),
+            };
+            if let Some(grant) = fetched.grant {
+                self.adopt(manager, grant);
+            }
+            Ok((fetched.content, fetched.source))
+        };
+        self.router.at_owner(&item.address, fetch).await
+    }
+
+    /// Keeps a page, if it is still current and there is room. Returns the room that is left.
+    pub(crate) fn adopt(&self, manager: NodeId, grant: Grant) -> usize {
+        self.local.change(|holder| {
+            holder.admit(manager, grant);
+            holder.room_bytes()
+        })
+    }
+
+    /// A copy of a page for its manager to pass on.
+    pub(crate) fn lend(&self, manager: NodeId, page: &Item) -> Option<Page> {
+        self.local.holder.lock().lend(manager, page)
+    }
+
+    pub(crate) fn used_bytes(&self) -> usize {
+        self.local.holder.lock().used_bytes()
+    }
+
+    /// Follows the other nodes, evicts, and tidies the directory. Never returns.
+    pub(crate) async fn run(self: &Arc<Self>) {
+        tokio::join!(self.follow_members(), self.keep_evicting(), self.manager.keep_tidying());
+    }
+}

@@ -1,0 +1,214 @@
+//! Pages: the unit of caching and of transfer.
+
+use atoll_placement::{Address, AddressRange};
+use bytes::{Buf, BufMut, Bytes};
+
+use crate::storage::blobs::Chunk;
+
+/// A page of objects is filled to about this size.
+pub(crate) const PAGE_BYTES: usize = 8 << 10;
+/// Writes may grow it to this size. Then it is dropped, and its objects are paged anew.
+pub(crate) const MAX_PAGE_BYTES: usize = 2 * PAGE_BYTES;
+/// A page with more holes than this is worth less than its upkeep.
+const MAX_HOLES: usize = 32;
+/// The lengths of an object's key and record.
+const ENTRY_HEADER_BYTES: usize = 6;
+
+/// An object's record or a chunk's bytes. `None` says that there is no such item.
+pub(crate) type Content = Option<Bytes>;
+
+/// What can be read from the cache: an object's record, or one chunk of its value.
+/// A page is named by the item that it starts at.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Item {
+    /// First, so that no chunk sorts between the objects of a page.
+    pub(crate) chunk: Option<Chunk>,
+    pub(crate) address: Address,
+}
+
+impl Item {
+    pub(crate) fn object(address: Address) -> Self {
+        Self { chunk: None, address }
+    }
+}
+
+/// How far a page reaches. Within its extent it also knows which keys are absent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Extent {
+    /// A chunk, or a flat key.
+    One,
+    /// Up to, but without, this key of the same directory.
+    Until(Bytes),
+    RestOfDirectory,
+}
+
+impl Extent {
+    /// The extent of a page that starts at `id` and may not reach `next`.
+    pub(crate) fn before(id: &Item, next: Option<&Address>) -> Self {
+        match next {
+            _ if id.chunk.is_some() || id.address.is_flat() => Self::One,
+            Some(next) if next.hash == id.address.hash => Self::Until(next.key.clone()),
+            _ => Self::RestOfDirectory,
+        }
+    }
+
+    pub(crate) fn covers(&self, id: &Item, item: &Item) -> bool {
+        let follows = item.chunk.is_none() && item.address.hash == id.address.hash && id <= item;
+        match self {
+            Self::One => id == item,
+            Self::Until(end) => follows && item.address.key < end,
+            Self::RestOfDirectory => follows,
+        }
+    }
+
+    /// The addresses that it covers, unless it covers one item only.
+    pub(crate) fn range(&self, id: &Item) -> Option<AddressRange> {
+        let end = match self {
+            Self::One => return None,
+            Self::Until(key) => Some(Address { hash: id.address.hash, key: key.clone() }),
+            Self::RestOfDirectory => None,
+        };
+        Some(id.address.rest_of_directory().until(end))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Page {
+    pub(crate) id: Item,
+    pub(crate) extent: Extent,
+    /// A chunk's bytes, or the keys and records of objects, in one allocation.
+    pub(crate) data: Bytes,
+    /// Keys that have been written since, and of which the page knows nothing.
+    pub(crate) holes: Vec<Bytes>,
+}
+
+impl Page {
+    pub(crate) fn of_chunk(id: Item, data: Bytes) -> Self {
+        Self { id, extent: Extent::One, data, holes: Vec::new() }
+    }
+
+    pub(crate) fn of_objects(id: Item, extent: Extent, objects: &[(Bytes, Bytes)]) -> Self {
+        Self { id, extent, data: pack(objects), holes: Vec::new() }
+    }
+
+    pub(crate) fn covers(&self, item: &Item) -> bool {
+        self.extent.covers(&self.id, item)
+    }
+
+    /// What the page knows of an item, if anything.
+    pub(crate) fn get(&self, item: &Item) -> Option<Content> {
+        if !self.covers(item) || self.holes.contains(&item.address.key) {
+            return None;
+        }
+        if item.chunk.is_some() {
+            return Some(Some(self.data.clone()));
+        }
+        let found = self.objects().find(|(key, _)| *key == item.address.key);
+        Some(found.map(|(_, record)| self.data.slice_ref(record)))
+    }
+
+    /// Leaves a hole for a key that is being written.
+    pub(crate) fn forget(&mut self, key: &Bytes) {
+        let address = Address { hash: self.id.address.hash, key: key.clone() };
+        if self.covers(&Item::object(address)) && !self.holes.contains(key) {
+            self.holes.push(key.clone());
+        }
+    }
+
+    /// Puts a key's new content into its hole. Returns false if that would overfill the page.
+    pub(crate) fn fill(&mut self, key: &Bytes, content: Content) -> bool {
+        let Some(hole) = self.holes.iter().position(|hole| hole == key) else { return true };
+        let others = self.objects().filter(|(other, _)| other != key);
+        let objects: Vec<_> =
+            others.chain(content.as_deref().map(|record| (&key[..], record))).collect();
+        let data = pack(&objects);
+        let fits = data.len() <= MAX_PAGE_BYTES || objects.len() == 1;
+        if fits {
+            self.data = data;
+            self.holes.swap_remove(hole);
+        }
+        fits
+    }
+
+    pub(crate) fn has_too_many_holes(&self) -> bool {
+        self.holes.len() > MAX_HOLES
+    }
+
+    /// Whether it can answer enough to be worth keeping.
+    pub(crate) fn is_useful(&self) -> bool {
+        !self.has_too_many_holes() && (self.extent != Extent::One || self.holes.is_empty())
+    }
+
+    /// The bytes that it keeps on the heap.
+    pub(crate) fn heap_bytes(&self) -> usize {
+        let holes: usize = self.holes.iter().map(|key| key.len() + 2 * size_of::<Bytes>()).sum();
+        let end = if let Extent::Until(key) = &self.extent { key.len() } else { 0 };
+        self.data.len() + self.id.address.key.len() + end + holes
+    }
+
+    /// Whether `data` parses to its end.
+    pub(crate) fn is_well_formed(&self) -> bool {
+        self.id.chunk.is_some() || self.objects().map(entry_bytes).sum::<usize>() == self.data.len()
+    }
+
+    fn objects(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let mut rest = &self.data[..];
+        std::iter::from_fn(move || {
+            let (key_bytes, record_bytes) = (rest.try_get_u16().ok()?, rest.try_get_u32().ok()?);
+            Some((rest.split_off(..key_bytes.into())?, rest.split_off(..record_bytes as usize)?))
+        })
+    }
+}
+
+fn entry_bytes((key, record): (&[u8], &[u8])) -> usize {
+    ENTRY_HEADER_BYTES + key.len() + record.len()
+}
+
+fn pack<T: AsRef<[u8]>>(objects: &[(T, T)]) -> Bytes {
+    let objects = objects.iter().map(|(key, record)| (key.as_ref(), record.as_ref()));
+    let mut data = Vec::with_capacity(objects.clone().map(entry_bytes).sum());
+    for (key, record) in objects {
+        data.put_u16(key.len() as u16);
+        data.put_u32(record.len() as u32);
+        data.put_slice(key);
+        data.put_slice(record);
+    }
+    data.into()
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+
+    pub(in crate::cache) fn item(key: &str) -> Item {
+        Item::object(Address::of(key.as_bytes()).unwrap())
+    }
+
+    /// A page from `d/b` until `d/x`, with the objects `d/b` and `d/c`.
+    pub(in crate::cache) fn page() -> Page {
+        let objects = [("d/b".into(), "B".into()), ("d/c".into(), "C".into())];
+        Page::of_objects(item("d/b"), Extent::Until("d/x".into()), &objects)
+    }
+
+    #[test]
+    fn a_page_knows_what_is_there_and_what_is_absent_within_its_extent() {
+        assert_eq!(page().get(&item("d/c")), Some(Some("C".into())));
+        assert_eq!(page().get(&item("d/m")), Some(None));
+        for beyond in ["d/a", "d/x", "d/c/deeper", "e/c"] {
+            assert_eq!(page().get(&item(beyond)), None, "{beyond}");
+        }
+    }
+
+    #[test]
+    fn a_hole_hides_one_key_until_it_is_filled() {
+        let mut page = page();
+        page.forget(&"d/b".into());
+        assert_eq!(page.get(&item("d/b")), None);
+        assert_eq!(page.get(&item("d/c")), Some(Some("C".into())));
+
+        assert!(!page.fill(&"d/b".into(), Some(vec![0; MAX_PAGE_BYTES].into())));
+        assert_eq!(page.get(&item("d/b")), None);
+        assert!(page.fill(&"d/b".into(), None));
+        assert_eq!(page.get(&item("d/b")), Some(None));
+    }
+}

@@ -1,0 +1,274 @@
+//! The coordinator: admits nodes, seals and evicts the dead, and keeps the buckets spread.
+//!
+//! All coordinators hear all nodes, and the one that holds the term acts. Leading only avoids
+//! wasted work. Two that both believe they lead stay safe, because each change to the table is a
+//! create-if-absent on top of the one before.
+
+mod liveness;
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, InspectResponse};
+use atoll_api::net::{Connection, Dialer};
+use atoll_placement::{self as placement, Contact, CoordinatorId, NodeId, SealedLog, Table};
+use futures::Stream;
+use futures::future::{join_all, try_join_all};
+use parking_lot::Mutex;
+use prometheus::Registry;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::server::Connected;
+
+use self::liveness::{Liveness, Verdict};
+use crate::Stopped;
+use crate::grpc::{self, Control, Inspected};
+use crate::lease::Timing;
+use crate::metrics::CoordinatorMetrics;
+use crate::probes::Probed;
+use crate::problem::Problem;
+use crate::storage::tables::Tables;
+use crate::storage::{StorageError, Volume, log};
+
+/// A standby that has not answered for this many leases is taken off the table.
+const LEASES_UNTIL_UNLISTED: u32 = 30;
+
+/// One start of a coordinator.
+pub struct Coordinator {
+    me: placement::Coordinator,
+    volume: Volume,
+    tables: Tables,
+    timing: Timing,
+    pub(crate) control: Control,
+    liveness: Mutex<Liveness>,
+    /// When this coordinator or any node last heard from a leader that can act.
+    leader_seen_at: Mutex<Instant>,
+    /// When each other coordinator last answered.
+    answered_at: Mutex<HashMap<CoordinatorId, Instant>>,
+    urgent: Notify,
+    problem: Problem,
+    metrics: CoordinatorMetrics,
+}
+
+impl Coordinator {
+    /// Registers in the ownership table, where nodes find it. It does nothing until it is run.
+    pub async fn open(
+        contact: Contact,
+        lease: Duration,
+        volume: Volume,
+        dialer: Dialer,
+    ) -> Result<Arc<Self>, StorageError> {
+        let me = placement::Coordinator { id: CoordinatorId(rand::random()), contact };
+        let (tables, timing) = (Tables::open(volume.clone()).await?, Timing { lease });
+        tables.update(|table| table.register(me.clone())).await?;
+        Ok(Arc::new(Self {
+            me,
+            control: Control::new(volume.id(), dialer, timing),
+            volume,
+            tables,
+            timing,
+            liveness: Mutex::default(),
+            leader_seen_at: Mutex::new(Instant::now()),
+            answered_at: Mutex::default(),
+            urgent: Notify::new(),
+            problem: Problem::default(),
+            metrics: CoordinatorMetrics::default(),
+        }))
+    }
+
+    /// Serves the connections in `incoming`, and leads or stands by.
+    pub async fn run<C>(
+        self: Arc<Self>,
+        incoming: impl Stream<Item = io::Result<C>> + Send + 'static,
+    ) -> Stopped
+    where
+        C: Connection + Connected,
+    {
+        let is_replaced = |table: &Table| {
+            table
+                .coordinators
+                .iter()
+                .any(|c| c.contact.name == self.me.contact.name && c.id != self.me.id)
+        };
+        tokio::select! {
+            () = self.tables.until(is_replaced) => Stopped::Replaced,
+            stopped = grpc::serve_coordinator(self.clone(), incoming) => stopped,
+            _ = async { tokio::join!(self.keep_acting(), self.keep_watching_others(), self.keep_collecting()) } => {
+                unreachable!("these run for ever")
+            }
+        }
+    }
+
+    pub(crate) async fn heartbeat(&self, heartbeat: HeartbeatRequest) -> HeartbeatResponse {
+        let now = Instant::now();
+        if let Some(member) = heartbeat.member.filter(|_| heartbeat.healthy) {
+            self.liveness.lock().hear(member.into(), heartbeat.joining, now);
+        }
+        if heartbeat.sees_leader {
+            *self.leader_seen_at.lock() = now;
+        }
+        self.catch_up(heartbeat.table_version).await;
+        let table = self.tables.current();
+        let newer = (table.version > heartbeat.table_version).then(|| Table::clone(&table).into());
+        HeartbeatResponse { leader: self.can_lead(), table: newer }
+    }
+
+    pub(crate) fn report_gone(&self, node: NodeId) {
+        self.liveness.lock().report_gone(node);
+        self.urgent.notify_one();
+    }
+
+    async fn catch_up(&self, version: u64) {
+        // Whoever has that version says so again, and acting reports a volume that fails.
+        let _ = timeout(self.timing.heartbeat(), self.tables.catch_up(version)).await;
+    }
+
+    fn holds_term(&self, table: &Table) -> bool {
+        table.leader == Some(self.me.id)
+    }
+
+    /// A leader that cannot write the volume says that it is none, so that a standby takes over.
+    fn can_lead(&self) -> bool {
+        self.holds_term(&self.tables.current()) && self.problem.get().is_none()
+    }
+
+    async fn keep_acting(&self) {
+        loop {
+            let acted = timeout(self.timing.request(), self.act()).await;
+            match acted.unwrap_or_else(|late| Err(StorageError::failed("answer", &late))) {
+                Ok(()) => self.problem.clear(),
+                Err(error) => self.problem.report(&error),
+            }
+            let _ = timeout(self.timing.lend() / 2, self.urgent.notified()).await;
+        }
+    }
+
+    async fn act(&self) -> Result<(), StorageError> {
+        let table = self.tables.current();
+        let verdict = self.liveness.lock().judge(&table, Instant::now());
+        if !table.coordinators.contains(&self.me) {
+            let is_unlisted = |table: &Table| {
+                table.coordinators.iter().all(|c| c.contact.name != self.me.contact.name)
+            };
+            return self
+                .update_if(is_unlisted, |table| table.register(self.me.clone()))
+                .await
+                .map(drop);
+        }
+        if self.holds_term(&table) {
+            return self.lead(verdict).await;
+        }
+        if self.leader_seen_at.lock().elapsed() > self.timing.lease {
+            if self
+                .update_if(|newest| newest.term == table.term, |table| table.claim_term(self.me.id))
+                .await?
+            {
+                tracing::info!(term = table.term + 1, "took the lead");
+            }
+            *self.leader_seen_at.lock() = Instant::now();
+        }
+        Ok(())
+    }
+
+    async fn lead(&self, verdict: Verdict) -> Result<(), StorageError> {
+        let sealed = try_join_all(verdict.failed.iter().map(async |member| {
+            let seal_slot = log::seal(&self.volume, member.id).await?;
+            Ok::<_, StorageError>(SealedLog { node: member.id, seal_slot, lease: member.lease })
+        }))
+        .await?;
+        let long_silent = |id| {
+            let answered_at = self.answered_at.lock().get(&id).copied();
+            answered_at.is_some_and(|at| at.elapsed() > self.timing.lease * LEASES_UNTIL_UNLISTED)
+        };
+        let change = |table: &mut Table| {
+            sealed.iter().for_each(|log| table.evict(*log));
+            verdict.joining.iter().for_each(|member| table.admit(member.clone()));
+            table.balance(&verdict.live);
+            table.coordinators.retain(|coordinator| !long_silent(coordinator.id));
+        };
+        if self.update_if(|table| self.holds_term(table), change).await? {
+            for member in verdict.failed {
+                self.metrics.failovers.inc();
+                tracing::warn!(node = member.contact.name, id = %member.id, "sealed and evicted");
+            }
+        }
+        Ok(())
+    }
+
+    async fn update_if(
+        &self,
+        condition: impl Fn(&Table) -> bool,
+        change: impl Fn(&mut Table),
+    ) -> Result<bool, StorageError> {
+        self.tables.update(|table| condition(table).then(|| change(table)).is_some()).await
+    }
+
+    async fn keep_watching_others(&self) {
+        loop {
+            let table = self.tables.current();
+            self.answered_at.lock().retain(|id, _| table.coordinators.iter().any(|c| c.id == *id));
+            let others = table.coordinators.iter().filter(|other| other.id != self.me.id);
+            let watch = async |other: &placement::Coordinator| {
+                self.answered_at.lock().entry(other.id).or_insert_with(Instant::now);
+                match self.control.inspect(&other.contact, other.id.0).await {
+                    Ok(reply) => {
+                        self.answered_at.lock().insert(other.id, Instant::now());
+                        if reply.leader {
+                            *self.leader_seen_at.lock() = Instant::now();
+                        }
+                        self.catch_up(reply.table_version).await;
+                    }
+                    // It may have started again elsewhere.
+                    Err(_) => self.catch_up(u64::MAX).await,
+                }
+            };
+            tokio::join!(join_all(others.map(watch)), sleep(self.timing.heartbeat()));
+        }
+    }
+
+    async fn keep_collecting(&self) {
+        loop {
+            self.tables
+                .until(|table| self.holds_term(table) && table.spent_logs().next().is_some())
+                .await;
+            let spent: Vec<_> = self.tables.current().spent_logs().copied().collect();
+            let collect = async {
+                try_join_all(spent.iter().map(|log| log::collect(&self.volume, *log))).await?;
+                self.tables.update(|table| table.sealed.retain(|log| !spent.contains(log))).await
+            };
+            if let Err(error) = collect.await {
+                tracing::warn!(%error, "cannot collect a sealed log");
+                sleep(self.timing.lease).await;
+            }
+        }
+    }
+}
+
+impl Probed for Coordinator {
+    fn metrics(&self) -> &Registry {
+        let table = self.tables.current();
+        self.metrics.leader.set(self.can_lead().into());
+        self.metrics.members.set(table.members.len() as i64);
+        self.metrics.table_version.set(table.version as i64);
+        &self.metrics.registry
+    }
+
+    fn unready(&self) -> Option<String> {
+        self.problem.get()
+    }
+}
+
+impl Inspected for Coordinator {
+    fn inspect(&self) -> InspectResponse {
+        let problem = self.problem.get();
+        InspectResponse {
+            id: self.me.id.0,
+            ready: problem.is_none(),
+            leader: self.can_lead(),
+            problem,
+            table_version: self.tables.version(),
+        }
+    }
+}

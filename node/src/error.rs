@@ -1,0 +1,82 @@
+//! Why a request failed, and the gRPC status that says so.
+
+use atoll_api::limits::OverLimit;
+use atoll_api::{Malformed, net};
+use atoll_placement::KeyTooLong;
+use tonic::{Code, Status};
+
+use crate::storage::StorageError;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Error {
+    /// The request can never succeed.
+    #[error("{0}")]
+    Invalid(String),
+    /// It may succeed later, here or at a new owner.
+    #[error("{0}")]
+    Unavailable(String),
+    /// A transfer cannot go on, but may be started again.
+    #[error("{0}")]
+    Aborted(String),
+    /// What it needs from the volume cannot be read.
+    #[error("{0}")]
+    Damaged(String),
+}
+
+impl Error {
+    pub(crate) fn stopping() -> Self {
+        Self::Unavailable("the node is stopping".into())
+    }
+
+    /// What a peer's status means. `peer` names it.
+    pub(crate) fn from_peer(peer: &str, status: &Status) -> Self {
+        let message = status.message().to_owned();
+        match status.code() {
+            _ if net::is_transport_failure(status) => {
+                Self::Unavailable(format!("cannot reach {peer}: {}", net::reason(status)))
+            }
+            Code::InvalidArgument => Self::Invalid(message),
+            Code::Aborted => Self::Aborted(message),
+            Code::DataLoss => Self::Damaged(message),
+            _ => Self::Unavailable(message),
+        }
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Invalid(message) => Self::invalid_argument(message),
+            Error::Unavailable(message) => Self::unavailable(message),
+            Error::Aborted(message) => Self::aborted(message),
+            Error::Damaged(message) => Self::data_loss(message),
+        }
+    }
+}
+
+impl From<StorageError> for Error {
+    fn from(error: StorageError) -> Self {
+        match error.is_transient() {
+            true => Self::Unavailable(error.to_string()),
+            false => Self::Damaged(error.to_string()),
+        }
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(error: Malformed) -> Self {
+        Self::Damaged(error.to_string())
+    }
+}
+
+impl From<OverLimit> for Error {
+    fn from(error: OverLimit) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}
+
+impl From<KeyTooLong> for Error {
+    fn from(error: KeyTooLong) -> Self {
+        Self::Invalid(error.to_string())
+    }
+}

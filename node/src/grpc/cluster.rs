@@ -1,0 +1,89 @@
+//! The `Cluster` service: routes for clients, and status for people.
+
+use atoll_api::internal::InspectResponse;
+use atoll_api::v1::routes_response::Route;
+use atoll_api::v1::{
+    CoordinatorStatus, NodeStatus, RoutesRequest, RoutesResponse, StatusRequest, StatusResponse,
+    cluster_server,
+};
+use atoll_placement::{Bucket, Contact, Coordinator, Member, Table};
+use futures::future::join_all;
+use tokio::time::timeout;
+use tonic::{Request, Response, Status};
+
+use super::Api;
+use crate::Node;
+
+#[tonic::async_trait]
+impl cluster_server::Cluster for Api<Node> {
+    async fn routes(&self, _: Request<RoutesRequest>) -> Result<Response<RoutesResponse>, Status> {
+        let table = self.0.router.tables.current();
+        let route = |bucket: &Bucket| Route {
+            start_hash: bucket.start.hash,
+            start_key: bucket.start.key.clone(),
+            owner: table
+                .owner_at(&bucket.start)
+                .map(|owner| owner.contact.grpc.clone())
+                .unwrap_or_default(),
+        };
+        Ok(Response::new(RoutesResponse {
+            table_version: table.version,
+            volume: self.0.control.volume.to_string(),
+            routes: table.buckets.iter().map(route).collect(),
+        }))
+    }
+
+    async fn status(&self, _: Request<StatusRequest>) -> Result<Response<StatusResponse>, Status> {
+        let router = &self.0.router;
+        // With a volume that fails, the table at hand is the best there is.
+        let _ = timeout(router.timing.heartbeat(), router.tables.catch_up(u64::MAX)).await;
+        let table = router.tables.current();
+        let (coordinators, nodes) = tokio::join!(
+            join_all(
+                table
+                    .coordinators
+                    .iter()
+                    .map(|coordinator| self.coordinator_status(&table, coordinator))
+            ),
+            join_all(table.members.iter().map(|member| self.node_status(&table, member))),
+        );
+        Ok(StatusResponse { table_version: table.version, coordinators, nodes }.into())
+    }
+}
+
+impl Api<Node> {
+    async fn coordinator_status(
+        &self,
+        table: &Table,
+        coordinator: &Coordinator,
+    ) -> CoordinatorStatus {
+        let InspectResponse { ready, leader, problem, .. } =
+            self.ask(&coordinator.contact, coordinator.id.0).await;
+        let Contact { name, grpc, metrics, pid } = coordinator.contact.clone();
+        // A deposed leader may not have heard yet.
+        let leader = leader && table.leader == Some(coordinator.id);
+        CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }
+    }
+
+    async fn node_status(&self, table: &Table, member: &Member) -> NodeStatus {
+        let InspectResponse { ready, problem, .. } = self.ask(&member.contact, member.id.0).await;
+        let Contact { name, grpc, metrics, pid } = member.contact.clone();
+        let buckets = table.buckets_of(member.id).count() as u32;
+        NodeStatus {
+            name,
+            group: member.group.clone(),
+            ready,
+            pid,
+            buckets,
+            grpc,
+            metrics,
+            problem,
+        }
+    }
+
+    async fn ask(&self, contact: &Contact, id: u64) -> InspectResponse {
+        let silent =
+            |problem| InspectResponse { problem: Some(problem), ..InspectResponse::default() };
+        self.0.control.inspect(contact, id).await.unwrap_or_else(silent)
+    }
+}

@@ -1,0 +1,108 @@
+//! The gRPC edge: servers, the clients that reach other processes, and their wire types.
+
+mod admission;
+mod cluster;
+mod control;
+mod objects;
+mod peer_client;
+mod peer_service;
+mod wire;
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::internal::coordinator_server::CoordinatorServer;
+use atoll_api::internal::peer_server::PeerServer;
+use atoll_api::internal::process_server::ProcessServer;
+use atoll_api::net::{self, Connection};
+use atoll_api::v1::cluster_server::ClusterServer;
+use atoll_api::v1::objects_server::{self, ObjectsServer};
+use axum::middleware::from_fn_with_state;
+use futures::Stream;
+use tonic::service::Routes;
+use tonic::transport::Server;
+use tonic::transport::server::Connected;
+use tonic_health::ServingStatus;
+
+pub(crate) use self::control::{Control, Inspected};
+pub(crate) use self::peer_client::Peer;
+use crate::probes::Probed;
+use crate::{Coordinator, Node, Stopped};
+
+/// How often the health service is brought up to date.
+const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
+/// A connection whose other end has vanished is closed after twice this.
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+
+/// The services of a node or a coordinator.
+struct Api<P>(Arc<P>);
+
+pub(crate) async fn serve_node<C: Connection + Connected>(
+    node: Arc<Node>,
+    incoming: impl Stream<Item = io::Result<C>>,
+) -> Stopped {
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(atoll_api::PUBLIC_DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let objects = ObjectsServer::new(Api(node.clone()))
+        .max_decoding_message_size(admission::MAX_MESSAGE_BYTES);
+    let routes = Routes::new(objects)
+        .add_service(ClusterServer::new(Api(node.clone())))
+        .add_service(PeerServer::new(Api(node.clone())))
+        .add_service(reflection().build_v1().expect("the descriptors are built in"))
+        .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));
+    let routes =
+        routes.into_axum_router().layer(from_fn_with_state(node.clone(), admission::admit));
+    serve(node, routes.into(), &["", objects_server::SERVICE_NAME], incoming).await
+}
+
+pub(crate) async fn serve_coordinator<C: Connection + Connected>(
+    coordinator: Arc<Coordinator>,
+    incoming: impl Stream<Item = io::Result<C>>,
+) -> Stopped {
+    let routes = Routes::new(CoordinatorServer::new(Api(coordinator.clone())));
+    serve(coordinator, routes, &[""], incoming).await
+}
+
+/// Adds what every process serves. `health_names` are the services that report its readiness.
+async fn serve<P: Probed + Inspected, C: Connection + Connected>(
+    process: Arc<P>,
+    routes: Routes,
+    health_names: &[&str],
+    incoming: impl Stream<Item = io::Result<C>>,
+) -> Stopped {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    let report_health = async {
+        let mut reported = None;
+        loop {
+            let status =
+                process.unready().map_or(ServingStatus::Serving, |_| ServingStatus::NotServing);
+            if reported.replace(status) != Some(status) {
+                for name in health_names {
+                    reporter.set_service_status(name, status).await;
+                }
+            }
+            tokio::time::sleep(HEALTH_INTERVAL).await;
+        }
+    };
+    let server = Server::builder()
+        .initial_stream_window_size(net::STREAM_WINDOW_BYTES)
+        .initial_connection_window_size(net::CONNECTION_WINDOW_BYTES)
+        .max_concurrent_streams(net::MAX_STREAMS)
+        // Callers cancel whole connections' worth of calls when a peer fails.
+        .http2_max_pending_accept_reset_streams(Some(net::MAX_STREAMS as usize))
+        .http2_keepalive_interval(Some(KEEP_ALIVE))
+        .http2_keepalive_timeout(Some(KEEP_ALIVE))
+        .add_routes(
+            routes.add_service(health).add_service(ProcessServer::new(Api(process.clone()))),
+        )
+        .serve_with_incoming(incoming);
+    tokio::select! {
+        biased;
+        never = report_health => never,
+        result = server => Stopped::Server(result.map_or_else(|e| atoll_api::describe(&e), |()| "no more connections".into())),
+    }
+}

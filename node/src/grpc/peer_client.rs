@@ -1,0 +1,165 @@
+//! One node's calls to another.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::Malformed;
+use atoll_api::headers;
+use atoll_api::internal::peer_client::PeerClient;
+use atoll_api::internal::{self as wire, fetch_response::Answer};
+use atoll_api::net::Dialer;
+use atoll_placement::{AddressRange, Listing, Member, NodeId};
+use tonic::transport::Channel;
+use tonic::{Request, Response, Status};
+
+use super::wire::{convert_all, optional};
+use crate::cache::{Fetched, Grant, Holding, Item, Page, Position, Renewal, Source};
+use crate::error::Error;
+use crate::objects::{Listed, Outcome, Write};
+use crate::storage::tables::Tables;
+
+/// The connections to one start of another node.
+pub(crate) struct Peer {
+    pub(crate) id: NodeId,
+    name: String,
+    caller: NodeId,
+    tables: Arc<Tables>,
+    /// A connection carries only so many calls at once. So writes, which can wait long, do not
+    /// share one with reads, and neither does with the calls that they wait for.
+    writes: PeerClient<Channel>,
+    reads: PeerClient<Channel>,
+    upkeep: PeerClient<Channel>,
+}
+
+impl Peer {
+    pub(crate) fn new(
+        caller: NodeId,
+        member: &Member,
+        tables: Arc<Tables>,
+        dialer: &Dialer,
+    ) -> Result<Self, Error> {
+        let connect = || {
+            let channel = dialer.channel(&member.contact.grpc, member.lease);
+            channel.map(PeerClient::new).map_err(|error| Error::Unavailable(error.to_string()))
+        };
+        let (id, name) = (member.id, member.contact.name.clone());
+        Ok(Self {
+            id,
+            name,
+            caller,
+            tables,
+            writes: connect()?,
+            reads: connect()?,
+            upkeep: connect()?,
+        })
+    }
+
+    pub(crate) async fn write(&self, write: Write) -> Result<Outcome, Error> {
+        Ok(self.reply(self.writes.clone().write(self.request(write.into())).await).await?.into())
+    }
+
+    pub(crate) async fn scan(
+        &self,
+        listing: &Listing,
+        range: AddressRange,
+        limit: usize,
+    ) -> Result<Listed, Error> {
+        let request = self.request(wire::ScanRequest {
+            range: Some(range.into()),
+            directory: listing.directory().clone(),
+            recursive: listing.is_recursive(),
+            limit: limit as u32,
+        });
+        let reply = self.reply(self.reads.clone().scan(request).await).await?;
+        Ok(Listed { objects: reply.objects, next: reply.next.map(Into::into) })
+    }
+
+    pub(crate) async fn fetch(&self, item: &Item, keep: bool) -> Result<Fetched, Error> {
+        let request = self.request(wire::FetchRequest {
+            holder: self.caller.0,
+            item: Some(item.clone().into()),
+            keep,
+        });
+        let reply = self.reply(self.reads.clone().fetch(request).await).await?;
+        let grant: Option<Grant> = optional(reply.grant)?;
+        let content = match reply.answer {
+            None => None,
+            Some(Answer::Content(content)) => Some(content),
+            Some(Answer::InGrant(_)) => {
+                grant.as_ref().and_then(|grant| grant.page.get(item)).ok_or(Malformed("grant"))?
+            }
+        };
+        Ok(Fetched {
+            content,
+            source: if reply.from_volume { Source::Volume } else { Source::Peer },
+            grant,
+        })
+    }
+
+    pub(crate) async fn follow(
+        &self,
+        applied: Position,
+        room_bytes: usize,
+    ) -> Result<Renewal, Error> {
+        let request = wire::FollowRequest {
+            holder: self.caller.0,
+            applied: applied.0,
+            room_bytes: room_bytes as u64,
+        };
+        let reply = self.reply(self.upkeep.clone().follow(self.request(request)).await).await?;
+        let notices = reply
+            .notices
+            .into_iter()
+            .map(|notice| Ok((Position(notice.position), notice.try_into()?)));
+        Ok(Renewal {
+            notices: notices.collect::<Result<_, Malformed>>()?,
+            lease: Duration::from_micros(reply.lease_us),
+        })
+    }
+
+    pub(crate) async fn release(
+        &self,
+        leaving: Vec<Holding>,
+        dropped: Vec<Holding>,
+    ) -> Result<(), Error> {
+        let (leaving, dropped) = (convert_all(leaving), convert_all(dropped));
+        let request =
+            self.request(wire::ReleaseRequest { holder: self.caller.0, leaving, dropped });
+        self.reply(self.upkeep.clone().release(request).await).await.map(drop)
+    }
+
+    pub(crate) async fn lend(&self, page: &Item) -> Result<Option<Page>, Error> {
+        let request = self
+            .request(wire::LendRequest { manager: self.caller.0, page: Some(page.clone().into()) });
+        Ok(optional(self.reply(self.upkeep.clone().lend(request).await).await?.page)?)
+    }
+
+    /// Returns the room that the peer has left.
+    pub(crate) async fn adopt(&self, grant: Grant) -> Result<usize, Error> {
+        let request =
+            self.request(wire::AdoptRequest { manager: self.caller.0, grant: Some(grant.into()) });
+        Ok(self.reply(self.upkeep.clone().adopt(request).await).await?.room_bytes as usize)
+    }
+
+    fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        request.metadata_mut().insert(headers::NODE, self.id.0.into());
+        request.metadata_mut().insert(headers::TABLE_VERSION, self.tables.version().into());
+        request
+    }
+
+    /// A refusal may be due to our table being old, so it is when we look for a newer one.
+    async fn reply<T>(&self, result: Result<Response<T>, Status>) -> Result<T, Error> {
+        match result {
+            Ok(response) => Ok(response.into_inner()),
+            Err(status) => {
+                self.tables
+                    .catch_up(
+                        headers::number(status.metadata(), headers::TABLE_VERSION).unwrap_or(0),
+                    )
+                    .await?;
+                Err(Error::from_peer(&self.name, &status))
+            }
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! One node's answers to another.
+
+use atoll_api::headers;
+use atoll_api::internal::{self as wire, fetch_response::Answer, peer_server};
+use atoll_placement::{Listing, NodeId};
+use tonic::{Request, Response, Status};
+
+use super::Api;
+use super::wire::{notice_to_wire, required, try_convert_all};
+use crate::Node;
+use crate::cache::{Fetched, Item, Position, Source};
+use crate::error::Error;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+impl Api<Node> {
+    /// The message of a call to an owner. The caller may know before we do that we are one.
+    async fn as_owner<T>(&self, request: Request<T>) -> Result<T, Error> {
+        let version = headers::number(request.metadata(), headers::TABLE_VERSION).unwrap_or(0);
+        self.0.router.tables.catch_up(version).await?;
+        Ok(request.into_inner())
+    }
+}
+
+#[tonic::async_trait]
+impl peer_server::Peer for Api<Node> {
+    async fn write(&self, request: Request<wire::WriteRequest>) -> Reply<wire::Outcome> {
+        let write = self.as_owner(request).await?.try_into()?;
+        Ok(Response::new(self.0.owner.write(write).await?.into()))
+    }
+
+    async fn scan(&self, request: Request<wire::ScanRequest>) -> Reply<wire::ScanResponse> {
+        let request = self.as_owner(request).await?;
+        let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
+        let range = request.range.unwrap_or_default().into();
+        let listed = self.0.owner.scan(&listing, range, request.limit as usize).await?;
+        Ok(wire::ScanResponse { objects: listed.objects, next: listed.next.map(Into::into) }.into())
+    }
+
+    async fn fetch(&self, request: Request<wire::FetchRequest>) -> Reply<wire::FetchResponse> {
+        let request = self.as_owner(request).await?;
+        let item: Item = required(request.item)?;
+        let Fetched { content, source, grant } =
+            self.0.cache.manager.fetch(NodeId(request.holder), &item, request.keep).await?;
+        let answer = match grant.as_ref().and_then(|grant| grant.page.get(&item)) {
+            Some(_) => Some(Answer::InGrant(wire::Empty {})),
+            None => content.map(Answer::Content),
+        };
+        Ok(wire::FetchResponse {
+            answer,
+            grant: grant.map(Into::into),
+            from_volume: source == Source::Volume,
+        }
+        .into())
+    }
+
+    async fn follow(&self, request: Request<wire::FollowRequest>) -> Reply<wire::FollowResponse> {
+        let wire::FollowRequest { holder, applied, room_bytes } = request.into_inner();
+        let renewal = self
+            .0
+            .cache
+            .manager
+            .follow(NodeId(holder), Position(applied), room_bytes as usize)
+            .await;
+        let notices = renewal.notices.into_iter().map(notice_to_wire).collect();
+        Ok(wire::FollowResponse { notices, lease_us: renewal.lease.as_micros() as u64 }.into())
+    }
+
+    async fn release(&self, request: Request<wire::ReleaseRequest>) -> Reply<wire::Empty> {
+        let wire::ReleaseRequest { holder, leaving, dropped } = request.into_inner();
+        self.0
+            .cache
+            .manager
+            .release(NodeId(holder), try_convert_all(leaving)?, try_convert_all(dropped)?)
+            .await;
+        Ok(wire::Empty {}.into())
+    }
+
+    async fn lend(&self, request: Request<wire::LendRequest>) -> Reply<wire::LendResponse> {
+        let wire::LendRequest { manager, page } = request.into_inner();
+        Ok(wire::LendResponse {
+            page: self.0.cache.lend(NodeId(manager), &required(page)?).map(Into::into),
+        }
+        .into())
+    }
+
+    async fn adopt(&self, request: Request<wire::AdoptRequest>) -> Reply<wire::AdoptResponse> {
+        let wire::AdoptRequest { manager, grant } = request.into_inner();
+        Ok(wire::AdoptResponse {
+            room_bytes: self.0.cache.adopt(NodeId(manager), required(grant)?) as u64,
+        }
+        .into())
+    }
+}

@@ -1,0 +1,190 @@
+//! Converts what nodes send each other to and from its messages.
+//!
+//! What is kept for long is copied out of its message, whose buffer may be far larger.
+
+use atoll_api::Malformed;
+use atoll_api::internal::{self as wire, notice, page, release_request, write_request};
+use bytes::Bytes;
+
+use crate::cache::{Extent, Grant, Holding, Item, Notice, Page, Position};
+use crate::objects::{Action, Write};
+use crate::storage::blobs::Chunk;
+
+pub(super) fn required<W, T: TryFrom<W, Error = Malformed>>(
+    field: Option<W>,
+) -> Result<T, Malformed> {
+    optional(field)?.ok_or(Malformed("message: a field is missing"))
+}
+
+pub(super) fn optional<W, T: TryFrom<W, Error = Malformed>>(
+    field: Option<W>,
+) -> Result<Option<T>, Malformed> {
+    field.map(T::try_from).transpose()
+}
+
+pub(super) fn convert_all<T, W: From<T>>(items: Vec<T>) -> Vec<W> {
+    items.into_iter().map(W::from).collect()
+}
+
+pub(super) fn try_convert_all<W, T: TryFrom<W, Error = Malformed>>(
+    items: Vec<W>,
+) -> Result<Vec<T>, Malformed> {
+    items.into_iter().map(T::try_from).collect()
+}
+
+fn copied(bytes: &Bytes) -> Bytes {
+    Bytes::copy_from_slice(bytes)
+}
+
+impl From<Write> for wire::WriteRequest {
+    fn from(Write { address, request_id, if_version, action }: Write) -> Self {
+        use write_request::Action as Wire;
+        let action = match action {
+            Action::Put { content, ttl_ms } => {
+                Wire::Put(write_request::Put { content: Some(content), ttl_ms })
+            }
+            Action::Delete => Wire::Delete(wire::Empty {}),
+            Action::BeginUpload(blob) => Wire::BeginUpload(blob.into()),
+            Action::AbandonUpload(blob) => Wire::AbandonUpload(blob.into()),
+            Action::CondemnBlob(blob) => Wire::CondemnBlob(blob.into()),
+            Action::ForgetBlob(blob) => Wire::ForgetBlob(blob.into()),
+        };
+        Self { address: Some(address.into()), request_id, if_version, action: Some(action) }
+    }
+}
+
+impl TryFrom<wire::WriteRequest> for Write {
+    type Error = Malformed;
+
+    fn try_from(request: wire::WriteRequest) -> Result<Self, Malformed> {
+        use write_request::Action as Wire;
+        let (address, action) = request.address.zip(request.action).ok_or(Malformed("write"))?;
+        let action = match action {
+            Wire::Put(put) => {
+                Action::Put { content: put.content.unwrap_or_default(), ttl_ms: put.ttl_ms }
+            }
+            Wire::Delete(_) => Action::Delete,
+            Wire::BeginUpload(blob) => Action::BeginUpload(blob.try_into()?),
+            Wire::AbandonUpload(blob) => Action::AbandonUpload(blob.try_into()?),
+            Wire::CondemnBlob(blob) => Action::CondemnBlob(blob.try_into()?),
+            Wire::ForgetBlob(blob) => Action::ForgetBlob(blob.try_into()?),
+        };
+        Ok(Self {
+            address: address.into(),
+            request_id: request.request_id,
+            if_version: request.if_version,
+            action,
+        })
+    }
+}
+
+impl From<Item> for wire::Item {
+    fn from(item: Item) -> Self {
+        let chunk = |chunk: Chunk| wire::item::Chunk {
+            blob: chunk.blob.0.to_vec().into(),
+            index: chunk.index,
+        };
+        Self { address: Some(item.address.into()), chunk: item.chunk.map(chunk) }
+    }
+}
+
+impl TryFrom<wire::Item> for Item {
+    type Error = Malformed;
+
+    fn try_from(item: wire::Item) -> Result<Self, Malformed> {
+        let chunk = |chunk: wire::item::Chunk| {
+            Ok(Chunk { blob: chunk.blob.try_into()?, index: chunk.index })
+        };
+        Ok(Self {
+            address: item.address.ok_or(Malformed("item"))?.into(),
+            chunk: item.chunk.map(chunk).transpose()?,
+        })
+    }
+}
+
+impl From<Page> for wire::Page {
+    fn from(Page { id, extent, data, holes }: Page) -> Self {
+        let extent = match extent {
+            Extent::One => None,
+            Extent::Until(key) => Some(page::Extent::UntilKey(key)),
+            Extent::RestOfDirectory => Some(page::Extent::RestOfDirectory(wire::Empty {})),
+        };
+        Self { id: Some(id.into()), extent, data, holes }
+    }
+}
+
+impl TryFrom<wire::Page> for Page {
+    type Error = Malformed;
+
+    fn try_from(page: wire::Page) -> Result<Self, Malformed> {
+        let extent = match page.extent {
+            None => Extent::One,
+            Some(page::Extent::UntilKey(key)) => Extent::Until(copied(&key)),
+            Some(page::Extent::RestOfDirectory(_)) => Extent::RestOfDirectory,
+        };
+        let holes = page.holes.iter().map(copied).collect();
+        let page = Self { id: required(page.id)?, extent, data: copied(&page.data), holes };
+        if page.is_well_formed() { Ok(page) } else { Err(Malformed("page")) }
+    }
+}
+
+impl From<Grant> for wire::Grant {
+    fn from(Grant { page, position, duplicate }: Grant) -> Self {
+        Self { page: Some(page.into()), position: position.0, duplicate }
+    }
+}
+
+impl TryFrom<wire::Grant> for Grant {
+    type Error = Malformed;
+
+    fn try_from(grant: wire::Grant) -> Result<Self, Malformed> {
+        Ok(Self {
+            page: required(grant.page)?,
+            position: Position(grant.position),
+            duplicate: grant.duplicate,
+        })
+    }
+}
+
+pub(super) fn notice_to_wire((position, notice): (Position, Notice)) -> wire::Notice {
+    let kind = match notice {
+        Notice::Changed { page, key } => {
+            notice::Kind::Changed(notice::Changed { page: Some(page.into()), key })
+        }
+        Notice::Recall(page) => notice::Kind::Recall(page.into()),
+        Notice::RecallRange(range) => notice::Kind::RecallRange(range.into()),
+    };
+    wire::Notice { position: position.0, kind: Some(kind) }
+}
+
+impl TryFrom<wire::Notice> for Notice {
+    type Error = Malformed;
+
+    fn try_from(notice: wire::Notice) -> Result<Self, Malformed> {
+        Ok(match notice.kind.ok_or(Malformed("notice"))? {
+            notice::Kind::Changed(changed) => {
+                Self::Changed { page: required(changed.page)?, key: copied(&changed.key) }
+            }
+            notice::Kind::Recall(page) => Self::Recall(page.try_into()?),
+            notice::Kind::RecallRange(range) => Self::RecallRange(range.into()),
+        })
+    }
+}
+
+impl From<Holding> for release_request::Holding {
+    fn from(Holding { page, position, uses }: Holding) -> Self {
+        Self { page: Some(page.into()), position: position.0, uses }
+    }
+}
+
+impl TryFrom<release_request::Holding> for Holding {
+    type Error = Malformed;
+
+    fn try_from(holding: release_request::Holding) -> Result<Self, Malformed> {
+        Ok(Self {
+            page: required(holding.page)?,
+            position: Position(holding.position),
+            uses: holding.uses,
+        })
+    }
+}

@@ -1,0 +1,28 @@
+//! Atoll's two kinds of process: the [`Node`] and the [`Coordinator`].
+//!
+//! Internal to Atoll. `docs/architecture.md` has the map of these modules and their invariants.
+
+mod budget;
+mod cache;
+mod clock;
+mod coordinator;
+mod error;
+mod grpc;
+mod lease;
+mod membership;
+mod metrics;
+mod node;
+mod objects;
+pub mod probes;
+mod problem;
+mod router;
+pub mod sabotage;
+mod storage;
+
+pub use atoll_placement::Contact;
+pub use budget::{Budget, BudgetError};
+pub use coordinator::Coordinator;
+pub use metrics::Metrics;
+pub use node::{Node, NodeConfig, Stopped};
+pub use prometheus::{IntCounter, Registry};
+pub use storage::{S3Location, StorageError, Volume, VolumeLocation};

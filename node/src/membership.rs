@@ -1,0 +1,125 @@
+//! A node's reports to the coordinators, by which it joins, stays, and learns of new tables.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use atoll_api::internal::HeartbeatRequest;
+use atoll_api::internal::coordinator_client::CoordinatorClient;
+use atoll_placement::{CoordinatorId, Member};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::transport::Channel;
+
+use crate::grpc::Control;
+use crate::lease::{Lease, Timing};
+use crate::storage::tables::Tables;
+
+pub(crate) struct Membership {
+    pub(crate) member: Member,
+    tables: Arc<Tables>,
+    lease: Arc<Lease>,
+    control: Arc<Control>,
+    timing: Timing,
+    standing: Mutex<Standing>,
+}
+
+#[derive(Default)]
+struct Standing {
+    has_joined: bool,
+    leader_seen_at: Option<Instant>,
+}
+
+impl Membership {
+    pub(crate) fn new(
+        member: Member,
+        tables: Arc<Tables>,
+        lease: Arc<Lease>,
+        control: Arc<Control>,
+    ) -> Self {
+        let timing = Timing { lease: member.lease };
+        Self { member, tables, lease, control, timing, standing: Mutex::default() }
+    }
+
+    pub(crate) fn is_member(&self) -> bool {
+        self.tables.current().member(self.member.id).is_some()
+    }
+
+    /// Returns once the node has been evicted.
+    pub(crate) async fn run(self: &Arc<Self>) {
+        let stay = async {
+            self.tables.until(|table| table.member(self.member.id).is_some()).await;
+            self.standing.lock().has_joined = true;
+            tracing::info!("joined");
+            self.tables.until(|table| table.member(self.member.id).is_none()).await;
+        };
+        tokio::select! {
+            () = stay => {}
+            () = self.report_to_all() => {}
+            () = self.read_tables_while_alone() => {}
+        }
+    }
+
+    /// Each coordinator has a task of its own, so that one that hangs delays no report to another.
+    async fn report_to_all(self: &Arc<Self>) {
+        let mut tables = self.tables.watch();
+        let mut reports: HashMap<CoordinatorId, AbortOnDropHandle<()>> = HashMap::new();
+        loop {
+            let table = tables.borrow_and_update().clone();
+            reports.retain(|id, _| table.coordinators.iter().any(|listed| listed.id == *id));
+            for coordinator in &table.coordinators {
+                if !reports.contains_key(&coordinator.id)
+                    && let Ok(channel) = self.control.channel(&coordinator.contact)
+                {
+                    let task =
+                        tokio::spawn(self.clone().report_to(CoordinatorClient::new(channel)));
+                    reports.insert(coordinator.id, AbortOnDropHandle::new(task));
+                }
+            }
+            let _ = tables.changed().await;
+        }
+    }
+
+    async fn report_to(self: Arc<Self>, mut coordinator: CoordinatorClient<Channel>) {
+        loop {
+            let next = Instant::now() + self.timing.heartbeat();
+            let joining = !self.standing.lock().has_joined;
+            let heartbeat = HeartbeatRequest {
+                member: Some(self.member.clone().into()),
+                joining,
+                healthy: self.lease.is_valid(),
+                sees_leader: self.sees_leader(),
+                table_version: self.tables.version(),
+            };
+            let call = coordinator.heartbeat(self.control.request(heartbeat));
+            if let Ok(Ok(reply)) = timeout(self.timing.lease, call).await {
+                let reply = reply.into_inner();
+                if reply.leader {
+                    self.standing.lock().leader_seen_at = Some(Instant::now());
+                }
+                if let Some(Ok(table)) = reply.table.map(TryInto::try_into) {
+                    self.tables.adopt(table);
+                }
+            }
+            sleep_until(next).await;
+        }
+    }
+
+    fn sees_leader(&self) -> bool {
+        self.standing
+            .lock()
+            .leader_seen_at
+            .is_some_and(|at| at.elapsed() < self.timing.heartbeat() * 3 / 2)
+    }
+
+    /// The volume lists the coordinators, so it is where a node looks when none answers.
+    async fn read_tables_while_alone(&self) {
+        loop {
+            sleep(if self.is_member() { self.timing.renewal() } else { self.timing.lend() }).await;
+            if !self.sees_leader() {
+                // The log reports a volume that fails.
+                let _ = timeout(self.timing.lease, self.tables.catch_up(u64::MAX)).await;
+            }
+        }
+    }
+}

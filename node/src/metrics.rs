@@ -1,0 +1,146 @@
+//! The metrics of nodes and coordinators. `docs/monitoring.md` lists them.
+
+use prometheus::core::Collector;
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+};
+
+use crate::cache::Source;
+
+/// From a hit in memory to a wait through a failover.
+const SECONDS: [f64; 12] =
+    [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5, 10.0];
+
+/// Makes metrics and registers them. Their names are constants, so a failure is a bug.
+#[derive(Default)]
+pub struct Metrics(pub Registry);
+
+impl Metrics {
+    /// A counter with no labels.
+    pub fn counter(&self, name: &str, help: &str) -> IntCounter {
+        self.add(IntCounter::new(name, help))
+    }
+
+    /// A gauge with no labels.
+    pub fn gauge(&self, name: &str, help: &str) -> IntGauge {
+        self.add(IntGauge::new(name, help))
+    }
+
+    /// One counter for each value of a label, so that all of them show from the start.
+    fn counters<const N: usize>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: [&str; N],
+    ) -> [IntCounter; N] {
+        let family = self.add(IntCounterVec::new(Opts::new(name, help), &[label]));
+        values.map(|value| family.with_label_values(&[value]))
+    }
+
+    fn add<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
+        let metric = metric.expect("the name is valid");
+        self.0.register(Box::new(metric.clone())).expect("the name is unique");
+        metric
+    }
+}
+
+pub(crate) struct NodeMetrics {
+    pub(crate) registry: Registry,
+    reads: [IntCounter; 4],
+    pub(crate) request_seconds: HistogramVec,
+    pub(crate) request_failures: IntCounter,
+    pub(crate) cache_capacity_bytes: IntGauge,
+    pub(crate) cache_used_bytes: IntGauge,
+    pub(crate) cache_evictions: IntCounter,
+    pub(crate) cache_forwards: IntCounter,
+    pub(crate) memory_limit_bytes: IntGauge,
+    pub(crate) buffer_used_bytes: IntGauge,
+    pub(crate) log_append_seconds: Histogram,
+    pub(crate) log_backlog_entries: IntGauge,
+    pub(crate) buckets: IntGauge,
+    pub(crate) migrations: IntCounter,
+}
+
+impl Default for NodeMetrics {
+    fn default() -> Self {
+        let m = Metrics::default();
+        let seconds =
+            |name: &str, help: &str| HistogramOpts::new(name, help).buckets(SECONDS.into());
+        let [migrations] = m.counters(
+            "atoll_migrations_total",
+            "Buckets that this node handed over.",
+            "reason",
+            ["rebalance"],
+        );
+        Self {
+            reads: m.counters(
+                "atoll_reads_total",
+                "Reads that clients asked of this node, by where the answer came from.",
+                "source",
+                ["local", "peer", "volume", "home"],
+            ),
+            request_seconds: m.add(HistogramVec::new(
+                seconds(
+                    "atoll_request_duration_seconds",
+                    "Time until a client's call is answered.",
+                ),
+                &["method"],
+            )),
+            request_failures: m
+                .counter("atoll_request_failures_total", "Calls that met an outage or damage."),
+            cache_capacity_bytes: m.gauge("atoll_cache_capacity_bytes", "The size of the cache."),
+            cache_used_bytes: m
+                .gauge("atoll_cache_used_bytes", "Memory in pages and their directory."),
+            cache_evictions: m
+                .counter("atoll_cache_evictions_total", "Pages dropped to make room."),
+            cache_forwards: m.counter(
+                "atoll_cache_forwards_total",
+                "Last copies that this manager placed by lottery.",
+            ),
+            memory_limit_bytes: m
+                .gauge("atoll_memory_limit_bytes", "The memory that the node is to stay within."),
+            buffer_used_bytes: m
+                .gauge("atoll_buffer_used_bytes", "Memory in writes that are not installed."),
+            log_append_seconds: m.add(Histogram::with_opts(seconds(
+                "atoll_log_append_duration_seconds",
+                "Time until an entry of the log is durable.",
+            ))),
+            log_backlog_entries: m
+                .gauge("atoll_log_backlog_entries", "Entries that a successor would replay."),
+            buckets: m.gauge("atoll_buckets", "Buckets that this node serves."),
+            migrations,
+            registry: m.0,
+        }
+    }
+}
+
+impl NodeMetrics {
+    pub(crate) fn count_read(&self, source: Source) {
+        self.reads[source as usize].inc();
+    }
+}
+
+pub(crate) struct CoordinatorMetrics {
+    pub(crate) registry: Registry,
+    pub(crate) failovers: IntCounter,
+    pub(crate) leader: IntGauge,
+    pub(crate) members: IntGauge,
+    pub(crate) table_version: IntGauge,
+}
+
+impl Default for CoordinatorMetrics {
+    fn default() -> Self {
+        let m = Metrics::default();
+        Self {
+            failovers: m.counter(
+                "atoll_failovers_total",
+                "Nodes that this coordinator sealed and evicted.",
+            ),
+            leader: m.gauge("atoll_coordinator_leader", "1 if this coordinator leads."),
+            members: m.gauge("atoll_members", "Nodes in the ownership table."),
+            table_version: m.gauge("atoll_table_version", "The version of the ownership table."),
+            registry: m.0,
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Puts a node together from its parts, and runs them.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use atoll_api::internal::InspectResponse;
+use atoll_api::net::{Connection, Dialer};
+use atoll_placement::{Contact, Member, NodeId};
+use futures::Stream;
+use prometheus::Registry;
+use tonic::transport::server::Connected;
+
+use crate::budget::{Budget, Pool};
+use crate::cache::Cache;
+use crate::grpc::{self, Control, Inspected};
+use crate::lease::Timing;
+use crate::membership::Membership;
+use crate::metrics::NodeMetrics;
+use crate::objects::{Buckets, Objects, Owner};
+use crate::probes::Probed;
+use crate::router::Router;
+use crate::storage::log::Log;
+use crate::storage::tables::Tables;
+use crate::storage::{StorageError, Volume};
+
+/// What a node is to be.
+pub struct NodeConfig {
+    /// Its name, and where others find it.
+    pub contact: Contact,
+    /// Its buddy group.
+    pub group: String,
+    /// How long it serves after a log append began.
+    pub lease: Duration,
+    /// Its memory.
+    pub budget: Budget,
+}
+
+/// Why a node or a coordinator has stopped. Each is a reason to start a new one.
+#[derive(Debug, thiserror::Error)]
+pub enum Stopped {
+    /// A coordinator took the node for dead.
+    #[error("this node was evicted and its log sealed; its buckets have new owners")]
+    Evicted,
+    /// Another coordinator has registered under this one's name.
+    #[error("another coordinator has taken this one's name")]
+    Replaced,
+    /// The gRPC server ended.
+    #[error("the gRPC server stopped: {0}")]
+    Server(String),
+}
+
+/// One start of a node.
+pub struct Node {
+    pub(crate) router: Arc<Router>,
+    pub(crate) control: Arc<Control>,
+    pub(crate) cache: Arc<Cache>,
+    pub(crate) owner: Arc<Owner>,
+    pub(crate) objects: Objects,
+    pub(crate) metrics: Arc<NodeMetrics>,
+    pub(crate) intake: Pool,
+    log: Arc<Log>,
+    buckets: Arc<Buckets>,
+    membership: Arc<Membership>,
+    /// Set once the node has its first share. Later moves leave it ready.
+    has_settled: AtomicBool,
+}
+
+impl Node {
+    /// Reads the ownership table and builds a node, which does nothing until it is run.
+    pub async fn open(
+        config: NodeConfig,
+        volume: Volume,
+        dialer: Dialer,
+    ) -> Result<Arc<Self>, StorageError> {
+        let NodeConfig { contact, group, lease, budget } = config;
+        let (id, timing) = (NodeId(rand::random()), Timing { lease });
+        let metrics = Arc::new(NodeMetrics::default());
+        metrics.cache_capacity_bytes.set(budget.cache_bytes as i64);
+        metrics.memory_limit_bytes.set(budget.memory_bytes as i64);
+
+        let tables = Arc::new(Tables::open(volume.clone()).await?);
+        let log = Arc::new(Log::new(
+            volume.clone(),
+            id,
+            timing,
+            budget.buffer_bytes / 3,
+            metrics.clone(),
+        ));
+        let control = Arc::new(Control::new(volume.id(), dialer.clone(), timing));
+        let router = Arc::new(Router::new(id, tables.clone(), timing, dialer));
+        let buckets = Arc::new(Buckets::new(router.clone(), volume.clone(), log.clone()));
+        let cache = Cache::new(
+            router.clone(),
+            buckets.clone(),
+            log.lease.clone(),
+            &budget,
+            metrics.clone(),
+        );
+        let (manager, cache) = (cache.manager.clone(), Arc::new(cache));
+        let owner = Arc::new(Owner::new(
+            router.clone(),
+            buckets.clone(),
+            manager,
+            log.clone(),
+            volume.clone(),
+            &budget,
+            metrics.clone(),
+        ));
+        let member = Member { id, contact, group, lease };
+        Ok(Arc::new(Self {
+            objects: Objects::new(
+                router.clone(),
+                cache.clone(),
+                owner.clone(),
+                volume,
+                &budget,
+                metrics.clone(),
+            ),
+            membership: Arc::new(Membership::new(
+                member,
+                tables,
+                log.lease.clone(),
+                control.clone(),
+            )),
+            intake: Pool::new(budget.intake_bytes),
+            has_settled: AtomicBool::new(false),
+            router,
+            control,
+            cache,
+            owner,
+            metrics,
+            log,
+            buckets,
+        }))
+    }
+
+    /// The id of this start.
+    pub fn id(&self) -> NodeId {
+        self.router.node
+    }
+
+    /// Serves the connections in `incoming`. The process should end when this returns, since
+    /// parts of the node run on in the background.
+    pub async fn run<C>(
+        self: Arc<Self>,
+        incoming: impl Stream<Item = io::Result<C>> + Send + 'static,
+    ) -> Stopped
+    where
+        C: Connection + Connected,
+    {
+        // Tasks of their own, so that no other work delays the lease.
+        let (log, membership) = (self.log.clone(), self.membership.clone());
+        let log = tokio::spawn(async move { log.run().await });
+        let membership = tokio::spawn(async move { membership.run().await });
+        let cache = self.cache.clone();
+        let cache = tokio::spawn(async move { cache.run().await });
+        tokio::select! {
+            _ = log => Stopped::Evicted,
+            _ = membership => Stopped::Evicted,
+            _ = cache => unreachable!("the cache runs for ever"),
+            () = self.owner.run() => unreachable!("the owner runs for ever"),
+            stopped = grpc::serve_node(self.clone(), incoming) => stopped,
+        }
+    }
+}
+
+impl Probed for Node {
+    fn metrics(&self) -> &Registry {
+        self.metrics.cache_used_bytes.set(self.cache.used_bytes() as i64);
+        self.metrics.buffer_used_bytes.set(self.owner.buffer.used_bytes() as i64);
+        self.metrics.buckets.set(self.buckets.count() as i64);
+        &self.metrics.registry
+    }
+
+    fn unready(&self) -> Option<String> {
+        if !self.log.lease.is_valid() {
+            return Some(self.log.problem.get().unwrap_or_else(|| "waiting for the volume".into()));
+        }
+        if !self.membership.is_member() {
+            return Some("waiting for a coordinator to admit this node".into());
+        }
+        if !self.has_settled.load(Ordering::Relaxed) && !self.buckets.have_settled() {
+            return Some(
+                self.buckets.problem().unwrap_or_else(|| "taking its share of the buckets".into()),
+            );
+        }
+        self.has_settled.store(true, Ordering::Relaxed);
+        None
+    }
+}
+
+impl Inspected for Node {
+    fn inspect(&self) -> InspectResponse {
+        InspectResponse {
+            id: self.id().0,
+            ready: self.unready().is_none(),
+            leader: false,
+            problem: self.log.problem.get().or_else(|| self.buckets.problem()),
+            table_version: self.router.tables.version(),
+        }
+    }
+}

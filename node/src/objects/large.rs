@@ -1,0 +1,236 @@
+//! Values in chunks: writing them to the volume, and reading any range through the cache.
+//!
+//! Memory is reserved chunk by chunk, so transfers share the pool and none needs more of it for
+//! being large.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use atoll_api::internal::Record;
+use atoll_placement::Address;
+use bytes::{Bytes, BytesMut};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::time::{Instant, sleep};
+
+use super::{Action, Objects, Outcome, Write};
+use crate::budget::Reservation;
+use crate::cache::{Item, Source};
+use crate::error::Error;
+use crate::storage::StorageError;
+use crate::storage::blobs::{Blob, CHUNK_BYTES, Chunk};
+
+/// How many chunks of one value are written at once, and how many are read at once.
+const WRITES_IN_FLIGHT: usize = 4;
+const READS_IN_FLIGHT: usize = 2;
+const RETRY: Duration = Duration::from_millis(200);
+
+/// A part of a value, with the memory that it was read under.
+pub(crate) struct Part {
+    pub(crate) bytes: Bytes,
+    pub(crate) source: Source,
+    _room: Option<Reservation>,
+}
+
+impl Objects {
+    /// Writes a blob's chunks, and then the record that makes it visible.
+    pub(super) async fn upload(
+        &self,
+        size: u64,
+        pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+        step: impl Fn(Action) -> Write,
+        commit: impl FnOnce(Blob) -> Write,
+    ) -> Result<Outcome, Error> {
+        let blob = Blob::new(size);
+        match self.write(step(Action::BeginUpload(blob))).await? {
+            Outcome::Noted => {}
+            settled => return Ok(settled),
+        }
+        let abandon =
+            AbandonOnDrop { objects: self, write: Some(step(Action::AbandonUpload(blob))) };
+        self.write_chunks(blob, pieces).await?;
+        let outcome = self.write(commit(blob)).await?;
+        abandon.disarm();
+        Ok(outcome)
+    }
+
+    async fn write_chunks(
+        &self,
+        blob: Blob,
+        pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+    ) -> Result<(), Error> {
+        let chunks = stream::try_unfold(
+            (pieces, Bytes::new(), 0),
+            |(mut pieces, mut rest, index)| async move {
+                let wanted =
+                    blob.size.saturating_sub(index * CHUNK_BYTES as u64).min(CHUNK_BYTES as u64)
+                        as usize;
+                if wanted == 0 {
+                    // Reading on to the end finds a stream that is too long.
+                    return pieces.try_collect::<Vec<_>>().await.map(|_| None);
+                }
+                let room = self.transfers.reserve(wanted).await;
+                let mut chunk = BytesMut::with_capacity(wanted);
+                while chunk.len() < wanted {
+                    if rest.is_empty() {
+                        rest = pieces.try_next().await?.ok_or_else(Error::stopping)?;
+                    }
+                    chunk.extend_from_slice(&rest.split_to(rest.len().min(wanted - chunk.len())));
+                }
+                Ok(Some(((blob.chunk(index), chunk.freeze(), room), (pieces, rest, index + 1))))
+            },
+        );
+        chunks
+            .try_for_each_concurrent(WRITES_IN_FLIGHT, |(chunk, data, room)| {
+                self.write_chunk(chunk, data, room)
+            })
+            .await
+    }
+
+    async fn write_chunk(
+        &self,
+        chunk: Chunk,
+        data: Bytes,
+        _room: Reservation,
+    ) -> Result<(), Error> {
+        let began = Instant::now();
+        loop {
+            match self.volume.write(&chunk.path(), data.clone()).await {
+                Err(_) if began.elapsed() < self.router.timing.lease => sleep(RETRY).await,
+                result => return Ok(result?),
+            }
+        }
+    }
+
+    /// A range of a value that is small enough for one reply, and the farthest source of its parts.
+    pub(crate) async fn read_range(
+        &self,
+        address: &Address,
+        record: &Record,
+        range: Range<u64>,
+    ) -> Result<(Bytes, Source), Error> {
+        if record.blob.is_none() {
+            return Ok((slice(&record.value, range), Source::Local));
+        }
+        let length = (range.end - range.start) as usize;
+        let _room = self.replies.reserve(length).await;
+        let (mut value, mut source) = (BytesMut::with_capacity(length), Source::Local);
+        let mut parts = std::pin::pin!(self.parts(address, record, range, false)?);
+        while let Some(part) = parts.try_next().await? {
+            value.extend_from_slice(&part.bytes);
+            source = source.max(part.source);
+        }
+        Ok((value.freeze(), source))
+    }
+
+    /// A range of a value of any size, in order.
+    pub(crate) fn stream_range<'a>(
+        &'a self,
+        address: &'a Address,
+        record: &'a Record,
+        range: Range<u64>,
+    ) -> Result<impl Stream<Item = Result<Part, Error>> + Send + 'a, Error> {
+        self.parts(address, record, range, true)
+    }
+
+    fn parts<'a>(
+        &'a self,
+        address: &'a Address,
+        record: &'a Record,
+        range: Range<u64>,
+        reserve: bool,
+    ) -> Result<impl Stream<Item = Result<Part, Error>> + Send + 'a, Error> {
+        let Some(blob) = record.blob.clone().map(Blob::try_from).transpose()? else {
+            let part =
+                Part { bytes: slice(&record.value, range), source: Source::Local, _room: None };
+            return Ok(stream::iter([Ok(part)]).left_stream());
+        };
+        let chunk_bytes = u64::from(blob.chunk_bytes);
+        let indexes = range.start / chunk_bytes..if range.is_empty() {
+            0
+        } else {
+            range.end.div_ceil(chunk_bytes)
+        };
+        let (start, end) = (range.start, range.end);
+        let read = move |index: u64| async move {
+            let room = if reserve {
+                Some(self.transfers.reserve(chunk_bytes as usize).await)
+            } else {
+                None
+            };
+            let offset = index * chunk_bytes;
+            let (data, source) =
+                self.read_chunk(address, record.version, blob.chunk(index)).await?;
+            let bytes = slice(&data, start.saturating_sub(offset)..(end - offset).min(chunk_bytes));
+            Ok(Part { bytes, source, _room: room })
+        };
+        Ok(stream::iter(indexes).map(read).buffered(READS_IN_FLIGHT).right_stream())
+    }
+
+    async fn read_chunk(
+        &self,
+        address: &Address,
+        version: u64,
+        chunk: Chunk,
+    ) -> Result<(Bytes, Source), Error> {
+        let (data, source) =
+            self.cache.read(&Item { chunk: Some(chunk), address: address.clone() }).await?;
+        match data {
+            Some(data) => Ok((data, source)),
+            None if self.find(address).await?.record.is_some_and(|now| now.version == version) => {
+                Err(StorageError::damaged(chunk.path(), "the file is missing").into())
+            }
+            None => Err(Error::Aborted(
+                "the object was replaced while it was being read; read it again".into(),
+            )),
+        }
+    }
+}
+
+fn slice(bytes: &Bytes, range: Range<u64>) -> Bytes {
+    bytes.slice(range.start as usize..range.end as usize)
+}
+
+/// Passes pieces on, and fails unless they add up to `size`. A cancelled call looks like the end
+/// of its stream, so the size is the only proof that a value is whole.
+pub(super) fn exactly(
+    size: u64,
+    pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+) -> impl Stream<Item = Result<Bytes, Error>> + Send + Unpin {
+    let mismatch = move |received| {
+        Error::Invalid(format!("the header gives {size} bytes, but the stream has {received}"))
+    };
+    Box::pin(stream::try_unfold((pieces, 0), move |(mut pieces, mut received)| async move {
+        while let Some(piece) = pieces.try_next().await? {
+            received += piece.len() as u64;
+            if received > size {
+                return Err(mismatch("more".to_owned()));
+            } else if !piece.is_empty() {
+                return Ok(Some((piece, (pieces, received))));
+            }
+        }
+        if received < size { Err(mismatch(received.to_string())) } else { Ok(None) }
+    }))
+}
+
+/// Tells the owner of an upload that failed or was cancelled, so that its chunks go soon.
+struct AbandonOnDrop<'a> {
+    objects: &'a Objects,
+    write: Option<Write>,
+}
+
+impl AbandonOnDrop<'_> {
+    fn disarm(mut self) {
+        self.write = None;
+    }
+}
+
+impl Drop for AbandonOnDrop<'_> {
+    fn drop(&mut self) {
+        if let (Some(write), Ok(runtime)) =
+            (self.write.take(), tokio::runtime::Handle::try_current())
+        {
+            let objects = self.objects.clone();
+            runtime.spawn(async move { objects.write(write).await });
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! Deletes the chunks of values that were replaced, have expired, or never committed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::Malformed;
+use atoll_api::internal::LooseBlob;
+use atoll_placement::Address;
+use bytes::Bytes;
+use tokio::time::sleep;
+
+use super::buckets::Served;
+use super::{Action, Outcome, Owner, Write};
+use crate::clock::unix_ms;
+use crate::error::Error;
+use crate::storage::blobs::Blob;
+use crate::storage::rows::{self, Kind, RowValue};
+
+const INTERVAL: Duration = Duration::from_secs(60);
+const ROWS_PER_SCAN: usize = 256;
+
+impl Owner {
+    /// Never returns.
+    pub(super) async fn keep_reaping(self: &Arc<Self>, bucket: &Served) {
+        loop {
+            sleep(INTERVAL).await;
+            if let Err(error) = self.reap(bucket).await {
+                tracing::warn!(%error, "cannot delete loose blobs");
+            }
+        }
+    }
+
+    async fn reap(self: &Arc<Self>, bucket: &Served) -> Result<(), Error> {
+        let mut range = rows::all_of(Kind::LooseBlob);
+        loop {
+            let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, usize::MAX).await?;
+            for (_, row) in scanned.rows {
+                let loose = LooseBlob::from_row_value(row)?;
+                if loose.due_at_ms <= unix_ms() {
+                    let (address, blob) =
+                        loose.address.zip(loose.blob).ok_or(Malformed("loose blob"))?;
+                    self.delete_blob(address.into(), blob.try_into()?).await?;
+                }
+            }
+            let Some(next) = scanned.next else { return Ok(()) };
+            range.start = next;
+        }
+    }
+
+    /// A crash between the steps leaves the blob listed, and the next pass repeats them.
+    async fn delete_blob(self: &Arc<Self>, address: Address, blob: Blob) -> Result<(), Error> {
+        let step = |action| Write {
+            address: address.clone(),
+            request_id: Bytes::new(),
+            if_version: None,
+            action,
+        };
+        if self.write(step(Action::CondemnBlob(blob))).await?
+            == (Outcome::Deleted { existed: true })
+        {
+            blob.delete(&self.volume).await?;
+            self.write(step(Action::ForgetBlob(blob))).await?;
+        }
+        Ok(())
+    }
+}

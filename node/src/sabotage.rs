@@ -1,0 +1,33 @@
+//! Takes a safeguard out, so that the fault test can show that it would notice.
+//!
+//! Without the `sabotage` feature, which only the tests turn on, nothing can be taken out.
+
+/// A step that correctness depends on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Safeguard {
+    /// A successor lets one lease pass before it serves.
+    LeaseWait,
+    /// A coordinator seals a node's log before it gives the node's buckets away.
+    Seal,
+}
+
+#[cfg(feature = "sabotage")]
+thread_local! {
+    static REMOVED: std::cell::Cell<Option<Safeguard>> = const { std::cell::Cell::new(None) };
+}
+
+/// Sets which safeguard is missing from all code that runs on this thread.
+#[cfg(feature = "sabotage")]
+pub fn remove_on_this_thread(safeguard: Option<Safeguard>) {
+    REMOVED.set(safeguard);
+}
+
+#[cfg(feature = "sabotage")]
+pub(crate) fn has_removed(safeguard: Safeguard) -> bool {
+    REMOVED.get() == Some(safeguard)
+}
+
+#[cfg(not(feature = "sabotage"))]
+pub(crate) fn has_removed(_: Safeguard) -> bool {
+    false
+}

@@ -1,0 +1,232 @@
+//! The rows of one bucket: a modified-object buffer in front of a SlateDB.
+//!
+//! A commit is *staged* when it is queued in the log, *published* to readers once it is durable,
+//! and *installed* when SlateDB has it on the volume. Commits are numbered, and SlateDB's sequence
+//! number is that of the last one installed. So a replay knows what to skip, and versions go on
+//! rising under a new owner.
+
+mod block_cache;
+mod buffer;
+mod checked_store;
+mod compaction;
+mod database;
+mod steady_clock;
+
+use std::sync::Arc;
+
+use atoll_placement::{Bucket, BucketId, SealedLog};
+use bytes::Bytes;
+use futures::TryStreamExt;
+use parking_lot::{Mutex, RwLock};
+
+use self::buffer::{Buffer, Layer};
+use self::database::Database;
+pub(crate) use self::database::Databases;
+use super::StorageError;
+use super::log::{self, Commit, Durable, Log, Ticket};
+use super::rows::{Row, RowRange};
+use crate::budget::Reservation;
+
+/// The outcome of a scan: rows in order, and the key to go on from if the range has more.
+#[derive(Debug, Default, PartialEq)]
+pub(crate) struct Scanned {
+    pub(crate) rows: Vec<(Bytes, Bytes)>,
+    pub(crate) next: Option<Bytes>,
+}
+
+pub(crate) struct BucketStore {
+    id: BucketId,
+    log: Arc<Log>,
+    databases: Arc<Databases>,
+    database: RwLock<Arc<Database>>,
+    buffer: Mutex<Buffer>,
+}
+
+impl BucketStore {
+    /// Opens a bucket that this node has been given, and installs what `logs` hold for it.
+    pub(crate) async fn open(
+        databases: Arc<Databases>,
+        log: Arc<Log>,
+        bucket: &Bucket,
+        logs: &[SealedLog],
+    ) -> Result<Self, StorageError> {
+        let database = databases.open(bucket.id, bucket.created, &log).await?;
+        match recover(&databases, &database, bucket.id, logs).await {
+            Ok(version) => Ok(Self {
+                id: bucket.id,
+                log,
+                databases,
+                database: RwLock::new(Arc::new(database)),
+                buffer: Mutex::new(Buffer::after(version)),
+            }),
+            Err(error) => {
+                database.close().await;
+                Err(error)
+            }
+        }
+    }
+
+    /// A published row, if the buffer knows it. The inner `None` is a deleted row.
+    pub(crate) fn buffered(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.buffer.lock().published(key)
+    }
+
+    /// A row as installed. Ask the buffer first: a row leaves it only after it is installed.
+    pub(crate) async fn installed(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
+        self.database().get(key).await
+    }
+
+    /// A row as it will be once all staged commits are durable. Only a writer may rely on this,
+    /// and only through a commit of its own, which becomes durable after them.
+    pub(crate) async fn latest(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
+        let buffered = self.buffer.lock().latest(key);
+        match buffered {
+            Some(value) => Ok(value),
+            None => self.installed(key).await,
+        }
+    }
+
+    /// The first published rows of a range, as of one instant. It stops before the row that would
+    /// pass a limit, but always makes progress.
+    pub(crate) async fn scan(
+        &self,
+        mut range: RowRange,
+        max_rows: usize,
+        max_bytes: usize,
+    ) -> Result<Scanned, StorageError> {
+        let database = self.database();
+        let (overlay, snapshot) = {
+            let buffer = self.buffer.lock();
+            (buffer.overlay(&range, max_rows + 1), database.snapshot()?)
+        };
+        let mut scanned = Scanned { rows: Vec::new(), next: overlay.cut_at.clone() };
+        range.end = overlay.cut_at.unwrap_or(range.end);
+
+        let mut buffered = overlay.rows.into_iter().peekable();
+        let mut cursor = database.scan(&snapshot, range).await?;
+        let mut installed = cursor.next().await?;
+        let mut bytes = 0;
+        loop {
+            let first_is_buffered =
+                |(key, _): &_| installed.as_ref().is_none_or(|row| *key <= row.0);
+            let (key, value) = match (buffered.next_if(first_is_buffered), &installed) {
+                (Some(row), _) => row,
+                (None, Some((key, value))) => (key.clone(), Some(value.clone())),
+                (None, None) => return Ok(scanned),
+            };
+            if let Some(value) = value {
+                bytes += key.len() + value.len();
+                if scanned.rows.len() == max_rows || (bytes > max_bytes && !scanned.rows.is_empty())
+                {
+                    return Ok(Scanned { next: Some(key), ..scanned });
+                }
+                scanned.rows.push((key.clone(), value));
+            }
+            if installed.as_ref().is_some_and(|row| row.0 == key) {
+                installed = cursor.next().await?;
+            }
+        }
+    }
+
+    /// Queues the rows that `build` makes for the next version. `room` is held until they are
+    /// installed.
+    pub(crate) fn stage<T>(
+        &self,
+        mut room: Reservation,
+        build: impl FnOnce(u64) -> (Vec<Row>, T),
+    ) -> (Ticket, T) {
+        let mut buffer = self.buffer.lock();
+        let version = buffer.next_version();
+        let (rows, result) = build(version);
+        if rows.is_empty() {
+            // The result may still rest on staged commits.
+            return (self.log.barrier(), result);
+        }
+        let commit = Commit { bucket: self.id, version, rows };
+        room.shrink_to(commit.weight_bytes());
+        // Still under the lock, so the log's order is that of the versions.
+        let ticket = self.log.append(commit.clone());
+        buffer.stage(ticket, commit, room);
+        (ticket, result)
+    }
+
+    /// Shows readers all commits that are durable.
+    pub(crate) fn publish(&self, durable: Durable) {
+        self.buffer.lock().publish(durable);
+    }
+
+    /// Installs every durable commit. One call at a time. After a failure the commits stay
+    /// buffered, and the next call opens the database anew.
+    pub(crate) async fn install(&self) -> Result<(), StorageError> {
+        if self.database().is_closed() {
+            let reopened = self.databases.open(self.id, true, &self.log).await?;
+            *self.database.write() = Arc::new(reopened);
+        }
+        self.publish(self.log.durable_now());
+        // Twice, since the first layer may be the one that a failed call left.
+        for _ in 0..2 {
+            let (layer, is_last) = self.buffer.lock().begin_install();
+            let Some(layer) = layer else { break };
+            let database = self.database();
+            if let Err(error) = database.install(&layer).await {
+                database.close().await;
+                return Err(error);
+            }
+            self.buffer.lock().end_install();
+            self.log.mark_installed(self.id, layer.version);
+            if is_last {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Resolves if the database stops by itself. [`Self::install`] then opens it anew.
+    pub(crate) async fn until_broken(&self) {
+        self.database().until_closed().await;
+    }
+
+    pub(crate) async fn close(&self) {
+        self.database().close().await;
+    }
+
+    fn database(&self) -> Arc<Database> {
+        self.database.read().clone()
+    }
+}
+
+/// Installs the commits in `logs` that the database lacks. Returns the bucket's last version.
+async fn recover(
+    databases: &Databases,
+    database: &Database,
+    bucket: BucketId,
+    logs: &[SealedLog],
+) -> Result<u64, StorageError> {
+    let mut version = database.installed_version();
+    for &sealed in logs {
+        let _turn = databases.replays.acquire().await;
+        let mut commits = std::pin::pin!(log::replay(&databases.volume, sealed, bucket));
+        let (mut layer, mut layer_bytes) = (Layer::default(), 0);
+        while let Some(commit) = commits.try_next().await? {
+            if commit.version <= version {
+                continue;
+            }
+            if commit.version != version + 1 {
+                let gap = format!("commits {} to {} are missing", version + 1, commit.version - 1);
+                return Err(StorageError::damaged(database.path(), gap));
+            }
+            version = commit.version;
+            layer_bytes += commit.weight_bytes();
+            layer.apply(commit);
+            if layer_bytes >= databases.replay_layer_bytes {
+                database.install(&std::mem::take(&mut layer)).await?;
+                layer_bytes = 0;
+            }
+        }
+        database.install(&layer).await?;
+    }
+    Ok(version)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,149 @@
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use atoll_api::internal::Record;
+use atoll_api::quantity::ByteSize;
+use atoll_placement::{NodeId, Table};
+use futures::StreamExt;
+use object_store::ObjectStoreExt;
+use rand::prelude::*;
+use tokio::time::{sleep, timeout};
+
+use super::*;
+use crate::budget::{Budget, Pool};
+use crate::lease::Timing;
+use crate::storage::Volume;
+use crate::storage::rows::{Kind, RowValue, all_of};
+
+const LEASE: Duration = Duration::from_secs(2);
+
+static BUFFER: LazyLock<Pool> = LazyLock::new(|| Pool::new(1 << 20));
+
+/// A node, as far as storage goes.
+struct Writer {
+    id: NodeId,
+    volume: Volume,
+    log: Arc<Log>,
+}
+
+impl Writer {
+    fn start(volume: &Volume, id: u64) -> Self {
+        let (id, timing) = (NodeId(id), Timing { lease: LEASE });
+        let log = Arc::new(Log::new(volume.clone(), id, timing, 1 << 20, Arc::default()));
+        let running = log.clone();
+        tokio::spawn(async move { running.run().await });
+        Self { id, volume: volume.clone(), log }
+    }
+
+    async fn open(&self, created: bool, logs: &[SealedLog]) -> Result<BucketStore, StorageError> {
+        let budget = Budget::new(ByteSize::mebibytes(64), None).unwrap();
+        let databases = Arc::new(Databases::new(self.volume.clone(), &budget));
+        let bucket = Bucket { created, ..Table::default().buckets[0].clone() };
+        BucketStore::open(databases, self.log.clone(), &bucket, logs).await
+    }
+
+    async fn seal(&self) -> SealedLog {
+        let seal_slot = log::seal(&self.volume, self.id).await.unwrap();
+        SealedLog { node: self.id, seal_slot, lease: LEASE }
+    }
+}
+
+async fn write(store: &BucketStore, key: &str, value: Option<Bytes>) -> u64 {
+    let row = Row { key: Bytes::copy_from_slice(key.as_bytes()), value };
+    let room = BUFFER.reserve(1).await;
+    let (ticket, version) = store.stage(room, |version| (vec![row], version));
+    store.publish(store.log.until_durable(ticket).await);
+    version
+}
+
+async fn everything(store: &BucketStore, max_rows: usize) -> BTreeMap<Bytes, Bytes> {
+    let (mut range, mut rows) = (all_of(Kind::Object), BTreeMap::new());
+    loop {
+        let scanned = store.scan(range.clone(), max_rows, usize::MAX).await.unwrap();
+        rows.extend(scanned.rows);
+        let Some(next) = scanned.next else { return rows };
+        range.start = next;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn rows_match_a_model_through_installs_compactions_and_failovers() {
+    let mut rng = StdRng::seed_from_u64(1);
+    let volume = Volume::in_memory().await;
+    let (mut model, mut logs, mut writes) = (BTreeMap::new(), Vec::new(), 0);
+    for node in 0..5 {
+        let writer = Writer::start(&volume, node);
+        let store = writer.open(node > 0, &logs).await.unwrap();
+        for _ in 0..600 {
+            let key = format!("o{}", rng.random_range(0..60));
+            let value = rng.random_bool(0.7).then(|| Bytes::from(writes.to_string()));
+            writes += 1;
+            assert_eq!(write(&store, &key, value.clone()).await, writes);
+            match value {
+                Some(value) => model.insert(Bytes::from(key), value),
+                None => model.remove(key.as_bytes()),
+            };
+            if rng.random_bool(0.05) {
+                assert_eq!(everything(&store, rng.random_range(1..9)).await, model);
+            }
+            if rng.random_bool(0.05) {
+                store.install().await.unwrap();
+            }
+        }
+        logs.push(writer.seal().await);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_staged_row_shows_to_writers_only() {
+    let writer = Writer::start(&Volume::in_memory().await, 1);
+    let store = writer.open(false, &[]).await.unwrap();
+    let row = Row { key: "ok".into(), value: Some("v".into()) };
+    store.stage(BUFFER.reserve(1).await, |_| (vec![row], ()));
+    assert_eq!(store.buffered(b"ok"), None);
+    assert_eq!(store.latest(b"ok").await.unwrap().unwrap(), "v");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_former_owner_that_opens_late_does_not_fence_its_successor() {
+    let volume = Volume::in_memory().await;
+    let (former, successor) = (Writer::start(&volume, 1), Writer::start(&volume, 2));
+    let store = successor.open(false, &[former.seal().await]).await.unwrap();
+
+    assert!(timeout(LEASE * 5, former.open(false, &[])).await.is_err());
+
+    write(&store, "ok", Some("v".into())).await;
+    store.install().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_damaged_manifest_and_a_missing_bucket_are_named() {
+    let volume = Volume::in_memory().await;
+    let writer = Writer::start(&volume, 1);
+    let error = writer.open(true, &[]).await.err().unwrap();
+    assert!(error.to_string().contains("buckets/0: the bucket's files are missing"), "{error}");
+
+    writer.open(false, &[]).await.unwrap().close().await;
+    let files = volume.store();
+    let last = files.list(Some(&"buckets/0/manifest".into())).collect::<Vec<_>>().await.pop();
+    let path = last.unwrap().unwrap().location;
+    let mut file = files.get(&path).await.unwrap().bytes().await.unwrap().to_vec();
+    file[40] ^= 1;
+    files.put(&path, file.into()).await.unwrap();
+    let error = writer.open(true, &[]).await.err().unwrap();
+    assert!(error.to_string().contains(&format!("damaged: {path}: the checksum")), "{error}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn compaction_removes_an_expired_object_with_its_earlier_value() {
+    let writer = Writer::start(&Volume::in_memory().await, 1);
+    let store = writer.open(false, &[]).await.unwrap();
+    let record = |expires_at_ms| Some(Record { expires_at_ms, ..Record::default() }.to_row_value());
+    for (key, expiry) in [("old", None), ("old", Some(1))].into_iter().chain([("other", None); 6]) {
+        write(&store, key, record(expiry)).await;
+        store.install().await.unwrap();
+    }
+    sleep(Duration::from_secs(5)).await;
+    assert_eq!(Vec::from_iter(everything(&store, 10).await.into_keys()), ["other"]);
+}

@@ -1,0 +1,53 @@
+//! What can go wrong with a volume.
+
+use super::envelope::FORMAT;
+
+/// A failure of the volume, or of what is on it.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum StorageError {
+    /// A call failed. It may work later, and it may have taken effect.
+    #[error("the volume failed to {action}: {cause}")]
+    Unavailable {
+        /// What was tried, such as "write logs/1".
+        action: String,
+        /// What the volume said.
+        cause: String,
+    },
+    /// Stored bytes are not the ones that were written.
+    #[error("the volume is damaged: {path}: {problem}; restore it from a copy")]
+    Damaged {
+        /// Where, within the volume.
+        path: String,
+        /// What is wrong there.
+        problem: String,
+    },
+    /// A later release wrote this.
+    #[error(
+        "{path} on the volume has format {found}, and this release reads formats up to {FORMAT}; \
+         run a newer atoll"
+    )]
+    NewerFormat {
+        /// Where, within the volume.
+        path: String,
+        /// Its format version.
+        found: u16,
+    },
+    /// Atoll cannot run on this volume as it is set up.
+    #[error("the volume is unusable: {0}")]
+    Unusable(String),
+}
+
+impl StorageError {
+    pub(crate) fn failed(action: impl ToString, error: &dyn std::error::Error) -> Self {
+        Self::Unavailable { action: action.to_string(), cause: atoll_api::describe(error) }
+    }
+
+    pub(crate) fn damaged(path: impl ToString, problem: impl ToString) -> Self {
+        Self::Damaged { path: path.to_string(), problem: problem.to_string() }
+    }
+
+    /// Whether trying again can help without anyone repairing the volume.
+    pub(crate) fn is_transient(&self) -> bool {
+        matches!(self, Self::Unavailable { .. })
+    }
+}

@@ -1,0 +1,71 @@
+//! The bookkeeping of a log: what waits to be appended, and which slots are still needed.
+
+use std::collections::{HashMap, VecDeque};
+
+use atoll_placement::BucketId;
+
+use super::{Commit, Ticket};
+
+/// An entry takes no more commits beyond this size, which keeps appends far shorter than a lease.
+const ENTRY_BYTES: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Queue {
+    waiting: VecDeque<Option<Commit>>,
+    issued: Ticket,
+    taken: Ticket,
+    /// For each bucket, the slots with commits that are not installed, and their last versions.
+    uninstalled: HashMap<BucketId, VecDeque<(u64, u64)>>,
+}
+
+/// What goes into one slot.
+pub(super) struct Batch {
+    pub(super) commits: Vec<Commit>,
+    pub(super) weight_bytes: usize,
+    pub(super) first_needed_slot: u64,
+    pub(super) last_ticket: Ticket,
+}
+
+impl Queue {
+    /// Queues a commit, or with `None` just a place in the order.
+    pub(super) fn push(&mut self, commit: Option<Commit>) -> Ticket {
+        self.waiting.push_back(commit);
+        self.issued.0 += 1;
+        self.issued
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub(super) fn take(&mut self, slot: u64) -> Batch {
+        let (mut commits, mut weight_bytes) = (Vec::new(), 0);
+        while weight_bytes < ENTRY_BYTES
+            && let Some(next) = self.waiting.pop_front()
+        {
+            self.taken.0 += 1;
+            let Some(commit) = next else { continue };
+            let slots = self.uninstalled.entry(commit.bucket).or_default();
+            slots.pop_back_if(|(last_slot, _)| *last_slot == slot);
+            slots.push_back((slot, commit.version));
+            weight_bytes += commit.weight_bytes();
+            commits.push(commit);
+        }
+        let oldest = self.uninstalled.values().filter_map(|slots| Some(slots.front()?.0)).min();
+        Batch {
+            commits,
+            weight_bytes,
+            first_needed_slot: oldest.unwrap_or(slot),
+            last_ticket: self.taken,
+        }
+    }
+
+    pub(super) fn mark_installed(&mut self, bucket: BucketId, through_version: u64) {
+        if let Some(slots) = self.uninstalled.get_mut(&bucket) {
+            while slots.pop_front_if(|(_, version)| *version <= through_version).is_some() {}
+            if slots.is_empty() {
+                self.uninstalled.remove(&bucket);
+            }
+        }
+    }
+}

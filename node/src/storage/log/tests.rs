@@ -1,0 +1,95 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_placement::SealedLog;
+use futures::{FutureExt, TryStreamExt};
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+use super::*;
+use crate::lease::Timing;
+use crate::metrics::NodeMetrics;
+use crate::storage::{StorageError, Volume};
+
+const NODE: NodeId = NodeId(1);
+const BUCKET: BucketId = BucketId(3);
+const LEASE: Duration = Duration::from_secs(2);
+
+async fn start() -> (Volume, Arc<Log>, JoinHandle<()>) {
+    let volume = Volume::in_memory().await;
+    let metrics = Arc::new(NodeMetrics::default());
+    let log = Arc::new(Log::new(volume.clone(), NODE, Timing { lease: LEASE }, 1 << 20, metrics));
+    let writer = log.clone();
+    (volume, log, tokio::spawn(async move { writer.run().await }))
+}
+
+fn commit(version: u64) -> Commit {
+    Commit { bucket: BUCKET, version, rows: vec![Row { key: "k".into(), value: None }] }
+}
+
+async fn sealed(volume: &Volume) -> SealedLog {
+    SealedLog { node: NODE, seal_slot: seal(volume, NODE).await.unwrap(), lease: LEASE }
+}
+
+async fn versions(volume: &Volume, log: SealedLog) -> Result<Vec<u64>, StorageError> {
+    replay(volume, log, BUCKET).map_ok(|commit| commit.version).try_collect().await
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiting_commits_share_one_entry() {
+    let (volume, log, _writer) = start().await;
+    let last = (1..=100).map(|version| log.append(commit(version))).max().unwrap();
+    log.until_durable(last).await;
+    assert_eq!(volume.numbered(&folder(NODE)).await.unwrap(), [0]);
+    assert_eq!(versions(&volume, sealed(&volume).await).await.unwrap(), Vec::from_iter(1..=100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sealed_log_acknowledges_nothing_even_after_it_is_collected() {
+    let (volume, log, writer) = start().await;
+    log.until_durable(log.append(commit(1))).await;
+    let sealed_log = sealed(&volume).await;
+    collect(&volume, sealed_log).await.unwrap();
+    assert_eq!(sealed(&volume).await, sealed_log, "a second sealer finds the same seal");
+
+    let late = log.append(commit(2));
+    writer.await.unwrap();
+    assert!(log.until_durable(late).now_or_never().is_none());
+    sleep(LEASE).await;
+    assert!(!log.lease.is_valid());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_log_keeps_its_lease_and_all_that_is_not_installed() {
+    let (volume, log, _writer) = start().await;
+    log.until_durable(log.append(commit(1))).await;
+    log.until_durable(log.append(commit(2))).await;
+    log.mark_installed(BUCKET, 1);
+    sleep(LEASE * 20).await;
+    assert!(log.lease.is_valid());
+    assert_eq!(versions(&volume, sealed(&volume).await).await.unwrap(), [2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn installed_entries_are_collected_and_the_seal_still_lands_at_the_end() {
+    let (volume, log, writer) = start().await;
+    for version in 1..=100 {
+        log.until_durable(log.append(commit(version))).await;
+    }
+    log.mark_installed(BUCKET, 100);
+    sleep(LEASE).await;
+    assert!(volume.numbered(&folder(NODE)).await.unwrap().len() < 10);
+    assert!(sealed(&volume).await.seal_slot > 100);
+    writer.await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_missing_entry_is_damage() {
+    let (volume, log, _writer) = start().await;
+    for version in 1..=3 {
+        log.until_durable(log.append(commit(version))).await;
+    }
+    volume.delete(vec![slot_path(NODE, 1)]).await.unwrap();
+    let error = versions(&volume, sealed(&volume).await).await.unwrap_err();
+    assert!(matches!(error, StorageError::Damaged { .. }), "{error}");
+}

@@ -1,0 +1,213 @@
+//! The writing side of a log: group commit, heartbeats, and collection.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::internal::LogEntry;
+use atoll_placement::{BucketId, NodeId};
+use bytes::Bytes;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::queue::Queue;
+use super::{Commit, Ticket, sealing_path, slot_path};
+use crate::lease::{Lease, Timing};
+use crate::metrics::NodeMetrics;
+use crate::problem::Problem;
+use crate::storage::volume::Claim;
+use crate::storage::{StorageError, Volume};
+
+/// Buckets are asked to install after so many slots, which bounds the time of a replay.
+const SLOTS_PER_ROUND: u64 = 2048;
+/// They are also asked this often, so that a quiet log is collected too.
+const ROUND_INTERVAL: Duration = Duration::from_secs(10);
+/// Slots are deleted at least this many at a time, since each pass costs a read.
+const SLOTS_PER_COLLECTION: u64 = 16;
+
+/// Proof that all commits up to a ticket are on the volume. Only the log can make one, and a
+/// commit cannot be published without it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Durable(Ticket);
+
+impl Durable {
+    pub(crate) fn covers(self, ticket: Ticket) -> bool {
+        ticket <= self.0
+    }
+}
+
+pub(crate) struct Log {
+    volume: Volume,
+    node: NodeId,
+    timing: Timing,
+    /// Buckets are asked to install after commits of this weight.
+    round_bytes: usize,
+    metrics: Arc<NodeMetrics>,
+    queue: Mutex<Queue>,
+    queued: Notify,
+    durable: watch::Sender<Ticket>,
+    /// The first slot that the last durable entry says is needed.
+    first_needed_slot: watch::Sender<u64>,
+    install_rounds: watch::Sender<()>,
+    pub(crate) lease: Arc<Lease>,
+    pub(crate) problem: Problem,
+}
+
+impl Log {
+    pub(crate) fn new(
+        volume: Volume,
+        node: NodeId,
+        timing: Timing,
+        round_bytes: usize,
+        metrics: Arc<NodeMetrics>,
+    ) -> Self {
+        Self {
+            volume,
+            node,
+            timing,
+            round_bytes,
+            metrics,
+            queue: Mutex::default(),
+            queued: Notify::new(),
+            durable: watch::Sender::default(),
+            first_needed_slot: watch::Sender::default(),
+            install_rounds: watch::Sender::default(),
+            lease: Arc::default(),
+            problem: Problem::default(),
+        }
+    }
+
+    /// Queues a commit. It becomes durable after all earlier ones, unless the log is sealed first.
+    /// The queue is bounded by the buffer's memory, which each commit reserves beforehand.
+    pub(crate) fn append(&self, commit: Commit) -> Ticket {
+        self.enqueue(Some(commit))
+    }
+
+    /// Resolves once the log is known to have been unsealed at some time after this call.
+    pub(crate) async fn prove_unsealed(&self) {
+        self.until_durable(self.barrier()).await;
+    }
+
+    /// A ticket that is durable after all commits queued so far.
+    pub(crate) fn barrier(&self) -> Ticket {
+        self.enqueue(None)
+    }
+
+    fn enqueue(&self, commit: Option<Commit>) -> Ticket {
+        let ticket = self.queue.lock().push(commit);
+        self.queued.notify_one();
+        ticket
+    }
+
+    pub(crate) async fn until_durable(&self, ticket: Ticket) -> Durable {
+        // The sender is `self`'s, so the channel cannot close.
+        let _ = self.durable.subscribe().wait_for(|durable| *durable >= ticket).await;
+        self.durable_now()
+    }
+
+    pub(crate) fn durable_now(&self) -> Durable {
+        Durable(*self.durable.borrow())
+    }
+
+    /// Changes whenever the buckets should install what they have buffered.
+    pub(crate) fn install_rounds(&self) -> watch::Receiver<()> {
+        self.install_rounds.subscribe()
+    }
+
+    /// Says that a bucket's commits up to a version need the log no longer.
+    pub(crate) fn mark_installed(&self, bucket: BucketId, through_version: u64) {
+        self.queue.lock().mark_installed(bucket, through_version);
+    }
+
+    /// Writes and collects the log. Returns when someone has sealed it, or begun to.
+    pub(crate) async fn run(&self) {
+        tokio::select! {
+            () = self.keep_appending() => {}
+            () = self.keep_collecting() => {}
+        }
+    }
+
+    async fn keep_appending(&self) {
+        let (mut round_slot, mut round_bytes, mut round_began) = (0, 0, Instant::now());
+        for slot in 0.. {
+            let began = Instant::now();
+            let batch = self.queue.lock().take(slot);
+            let entry = LogEntry {
+                seal: false,
+                first_needed_slot: batch.first_needed_slot,
+                commits: batch.commits.into_iter().map(Into::into).collect(),
+            };
+            if self.write(slot, entry.encode_to_vec().into()).await != Claim::Won {
+                return;
+            }
+            // Counted from the first try, which may be the one that succeeded.
+            self.lease.extend(began, self.timing.lease);
+            self.durable.send_replace(batch.last_ticket);
+            self.first_needed_slot.send_if_modified(|first| {
+                std::mem::replace(first, batch.first_needed_slot) != batch.first_needed_slot
+            });
+            self.metrics.log_append_seconds.observe(began.elapsed().as_secs_f64());
+            self.metrics.log_backlog_entries.set((slot - batch.first_needed_slot) as i64);
+
+            round_bytes += batch.weight_bytes;
+            if round_bytes >= self.round_bytes
+                || slot - round_slot >= SLOTS_PER_ROUND
+                || round_began.elapsed() >= ROUND_INTERVAL
+            {
+                (round_slot, round_bytes, round_began) = (slot, 0, Instant::now());
+                self.install_rounds.send_replace(());
+            }
+
+            let heartbeat = began + self.timing.renewal();
+            while self.queue.lock().is_empty()
+                && timeout_at(heartbeat, self.queued.notified()).await.is_ok()
+            {}
+        }
+    }
+
+    /// Tries until the slot is decided. Giving up would leave its commits in doubt.
+    async fn write(&self, slot: u64, entry: Bytes) -> Claim {
+        let path = slot_path(self.node, slot);
+        let mut tries = 0;
+        loop {
+            tries += 1;
+            let patience = self.timing.lease * tries.min(30);
+            let result = timeout(patience, self.volume.create(&path, entry.clone())).await;
+            match result.unwrap_or_else(|late| {
+                Err(StorageError::failed(format_args!("write {path}"), &late))
+            }) {
+                Ok(claim) => {
+                    self.problem.clear();
+                    return claim;
+                }
+                Err(error) => self.problem.report(&error),
+            }
+            sleep((Duration::from_millis(10) * tries).min(self.timing.renewal())).await;
+        }
+    }
+
+    async fn keep_collecting(&self) {
+        let mut first_needed = self.first_needed_slot.subscribe();
+        let mut collected = 0;
+        loop {
+            let enough = first_needed.wait_for(|slot| *slot >= collected + SLOTS_PER_COLLECTION);
+            let Ok(end) = enough.await.map(|slot| *slot) else { return };
+            let result = match self.volume.read(&sealing_path(self.node)).await {
+                Ok(Some(_)) => return,
+                Ok(None) => {
+                    let slots = (collected..end).map(|slot| slot_path(self.node, slot));
+                    self.volume.delete(slots.collect()).await
+                }
+                Err(error) => Err(error),
+            };
+            match result {
+                Ok(()) => collected = end,
+                Err(error) => {
+                    tracing::warn!(%error, "cannot collect the log");
+                    sleep(self.timing.lease).await;
+                }
+            }
+        }
+    }
+}

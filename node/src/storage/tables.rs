@@ -1,0 +1,146 @@
+//! The ownership table's log: one numbered file for each version.
+//!
+//! Every change, the claim of a term included, is a create-if-absent of the next version, so no
+//! two processes ever act on different tables of one version. No version is ever deleted: a paused
+//! process could otherwise write it again and believe that it had won.
+
+use std::sync::Arc;
+
+use atoll_api::internal as wire;
+use atoll_placement::Table;
+use bytes::Bytes;
+use object_store::path::Path;
+use prost::Message;
+use tokio::sync::{Mutex, watch};
+
+use super::volume::{Claim, decode, numbered_path};
+use super::{StorageError, Volume};
+
+pub(super) const FOLDER: &str = "table";
+
+/// The newest table that this process knows, and the way to newer ones.
+pub(crate) struct Tables {
+    volume: Volume,
+    newest: watch::Sender<Arc<Table>>,
+    /// Lets one task at a time ask the volume, so that many callers cost one read.
+    reading: Mutex<()>,
+    /// Keeps this process's own changes from racing each other.
+    writing: Mutex<()>,
+}
+
+impl Tables {
+    pub(crate) async fn open(volume: Volume) -> Result<Self, StorageError> {
+        let table = match volume.numbered(&FOLDER.into()).await?.into_iter().max() {
+            Some(version) => parse(version, volume.read_required(&path(version)).await?)?,
+            None => Table::default(),
+        };
+        let newest = watch::Sender::new(Arc::new(table));
+        Ok(Self { volume, newest, reading: Mutex::default(), writing: Mutex::default() })
+    }
+
+    pub(crate) fn current(&self) -> Arc<Table> {
+        self.newest.borrow().clone()
+    }
+
+    pub(crate) fn version(&self) -> u64 {
+        self.newest.borrow().version
+    }
+
+    pub(crate) fn watch(&self) -> watch::Receiver<Arc<Table>> {
+        self.newest.subscribe()
+    }
+
+    /// Resolves once the newest table meets `condition`.
+    pub(crate) async fn until(&self, condition: impl Fn(&Table) -> bool) {
+        // The sender is `self`'s, so the channel cannot close.
+        let _ = self.watch().wait_for(|table| condition(table)).await;
+    }
+
+    /// Takes a table that is known to be on the volume, if it is newer.
+    pub(crate) fn adopt(&self, table: Table) {
+        self.newest.send_if_modified(|newest| {
+            let newer = table.version > newest.version;
+            if newer {
+                *newest = Arc::new(table);
+            }
+            newer
+        });
+    }
+
+    /// Reads the versions up to `wanted`, or as many of them as there are.
+    pub(crate) async fn catch_up(&self, wanted: u64) -> Result<(), StorageError> {
+        if self.version() >= wanted {
+            return Ok(());
+        }
+        let _turn = self.reading.lock().await;
+        while self.version() < wanted {
+            let next = self.version() + 1;
+            let Some(content) = self.volume.read(&path(next)).await? else { break };
+            self.adopt(parse(next, content)?);
+        }
+        Ok(())
+    }
+
+    /// Applies `change` to the newest table and stores the result, unless nothing changed.
+    /// `change` runs again whenever another process was faster. Returns what its last run did.
+    pub(crate) async fn update<T>(
+        &self,
+        change: impl Fn(&mut Table) -> T,
+    ) -> Result<T, StorageError> {
+        let _turn = self.writing.lock().await;
+        loop {
+            let before = self.current();
+            let mut table = Table::clone(&before);
+            let result = change(&mut table);
+            if table == *before {
+                return Ok(result);
+            }
+            table.version += 1;
+            let content = wire::Table::from(table.clone()).encode_to_vec();
+            match self.volume.create(&path(table.version), content.into()).await? {
+                Claim::Won => {
+                    self.adopt(table);
+                    return Ok(result);
+                }
+                Claim::Lost(theirs) => self.adopt(parse(table.version, theirs)?),
+            }
+        }
+    }
+}
+
+fn path(version: u64) -> Path {
+    numbered_path(&FOLDER.into(), version)
+}
+
+fn parse(version: u64, content: Bytes) -> Result<Table, StorageError> {
+    let path = path(version);
+    let table: wire::Table = decode(&path, content)?;
+    table.try_into().map_err(|error| StorageError::damaged(path, error))
+}
+
+#[cfg(test)]
+mod tests {
+    use atoll_placement::CoordinatorId;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_paused_process_cannot_claim_a_term_that_has_passed() {
+        let volume = Volume::in_memory().await;
+        let paused = Tables::open(volume.clone()).await.unwrap();
+        let active = Tables::open(volume.clone()).await.unwrap();
+        for _ in 0..3 {
+            active.update(|table| table.claim_term(CoordinatorId(1))).await.unwrap();
+        }
+
+        let claim_first_term = |table: &mut Table| {
+            if table.term == 0 {
+                table.claim_term(CoordinatorId(2));
+            }
+        };
+        paused.update(claim_first_term).await.unwrap();
+
+        assert_eq!(paused.current().leader, Some(CoordinatorId(1)));
+        assert_eq!(Tables::open(volume).await.unwrap().current(), active.current());
+    }
+}

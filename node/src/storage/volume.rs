@@ -1,0 +1,210 @@
+//! The shared volume, as checksummed files and one atomic operation: create-if-absent.
+
+use std::sync::Arc;
+
+use atoll_api::internal::VolumeInfo;
+use atoll_placement::VolumeId;
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::path::Path;
+use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode};
+use prost::Message;
+
+use super::{StorageError, VolumeLocation, envelope, tables};
+
+const INFO_FILE: &str = "volume";
+/// How many writers race for one file when a volume is probed.
+const PROBE_RACERS: u8 = 8;
+/// A server that lets several win does not do so every time.
+const FIRST_USE_PROBES: usize = 8;
+
+/// An open volume that has shown that it honours create-if-absent.
+#[derive(Clone)]
+pub struct Volume {
+    store: Arc<dyn ObjectStore>,
+    id: VolumeId,
+}
+
+/// How a create-if-absent ended.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Claim {
+    Won,
+    /// Another writer was first, with this content.
+    Lost(Bytes),
+}
+
+impl Volume {
+    /// Opens the volume at `location`, and sets it up if it is new.
+    pub async fn open(location: &VolumeLocation) -> Result<Self, StorageError> {
+        Self::over(location.connect()?).await
+    }
+
+    /// Opens the volume that `store` holds, and sets it up if it is new.
+    pub async fn over(store: Arc<dyn ObjectStore>) -> Result<Self, StorageError> {
+        let mut volume = Self { store, id: VolumeId(rand::random()) };
+        let path = Path::from(INFO_FILE);
+        let info = match volume.read(&path).await? {
+            Some(info) => {
+                volume.probe().await?;
+                info
+            }
+            None => volume.set_up(&path).await?,
+        };
+        volume.id = VolumeId(decode::<VolumeInfo>(&path, info)?.id);
+        Ok(volume)
+    }
+
+    /// The id that was drawn when the volume was set up.
+    pub fn id(&self) -> VolumeId {
+        self.id
+    }
+
+    async fn set_up(&self, path: &Path) -> Result<Bytes, StorageError> {
+        if !self.numbered(&tables::FOLDER.into()).await?.is_empty() {
+            // Either another process has just set it up, or the file is lost.
+            return self.read_required(path).await;
+        }
+        for _ in 0..FIRST_USE_PROBES {
+            self.probe().await?;
+        }
+        let info = Bytes::from(VolumeInfo { id: self.id.0 }.encode_to_vec());
+        Ok(match self.create(path, info.clone()).await? {
+            Claim::Won => info,
+            Claim::Lost(theirs) => theirs,
+        })
+    }
+
+    /// Races writers for one file. It also finds a volume that is full or read-only.
+    async fn probe(&self) -> Result<(), StorageError> {
+        let path = Path::from(format!("probes/{:016x}", rand::random::<u64>()));
+        let race = |racer: u8| self.put(&path, vec![racer].into(), PutMode::Create);
+        let mut results = join_all((0..PROBE_RACERS).map(race)).await;
+        results.push(race(PROBE_RACERS).await);
+        let cleaned = self.delete(vec![path.clone()]).await;
+
+        let mut winners = 0;
+        for result in results {
+            match result {
+                Ok(()) => winners += 1,
+                Err(Error::AlreadyExists { .. }) => {}
+                Err(error) => return Err(StorageError::failed("write a file", &error)),
+            }
+        }
+        if winners > 1 {
+            return Err(StorageError::Unusable(format!(
+                "{winners} writers each created the same file; Atoll needs a volume that honours \
+                 create-if-absent (If-None-Match on S3)"
+            )));
+        }
+        cleaned
+    }
+
+    /// Creates a file unless it exists. After an error, call it again with the same content.
+    pub(crate) async fn create(&self, path: &Path, content: Bytes) -> Result<Claim, StorageError> {
+        match self.put(path, content.clone(), PutMode::Create).await {
+            Ok(()) => Ok(Claim::Won),
+            // The file may be our own from an earlier try. Or there is none: S3 gives this
+            // answer to a write that merely overlapped another.
+            Err(error @ Error::AlreadyExists { .. }) => match self.read(path).await? {
+                // That try may have failed before it synced, so write it again.
+                Some(found) if found == content => {
+                    self.write(path, content).await.map(|()| Claim::Won)
+                }
+                Some(found) => Ok(Claim::Lost(found)),
+                None => Err(StorageError::failed(format_args!("write {path}"), &error)),
+            },
+            Err(error) => Err(StorageError::failed(format_args!("write {path}"), &error)),
+        }
+    }
+
+    /// Writes a file whose content no other writer disputes.
+    pub(crate) async fn write(&self, path: &Path, content: Bytes) -> Result<(), StorageError> {
+        let written = self.put(path, content, PutMode::Overwrite).await;
+        written.map_err(|error| StorageError::failed(format_args!("write {path}"), &error))
+    }
+
+    async fn put(&self, path: &Path, content: Bytes, mode: PutMode) -> Result<(), Error> {
+        self.store.put_opts(path, envelope::wrap(path, content), mode.into()).await.map(drop)
+    }
+
+    pub(crate) async fn read(&self, path: &Path) -> Result<Option<Bytes>, StorageError> {
+        match async { self.store.get(path).await?.bytes().await }.await {
+            Ok(file) => envelope::unwrap(path, file).map(Some),
+            Err(Error::NotFound { .. }) => Ok(None),
+            Err(error) => Err(StorageError::failed(format_args!("read {path}"), &error)),
+        }
+    }
+
+    /// Reads a file whose absence is damage.
+    pub(crate) async fn read_required(&self, path: &Path) -> Result<Bytes, StorageError> {
+        self.read(path).await?.ok_or_else(|| StorageError::damaged(path, "the file is missing"))
+    }
+
+    /// The numbers of the numbered files in a folder, in no order.
+    pub(crate) async fn numbered(&self, folder: &Path) -> Result<Vec<u64>, StorageError> {
+        self.store
+            .list(Some(folder))
+            .try_filter_map(async |file| {
+                Ok(file.location.filename().and_then(|n| n.parse::<u64>().ok()))
+            })
+            .try_collect()
+            .await
+            .map_err(|error| StorageError::failed(format_args!("list {folder}"), &error))
+    }
+
+    /// Deletes files. Those that are gone already are no error.
+    pub(crate) async fn delete(&self, paths: Vec<Path>) -> Result<(), StorageError> {
+        let mut results = self.store.delete_stream(stream::iter(paths).map(Ok).boxed());
+        while let Some(result) = results.next().await {
+            match result {
+                Ok(_) | Err(Error::NotFound { .. }) => {}
+                Err(error) => return Err(StorageError::failed("delete a file", &error)),
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn store(&self) -> Arc<dyn ObjectStore> {
+        self.store.clone()
+    }
+}
+
+/// The path of a numbered file. The padding makes names sort as their numbers do.
+pub(super) fn numbered_path(folder: &Path, number: u64) -> Path {
+    folder.clone().join(format!("{number:020}"))
+}
+
+pub(super) fn decode<M: Message + Default>(path: &Path, content: Bytes) -> Result<M, StorageError> {
+    M::decode(content).map_err(|error| StorageError::damaged(path, error))
+}
+
+#[cfg(test)]
+impl Volume {
+    pub(crate) async fn in_memory() -> Self {
+        Self::over(Arc::new(object_store::memory::InMemory::new())).await.unwrap()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_retried_create_wins_and_a_rival_one_loses() {
+        let (volume, path) = (Volume::in_memory().await, Path::from("slot"));
+        assert_eq!(volume.create(&path, "mine".into()).await.unwrap(), Claim::Won);
+        assert_eq!(volume.create(&path, "mine".into()).await.unwrap(), Claim::Won);
+        assert_eq!(volume.create(&path, "yours".into()).await.unwrap(), Claim::Lost("mine".into()));
+    }
+
+    #[tokio::test]
+    async fn a_folder_syncs_and_keeps_its_id() {
+        let folder = tempfile::tempdir().unwrap();
+        let location = VolumeLocation::Folder(folder.path().join("new"));
+        let (first, second) = tokio::join!(Volume::open(&location), Volume::open(&location));
+        let first = first.unwrap();
+        assert_eq!(first.id(), second.unwrap().id());
+        assert!(format!("{:?}", first.store).contains("fsync: true"));
+    }
+}

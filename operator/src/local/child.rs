@@ -1,0 +1,252 @@
+//! One node or coordinator as a child process, over all its starts.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Read, Seek, SeekFrom};
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use atoll_api::internal::coordinator_client::CoordinatorClient;
+use atoll_api::internal::process_client::ProcessClient;
+use atoll_api::internal::{InspectRequest, InspectResponse, ReportGoneRequest};
+use atoll_api::net::Dialer;
+use atoll_node::VolumeLocation;
+use atoll_placement::NodeId;
+use tokio::process::Command;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::transport::Channel;
+
+use super::ports::Addresses;
+use super::{Event, UpError};
+use crate::decide::Observed;
+use crate::resolve::Process;
+
+const INSPECT_INTERVAL: Duration = Duration::from_millis(100);
+const INSPECT_TIMEOUT: Duration = Duration::from_millis(500);
+/// A process that fails this often before it is ever ready has a cause that will not pass.
+const HOPELESS_STARTS: u32 = 3;
+
+pub(super) struct Child {
+    pub(super) process: Process,
+    addresses: Addresses,
+    command: Command,
+    log: PathBuf,
+    channel: Channel,
+    state: State,
+    failed_starts: u32,
+    has_ended_before: bool,
+}
+
+enum State {
+    Running(Box<Running>),
+    Ended { at: Instant, how: String, unreported: Option<NodeId> },
+}
+
+struct Running {
+    handle: tokio::process::Child,
+    /// Where its part of the log begins.
+    log_offset: u64,
+    /// Its latest answer, unless it did not give one.
+    answer: watch::Receiver<Option<InspectResponse>>,
+    id: Option<NodeId>,
+    has_been_ready: bool,
+    told_problem: bool,
+    _inspector: AbortOnDropHandle<()>,
+}
+
+impl Child {
+    pub(super) fn start(
+        process: Process,
+        program: &Path,
+        addresses: Addresses,
+        volume: &VolumeLocation,
+        log: PathBuf,
+    ) -> Result<Self, UpError> {
+        let file = File::options().create(true).append(true).open(&log);
+        let file = file.map_err(|cause| UpError::File { path: log.clone(), cause })?;
+        let mut command = Command::new(program);
+        command
+            .args(process.arguments())
+            .args([
+                format!("--listen={}", addresses.grpc),
+                format!("--metrics={}", addresses.metrics),
+            ])
+            .args(volume_arguments(volume))
+            // The pipe closes when this process ends, however it does.
+            .arg("--stop-at-end-of-input")
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(file)
+            // Ctrl-C is for this process alone, or it would see its children die and restart them.
+            .process_group(0)
+            .kill_on_drop(true);
+        let channel = Dialer::default().channel(&addresses.grpc.to_string(), INSPECT_TIMEOUT * 4);
+        let channel = channel.expect("a socket address is HOST:PORT");
+        let state = State::Ended { at: Instant::now(), how: String::new(), unreported: None };
+        let mut child = Self {
+            process,
+            addresses,
+            command,
+            log,
+            channel,
+            state,
+            failed_starts: 0,
+            has_ended_before: false,
+        };
+        child.restart();
+        Ok(child)
+    }
+
+    pub(super) fn restart(&mut self) {
+        let log_offset = self.log.metadata().map_or(0, |log| log.len());
+        self.state = match self.command.spawn() {
+            Ok(handle) => {
+                let (answers, answer) = watch::channel(None);
+                let _inspector = AbortOnDropHandle::new(tokio::spawn(keep_inspecting(
+                    self.channel.clone(),
+                    answers,
+                )));
+                let (id, has_been_ready, told_problem) = Default::default();
+                State::Running(Box::new(Running {
+                    handle,
+                    log_offset,
+                    answer,
+                    id,
+                    has_been_ready,
+                    told_problem,
+                    _inspector,
+                }))
+            }
+            Err(error) => {
+                self.failed_starts += 1;
+                State::Ended { at: Instant::now(), how: error.to_string(), unreported: None }
+            }
+        };
+    }
+
+    pub(super) fn observe(&mut self, tell: &mut impl FnMut(Event)) -> Observed {
+        let name = || self.process.name.clone();
+        if let State::Running(running) = &mut self.state {
+            if let Some(answer) = running.answer.borrow().clone() {
+                running.id = Some(NodeId(answer.id));
+                if answer.ready
+                    && !std::mem::replace(&mut running.has_been_ready, true)
+                    && self.has_ended_before
+                {
+                    tell(Event::Recovered { name: name() });
+                }
+                let is_new =
+                    !std::mem::replace(&mut running.told_problem, answer.problem.is_some());
+                if let Some(problem) = answer.problem.filter(|_| is_new) {
+                    tell(Event::Problem { name: name(), problem });
+                }
+            }
+            if let Ok(Some(status)) = running.handle.try_wait() {
+                let last_words = status
+                    .code()
+                    .and_then(|_| last_error(&self.log, running.log_offset).ok().flatten());
+                let how = last_words.unwrap_or_else(|| status.to_string());
+                self.failed_starts =
+                    if running.has_been_ready { 0 } else { self.failed_starts + 1 };
+                self.has_ended_before = true;
+                tell(Event::Ended { name: name(), how: how.clone() });
+                self.state = State::Ended { at: Instant::now(), how, unreported: running.id };
+            }
+        }
+        match &self.state {
+            State::Running(_) => Observed::Running { ready: self.is_ready() },
+            State::Ended { at, unreported, .. } => Observed::Ended {
+                unreported: *unreported,
+                since: at.elapsed(),
+                failed_starts: self.failed_starts,
+            },
+        }
+    }
+
+    /// How it ended, if it keeps ending before it is ready.
+    pub(super) fn cannot_start(&self) -> Option<String> {
+        match &self.state {
+            State::Ended { how, .. } if self.failed_starts >= HOPELESS_STARTS => Some(how.clone()),
+            _ => None,
+        }
+    }
+
+    pub(super) fn grpc(&self) -> SocketAddr {
+        self.addresses.grpc
+    }
+
+    pub(super) fn answers(&self) -> bool {
+        matches!(&self.state, State::Running(running) if running.answer.borrow().is_some())
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        matches!(&self.state, State::Running(running) if running.answer.borrow().as_ref().is_some_and(|a| a.ready))
+    }
+
+    pub(super) fn mark_reported(&mut self) {
+        if let State::Ended { unreported, .. } = &mut self.state {
+            *unreported = None;
+        }
+    }
+
+    /// Tells this coordinator that a node has ended. If it does not hear, the node's silence will do.
+    pub(super) fn tell_gone(&self, node: NodeId) {
+        let mut coordinator = CoordinatorClient::new(self.channel.clone());
+        tokio::spawn(
+            async move { coordinator.report_gone(ReportGoneRequest { node: node.0 }).await },
+        );
+    }
+
+    pub(super) async fn kill(&mut self) {
+        if let State::Running(running) = &mut self.state {
+            // It fails only if the process has ended already.
+            let _ = running.handle.kill().await;
+        }
+    }
+}
+
+fn volume_arguments(volume: &VolumeLocation) -> Vec<OsString> {
+    match volume {
+        VolumeLocation::Folder(folder) => {
+            vec![OsString::from_iter(["--volume=".as_ref(), folder.as_os_str()])]
+        }
+        VolumeLocation::S3(s3) => {
+            let region = s3.region.as_ref().map(|region| format!("--s3-region={region}"));
+            let endpoint = s3.endpoint.as_ref().map(|endpoint| format!("--s3-endpoint={endpoint}"));
+            [format!("--volume={volume}")]
+                .into_iter()
+                .chain(region)
+                .chain(endpoint)
+                .map(Into::into)
+                .collect()
+        }
+    }
+}
+
+async fn keep_inspecting(channel: Channel, answers: watch::Sender<Option<InspectResponse>>) {
+    let mut process = ProcessClient::new(channel);
+    loop {
+        let answer = timeout(INSPECT_TIMEOUT, process.inspect(InspectRequest {})).await;
+        answers.send_replace(answer.ok().and_then(Result::ok).map(tonic::Response::into_inner));
+        sleep(INSPECT_INTERVAL).await;
+    }
+}
+
+/// The error in the last line that a process logged.
+fn last_error(log: &Path, offset: u64) -> io::Result<Option<String>> {
+    const TAIL_BYTES: u64 = 16 << 10;
+    let mut file = File::open(log)?;
+    file.seek(SeekFrom::Start(offset.max(file.metadata()?.len().saturating_sub(TAIL_BYTES))))?;
+    let mut tail = Vec::new();
+    file.read_to_end(&mut tail)?;
+    let tail = String::from_utf8_lossy(&tail);
+    let mut lines =
+        tail.lines().rev().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
+    Ok(lines
+        .find(|line| line["level"] == "ERROR")
+        .and_then(|line| Some(line["error"].as_str()?.to_owned())))
+}

@@ -1,0 +1,275 @@
+//! The back end of `atoll up`: each process is a child of this one, on loopback.
+
+mod child;
+mod front_door;
+mod ports;
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::resources::S3Spec;
+use atoll_node::probes::{self, Probed};
+use atoll_node::{IntCounter, Metrics, Registry, S3Location, StorageError, Volume, VolumeLocation};
+use futures::future::join_all;
+use tokio::net::TcpListener;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep};
+
+use self::child::Child;
+use self::ports::Ports;
+use crate::decide::{Action, decide};
+use crate::resolve::{Cluster, Process, Role};
+
+/// How often the children are looked at. It is also how long a death can go unnoticed.
+const TICK: Duration = Duration::from_millis(25);
+/// The front door opens once the cluster is ready, so that the first request finds it whole.
+/// After this long it opens to whichever nodes there are.
+const OPEN_ANYWAY: Duration = Duration::from_secs(15);
+
+/// Where and how to run a cluster.
+pub struct Options {
+    /// The `atoll` binary.
+    pub program: PathBuf,
+    /// Holds `volume` and `logs`.
+    pub dir: PathBuf,
+    /// The first of the hundred ports to use.
+    pub port: u16,
+}
+
+/// Something that the user should hear of.
+#[derive(Debug)]
+pub enum Event {
+    /// Every process is ready, for the first time.
+    Ready,
+    /// A process has ended, and will be started again.
+    Ended {
+        /// Its name.
+        name: String,
+        /// Its exit status, and its last error if it logged one.
+        how: String,
+    },
+    /// A process that had ended is ready again.
+    Recovered {
+        /// Its name.
+        name: String,
+    },
+    /// A process runs but cannot do all of its job.
+    Problem {
+        /// Its name.
+        name: String,
+        /// In its own words.
+        problem: String,
+    },
+}
+
+/// Why a cluster cannot be run.
+#[derive(Debug, thiserror::Error)]
+pub enum UpError {
+    /// A port cannot be bound.
+    #[error(
+        "cannot listen on {address}: {cause}; stop what uses the port, or choose others with --port"
+    )]
+    Port {
+        /// The port's address.
+        address: SocketAddr,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The cluster does not fit into its hundred ports.
+    #[error("{0}")]
+    PortRange(String),
+    /// Another `atoll up` runs in the directory.
+    #[error("{} is in use by another `atoll up`; stop that one, or choose another --dir", .0.display())]
+    DirInUse(PathBuf),
+    /// A file or a folder cannot be used.
+    #[error("cannot use {}: {cause}", path.display())]
+    File {
+        /// Which one.
+        path: PathBuf,
+        /// What the system said.
+        cause: io::Error,
+    },
+    /// The volume cannot be used.
+    #[error(transparent)]
+    Volume(#[from] StorageError),
+    /// A process cannot start at all.
+    #[error("{name} cannot start: {how}")]
+    Start {
+        /// Its name.
+        name: String,
+        /// Its exit status, and its last error if it logged one.
+        how: String,
+    },
+}
+
+/// A cluster on this machine. Its processes end when this is dropped, or when this process ends.
+pub struct LocalCluster {
+    cluster: Cluster,
+    options: Options,
+    volume: VolumeLocation,
+    ports: Ports,
+    children: BTreeMap<String, Child>,
+    /// The nodes that the front door may send connections to.
+    backends: watch::Sender<Vec<SocketAddr>>,
+    probe: Arc<Probe>,
+    _lock: File,
+}
+
+struct Probe {
+    metrics: Metrics,
+    restarts: IntCounter,
+    ready: watch::Sender<bool>,
+}
+
+impl Probed for Probe {
+    fn metrics(&self) -> &Registry {
+        &self.metrics.0
+    }
+
+    fn unready(&self) -> Option<String> {
+        (!*self.ready.borrow()).then(|| "a process of the cluster is not ready".into())
+    }
+}
+
+impl LocalCluster {
+    /// Checks the ports, the directory and the volume, and starts nothing yet.
+    pub async fn prepare(cluster: Cluster, options: Options) -> Result<Self, UpError> {
+        let ports = Ports::assign(options.port, &cluster)?;
+        let front_door = bind(ports.front_door).await?;
+        let own_port = bind(ports.own_metrics).await?;
+        for address in ports.of_children() {
+            bind(address).await?;
+        }
+
+        let lock = lock(&options.dir)?;
+        let volume = match cluster.volume.s3.clone() {
+            Some(S3Spec { bucket, prefix, region, endpoint }) => {
+                VolumeLocation::S3(S3Location { bucket, prefix, region, endpoint })
+            }
+            None => VolumeLocation::Folder(options.dir.join("volume")),
+        };
+        Volume::open(&volume).await?;
+
+        let metrics = Metrics::default();
+        let restarts = metrics
+            .counter("atoll_restarts_total", "Processes that were started again after they ended.");
+        let probe = Arc::new(Probe { metrics, restarts, ready: watch::Sender::default() });
+        let backends = watch::Sender::default();
+        tokio::spawn(front_door::serve(front_door, backends.subscribe()));
+        tokio::spawn(probes::serve(own_port, probe.clone()));
+        Ok(Self {
+            cluster,
+            options,
+            volume,
+            ports,
+            children: BTreeMap::new(),
+            backends,
+            probe,
+            _lock: lock,
+        })
+    }
+
+    /// The address that answers while any node is up.
+    pub fn endpoint(&self) -> SocketAddr {
+        self.ports.front_door
+    }
+
+    /// Where the data rests.
+    pub fn volume(&self) -> &VolumeLocation {
+        &self.volume
+    }
+
+    /// Keeps the cluster running. Returns only if it never came up.
+    pub async fn run(&mut self, mut tell: impl FnMut(Event)) -> UpError {
+        let (began, mut has_been_ready) = (Instant::now(), false);
+        loop {
+            let mut observed = BTreeMap::new();
+            for (name, child) in &mut self.children {
+                observed.insert(name.clone(), child.observe(&mut tell));
+                if let Some(how) = child.cannot_start().filter(|_| !has_been_ready) {
+                    return UpError::Start { name: name.clone(), how };
+                }
+            }
+
+            let decision = decide(&self.cluster, &observed);
+            for action in decision.actions {
+                if let Err(error) = self.apply(action) {
+                    return error;
+                }
+            }
+
+            self.probe.ready.send_replace(decision.ready);
+            if has_been_ready || decision.ready || began.elapsed() > OPEN_ANYWAY {
+                self.update_backends();
+            }
+            if decision.ready && !std::mem::replace(&mut has_been_ready, true) {
+                tell(Event::Ready);
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    /// Ends every process and waits for it. All that they acknowledged is on the volume already.
+    pub async fn stop(mut self) {
+        join_all(self.children.values_mut().map(Child::kill)).await;
+    }
+
+    fn apply(&mut self, action: Action) -> Result<(), UpError> {
+        match action {
+            Action::Start(process) => self.start(&process)?,
+            Action::ReportGone { name, node } => {
+                self.children.entry(name).and_modify(Child::mark_reported);
+                let coordinators =
+                    self.children.values().filter(|child| child.process.role == Role::Coordinator);
+                coordinators.for_each(|coordinator| coordinator.tell_gone(node));
+            }
+        }
+        Ok(())
+    }
+
+    fn start(&mut self, process: &Process) -> Result<(), UpError> {
+        if let Some(child) = self.children.get_mut(&process.name) {
+            self.probe.restarts.inc();
+            child.restart();
+            return Ok(());
+        }
+        let log = self.options.dir.join("logs").join(format!("{}.log", process.name));
+        let addresses = self.ports.of(&process.name);
+        let child =
+            Child::start(process.clone(), &self.options.program, addresses, &self.volume, log)?;
+        self.children.insert(process.name.clone(), child);
+        Ok(())
+    }
+
+    /// The ready nodes, or else those that at least answer, since they can say what is wrong.
+    fn update_backends(&self) {
+        let nodes =
+            || self.children.values().filter(|child| child.process.role != Role::Coordinator);
+        let mut backends = Vec::from_iter(nodes().filter(|node| node.is_ready()).map(Child::grpc));
+        if backends.is_empty() {
+            backends.extend(nodes().filter(|node| node.answers()).map(Child::grpc));
+        }
+        self.backends.send_if_modified(|old| std::mem::replace(old, backends.clone()) != backends);
+    }
+}
+
+async fn bind(address: SocketAddr) -> Result<TcpListener, UpError> {
+    TcpListener::bind(address).await.map_err(|cause| UpError::Port { address, cause })
+}
+
+/// Two clusters on one volume would be safe, but would evict each other's nodes without end.
+fn lock(dir: &Path) -> Result<File, UpError> {
+    let unusable = |cause| UpError::File { path: dir.to_owned(), cause };
+    fs::create_dir_all(dir.join("logs")).map_err(unusable)?;
+    let file = File::create(dir.join("lock")).map_err(unusable)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(UpError::DirInUse(dir.to_owned())),
+        Err(TryLockError::Error(cause)) => Err(unusable(cause)),
+    }
+}

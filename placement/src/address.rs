@@ -1,0 +1,136 @@
+//! The order that all objects lie in.
+
+use bytes::Bytes;
+use xxhash_rust::xxh3::xxh3_64;
+
+/// The longest key.
+pub const MAX_KEY_BYTES: usize = 1024;
+
+/// A key that is longer than [`MAX_KEY_BYTES`].
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the key is {0} bytes long; the limit is {MAX_KEY_BYTES} bytes")]
+pub struct KeyTooLong(pub usize);
+
+/// The directory of a key: the key through its last `/`; else its `{tag}`; else the key itself.
+///
+/// The slash and the braces are part of the result, so that `a`, `a/b` and `{a}b` lie in three
+/// different directories. Stored data depends on this function, so it can never change.
+pub fn directory_of(key: &[u8]) -> &[u8] {
+    shared_directory_of(key).unwrap_or(key)
+}
+
+pub(crate) fn shared_directory_of(key: &[u8]) -> Option<&[u8]> {
+    if let Some(slash) = key.iter().rposition(|&byte| byte == b'/') {
+        return Some(&key[..=slash]);
+    }
+    let from_brace = &key[key.iter().position(|&byte| byte == b'{')?..];
+    let close = from_brace.iter().position(|&byte| byte == b'}')?;
+    (close > 1).then(|| &from_brace[..=close])
+}
+
+/// A point in the order of all objects: the hash of a directory, then a key.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Address {
+    /// The 64-bit xxh3 of the directory.
+    pub hash: u64,
+    /// The whole key.
+    pub key: Bytes,
+}
+
+impl Address {
+    /// The address of a key. It holds a copy, so it keeps no larger buffer alive.
+    pub fn of(key: &[u8]) -> Result<Self, KeyTooLong> {
+        Ok(Self {
+            key: Bytes::copy_from_slice(key),
+            ..Self::start_of(directory_of(checked(key)?))?
+        })
+    }
+
+    /// The point before all of a directory's objects.
+    pub fn start_of(directory: &[u8]) -> Result<Self, KeyTooLong> {
+        Ok(Self::first_with(xxh3_64(checked(directory)?)))
+    }
+
+    /// The first point with the given hash.
+    pub fn first_with(hash: u64) -> Self {
+        Self { hash, key: Bytes::new() }
+    }
+
+    /// Whether the key has neither a `/` nor a tag, and so is alone in its directory.
+    pub fn is_flat(&self) -> bool {
+        shared_directory_of(&self.key).is_none()
+    }
+
+    /// The range from here to the end of this directory.
+    pub fn rest_of_directory(&self) -> AddressRange {
+        AddressRange { start: self.clone(), end: self.hash.checked_add(1).map(Self::first_with) }
+    }
+}
+
+fn checked(key: &[u8]) -> Result<&[u8], KeyTooLong> {
+    if key.len() > MAX_KEY_BYTES { Err(KeyTooLong(key.len())) } else { Ok(key) }
+}
+
+/// The addresses from `start` up to, but without, `end`. The default is all of them.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct AddressRange {
+    /// The first address.
+    pub start: Address,
+    /// The first address beyond the range, unless it runs to the very end.
+    pub end: Option<Address>,
+}
+
+impl AddressRange {
+    /// Whether the address lies in the range.
+    pub fn contains(&self, address: &Address) -> bool {
+        self.start <= *address && self.end.as_ref().is_none_or(|end| address < end)
+    }
+
+    /// This range, cut off at `limit` if it reaches beyond.
+    pub fn until(self, limit: Option<Address>) -> Self {
+        Self { start: self.start, end: self.end.into_iter().chain(limit).min() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_directory_is_the_path_else_the_tag_else_the_key() {
+        for (key, directory, flat) in [
+            ("a/b/c", "a/b/", false),
+            ("/a", "/", false),
+            ("a/", "a/", false),
+            ("{tag}/b", "{tag}/", false),
+            ("user:{7}:name", "{7}", false),
+            ("{a}{b}", "{a}", false),
+            ("{}a}", "{}a}", true),
+            ("a{b", "a{b", true),
+            ("plain", "plain", true),
+            ("", "", true),
+        ] {
+            assert_eq!(directory_of(key.as_bytes()), directory.as_bytes(), "{key}");
+            assert_eq!(Address::of(key.as_bytes()).unwrap().is_flat(), flat, "{key}");
+        }
+    }
+
+    #[test]
+    fn the_hash_is_the_one_that_stored_data_relies_on() {
+        // The published xxh3 value of the empty input.
+        assert_eq!(Address::of(b"").unwrap().hash, 0x2d06_8005_38d3_94c2);
+    }
+
+    #[test]
+    fn a_directory_holds_its_objects_and_not_those_below_it() {
+        let directory = Address::start_of(b"a/").unwrap().rest_of_directory();
+        assert!(directory.contains(&Address::of(b"a/x").unwrap()));
+        assert!(!directory.contains(&Address::of(b"a/x/y").unwrap()));
+    }
+
+    #[test]
+    fn a_key_over_the_limit_is_refused() {
+        assert!(Address::of(&[b'k'; 1024]).is_ok());
+        assert_eq!(Address::of(&[b'k'; 1025]), Err(KeyTooLong(1025)));
+    }
+}

@@ -1,0 +1,79 @@
+//! Which objects a listing covers, and where they lie.
+
+use bytes::Bytes;
+
+use crate::address::shared_directory_of;
+use crate::{Address, AddressRange, KeyTooLong, directory_of};
+
+/// The objects of a directory, and perhaps of those below it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listing {
+    directory: Bytes,
+    recursive: bool,
+    range: AddressRange,
+}
+
+impl Listing {
+    /// `directory` is a path, with or without its last `/`, a `{tag}`, or empty for the top level.
+    pub fn new(directory: &[u8], recursive: bool) -> Result<Self, KeyTooLong> {
+        let complete = directory.is_empty() || shared_directory_of(directory) == Some(directory);
+        let directory = Bytes::from([directory, if complete { b"" } else { b"/" }].concat());
+        let recursive = recursive && !directory.ends_with(b"}");
+        let own_range = Address::start_of(&directory)?.rest_of_directory();
+        // Directories are spread by hash, so those below one can be anywhere.
+        let range =
+            if recursive || directory.is_empty() { AddressRange::default() } else { own_range };
+        Ok(Self { directory, recursive, range })
+    }
+
+    /// The directory, with its last `/`.
+    pub fn directory(&self) -> &Bytes {
+        &self.directory
+    }
+
+    /// Whether it covers the directories below.
+    pub fn is_recursive(&self) -> bool {
+        self.recursive
+    }
+
+    /// The addresses that hold all of its objects.
+    pub fn range(&self) -> &AddressRange {
+        &self.range
+    }
+
+    /// Whether it covers a key.
+    pub fn matches(&self, key: &[u8]) -> bool {
+        match (self.recursive, self.directory.is_empty()) {
+            (true, _) => key.starts_with(&self.directory),
+            (false, true) => !key.contains(&b'/'),
+            (false, false) => directory_of(key) == self.directory,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_listing_covers_its_keys_and_they_lie_in_its_range() {
+        let keys = ["a", "a/x", "a/b/y", "ab/z", "u{t}v", "{t}/w"];
+        for (directory, recursive, expected) in [
+            ("a", false, &["a/x"][..]),
+            ("a/", false, &["a/x"]),
+            ("a", true, &["a/x", "a/b/y"]),
+            ("{t}", true, &["u{t}v"]),
+            ("{t}/", false, &["{t}/w"]),
+            ("", false, &["a", "u{t}v"]),
+            ("", true, &keys),
+        ] {
+            let listing = Listing::new(directory.as_bytes(), recursive).unwrap();
+            let found =
+                Vec::from_iter(keys.into_iter().filter(|key| listing.matches(key.as_bytes())));
+            assert_eq!(found, expected, "{directory} {recursive}");
+            for key in found {
+                assert!(listing.range().contains(&Address::of(key.as_bytes()).unwrap()), "{key}");
+            }
+        }
+    }
+}
