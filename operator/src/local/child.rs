@@ -27,6 +27,8 @@ use crate::resolve::Process;
 
 const INSPECT_INTERVAL: Duration = Duration::from_millis(100);
 const INSPECT_TIMEOUT: Duration = Duration::from_millis(500);
+/// A lasting problem is told again this often.
+const PROBLEM_INTERVAL: Duration = Duration::from_secs(60);
 /// A process that fails this often before it is ever ready has a cause that will not pass.
 const HOPELESS_STARTS: u32 = 3;
 
@@ -54,7 +56,7 @@ struct Running {
     answer: watch::Receiver<Option<InspectResponse>>,
     id: Option<NodeId>,
     has_been_ready: bool,
-    told_problem: bool,
+    told_problem_at: Option<Instant>,
     _inspector: AbortOnDropHandle<()>,
 }
 
@@ -110,14 +112,14 @@ impl Child {
                     self.channel.clone(),
                     answers,
                 )));
-                let (id, has_been_ready, told_problem) = Default::default();
+                let (id, has_been_ready, told_problem_at) = Default::default();
                 State::Running(Box::new(Running {
                     handle,
                     log_offset,
                     answer,
                     id,
                     has_been_ready,
-                    told_problem,
+                    told_problem_at,
                     _inspector,
                 }))
             }
@@ -139,9 +141,10 @@ impl Child {
                 {
                     tell(Event::Recovered { name: name() });
                 }
-                let is_new =
-                    !std::mem::replace(&mut running.told_problem, answer.problem.is_some());
-                if let Some(problem) = answer.problem.filter(|_| is_new) {
+                let is_due =
+                    running.told_problem_at.is_none_or(|at| at.elapsed() > PROBLEM_INTERVAL);
+                if let Some(problem) = answer.problem.filter(|_| is_due) {
+                    running.told_problem_at = Some(Instant::now());
                     tell(Event::Problem { name: name(), problem });
                 }
             }

@@ -27,11 +27,15 @@ pub(crate) async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageEr
     volume.write(&sealing_path(node), Bytes::new()).await?;
     let seal = Bytes::from(LogEntry { seal: true, ..LogEntry::default() }.encode_to_vec());
     let mut slot = end().await?.unwrap_or(0);
-    // Another sealer's seal has the same content, so finding it counts as winning.
-    while volume.create(&slot_path(node, slot), seal.clone()).await? != Claim::Won {
-        slot += 1;
+    loop {
+        match volume.create(&slot_path(node, slot), seal.clone()).await {
+            // Another sealer's seal has the same content, so finding it counts as winning.
+            Ok(Claim::Won) => return Ok(slot),
+            // Damage is for the replay to report. It must not hold up other nodes' failovers.
+            Ok(Claim::Lost(_)) | Err(StorageError::Damaged { .. }) => slot += 1,
+            Err(error) => return Err(error),
+        }
     }
-    Ok(slot)
 }
 
 /// The commits to one bucket that a sealed log may hold uninstalled, in order.
