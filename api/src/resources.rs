@@ -80,7 +80,7 @@ pub struct BuddyGroupSpec {
     #[serde(default = "default_memory")]
     #[schemars(with = "String")]
     pub memory: ByteSize,
-    /// The part of `memory` that holds cached pages. Unset: half.
+    /// The part of `memory` that holds cached pages. Unset: half, or as much as leaves 40Mi.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<String>")]
     pub cache_size: Option<ByteSize>,

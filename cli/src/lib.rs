@@ -17,10 +17,6 @@ use clap::{CommandFactory, Parser};
 
 use crate::args::{Cli, Command};
 
-/// The system allocator holds on to much of what is freed, which would break the memory limit.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Each call to a folder volume takes a thread while it lasts, and each thread takes memory.
 const MAX_BLOCKING_THREADS: usize = 32;
 

@@ -39,7 +39,7 @@ pub struct ClientBuilder {
 
 impl ClientBuilder {
     /// How long a request keeps trying. The default is 30 seconds. A large transfer may take
-    /// longer: its time runs from when it is first interrupted.
+    /// longer: its time runs from when it is interrupted.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }

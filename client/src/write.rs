@@ -17,6 +17,9 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeek, AsyncSeekExt};
 use crate::error::Checked;
 use crate::{Client, Error, Version};
 
+/// How often an upload that was cut off in the middle gets a new timeout.
+const MAX_RESTARTS: u32 = 3;
+
 pub(crate) trait Source: AsyncRead + AsyncSeek + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncSeek + Send + Unpin> Source for T {}
@@ -132,7 +135,7 @@ async fn put_pieces(
     options: PutOptions,
 ) -> Result<Version, Error> {
     let header = Header { key: address.key.clone(), size, options: Some(options) };
-    let mut tries = client.router.tries(Some(address));
+    let (mut tries, mut restarts) = (client.router.tries(Some(address)), 0);
     loop {
         source.seek(SeekFrom::Start(start)).await?;
         let (link, (sender, parts)) = (tries.link(), mpsc::channel(1));
@@ -142,6 +145,13 @@ async fn put_pieces(
             result = objects.put_stream(link.request(parts)) => result,
             Err(error) = feed(sender, header.clone(), source) => return Err(error.into()),
         };
+        // A try that got under way shows that the cluster was there, so the timeout starts anew.
+        if result.is_err()
+            && restarts < MAX_RESTARTS
+            && source.stream_position().await? > start + 4 * MAX_PIECE_BYTES
+        {
+            (tries, restarts) = (client.router.tries(Some(address)), restarts + 1);
+        }
         if let Some(reply) = tries.judge(&link, result).await? {
             return Ok(Version(reply.version));
         }

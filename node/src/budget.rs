@@ -7,10 +7,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const MIN_MEMORY: ByteSize = ByteSize::mebibytes(64);
 const MIN_CACHE: ByteSize = ByteSize::mebibytes(1);
-/// What must be left of `memory` beside the cache.
-const MIN_WORKING: ByteSize = ByteSize::mebibytes(32);
+/// What must be left of `memory` beside the cache, or a quarter of it if that is more.
+const MIN_WORKING: ByteSize = ByteSize::mebibytes(40);
 /// The program itself, its threads and its connections.
-const PROCESS_BYTES: usize = 16 << 20;
+const PROCESS_BYTES: usize = 24 << 20;
 
 /// Sizes that a node cannot run with.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -51,18 +51,20 @@ pub struct Budget {
     pub(crate) forward_bytes: usize,
     /// How many compactions run at once, and how many replays. Each holds about two files.
     pub(crate) background_jobs: usize,
+    /// How many scans of buckets run at once. Each holds a block or two of every file.
+    pub(crate) scans: usize,
     /// The size of the files that compaction writes.
     pub(crate) file_bytes: usize,
 }
 
 impl Budget {
-    /// Shares out `memory`. The cache gets half, unless `cache` says otherwise.
+    /// Shares out `memory`. The cache gets half, or as much as fits, unless `cache` says otherwise.
     pub fn new(memory: ByteSize, cache: Option<ByteSize>) -> Result<Self, BudgetError> {
         if memory < MIN_MEMORY {
             return Err(BudgetError::Memory(memory));
         }
-        let cache = cache.unwrap_or(ByteSize(memory.0 / 2));
-        let most = ByteSize(memory.0 - MIN_WORKING.0.max(memory.0 / 8));
+        let most = ByteSize(memory.0 - MIN_WORKING.0.max(memory.0 / 4));
+        let cache = cache.unwrap_or(ByteSize(memory.0 / 2).min(most));
         if !(MIN_CACHE..=most).contains(&cache) {
             return Err(BudgetError::Cache { cache, memory, most });
         }
@@ -80,6 +82,7 @@ impl Budget {
             transfer_bytes: 3 * part,
             forward_bytes: 2 * part,
             background_jobs,
+            scans: (part >> 17).min(256),
             file_bytes: (part / background_jobs).min(64 << 20),
         })
     }
@@ -135,7 +138,7 @@ mod tests {
 
     #[test]
     fn the_shares_fit_the_memory() {
-        for (memory, cache) in [(64, None), (64, Some(1)), (256, Some(224)), (65_536, None)] {
+        for (memory, cache) in [(64, None), (64, Some(1)), (256, Some(192)), (65_536, None)] {
             let b =
                 Budget::new(ByteSize::mebibytes(memory), cache.map(ByteSize::mebibytes)).unwrap();
             let pools = b.block_cache_bytes
@@ -155,6 +158,6 @@ mod tests {
             budget.unwrap_err().to_string()
         };
         assert!(refusal(32, 8).ends_with("at least 64Mi"));
-        assert!(refusal(128, 128).ends_with("from 1Mi to 96Mi"));
+        assert!(refusal(128, 128).ends_with("from 1Mi to 88Mi"));
     }
 }

@@ -1,11 +1,17 @@
 //! From a folder to objects.
 
-use std::path::Path;
+use std::io::{self, SeekFrom};
+use std::path::{Path, PathBuf};
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
 
-use anyhow::{Context, bail};
+use anyhow::{Context as _, anyhow, bail};
 use atoll_api::limits::MAX_PIECE_BYTES;
 use atoll_client::Client;
 use futures::{StreamExt, TryStreamExt, stream};
+use indicatif::ProgressBar;
+use tokio::fs::File;
+use tokio::io::{AsyncRead, AsyncSeek, ReadBuf};
 use walkdir::WalkDir;
 
 use super::{FILES_IN_FLIGHT, Progress, key_prefix};
@@ -31,13 +37,11 @@ pub(crate) async fn import(client: &Client, args: args::Import) -> anyhow::Resul
             Ok((metadata, _)) if metadata.is_dir() => {}
             Ok((_, path)) => progress
                 .warn(format!("skipping {}: it is a link or a special file", path.display())),
-            Err(error) => {
-                progress.count(folder.display().to_string(), Err(anyhow::anyhow!("{error}")))?
-            }
+            Err(error) => progress.count(folder.display().to_string(), Err(anyhow!("{error}")))?,
         }
     }
 
-    let store = |(path, size): (std::path::PathBuf, u64)| async move {
+    let store = |(path, size): (PathBuf, u64)| async move {
         let key = [prefix, path.strip_prefix(folder)?.as_os_str().as_encoded_bytes()].concat();
         progress.count(path.display().to_string(), store(client, &key, &path, size, progress).await)
     };
@@ -57,23 +61,42 @@ async fn store(
         progress.bar.inc(size);
         return Ok(());
     }
-    // A bar of its own follows the file's position, also back when the upload starts again.
-    let own = indicatif::ProgressBar::hidden();
-    let put =
-        client.put_from(key, own.wrap_async_read(tokio::fs::File::open(path).await?)).into_future();
-    let mut put = std::pin::pin!(put);
-    let mut shown = 0;
-    let result = loop {
-        if let Ok(result) =
-            tokio::time::timeout(std::time::Duration::from_millis(100), &mut put).await
-        {
-            break result;
-        }
-        let position = own.position().max(shown);
-        progress.bar.inc(position - std::mem::replace(&mut shown, position));
-    };
-    progress.bar.dec(shown);
-    result?;
-    progress.bar.inc(size);
+    let file =
+        Counted { file: File::open(path).await?, position: 0, counted: 0, bar: &progress.bar };
+    client.put_from(key, file).await?;
     Ok(())
+}
+
+/// A file that moves a bar as it is read. What a retry reads again does not count again.
+struct Counted<'a> {
+    file: File,
+    position: u64,
+    counted: u64,
+    bar: &'a ProgressBar,
+}
+
+impl AsyncRead for Counted<'_> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        ready!(Pin::new(&mut self.file).poll_read(cx, buf))?;
+        self.position += (buf.filled().len() - before) as u64;
+        self.bar.inc(self.position.saturating_sub(self.counted));
+        self.counted = self.counted.max(self.position);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncSeek for Counted<'_> {
+    fn start_seek(mut self: Pin<&mut Self>, to: SeekFrom) -> io::Result<()> {
+        Pin::new(&mut self.file).start_seek(to)
+    }
+
+    fn poll_complete(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<u64>> {
+        self.position = ready!(Pin::new(&mut self.file).poll_complete(cx))?;
+        Poll::Ready(Ok(self.position))
+    }
 }

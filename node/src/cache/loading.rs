@@ -38,14 +38,11 @@ struct Miss {
     reply: oneshot::Sender<Result<Served, Error>>,
 }
 
-#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
-enum Served {
-    /// The page does not know the item after all if `content` is `None`.
-    Page { content: Option<Content>, source: Source, grant: Option<Grant> },
-    /// The page turned out to end before the item.
-    Beyond,
-    /// There is no page to be had.
-    Uncached,
+/// What a miss got from a load. The default is nothing, and the item is then read past the cache.
+#[derive(Default)]
+struct Served {
+    answer: Option<(Content, Source)>,
+    grant: Option<Grant>,
 }
 
 /// A last copy on its way to the node that won it.
@@ -63,19 +60,14 @@ impl Manager {
         item: &Item,
         keep: bool,
     ) -> Result<Fetched, Error> {
-        let grant = loop {
-            self.upstream.ready(&item.address).await?;
-            let Some(served) = self.join_load(holder, item, keep) else { break None };
-            match served.await.map_err(|_| Error::stopping())?? {
-                Served::Page { content: Some(content), source, grant } => {
-                    return Ok(Fetched { content, source, grant });
-                }
-                Served::Page { content: None, grant, .. } => break grant,
-                Served::Uncached => break None,
-                Served::Beyond => {}
-            }
+        self.upstream.ready(&item.address).await?;
+        let (reply, served) = oneshot::channel();
+        self.join_load(&mut self.state.lock(), Miss { holder, item: item.clone(), keep, reply });
+        let Served { answer, grant } = served.await.unwrap_or_else(|_| Ok(Served::default()))?;
+        let (content, source) = match answer {
+            Some(answer) => answer,
+            None => self.upstream.read(item).await?,
         };
-        let (content, source) = self.upstream.read(item).await?;
         Ok(Fetched { content, source, grant })
     }
 
@@ -111,32 +103,37 @@ impl Manager {
         join_all(rescues).await;
     }
 
-    /// Returns `None` if the item is to be read past the cache.
-    fn join_load(
-        self: &Arc<Self>,
-        holder: NodeId,
-        item: &Item,
-        keep: bool,
-    ) -> Option<oneshot::Receiver<Result<Served, Error>>> {
-        let state = &mut *self.state.lock();
+    /// Lets a miss wait for its page. One that can have no page is dropped.
+    fn join_load(self: &Arc<Self>, state: &mut State, miss: Miss) {
+        let item = &miss.item;
         if item.chunk.is_none() && state.writing.contains_key(&item.address) {
-            return None;
+            return;
         }
         let page = match state.directory.page_at(item) {
-            Some((_, entry)) if entry.retired => return None,
+            Some((_, entry)) if entry.retired => return,
             Some((page, _)) => page.clone(),
-            None if state.directory.bytes() >= self.max_directory_bytes => return None,
+            None if state.directory.bytes() >= self.max_directory_bytes => return,
             None => {
                 state.directory.open(item);
                 item.clone()
             }
         };
         if !state.loads.contains_key(&page) {
-            self.start_load(state, page.clone(), Some((holder, item.clone())));
+            self.start_load(state, page.clone(), Some((miss.holder, item.clone())));
         }
-        let (reply, served) = oneshot::channel();
-        state.loads.get_mut(&page)?.misses.push(Miss { holder, item: item.clone(), keep, reply });
-        Some(served)
+        state.loads.entry(page).and_modify(|load| load.misses.push(miss));
+    }
+
+    /// Starts loads for the misses that a new page turned out not to reach. They run side by side,
+    /// on the guess that each page will answer as many as that one did.
+    fn fan_out(self: &Arc<Self>, state: &mut State, mut misses: Vec<Miss>, misses_per_page: usize) {
+        misses.sort_by(|a, b| a.item.cmp(&b.item));
+        // From the last one back, so that each page ends where the next begins.
+        while let Some(last) = misses.len().checked_sub(1) {
+            for miss in misses.split_off(last - last % misses_per_page.max(1)) {
+                self.join_load(state, miss);
+            }
+        }
     }
 
     /// `miss` is the holder and the item that the load is for, unless it saves a last copy.
@@ -248,7 +245,7 @@ impl Manager {
 
     /// Answers the misses that waited. If the page then has no holder, draws one.
     fn finish_load(
-        &self,
+        self: &Arc<Self>,
         id: &Item,
         loaded: Result<Option<(Page, Source)>, Error>,
     ) -> Option<Forward> {
@@ -260,12 +257,15 @@ impl Manager {
             Ok(Some((mut page, source))) if !entry.retired => {
                 entry.extent = page.extent.clone();
                 load.written.iter().for_each(|key| page.forget(key));
-                load.misses.into_iter().for_each(|miss| self.serve(state, &page, source, miss));
+                let (reached, beyond): (Vec<_>, _) =
+                    load.misses.into_iter().partition(|miss| page.covers(&miss.item));
+                self.fan_out(state, beyond, reached.len());
+                reached.into_iter().for_each(|miss| self.serve(state, &page, source, miss));
                 self.place(state, &page)
             }
             other => {
                 for miss in load.misses {
-                    let _ = miss.reply.send(other.clone().map(|_| Served::Uncached));
+                    let _ = miss.reply.send(other.clone().map(|_| Served::default()));
                 }
                 None
             }
@@ -276,17 +276,13 @@ impl Manager {
     }
 
     fn serve(&self, state: &mut State, page: &Page, source: Source, miss: Miss) {
-        let served = if page.covers(&miss.item) {
-            if let Some(entry) = state.directory.get_mut(&page.id) {
-                entry.count_uses(miss.holder, 1, Instant::now());
-            }
-            let keep = miss.keep && !miss.reply.is_closed();
-            let grant = if keep { self.grant(state, page, miss.holder) } else { None };
-            Served::Page { content: page.get(&miss.item), source, grant }
-        } else {
-            Served::Beyond
-        };
-        let _ = miss.reply.send(Ok(served));
+        if let Some(entry) = state.directory.get_mut(&page.id) {
+            entry.count_uses(miss.holder, 1, Instant::now());
+        }
+        let keep = miss.keep && !miss.reply.is_closed();
+        let grant = if keep { self.grant(state, page, miss.holder) } else { None };
+        let answer = page.get(&miss.item).map(|content| (content, source));
+        let _ = miss.reply.send(Ok(Served { answer, grant }));
     }
 
     fn grant(&self, state: &mut State, page: &Page, node: NodeId) -> Option<Grant> {

@@ -80,6 +80,8 @@ impl Child {
             .args(volume_arguments(volume))
             // The pipe closes when this process ends, however it does.
             .arg("--stop-at-end-of-input")
+            // glibc would keep eight heaps for each core, each with free memory of its own.
+            .env("MALLOC_ARENA_MAX", "2")
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .stderr(file)

@@ -48,7 +48,7 @@ fn a_mistake_is_named_with_its_line() {
     check_refused("replicas: 3", "replicas: three", "replicas: three");
     check_refused("memory: 256Mi", "memory: 256Mo", "`256Mo` is not a size");
     check_refused("memory: 256Mi", "memory: 256", "at least 64Mi");
-    check_refused("memory: 256Mi", "cacheSize: 1Gi", "choose from 1Mi to 224Mi");
+    check_refused("memory: 256Mi", "cacheSize: 1Gi", "choose from 1Mi to 192Mi");
     check_refused("leaseDuration: 2s", "leaseDuration: 2", "`2` is not a duration");
     check_refused("replicas: 2", "replicas: 0", "choose from 1 to 5");
     check_refused("durability: Volume", "durability: Disk", "Disk");

@@ -40,6 +40,7 @@ pub(crate) struct Databases {
     blocks: Arc<BlockCache>,
     compactions: Arc<Semaphore>,
     file_bytes: usize,
+    pub(super) scans: Semaphore,
     pub(super) replays: Semaphore,
     pub(super) replay_layer_bytes: usize,
 }
@@ -52,6 +53,7 @@ impl Databases {
             blocks: Arc::new(BlockCache::new(budget.block_cache_bytes)),
             compactions: Arc::new(Semaphore::new(budget.background_jobs)),
             file_bytes: budget.file_bytes,
+            scans: Semaphore::new(budget.scans),
             replays: Semaphore::new(budget.background_jobs),
             replay_layer_bytes: budget.file_bytes,
         }

@@ -94,6 +94,7 @@ impl BucketStore {
         max_rows: usize,
         max_bytes: usize,
     ) -> Result<Scanned, StorageError> {
+        let _turn = self.databases.scans.acquire().await;
         let database = self.database();
         let (overlay, snapshot) = {
             let buffer = self.buffer.lock();

@@ -147,3 +147,19 @@ async fn compaction_removes_an_expired_object_with_its_earlier_value() {
     sleep(Duration::from_secs(5)).await;
     assert_eq!(Vec::from_iter(everything(&store, 10).await.into_keys()), ["other"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_files_that_compaction_replaced_are_deleted() {
+    let volume = Volume::in_memory().await;
+    let store = Writer::start(&volume, 1).open(false, &[]).await.unwrap();
+    for round in 0..100 {
+        write(&store, "ok", Some(vec![round; 100_000].into())).await;
+        store.install().await.unwrap();
+    }
+    sleep(Duration::from_secs(13 * 60)).await;
+
+    let files: Vec<_> = volume.store().list(Some(&"buckets".into())).try_collect().await.unwrap();
+    let bytes: u64 = files.iter().map(|file| file.size).sum();
+    assert!(files.len() < 30 && bytes < 2_000_000, "{} files of {bytes} bytes", files.len());
+    assert_eq!(store.installed(b"ok").await.unwrap().unwrap()[0], 99);
+}
