@@ -29,7 +29,8 @@ pub enum Error {
     /// The volume does not hold what was written. Damaged bytes are never returned.
     #[error("{0}")]
     Damaged(String),
-    /// The source of a value could not be read. Nothing changed.
+    /// The source of a value could not be read. If that was on a retry, the first try may have
+    /// taken effect.
     #[error("cannot read the value")]
     Source(#[from] std::io::Error),
 }

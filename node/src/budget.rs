@@ -1,9 +1,6 @@
-//! How a node's `memory` is shared out, and the pools that keep each use within its share.
-
-use std::sync::Arc;
+//! How a node's `memory` is shared out.
 
 use atoll_api::quantity::ByteSize;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 const MIN_MEMORY: ByteSize = ByteSize::mebibytes(64);
 const MIN_CACHE: ByteSize = ByteSize::mebibytes(1);
@@ -47,6 +44,8 @@ pub struct Budget {
     pub(crate) reply_bytes: usize,
     /// Chunks of large values on their way in or out.
     pub(crate) transfer_bytes: usize,
+    /// Chunks that this node is loading as their manager.
+    pub(crate) load_bytes: usize,
     /// Pages on their way to another holder.
     pub(crate) forward_bytes: usize,
     /// How many compactions run at once, and how many replays. Each holds about two files.
@@ -79,56 +78,13 @@ impl Budget {
             block_cache_bytes: 2 * part,
             intake_bytes: part,
             reply_bytes: part,
-            transfer_bytes: 3 * part,
+            transfer_bytes: 2 * part,
+            load_bytes: part,
             forward_bytes: 2 * part,
             background_jobs,
             scans: (part >> 17).min(256),
             file_bytes: (part / background_jobs).min(64 << 20),
         })
-    }
-}
-
-/// A share of memory. Those who need more than is free wait, in order of arrival.
-#[derive(Clone)]
-pub(crate) struct Pool {
-    free: Arc<Semaphore>,
-    capacity_bytes: usize,
-}
-
-/// Memory taken from a [`Pool`], which returns to it on drop.
-pub(crate) struct Reservation(OwnedSemaphorePermit);
-
-impl Pool {
-    pub(crate) fn new(capacity_bytes: usize) -> Self {
-        Self { free: Arc::new(Semaphore::new(capacity_bytes)), capacity_bytes }
-    }
-
-    /// Waits for `bytes`. Whoever needs more than there is gets the whole pool.
-    pub(crate) async fn reserve(&self, bytes: usize) -> Reservation {
-        let permit = self.free.clone().acquire_many_owned(self.permits(bytes)).await;
-        Reservation(permit.expect("a pool is never closed"))
-    }
-
-    pub(crate) fn try_reserve(&self, bytes: usize) -> Option<Reservation> {
-        self.free.clone().try_acquire_many_owned(self.permits(bytes)).ok().map(Reservation)
-    }
-
-    pub(crate) fn used_bytes(&self) -> usize {
-        self.capacity_bytes - self.free.available_permits()
-    }
-
-    fn permits(&self, bytes: usize) -> u32 {
-        bytes.min(self.capacity_bytes).try_into().unwrap_or(u32::MAX)
-    }
-}
-
-impl Reservation {
-    pub(crate) fn merge(&mut self, other: Self) {
-        self.0.merge(other.0);
-    }
-
-    pub(crate) fn shrink_to(&mut self, bytes: usize) {
-        drop(self.0.split(self.0.num_permits().saturating_sub(bytes)));
     }
 }
 
@@ -145,6 +101,7 @@ mod tests {
                 + b.intake_bytes
                 + b.reply_bytes
                 + b.transfer_bytes
+                + b.load_bytes
                 + b.forward_bytes;
             let storage = 2 * b.buffer_bytes + 2 * b.background_jobs * b.file_bytes;
             assert!(PROCESS_BYTES + b.cache_bytes + pools + storage <= b.memory_bytes, "{b:?}");

@@ -13,6 +13,7 @@ mod membership;
 mod metrics;
 mod node;
 mod objects;
+mod pool;
 pub mod probes;
 mod problem;
 mod router;

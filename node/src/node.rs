@@ -12,13 +12,14 @@ use futures::Stream;
 use prometheus::Registry;
 use tonic::transport::server::Connected;
 
-use crate::budget::{Budget, Pool};
+use crate::budget::Budget;
 use crate::cache::Cache;
 use crate::grpc::{self, Control, Inspected};
 use crate::lease::Timing;
 use crate::membership::Membership;
 use crate::metrics::NodeMetrics;
 use crate::objects::{Buckets, Objects, Owner};
+use crate::pool::Pool;
 use crate::probes::Probed;
 use crate::router::Router;
 use crate::storage::log::Log;

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use crate::error::Error;
 use crate::grpc::Peer;
 use crate::lease::Timing;
+use crate::pool::Lane;
 use crate::storage::tables::Tables;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
@@ -47,6 +48,18 @@ impl Router {
         let peer = Arc::new(Peer::new(self.node, member, self.tables.clone(), &self.dialer)?);
         peers.insert(id, peer.clone());
         Ok(peer)
+    }
+
+    /// The lane of the node that requests for an address would wait for. During a failover that is
+    /// the one that failed, and not its successor.
+    pub(crate) fn lane(&self, address: &Address) -> Lane {
+        let table = self.tables.current();
+        let bucket = table.bucket_at(address);
+        bucket
+            .recover_from
+            .first()
+            .or(bucket.owner.as_ref())
+            .map_or_else(Lane::default, |node| Lane(node.0))
     }
 
     /// Calls `attempt` at the address's owner until it gets an answer. It may run more than once,

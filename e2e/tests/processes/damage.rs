@@ -51,7 +51,7 @@ async fn restart(cluster: &mut Cluster, while_stopped: impl FnOnce(&Cluster)) {
 async fn a_damaged_log_entry_stops_its_keys_until_it_is_restored() {
     let (mut cluster, client) = start_on_a_folder().await;
     client.put("k", PRECIOUS).await.unwrap();
-    // In case the write has been installed and collected already.
+    // Anywhere on the volume, in case the write has been installed already.
     restart(&mut cluster, |cluster| _ = flip(cluster, "", PRECIOUS.as_bytes())).await;
     assert!(damage_of(&client, "k").await.contains("checksum"));
 
@@ -65,8 +65,7 @@ async fn a_damaged_data_file_or_chunk_fails_its_own_reads_only() {
     let large = seeded_bytes(1, 2 << 20);
     client.put("small", PRECIOUS).await.unwrap();
     client.put("large", large.clone()).await.unwrap();
-    // A restart installs the log.
-    restart(&mut cluster, |_| {}).await;
+    cluster.restart().await.unwrap();
     let mut chunks = Vec::new();
     restart(&mut cluster, |cluster| {
         flip(cluster, "buckets", PRECIOUS.as_bytes());

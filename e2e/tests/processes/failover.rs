@@ -136,11 +136,12 @@ async fn serving_goes_on_for_ten_leases_without_any_coordinator() {
             written = under_load(&through(node).await, async {}).await;
         }
     }
-    let status = client.status().await.unwrap();
+    let status =
+        until_status(&client, "the nodes are as they were", |status| status.nodes == before.nodes)
+            .await;
     assert!(
         status.coordinators.iter().all(|coordinator| !coordinator.ready && !coordinator.leader)
     );
-    assert_eq!(status.nodes, before.nodes);
 
     before.coordinators.iter().for_each(|coordinator| signal(coordinator.pid, SIGCONT).unwrap());
     check_holds(&cluster, &written).await;

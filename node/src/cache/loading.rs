@@ -19,8 +19,9 @@ use super::lottery::{self, Candidate};
 use super::manager::{Manager, State, retire};
 use super::page::{MAX_PAGE_BYTES, PAGE_BYTES};
 use super::{Content, Extent, Fetched, Grant, Holding, Item, Page, Source};
-use crate::budget::Reservation;
 use crate::error::Error;
+use crate::pool::{Lane, Reservation};
+use crate::storage::blobs::CHUNK_BYTES;
 
 /// How many holders are asked for a page before the upstream is.
 const HOLDERS_TO_ASK: usize = 2;
@@ -93,7 +94,7 @@ impl Manager {
                 .filter(|h| state.directory.mark_leaving(holder, h))
                 .collect::<Vec<_>>()
             {
-                let size_guess = if page.chunk.is_some() { PAGE_BYTES * 8 } else { PAGE_BYTES };
+                let size_guess = if page.chunk.is_some() { CHUNK_BYTES } else { PAGE_BYTES };
                 if !state.loads.contains_key(page) && self.draw(state, page, size_guess).is_some() {
                     rescues.push(self.start_load(state, page.clone(), None));
                 }
@@ -165,12 +166,21 @@ impl Manager {
 
         let manager = self.clone();
         tokio::spawn(async move {
+            // Scans have a limit of their own.
+            let room = match page.chunk {
+                Some(_) => {
+                    Some(manager.loading.reserve(Lane(page.address.hash), CHUNK_BYTES).await)
+                }
+                None => None,
+            };
             let wanted = miss.map(|(_, item)| item);
             let loaded = match manager.borrow(&page, lenders, wanted.as_ref()).await {
                 None if wanted.is_some() => manager.read_upstream(&page, extent, is_new).await,
                 borrowed => Ok(borrowed),
             };
-            if let Some(forward) = manager.finish_load(&page, loaded) {
+            let forward = manager.finish_load(&page, loaded);
+            drop(room);
+            if let Some(forward) = forward {
                 manager.forward(forward).await;
             }
         })

@@ -17,10 +17,11 @@ use super::directory::{Directory, PageCopy};
 use super::followers::{Delivery, Followers};
 use super::loading::Load;
 use super::{Content, Item, LocalPages, Notice, Position, Renewal, Source};
-use crate::budget::{Budget, Pool};
+use crate::budget::Budget;
 use crate::error::Error;
 use crate::lease::Lease;
 use crate::metrics::NodeMetrics;
+use crate::pool::Pool;
 use crate::router::Router;
 
 /// How many pages are recalled at a time when the directory is full.
@@ -57,6 +58,7 @@ pub(crate) struct Manager {
     pub(super) local: Arc<LocalPages>,
     pub(super) router: Arc<Router>,
     pub(super) upstream: Arc<dyn Upstream>,
+    pub(super) loading: Pool,
     pub(super) forwarding: Pool,
     pub(super) metrics: Arc<NodeMetrics>,
     /// No page is added to a directory of this size.
@@ -86,6 +88,7 @@ impl Manager {
             local,
             router,
             upstream,
+            loading: Pool::new(budget.load_bytes),
             forwarding: Pool::new(budget.forward_bytes),
             metrics,
             max_directory_bytes: budget.cache_bytes / 4 * 3,

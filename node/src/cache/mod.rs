@@ -30,7 +30,7 @@ use tokio::sync::Notify;
 use self::holder::Holder;
 pub(crate) use self::manager::{Manager, Upstream};
 pub(crate) use self::messages::{Fetched, Grant, Holding, Notice, Position, Renewal, Source};
-pub(crate) use self::page::{Content, Extent, Item, Page};
+pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page};
 use crate::budget::Budget;
 use crate::error::Error;
 use crate::lease::Lease;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use atoll_api::headers;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_BATCH_KEYS, MAX_PIECE_BYTES};
+use atoll_placement::{Address, MAX_KEY_BYTES};
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
@@ -14,12 +15,14 @@ use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
 use crate::Node;
-use crate::budget::Reservation;
+use crate::pool::Reservation;
 
 /// The largest piece of a value, with attributes, key and framing.
 pub(super) const MAX_MESSAGE_BYTES: usize = (MAX_PIECE_BYTES + 8 * MAX_ATTRIBUTE_BYTES) as usize;
 /// The flag and the length before each gRPC message.
 const PREFIX_BYTES: usize = 5;
+/// The longest key, with its tag and its length.
+const KEY_FIELD_BYTES: usize = MAX_KEY_BYTES + 3;
 /// What a call takes beside its message.
 const CALL_BYTES: usize = 2 << 10;
 const METHODS: [&str; 8] =
@@ -74,7 +77,7 @@ fn header<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
     request.headers().get(name)?.to_str().ok()
 }
 
-/// Reads just the length of the request's message, and waits for that much memory. Flow control
+/// Reads just the length and the key of a message, and waits for that much memory. Flow control
 /// keeps the rest with the sender until then, which is how writers are slowed.
 async fn reserve_for_message(
     node: &Node,
@@ -83,12 +86,16 @@ async fn reserve_for_message(
     let (parts, body) = request.into_parts();
     let mut frames = body.into_data_stream();
     let mut head = Bytes::new();
-    while head.len() < PREFIX_BYTES {
-        let Some(Ok(frame)) = frames.next().await else {
-            return Err(Status::invalid_argument("the request has no message"));
-        };
-        head = if head.is_empty() { frame } else { [head, frame].concat().into() };
-    }
+    let mut read_up_to = async |head: &mut Bytes, length| {
+        while head.len() < length {
+            let Some(Ok(frame)) = frames.next().await else {
+                return Err(Status::invalid_argument("the request's message is cut short"));
+            };
+            *head = if head.is_empty() { frame } else { [head.clone(), frame].concat().into() };
+        }
+        Ok(())
+    };
+    read_up_to(&mut head, PREFIX_BYTES).await?;
     let length = (&head[1..]).get_u32() as usize;
     if length > MAX_MESSAGE_BYTES {
         return Err(Status::invalid_argument(format!(
@@ -96,7 +103,17 @@ async fn reserve_for_message(
              beyond which PutStream takes it, and {MAX_BATCH_KEYS} keys for a batch"
         )));
     }
-    let room = node.intake.reserve(length + CALL_BYTES).await;
+    read_up_to(&mut head, PREFIX_BYTES + length.min(KEY_FIELD_BYTES)).await?;
+    let lane = first_key(&head[PREFIX_BYTES..]).map(|address| node.router.lane(&address));
+    let room = node.intake.reserve(lane.unwrap_or_default(), length + CALL_BYTES).await;
     let body = Body::from_stream(stream::iter([Ok(head)]).chain(frames));
     Ok((Request::from_parts(parts, body), room))
+}
+
+/// The key that a message starts with. Encoders write field 1 first, but need not.
+fn first_key(message: &[u8]) -> Option<Address> {
+    const FIELD_1_OF_BYTES: u8 = 0x0a;
+    let mut rest = message.strip_prefix(&[FIELD_1_OF_BYTES])?;
+    let length = prost::decode_length_delimiter(&mut rest).ok()?;
+    Address::of(rest.get(..length)?).ok()
 }

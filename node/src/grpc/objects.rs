@@ -141,7 +141,10 @@ impl objects_server::Objects for Api<Node> {
             Ok(Some((piece, parts)))
         }));
         written(
-            self.0.objects.put(address(&key)?, size, pieces, options.unwrap_or_default()).await?,
+            self.0
+                .objects
+                .put_stream(address(&key)?, size, pieces, options.unwrap_or_default())
+                .await?,
         )
     }
 

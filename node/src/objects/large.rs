@@ -13,15 +13,15 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 use super::{Action, Objects, Outcome, Write};
-use crate::budget::Reservation;
 use crate::cache::{Item, Source};
 use crate::error::Error;
+use crate::pool::{Lane, Reservation};
 use crate::storage::StorageError;
-use crate::storage::blobs::{Blob, CHUNK_BYTES, Chunk};
+use crate::storage::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
 
 /// How many chunks of one value are written at once, and how many are read at once.
-const WRITES_IN_FLIGHT: usize = 4;
-const READS_IN_FLIGHT: usize = 2;
+const WRITES_IN_FLIGHT: usize = 8;
+const READS_IN_FLIGHT: usize = 3;
 const RETRY: Duration = Duration::from_millis(200);
 
 /// A part of a value, with the memory that it was read under.
@@ -32,11 +32,13 @@ pub(crate) struct Part {
 }
 
 impl Objects {
-    /// Writes a blob's chunks, and then the record that makes it visible.
+    /// Writes a blob's chunks, and then the record that makes it visible. `is_paid_for` says that
+    /// the pieces are in memory that is reserved already.
     pub(super) async fn upload(
         &self,
         size: u64,
         pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+        is_paid_for: bool,
         step: impl Fn(Action) -> Write,
         commit: impl FnOnce(Blob) -> Write,
     ) -> Result<Outcome, Error> {
@@ -47,7 +49,7 @@ impl Objects {
         }
         let abandon =
             AbandonOnDrop { objects: self, write: Some(step(Action::AbandonUpload(blob))) };
-        self.write_chunks(blob, pieces).await?;
+        self.write_chunks(blob, pieces, is_paid_for).await?;
         let outcome = self.write(commit(blob)).await?;
         abandon.disarm();
         Ok(outcome)
@@ -57,32 +59,27 @@ impl Objects {
         &self,
         blob: Blob,
         pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+        is_paid_for: bool,
     ) -> Result<(), Error> {
-        let chunks = stream::try_unfold(
-            (pieces, Bytes::new(), 0),
-            |(mut pieces, mut rest, index)| async move {
-                let wanted =
-                    blob.size.saturating_sub(index * CHUNK_BYTES as u64).min(CHUNK_BYTES as u64)
-                        as usize;
-                if wanted == 0 {
-                    // Reading on to the end finds a stream that is too long.
-                    return pieces.try_collect::<Vec<_>>().await.map(|_| None);
-                }
-                let room = self.transfers.reserve(wanted).await;
-                let mut chunk = BytesMut::with_capacity(wanted);
-                while chunk.len() < wanted {
-                    if rest.is_empty() {
-                        rest = pieces.try_next().await?.ok_or_else(Error::stopping)?;
-                    }
-                    chunk.extend_from_slice(&rest.split_to(rest.len().min(wanted - chunk.len())));
-                }
-                Ok(Some(((blob.chunk(index), chunk.freeze(), room), (pieces, rest, index + 1))))
-            },
-        );
-        chunks
-            .try_for_each_concurrent(WRITES_IN_FLIGHT, |(chunk, data, room)| {
-                self.write_chunk(chunk, data, room)
-            })
+        let next_chunk = |(mut pieces, mut rest, index): (_, Bytes, u64)| async move {
+            let offset = index * CHUNK_BYTES as u64;
+            let wanted = blob.size.saturating_sub(offset).min(CHUNK_BYTES as u64) as usize;
+            if wanted == 0 {
+                // Reading on to the end finds a stream that is too long.
+                return TryStreamExt::try_collect::<Vec<Bytes>>(pieces).await.map(|_| None);
+            }
+            // An upload waits for no owner here, only for its client and the volume.
+            let room = if is_paid_for {
+                None
+            } else {
+                Some(self.transfers.reserve(Lane::default(), wanted).await)
+            };
+            let chunk = take(wanted, &mut rest, &mut pieces).await?;
+            Ok(Some(((blob.chunk(index), chunk, room), (pieces, rest, index + 1))))
+        };
+        let write = |(chunk, data, room)| self.write_chunk(chunk, data, room);
+        stream::try_unfold((pieces, Bytes::new(), 0), next_chunk)
+            .try_for_each_concurrent(WRITES_IN_FLIGHT, write)
             .await
     }
 
@@ -90,7 +87,7 @@ impl Objects {
         &self,
         chunk: Chunk,
         data: Bytes,
-        _room: Reservation,
+        _room: Option<Reservation>,
     ) -> Result<(), Error> {
         let began = Instant::now();
         loop {
@@ -112,7 +109,11 @@ impl Objects {
             return Ok((slice(&record.value, range), Source::Local));
         }
         let length = (range.end - range.start) as usize;
-        let _room = self.replies.reserve(length).await;
+        let chunks = (length / CHUNK_BYTES + 1).min(READS_IN_FLIGHT);
+        let _room = self
+            .replies
+            .reserve(self.router.lane(address), length + chunks * CHUNK_IN_TRANSIT_BYTES)
+            .await;
         let (mut value, mut source) = (BytesMut::with_capacity(length), Source::Local);
         let mut parts = std::pin::pin!(self.parts(address, record, range, false)?);
         while let Some(part) = parts.try_next().await? {
@@ -151,19 +152,26 @@ impl Objects {
             range.end.div_ceil(chunk_bytes)
         };
         let (start, end) = (range.start, range.end);
-        let read = move |index: u64| async move {
-            let room = if reserve {
-                Some(self.transfers.reserve(chunk_bytes as usize).await)
-            } else {
-                None
-            };
+        // One after the other, so that no chunk waits for memory that a later one holds.
+        let reserve = move |index| async move {
+            let lane = self.router.lane(address);
+            (
+                index,
+                if reserve {
+                    Some(self.transfers.reserve(lane, CHUNK_IN_TRANSIT_BYTES).await)
+                } else {
+                    None
+                },
+            )
+        };
+        let read = move |(index, room): (u64, _)| async move {
             let offset = index * chunk_bytes;
             let (data, source) =
                 self.read_chunk(address, record.version, blob.chunk(index)).await?;
             let bytes = slice(&data, start.saturating_sub(offset)..(end - offset).min(chunk_bytes));
             Ok(Part { bytes, source, _room: room })
         };
-        Ok(stream::iter(indexes).map(read).buffered(READS_IN_FLIGHT).right_stream())
+        Ok(stream::iter(indexes).then(reserve).map(read).buffered(READS_IN_FLIGHT).right_stream())
     }
 
     async fn read_chunk(
@@ -184,6 +192,27 @@ impl Objects {
             )),
         }
     }
+}
+
+/// The next `wanted` bytes: first the `rest` of a piece, then more `pieces`.
+async fn take(
+    wanted: usize,
+    rest: &mut Bytes,
+    pieces: &mut (impl Stream<Item = Result<Bytes, Error>> + Unpin),
+) -> Result<Bytes, Error> {
+    let mut taken = BytesMut::new();
+    while taken.len() < wanted {
+        if rest.is_empty() {
+            *rest = pieces.try_next().await?.ok_or_else(Error::stopping)?;
+        }
+        let part = rest.split_to(rest.len().min(wanted - taken.len()));
+        if part.len() == wanted {
+            return Ok(part);
+        }
+        taken.reserve(wanted - taken.len());
+        taken.extend_from_slice(&part);
+    }
+    Ok(taken.freeze())
 }
 
 fn slice(bytes: &Bytes, range: Range<u64>) -> Bytes {

@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use atoll_api::v1::{Attribute, ObjectInfo};
+use atoll_api::v1::ObjectInfo;
 use atoll_placement::{Address, AddressRange, Listing};
-use bytes::Bytes;
 use prost::Message;
 use tokio::time::Instant;
 
@@ -38,6 +37,7 @@ impl Objects {
         if !whole.contains(&start) {
             return Err(Error::Invalid("the page token is from another listing".into()));
         }
+        let _room = self.replies.reserve(self.router.lane(&start), SCAN_BYTES).await;
         let (mut page, mut bytes, began) =
             (Listed { objects: Vec::new(), next: Some(start) }, 0, Instant::now());
         while let Some(start) = page.next.clone()
@@ -77,17 +77,9 @@ impl Owner {
                 return Ok(Listed { objects, next: Some(Address::of(&key)?) });
             }
             if let Some(record) = record::live(Some(row))? {
-                objects.push(detached(info_of(key, &record)));
+                objects.push(info_of(key, &record::detached(record)));
             }
         }
         Ok(Listed { objects, next })
     }
-}
-
-/// Copies the attributes out of the row, which would otherwise stay in memory with its value.
-fn detached(mut info: ObjectInfo) -> ObjectInfo {
-    for Attribute { name, value } in &mut info.attributes {
-        (*name, *value) = (Bytes::copy_from_slice(name), Bytes::copy_from_slice(value));
-    }
-    info
 }

@@ -26,10 +26,11 @@ pub(crate) use self::listing::Listed;
 pub(crate) use self::owner::Owner;
 pub(crate) use self::record::{Found, info_of};
 pub(crate) use self::write::{Action, Outcome, Write};
-use crate::budget::{Budget, Pool};
-use crate::cache::{Cache, Item};
+use crate::budget::Budget;
+use crate::cache::{Cache, Item, PAGE_BYTES};
 use crate::error::Error;
 use crate::metrics::NodeMetrics;
+use crate::pool::Pool;
 use crate::router::{Route, Router};
 use crate::storage::Volume;
 
@@ -78,7 +79,13 @@ impl Objects {
     }
 
     pub(crate) async fn batch_get(&self, addresses: &[Address]) -> Result<Vec<BatchEntry>, Error> {
+        let Some(first) = addresses.first() else { return Ok(Vec::new()) };
+        // A guess of a page for each key, since the sizes are not known yet.
         let mut room_bytes = MAX_PIECE_BYTES as usize;
+        let _room = self
+            .replies
+            .reserve(self.router.lane(first), room_bytes.min(addresses.len() * PAGE_BYTES))
+            .await;
         let mut entries = Vec::with_capacity(addresses.len());
         for group in addresses.chunks(BATCH_CONCURRENCY) {
             for Found { record, source } in
@@ -92,18 +99,31 @@ impl Objects {
                 }
                 room_bytes -= bytes;
                 self.metrics.count_read(source);
-                entries.push(record.map_or(BatchEntry::Absent, BatchEntry::Present));
+                entries.push(
+                    record.map(record::detached).map_or(BatchEntry::Absent, BatchEntry::Present),
+                );
             }
         }
         Ok(entries)
     }
 
     /// Writes a value of `size` bytes that arrives in `pieces`.
-    pub(crate) async fn put(
+    pub(crate) async fn put_stream(
         &self,
         address: Address,
         size: u64,
         pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+        options: PutOptions,
+    ) -> Result<Outcome, Error> {
+        self.put(address, size, pieces, false, options).await
+    }
+
+    async fn put(
+        &self,
+        address: Address,
+        size: u64,
+        pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+        is_paid_for: bool,
         options: PutOptions,
     ) -> Result<Outcome, Error> {
         let PutOptions { mut attributes, ttl_ms, if_version, request_id } = options;
@@ -128,26 +148,31 @@ impl Objects {
 
         let pieces = large::exactly(size, pieces);
         if size <= INLINE_BYTES {
+            let _room = if is_paid_for {
+                None
+            } else {
+                Some(self.transfers.reserve(self.router.lane(&address), 2 * size as usize).await)
+            };
             let value = match &pieces.try_collect::<Vec<_>>().await?[..] {
                 [whole] => whole.clone(),
                 pieces => pieces.concat().into(),
             };
             return self.write(put(Record { value, ..Record::default() })).await;
         }
-        self.upload(size, pieces, write, |blob| {
+        self.upload(size, pieces, is_paid_for, write, |blob| {
             put(Record { blob: Some(blob.into()), ..Record::default() })
         })
         .await
     }
 
-    /// Writes a value that is at hand.
+    /// Writes a value that is at hand, in memory that admission has reserved.
     pub(crate) async fn put_value(
         &self,
         address: Address,
         value: Bytes,
         options: PutOptions,
     ) -> Result<Outcome, Error> {
-        self.put(address, value.len() as u64, stream::iter([value]).map(Ok), options).await
+        self.put(address, value.len() as u64, stream::iter([value]).map(Ok), true, options).await
     }
 
     pub(crate) async fn delete(

@@ -10,11 +10,12 @@ use tokio::sync::Mutex;
 use super::Buckets;
 use super::buckets::Served;
 use super::write::{Before, Outcome, Write};
-use crate::budget::{Budget, Pool, Reservation};
+use crate::budget::Budget;
 use crate::cache::Manager;
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::metrics::NodeMetrics;
+use crate::pool::{Lane, Pool, Reservation};
 use crate::router::Router;
 use crate::storage::Volume;
 use crate::storage::bucket::{BucketStore, Databases};
@@ -69,7 +70,7 @@ impl Owner {
             // A bucket that cannot install would take the buffer from all others.
             return Err(fault.into());
         }
-        let room = self.buffer.reserve(write.max_weight_bytes()).await;
+        let room = self.buffer.reserve(Lane(bucket.store.id.0), write.max_weight_bytes()).await;
         // In a task of its own, so that a caller who goes away cannot leave it half done.
         let owner = self.clone();
         let commit =

@@ -31,3 +31,12 @@ pub(crate) fn info_of(key: Bytes, record: &Record) -> ObjectInfo {
         expires_at_ms: record.expires_at_ms,
     }
 }
+
+/// Copies a record out of its page or block, which would otherwise stay in memory with it.
+pub(super) fn detached(mut record: Record) -> Record {
+    let attributes = record.attributes.iter_mut().flat_map(|a| [&mut a.name, &mut a.value]);
+    for bytes in attributes.chain([&mut record.value]) {
+        *bytes = Bytes::copy_from_slice(bytes);
+    }
+    record
+}

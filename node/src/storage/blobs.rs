@@ -12,7 +12,9 @@ use object_store::path::Path;
 use super::{StorageError, Volume};
 
 /// The size of the chunks that this release writes, and so of their pages.
-pub(crate) const CHUNK_BYTES: usize = 512 << 10;
+pub(crate) const CHUNK_BYTES: usize = 256 << 10;
+/// What a chunk takes while it travels: itself, and its copy in a message.
+pub(crate) const CHUNK_IN_TRANSIT_BYTES: usize = 2 * CHUNK_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct BlobId(pub(crate) [u8; 16]);

@@ -249,7 +249,9 @@ impl Decision<'_> {
     }
 
     fn answer(&mut self, outcome: Outcome) -> Outcome {
-        let expires_at_ms = after(self.now_ms, RECEIPT_LIFETIME);
+        // A retry that began to upload just now asks again when it is done.
+        let upload = if self.write.blob().is_some() { UPLOAD_LIFETIME } else { Duration::ZERO };
+        let expires_at_ms = after(self.now_ms, RECEIPT_LIFETIME + upload);
         let receipt = Receipt { outcome: Some(outcome.into()), expires_at_ms };
         let key = rows::receipt_key(&self.write.address, &self.write.request_id);
         self.rows.push(Row { key, value: Some(receipt.to_row_value()) });

@@ -103,7 +103,7 @@ fn a_blob_goes_only_after_its_object_and_its_readers_have() {
     let mut bucket = Bucket::default();
     let first = bucket.upload("a", None);
     bucket.write("a", Action::AbandonUpload(first));
-    bucket.wait(UPLOAD_LIFETIME);
+    bucket.wait(UPLOAD_LIFETIME + RECEIPT_LIFETIME);
     // A stray copy of the first step, after its receipt is gone.
     bucket.write("a", Action::BeginUpload(first));
     bucket.wait(UPLOAD_LIFETIME);
@@ -125,4 +125,13 @@ fn an_upload_cannot_commit_once_its_blob_is_condemned() {
     bucket.wait(UPLOAD_LIFETIME);
     assert_eq!(bucket.write("", Action::CondemnBlob(blob)), MAY_GO);
     assert!(matches!(bucket.try_write("a", None, put(Some(blob), None)), Err(Error::Aborted(_))));
+}
+
+#[test]
+fn a_slow_retry_of_an_upload_that_committed_meanwhile_changes_nothing() {
+    let (mut bucket, retry) = (Bucket::default(), Blob::new(1 << 20));
+    bucket.write("a", Action::BeginUpload(retry));
+    bucket.upload("a", None);
+    bucket.wait(UPLOAD_LIFETIME);
+    assert_eq!(bucket.write("a", put(Some(retry), None)), Outcome::Written { version: 3 });
 }

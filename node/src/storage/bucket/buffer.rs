@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::budget::Reservation;
+use crate::pool::Reservation;
 use crate::storage::log::{Commit, Durable, Ticket};
 use crate::storage::rows::RowRange;
 

@@ -15,18 +15,19 @@ use slatedb::compactor::{
     SizeTieredCompactionSchedulerSupplier,
 };
 use slatedb::config::{CompactionWorkerOptions, CompactorOptions, GarbageCollectorOptions};
+use slatedb::manifest::Segment;
 use slatedb::{
     CompactionFilter, CompactionFilterDecision, CompactionFilterError, CompactionFilterSupplier,
     CompactionJobContext, CompactorBuilder, Db, DbStatus, RowEntry, ValueDeletable,
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::database::{BLOCK_SIZE, RETRIES, explain};
 use super::steady_clock::SteadyClock;
 use crate::clock::unix_ms;
-use crate::storage::rows;
+use crate::storage::{StorageError, rows};
 
 /// A segment is compacted once it has this many unmerged files.
 const UNMERGED_FILES: usize = 6;
@@ -48,6 +49,8 @@ pub(super) struct Compaction {
     pub(super) turns: Arc<Semaphore>,
     pub(super) file_bytes: usize,
     pub(super) stop: CancellationToken,
+    /// Why the last turn achieved nothing, if that is so.
+    pub(super) failure: watch::Sender<Option<StorageError>>,
 }
 
 impl Compaction {
@@ -65,20 +68,44 @@ impl Compaction {
                     let manifest = self.db.manifest().id();
                     let unchanged = collected_at == [manifest; 2];
                     collected_at = [collected_at[1], manifest];
-                    if unchanged { Ok(()) } else { self.collect().await }
+                    if unchanged { Ok(()) } else { self.collect().await.map_err(|error| explain(&self.path, error)) }
                 }
-                true = async { status.wait_for(needs_compaction).await.is_ok() } => self.compact().await,
+                true = async { status.wait_for(|status| unmerged_files(status) >= UNMERGED_FILES).await.is_ok() } => {
+                    let result = self.compact().await;
+                    self.failure.send_replace(result.clone().err());
+                    result
+                }
             };
             if let Err(error) = result
                 && !self.stop.is_cancelled()
             {
-                tracing::warn!(error = %explain(&self.path, error), "compaction failed");
+                tracing::warn!(%error, "compaction failed");
                 sleep(Duration::from_secs(1)).await;
             }
         }
     }
 
-    async fn compact(&self) -> Result<(), slatedb::Error> {
+    async fn compact(&self) -> Result<(), StorageError> {
+        let runs = || {
+            let manifest = self.db.manifest();
+            let shape = |s: &Segment| (s.last_compacted_l0_sst_view_id(), s.compacted().len());
+            Vec::from_iter(manifest.segments().iter().map(shape).filter(|shape| shape.1 > 0))
+        };
+        let before = runs();
+        self.take_turn().await.map_err(|error| explain(&self.path, error))?;
+        // SlateDB only logs why a job failed.
+        if runs() == before {
+            let cause =
+                "no merge succeeds, perhaps for a damaged file; the node's log says why".into();
+            return Err(StorageError::Unavailable {
+                action: format!("compact {}", self.path),
+                cause,
+            });
+        }
+        Ok(())
+    }
+
+    async fn take_turn(&self) -> Result<(), slatedb::Error> {
         let Some(_turn) = self.stop.run_until_cancelled(self.turns.acquire()).await else {
             return Ok(());
         };
@@ -143,9 +170,9 @@ impl Compaction {
     }
 }
 
-fn needs_compaction(status: &DbStatus) -> bool {
-    let mut segments = status.current_manifest.segments().iter();
-    segments.any(|segment| segment.l0().len() >= UNMERGED_FILES)
+/// The most unmerged files that any segment has.
+pub(super) fn unmerged_files(status: &DbStatus) -> usize {
+    status.current_manifest.segments().iter().map(|segment| segment.l0().len()).max().unwrap_or(0)
 }
 
 /// Schedules as SlateDB would for one turn, and says when the last job has ended.

@@ -10,16 +10,16 @@ use object_store::path::Path;
 use slatedb::admin::Admin;
 use slatedb::config::{CloseOptions, FlushOptions, FlushType, ScanOptions, WriteOptions};
 use slatedb::{
-    BlockCachePolicy, CacheTarget, Db, DbIterator, DbSnapshot, ErrorKind, PrefixExtractor,
-    PrefixTarget, Settings, SstBlockSize, WriteBatch,
+    BlockCachePolicy, CacheTarget, Db, DbIterator, DbSnapshot, DbStatus, ErrorKind,
+    PrefixExtractor, PrefixTarget, Settings, SstBlockSize, WriteBatch,
 };
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, watch};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::block_cache::BlockCache;
 use super::buffer::Layer;
 use super::checked_store::CheckedStore;
-use super::compaction::Compaction;
+use super::compaction::{Compaction, unmerged_files};
 use super::steady_clock::SteadyClock;
 use crate::budget::Budget;
 use crate::storage::log::Log;
@@ -92,7 +92,8 @@ impl Databases {
             .await
             .map_err(|error| explain(&path, error))?;
 
-        let stop = CancellationToken::new();
+        let (stop, (failure, compaction_failure)) =
+            (CancellationToken::new(), watch::channel(None));
         let compaction = Compaction {
             db: db.clone(),
             admin,
@@ -102,9 +103,10 @@ impl Databases {
             turns: self.compactions.clone(),
             file_bytes: self.file_bytes,
             stop: stop.clone(),
+            failure,
         };
         tokio::spawn(compaction.run());
-        Ok(Database { db, path, compaction: stop.drop_guard() })
+        Ok(Database { db, path, compaction: stop.drop_guard(), compaction_failure })
     }
 }
 
@@ -147,6 +149,7 @@ pub(super) struct Database {
     db: Db,
     path: Path,
     compaction: DropGuard,
+    compaction_failure: watch::Receiver<Option<StorageError>>,
 }
 
 impl Database {
@@ -177,11 +180,26 @@ impl Database {
         Ok(Cursor { rows: rows.map_err(|error| explain(&self.path, error))?, path: &self.path })
     }
 
-    /// Puts a layer on the volume, unless an earlier try got it there.
+    /// Waits until another file may be installed. SlateDB would wait too, but for ever and in
+    /// silence if compaction keeps failing.
+    async fn until_room(&self) -> Result<(), StorageError> {
+        let (mut status, mut failure) = (self.db.subscribe(), self.compaction_failure.clone());
+        let has_room =
+            |s: &DbStatus| s.close_reason.is_some() || unmerged_files(s) < MAX_UNMERGED_FILES;
+        tokio::select! {
+            biased;
+            _ = async { status.wait_for(has_room).await.is_ok() } => Ok(()),
+            Some(failure) = async { failure.wait_for(Option::is_some).await.ok()?.clone() } => Err(failure),
+        }
+    }
+
+    /// Puts a layer on the volume, unless an earlier try got it there. If that fails half-way,
+    /// the database is closed.
     pub(super) async fn install(&self, layer: &Layer) -> Result<(), StorageError> {
         if layer.version <= self.installed_version() {
             return Ok(());
         }
+        self.until_room().await?;
         let mut batch = WriteBatch::new();
         for (key, value) in &layer.rows {
             match value {
@@ -193,7 +211,11 @@ impl Database {
             self.db.write_with_options(batch, &WriteOptions { seqnum: layer.version }).await?;
             self.db.flush_with_options(FlushOptions { flush_type: FlushType::MemTable }).await
         };
-        install.await.map_err(|error| explain(&self.path, error))
+        let result = install.await;
+        if result.is_err() {
+            self.close().await;
+        }
+        result.map_err(|error| explain(&self.path, error))
     }
 
     pub(super) fn is_closed(&self) -> bool {

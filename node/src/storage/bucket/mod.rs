@@ -25,7 +25,7 @@ pub(crate) use self::database::Databases;
 use super::StorageError;
 use super::log::{self, Commit, Durable, Log, Ticket};
 use super::rows::{Row, RowRange};
-use crate::budget::Reservation;
+use crate::pool::Reservation;
 
 /// The outcome of a scan: rows in order, and the key to go on from if the range has more.
 #[derive(Debug, Default, PartialEq)]
@@ -35,7 +35,7 @@ pub(crate) struct Scanned {
 }
 
 pub(crate) struct BucketStore {
-    id: BucketId,
+    pub(crate) id: BucketId,
     log: Arc<Log>,
     databases: Arc<Databases>,
     database: RwLock<Arc<Database>>,
@@ -157,7 +157,7 @@ impl BucketStore {
     }
 
     /// Installs every durable commit. One call at a time. After a failure the commits stay
-    /// buffered, and the next call opens the database anew.
+    /// buffered, and the next call opens the database anew if it has to.
     pub(crate) async fn install(&self) -> Result<(), StorageError> {
         if self.database().is_closed() {
             let reopened = self.databases.open(self.id, true, &self.log).await?;
@@ -168,11 +168,7 @@ impl BucketStore {
         for _ in 0..2 {
             let (layer, is_last) = self.buffer.lock().begin_install();
             let Some(layer) = layer else { break };
-            let database = self.database();
-            if let Err(error) = database.install(&layer).await {
-                database.close().await;
-                return Err(error);
-            }
+            self.database().install(&layer).await?;
             self.buffer.lock().end_install();
             self.log.mark_installed(self.id, layer.version);
             if is_last {

@@ -11,8 +11,9 @@ use rand::prelude::*;
 use tokio::time::{sleep, timeout};
 
 use super::*;
-use crate::budget::{Budget, Pool};
+use crate::budget::Budget;
 use crate::lease::Timing;
+use crate::pool::{Lane, Pool};
 use crate::storage::Volume;
 use crate::storage::rows::{Kind, RowValue, all_of};
 
@@ -51,7 +52,7 @@ impl Writer {
 
 async fn write(store: &BucketStore, key: &str, value: Option<Bytes>) -> u64 {
     let row = Row { key: Bytes::copy_from_slice(key.as_bytes()), value };
-    let room = BUFFER.reserve(1).await;
+    let room = BUFFER.reserve(Lane(0), 1).await;
     let (ticket, version) = store.stage(room, |version| (vec![row], version));
     store.publish(store.log.until_durable(ticket).await);
     version
@@ -100,7 +101,7 @@ async fn a_staged_row_shows_to_writers_only() {
     let writer = Writer::start(&Volume::in_memory().await, 1);
     let store = writer.open(false, &[]).await.unwrap();
     let row = Row { key: "ok".into(), value: Some("v".into()) };
-    store.stage(BUFFER.reserve(1).await, |_| (vec![row], ()));
+    store.stage(BUFFER.reserve(Lane(0), 1).await, |_| (vec![row], ()));
     assert_eq!(store.buffered(b"ok"), None);
     assert_eq!(store.latest(b"ok").await.unwrap().unwrap(), "v");
 }
@@ -162,4 +163,31 @@ async fn the_files_that_compaction_replaced_are_deleted() {
     let bytes: u64 = files.iter().map(|file| file.size).sum();
     assert!(files.len() < 30 && bytes < 2_000_000, "{} files of {bytes} bytes", files.len());
     assert_eq!(store.installed(b"ok").await.unwrap().unwrap()[0], 99);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bucket_that_cannot_compact_says_so_and_goes_on_once_it_is_repaired() {
+    let volume = Volume::in_memory().await;
+    let store = Writer::start(&volume, 1).open(false, &[]).await.unwrap();
+    let install_one = async || {
+        write(&store, "ok", Some("v".into())).await;
+        store.install().await
+    };
+    install_one().await.unwrap();
+    let files = volume.store();
+    let path =
+        files.list(Some(&"buckets/0/compacted".into())).next().await.unwrap().unwrap().location;
+    let whole = files.get(&path).await.unwrap().bytes().await.unwrap();
+    files.put(&path, [b"!", &whole[1..]].concat().into()).await.unwrap();
+
+    let error = loop {
+        if let Err(error) = timeout(LEASE * 30, install_one()).await.unwrap() {
+            break error.to_string();
+        }
+    };
+    assert!(error.contains("buckets/0"), "{error}");
+
+    files.put(&path, whole.into()).await.unwrap();
+    sleep(LEASE * 5).await;
+    install_one().await.unwrap();
 }

@@ -1,0 +1,108 @@
+//! Keeps one use of memory within its share.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// Reservations that can get stuck together, such as those that wait for one node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub(crate) struct Lane(pub(crate) u64);
+
+/// A share of memory. Those who need more than is free wait, in order of arrival.
+///
+/// No lane gets more than half, so a dead node or a stuck bucket holds up nobody else.
+#[derive(Clone)]
+pub(crate) struct Pool {
+    free: Arc<Semaphore>,
+    lanes: Arc<Mutex<HashMap<Lane, Arc<Semaphore>>>>,
+    capacity_bytes: usize,
+}
+
+/// Memory taken from a [`Pool`], which returns to it on drop.
+pub(crate) struct Reservation {
+    in_pool: OwnedSemaphorePermit,
+    in_lane: Option<OwnedSemaphorePermit>,
+}
+
+impl Pool {
+    pub(crate) fn new(capacity_bytes: usize) -> Self {
+        Self {
+            free: Arc::new(Semaphore::new(capacity_bytes)),
+            lanes: Arc::default(),
+            capacity_bytes,
+        }
+    }
+
+    /// Waits for `bytes`. Whoever needs more than a lane holds gets the whole lane.
+    pub(crate) async fn reserve(&self, lane: Lane, bytes: usize) -> Reservation {
+        let take = async |from: Arc<Semaphore>| {
+            from.acquire_many_owned(self.permits(bytes)).await.expect("a pool is never closed")
+        };
+        let in_lane = Some(take(self.lane(lane)).await);
+        Reservation { in_pool: take(self.free.clone()).await, in_lane }
+    }
+
+    /// Takes `bytes` outside any lane, if they are free.
+    pub(crate) fn try_reserve(&self, bytes: usize) -> Option<Reservation> {
+        let in_pool = self.free.clone().try_acquire_many_owned(self.permits(bytes)).ok()?;
+        Some(Reservation { in_pool, in_lane: None })
+    }
+
+    pub(crate) fn used_bytes(&self) -> usize {
+        self.capacity_bytes - self.free.available_permits()
+    }
+
+    fn lane(&self, lane: Lane) -> Arc<Semaphore> {
+        let mut lanes = self.lanes.lock();
+        if !lanes.contains_key(&lane) {
+            lanes.retain(|_, other| Arc::strong_count(other) > 1);
+        }
+        lanes
+            .entry(lane)
+            .or_insert_with(|| Arc::new(Semaphore::new(self.capacity_bytes / 2)))
+            .clone()
+    }
+
+    fn permits(&self, bytes: usize) -> u32 {
+        bytes.min(self.capacity_bytes / 2).try_into().unwrap_or(u32::MAX)
+    }
+}
+
+impl Reservation {
+    /// Adds another reservation of the same pool and lane.
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.in_pool.merge(other.in_pool);
+        if let Some((ours, theirs)) = self.in_lane.as_mut().zip(other.in_lane) {
+            ours.merge(theirs);
+        }
+    }
+
+    pub(crate) fn shrink_to(&mut self, bytes: usize) {
+        for permit in self.in_lane.iter_mut().chain([&mut self.in_pool]) {
+            drop(permit.split(permit.num_permits().saturating_sub(bytes)));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_stuck_lane_leaves_room_for_any_request_of_another() {
+        let pool = Pool::new(100);
+        let reserve = |lane, bytes| pool.reserve(Lane(lane), bytes).now_or_never();
+        let mut stuck = reserve(1, 999).unwrap();
+        assert!(reserve(1, 1).is_none());
+
+        let other = reserve(2, 999).unwrap();
+        assert!(reserve(3, 1).is_none());
+        drop(other);
+        stuck.shrink_to(10);
+        assert!(reserve(1, 40).is_some() && pool.used_bytes() == 10);
+    }
+}
