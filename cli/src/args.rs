@@ -118,7 +118,7 @@ pub(crate) struct Up {
     /// All the memory of each node, such as 512Mi
     #[arg(long, value_name = "SIZE")]
     pub(crate) memory: Option<ByteSize>,
-    /// The part of that memory that holds cached pages [default: half]
+    /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
     #[arg(long, value_name = "SIZE")]
     pub(crate) cache_size: Option<ByteSize>,
 }
@@ -227,7 +227,7 @@ pub(crate) struct Node {
     /// All the memory of the node
     #[arg(long, value_name = "SIZE", default_value = "256Mi")]
     pub(crate) memory: ByteSize,
-    /// The part of that memory that holds cached pages [default: half]
+    /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
     #[arg(long, value_name = "SIZE")]
     pub(crate) cache_size: Option<ByteSize>,
 }

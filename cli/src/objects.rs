@@ -140,7 +140,7 @@ pub(crate) async fn list(client: &Client, args: args::Ls) -> anyhow::Result<()> 
         is_empty = false;
     }
     if is_empty && !args.recursive {
-        note("no object lies directly in that directory; -r lists those below it too");
+        note("no object lies directly there; if there are directories below, -r lists them");
     }
     Ok(out.flush()?)
 }

@@ -10,10 +10,10 @@ use atoll_api::headers;
 use atoll_api::net::{self, Dialer};
 use atoll_api::v1::cluster_client::ClusterClient;
 use atoll_api::v1::objects_client::ObjectsClient;
-use atoll_api::v1::{RoutesRequest, RoutesResponse};
+use atoll_api::v1::{RoutesRequest, RoutesResponse, StatusRequest};
 use atoll_placement::Address;
 use parking_lot::{Mutex, RwLock};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
@@ -127,7 +127,7 @@ impl Router {
             let link = tries.link();
             let Ok(result) = timeout_at(deadline, call(link.clone())).await else {
                 link.failed();
-                return Err(tries.give_up());
+                return Err(tries.give_up().await);
             };
             if let Some(answer) = tries.judge(&link, result).await? {
                 return Ok(answer);
@@ -228,7 +228,7 @@ impl Tries<'_> {
             self.cause = Some(cause);
         }
         if Instant::now() + self.pause >= self.start_clock() {
-            return Err(self.give_up());
+            return Err(self.give_up().await);
         }
         sleep(self.pause).await;
         self.pause = (self.pause * 2).min(LONGEST_PAUSE);
@@ -244,7 +244,23 @@ impl Tries<'_> {
             .get_or_insert_with(|| now.checked_add(self.router.timeout).unwrap_or_else(far))
     }
 
-    fn give_up(&mut self) -> Error {
+    async fn give_up(&mut self) -> Error {
+        // A timeout shorter than a node's own ends before the node says why it was waiting.
+        if self.cause.is_none() {
+            let link = self.router.pick(None);
+            let status = timeout(
+                PATIENCE.min(self.router.timeout),
+                link.cluster().status(link.request(StatusRequest {})),
+            )
+            .await;
+            let nodes = status
+                .ok()
+                .and_then(Result::ok)
+                .into_iter()
+                .flat_map(|status| status.into_inner().nodes);
+            self.cause =
+                nodes.filter_map(|node| Some(format!("{}: {}", node.name, node.problem?))).next();
+        }
         let cause = self.cause.take().map(|cause| format!(": {cause}")).unwrap_or_default();
         Error::Unavailable(format!("no answer within {:?}{cause}", self.router.timeout))
     }

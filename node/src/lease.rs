@@ -49,13 +49,14 @@ impl Timing {
         self.lease / 4
     }
 
-    /// How often nodes report to coordinators, and coordinators look at each other.
+    /// How often nodes report to coordinators, and coordinators look at each other. Also how long
+    /// a read waits for a peer's copy before it goes to the volume.
     pub(crate) fn heartbeat(self) -> Duration {
         self.lease / 8
     }
 
-    /// How long a read waits for a peer's copy before it goes to the volume.
-    pub(crate) fn lend(self) -> Duration {
+    /// The longest pause between two tries of a call.
+    pub(crate) fn retry(self) -> Duration {
         self.lease / 16
     }
 

@@ -115,7 +115,7 @@ impl Membership {
     /// The volume lists the coordinators, so it is where a node looks when none answers.
     async fn read_tables_while_alone(&self) {
         loop {
-            sleep(if self.is_member() { self.timing.renewal() } else { self.timing.lend() }).await;
+            sleep(if self.is_member() { self.timing.renewal() } else { self.timing.retry() }).await;
             if !self.sees_leader() {
                 // The log reports a volume that fails.
                 let _ = timeout(self.timing.lease, self.tables.catch_up(u64::MAX)).await;

@@ -106,7 +106,7 @@ impl Router {
             }
             tokio::select! {
                 () = self.tables.until(has_changed) => {}
-                () = sleep(pause) => pause = (pause * 2).min(self.timing.lend()),
+                () = sleep(pause) => pause = (pause * 2).min(self.timing.retry()),
             }
         }
     }

@@ -79,11 +79,11 @@ fn installed_logs_sealed_logs_and_abandoned_uploads_are_collected() {
         let abandoned = client.put("abandoned", vec![1; 64 << 20]).into_future();
         assert!(tokio::time::timeout(Duration::from_millis(500), abandoned).await.is_err());
     });
+    assert!(files_below(&world, "logs") > 200 && files_below(&world, "blobs") > 4);
     world.run_for(Duration::from_secs(1));
-    assert!(files_below(&world, "logs") > 200 && files_below(&world, "blobs") > 2);
 
     world.hosts[0].crash();
     world.run_for(Duration::from_secs(75));
     assert!(files_below(&world, "logs") < 80, "{}", files_below(&world, "logs"));
-    assert_eq!(files_below(&world, "blobs"), 2);
+    assert_eq!(files_below(&world, "blobs"), 4, "only the chunks of `kept`");
 }

@@ -43,7 +43,7 @@ impl Cache {
     /// Lets the manager save the last copies among the victims, and drops them whether it did or not.
     async fn give_up(&self, manager: NodeId, report: Report) {
         if self.local.holder.lock().has_lease_from(manager) {
-            let _ = timeout(self.router.timing.renewal(), self.send(manager, &report)).await;
+            let _ = timeout(self.router.timing.lease / 2, self.send(manager, &report)).await;
         }
         self.metrics.cache_evictions.inc_by(report.leaving.len() as u64);
         self.local.change(|holder| {

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use atoll_placement::{AddressRange, NodeId};
 use tokio::sync::{Notify, watch};
@@ -19,8 +20,6 @@ struct Follower {
     news: Arc<Notify>,
     lease_end: Instant,
     heard_at: Instant,
-    /// It failed to answer, and has not been heard from since.
-    unresponsive: bool,
     room_bytes: usize,
 }
 
@@ -76,7 +75,7 @@ impl Followers {
 
     /// The position for a grant to a follower.
     pub(super) fn grant(&mut self, node: NodeId, now: Instant) -> Position {
-        self.follower(node, now).heard_at = now;
+        self.follower(node, now);
         self.next_position()
     }
 
@@ -101,7 +100,7 @@ impl Followers {
             follower.backlog_bytes -= weight_bytes(&notice);
         }
         follower.applied.send_modify(|known| *known = applied.max(*known));
-        (follower.heard_at, follower.unresponsive, follower.room_bytes) = (now, false, room_bytes);
+        (follower.heard_at, follower.room_bytes) = (now, room_bytes);
         (follower.backlog.is_empty() && follower.lease_end > now).then(|| follower.news.clone())
     }
 
@@ -117,15 +116,18 @@ impl Followers {
         follower.backlog.iter().cloned().collect()
     }
 
-    /// The followers that can be expected to answer, with their free room.
-    pub(super) fn responsive(&self, now: Instant) -> impl Iterator<Item = (NodeId, usize)> {
-        let responsive =
-            self.followers.iter().filter(move |(_, f)| !f.unresponsive && f.lease_end > now);
-        responsive.map(|(node, follower)| (*node, follower.room_bytes))
-    }
-
-    pub(super) fn mark_unresponsive(&mut self, node: NodeId) {
-        self.followers.entry(node).and_modify(|follower| follower.unresponsive = true);
+    /// The followers that can be expected to answer, with their free room. One that is well asks
+    /// again within a quarter of a lease.
+    pub(super) fn responsive(
+        &self,
+        now: Instant,
+        lease: Duration,
+    ) -> impl Iterator<Item = (NodeId, usize)> {
+        let is_well = move |f: &Follower| f.lease_end > now && now - f.heard_at < lease / 2;
+        self.followers
+            .iter()
+            .filter(move |(_, f)| is_well(f))
+            .map(|(node, f)| (*node, f.room_bytes))
     }
 
     pub(super) fn update_room(&mut self, node: NodeId, update: impl FnOnce(usize) -> usize) {
@@ -147,7 +149,6 @@ impl Followers {
                 news: Arc::default(),
                 lease_end: now,
                 heard_at: now,
-                unresponsive: false,
                 room_bytes: 0,
             };
             // It may be one that was forgotten, and still have pages from then.
@@ -160,8 +161,6 @@ impl Followers {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::cache::page::tests::item;
 

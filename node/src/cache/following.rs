@@ -52,7 +52,7 @@ impl Cache {
                     continue;
                 }
             }
-            sleep(timing.lend()).await;
+            sleep(timing.retry()).await;
         }
     }
 }

@@ -1,6 +1,6 @@
-//! How a manager answers a miss, and saves a page's last copy.
+//! How a manager answers a miss.
 //!
-//! Both are a *load*: get the page from a holder, else from upstream, then grant it. Misses that
+//! It starts a *load*: get the page from a holder, else from upstream, then grant it. Misses that
 //! arrive meanwhile join the load. Keys that are written meanwhile become holes, so what is granted
 //! is current at the moment of the grant.
 
@@ -9,18 +9,17 @@ use std::sync::Arc;
 
 use atoll_placement::NodeId;
 use bytes::Bytes;
-use futures::future::join_all;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
 use super::directory::PageCopy;
-use super::lottery::{self, Candidate};
+use super::forwarding::Forward;
 use super::manager::{Manager, State, retire};
 use super::page::{MAX_PAGE_BYTES, PAGE_BYTES};
-use super::{Content, Extent, Fetched, Grant, Holding, Item, Page, Source};
+use super::{Content, Extent, Fetched, Grant, Item, Page, Source};
 use crate::error::Error;
-use crate::pool::{Lane, Reservation};
+use crate::pool::Lane;
 use crate::storage::blobs::CHUNK_BYTES;
 
 /// How many holders are asked for a page before the upstream is.
@@ -46,13 +45,6 @@ struct Served {
     grant: Option<Grant>,
 }
 
-/// A last copy on its way to the node that won it.
-struct Forward {
-    winner: NodeId,
-    grant: Grant,
-    _room: Reservation,
-}
-
 impl Manager {
     /// Answers a holder's miss, with the page if it wants to `keep` one.
     pub(crate) async fn fetch(
@@ -70,38 +62,6 @@ impl Manager {
             None => self.upstream.read(item).await?,
         };
         Ok(Fetched { content, source, grant })
-    }
-
-    /// Takes a holder's report of pages that it has dropped, and of those that it is about to.
-    /// Resolves once the last copies among the latter have found a new holder, if one has room.
-    pub(crate) async fn release(
-        self: &Arc<Self>,
-        holder: NodeId,
-        leaving: Vec<Holding>,
-        dropped: Vec<Holding>,
-    ) {
-        let mut rescues = Vec::new();
-        {
-            let (state, now) = (&mut *self.state.lock(), Instant::now());
-            for holding in dropped {
-                if let Some(entry) = state.directory.get_mut(&holding.page) {
-                    entry.count_uses(holder, holding.uses, now);
-                }
-                state.directory.remove_copy(&holding.page, holder, holding.position);
-            }
-            for Holding { page, .. } in leaving
-                .iter()
-                .filter(|h| state.directory.mark_leaving(holder, h))
-                .collect::<Vec<_>>()
-            {
-                let size_guess = if page.chunk.is_some() { CHUNK_BYTES } else { PAGE_BYTES };
-                if !state.loads.contains_key(page) && self.draw(state, page, size_guess).is_some() {
-                    rescues.push(self.start_load(state, page.clone(), None));
-                }
-            }
-            self.account_for(&state.directory);
-        }
-        join_all(rescues).await;
     }
 
     /// Lets a miss wait for its page. One that can have no page is dropped.
@@ -138,7 +98,7 @@ impl Manager {
     }
 
     /// `miss` is the holder and the item that the load is for, unless it saves a last copy.
-    fn start_load(
+    pub(super) fn start_load(
         self: &Arc<Self>,
         state: &mut State,
         page: Item,
@@ -149,8 +109,10 @@ impl Manager {
         let (extent, is_new) = (entry.extent.clone(), entry.copies.is_empty());
 
         let now = Instant::now();
-        let answers =
-            |node| node == self.router.node || state.followers.responsive(now).any(|f| f.0 == node);
+        let answers = |node| {
+            node == self.router.node
+                || state.followers.responsive(now, self.router.timing.lease).any(|f| f.0 == node)
+        };
         let has_missed = |node| miss.as_ref().is_some_and(|miss| miss.0 == node);
         let mut lenders = entry.copies.clone();
         lenders.retain(|copy| answers(copy.node) && !has_missed(copy.node));
@@ -198,8 +160,7 @@ impl Manager {
                 (self.local.holder.lock().lend(copy.node, id), Source::Local)
             } else {
                 let lend = async { self.router.peer(copy.node)?.lend(id).await };
-                let Ok(Ok(lent)) = timeout(self.router.timing.lend(), lend).await else {
-                    self.state.lock().followers.mark_unresponsive(copy.node);
+                let Ok(Ok(lent)) = timeout(self.router.timing.heartbeat(), lend).await else {
                     continue;
                 };
                 (lent, Source::Peer)
@@ -295,52 +256,12 @@ impl Manager {
         let _ = miss.reply.send(Ok(Served { answer, grant }));
     }
 
-    fn grant(&self, state: &mut State, page: &Page, node: NodeId) -> Option<Grant> {
+    pub(super) fn grant(&self, state: &mut State, page: &Page, node: NodeId) -> Option<Grant> {
         let entry = state.directory.get_mut(&page.id).filter(|_| page.is_useful())?;
         let position = match node == self.router.node {
             true => state.followers.next_position(),
             false => state.followers.grant(node, Instant::now()),
         };
         Some(Grant { page: page.clone(), position, duplicate: entry.add_copy(node, position) })
-    }
-
-    fn place(&self, state: &mut State, page: &Page) -> Option<Forward> {
-        let bytes = page.heap_bytes();
-        let winner = self.draw(state, &page.id, bytes)?;
-        let room = self.forwarding.try_reserve(bytes)?;
-        state.followers.update_room(winner, |room| room.saturating_sub(bytes));
-        Some(Forward { winner, grant: self.grant(state, page, winner)?, _room: room })
-    }
-
-    /// Draws a holder for a page, if it would otherwise have none.
-    fn draw(&self, state: &mut State, page: &Item, bytes: usize) -> Option<NodeId> {
-        let entry =
-            state.directory.get_mut(page).filter(|e| !e.has_staying_copy() && !e.retired)?;
-        let (now, own_room) = (Instant::now(), self.local.holder.lock().room_bytes());
-        let candidates = state
-            .followers
-            .responsive(now)
-            .chain([(self.router.node, own_room)])
-            .filter(|(node, _)| !entry.is_held_by(*node))
-            .map(|(node, room_bytes)| Candidate {
-                node,
-                room_bytes,
-                intends: entry.is_intended_by(node, now),
-            });
-        lottery::draw(candidates.collect(), bytes, &mut state.rng)
-    }
-
-    async fn forward(&self, Forward { winner, grant, _room }: Forward) {
-        self.metrics.cache_forwards.inc();
-        if winner == self.router.node {
-            return self.local.change(|holder| holder.admit(winner, grant));
-        }
-        let adopt = async { self.router.peer(winner)?.adopt(grant).await };
-        let adopted = timeout(self.router.timing.heartbeat(), adopt).await;
-        let followers = &mut self.state.lock().followers;
-        match adopted {
-            Ok(Ok(room_bytes)) => followers.update_room(winner, |_| room_bytes),
-            _ => followers.mark_unresponsive(winner),
-        }
     }
 }

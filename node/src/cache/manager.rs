@@ -1,4 +1,5 @@
-//! The manager: keeps the copies of its pages coherent. [`super::loading`] is its other half.
+//! The manager: keeps the copies of its pages coherent. It answers misses in
+//! [`super::loading`], and saves last copies in [`super::forwarding`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

@@ -15,6 +15,7 @@ mod directory;
 mod eviction;
 mod followers;
 mod following;
+mod forwarding;
 mod holder;
 mod loading;
 mod lottery;

@@ -141,7 +141,7 @@ impl Coordinator {
                 Ok(()) => self.problem.clear(),
                 Err(error) => self.problem.report(&error),
             }
-            let _ = timeout(self.timing.lend() / 2, self.urgent.notified()).await;
+            let _ = timeout(self.timing.retry() / 2, self.urgent.notified()).await;
         }
     }
 

@@ -75,6 +75,15 @@ impl Buckets {
         self.health.borrow().values().filter(|health| health.served.is_some()).count()
     }
 
+    pub(super) fn check_lease(&self) -> Result<(), Error> {
+        if !self.log.lease.is_valid() {
+            let cause =
+                self.log.problem.get().unwrap_or_else(|| "an append to its log is overdue".into());
+            return Err(Error::Unavailable(format!("the key's owner has lost its lease: {cause}")));
+        }
+        Ok(())
+    }
+
     /// The bucket of an address, if this node may answer for it now. It waits a while for one that
     /// is opening. Whatever is read from it afterwards was current at some time after this call.
     pub(super) async fn serving(
@@ -95,16 +104,32 @@ impl Buckets {
             }
             health = self.health.borrow().get(&id).cloned().unwrap_or_default();
         }
-        if !self.log.lease.is_valid() {
-            let cause =
-                self.log.problem.get().unwrap_or_else(|| "an append to its log is overdue".into());
-            return Err(Error::Unavailable(format!("the key's owner has lost its lease: {cause}")));
-        }
+        self.check_lease()?;
         match health {
             Health { served: Some(served), fault } => Ok((served, fault)),
             Health { fault: Some(fault), .. } => Err(fault.into()),
             _ => Err(Error::Unavailable(format!("bucket {id} is changing owners"))),
         }
+    }
+
+    /// The keys and records at the start of a range, and the address to go on from. It stops at
+    /// the end of the first bucket.
+    pub(super) async fn scan_objects(
+        &self,
+        range: AddressRange,
+        max_objects: usize,
+        max_bytes: usize,
+    ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
+        let (bucket, _) = self.serving(&range.start).await?;
+        let next_bucket = bucket.range.end.clone().filter(|end| range.contains(end));
+        let rows = rows::object_range(&range.until(next_bucket.clone()));
+        let scanned = bucket.store.scan(rows, max_objects, max_bytes).await?;
+        let objects = scanned
+            .rows
+            .into_iter()
+            .map(|(key, record)| Ok((rows::object_address(&key)?.key, record)));
+        let next = scanned.next.as_ref().map(rows::object_address).transpose()?;
+        Ok((objects.collect::<Result<_, Error>>()?, next.or(next_bucket)))
     }
 }
 
@@ -133,27 +158,5 @@ impl Upstream for Buckets {
     ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
         // The smallest row is about 32 bytes.
         self.scan_objects(range, max_bytes / 32, max_bytes).await
-    }
-}
-
-impl Buckets {
-    /// The keys and records at the start of a range, and the address to go on from. It stops at
-    /// the end of the first bucket.
-    pub(super) async fn scan_objects(
-        &self,
-        range: AddressRange,
-        max_objects: usize,
-        max_bytes: usize,
-    ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
-        let (bucket, _) = self.serving(&range.start).await?;
-        let next_bucket = bucket.range.end.clone().filter(|end| range.contains(end));
-        let rows = rows::object_range(&range.until(next_bucket.clone()));
-        let scanned = bucket.store.scan(rows, max_objects, max_bytes).await?;
-        let objects = scanned
-            .rows
-            .into_iter()
-            .map(|(key, record)| Ok((rows::object_address(&key)?.key, record)));
-        let next = scanned.next.as_ref().map(rows::object_address).transpose()?;
-        Ok((objects.collect::<Result<_, Error>>()?, next.or(next_bucket)))
     }
 }

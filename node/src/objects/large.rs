@@ -47,9 +47,13 @@ impl Objects {
             Outcome::Noted => {}
             settled => return Ok(settled),
         }
-        let abandon =
-            AbandonOnDrop { objects: self, write: Some(step(Action::AbandonUpload(blob))) };
+        let mut abandon = AbandonOnDrop {
+            objects: self,
+            write: Some(step(Action::AbandonUpload(blob))),
+            uncommitted: Some(blob),
+        };
         self.write_chunks(blob, pieces, is_paid_for).await?;
+        abandon.uncommitted = None;
         let outcome = self.write(commit(blob)).await?;
         abandon.disarm();
         Ok(outcome)
@@ -92,6 +96,10 @@ impl Objects {
         let began = Instant::now();
         loop {
             match self.volume.write(&chunk.path(), data.clone()).await {
+                // Trying again would take the space that the log needs.
+                Err(full @ StorageError::Unavailable { is_full: true, .. }) => {
+                    return Err(Error::Aborted(full.to_string()));
+                }
                 Err(_) if began.elapsed() < self.router.timing.lease => sleep(RETRY).await,
                 result => return Ok(result?),
             }
@@ -245,6 +253,9 @@ pub(super) fn exactly(
 struct AbandonOnDrop<'a> {
     objects: &'a Objects,
     write: Option<Write>,
+    /// Set while no commit has been sent. The chunks can then go at once, which needs no log,
+    /// and so works on a volume that they have filled.
+    uncommitted: Option<Blob>,
 }
 
 impl AbandonOnDrop<'_> {
@@ -258,8 +269,14 @@ impl Drop for AbandonOnDrop<'_> {
         if let (Some(write), Ok(runtime)) =
             (self.write.take(), tokio::runtime::Handle::try_current())
         {
-            let objects = self.objects.clone();
-            runtime.spawn(async move { objects.write(write).await });
+            let (objects, uncommitted) = (self.objects.clone(), self.uncommitted);
+            runtime.spawn(async move {
+                if let Some(blob) = uncommitted {
+                    // What this misses, the owner deletes later.
+                    let _ = blob.delete(&objects.volume).await;
+                }
+                objects.write(write).await
+            });
         }
     }
 }

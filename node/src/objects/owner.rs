@@ -6,6 +6,7 @@ use std::sync::Arc;
 use atoll_placement::Address;
 use bytes::Bytes;
 use tokio::sync::Mutex;
+use tokio::time::timeout;
 
 use super::Buckets;
 use super::buckets::Served;
@@ -73,9 +74,15 @@ impl Owner {
         let room = self.buffer.reserve(Lane(bucket.store.id.0), write.max_weight_bytes()).await;
         // In a task of its own, so that a caller who goes away cannot leave it half done.
         let owner = self.clone();
-        let commit =
+        let mut commit =
             tokio::spawn(async move { owner.invalidate_and_commit(&bucket, &write, room).await });
-        commit.await.map_err(|_| Error::stopping())?
+        loop {
+            match timeout(self.router.timing.lease, &mut commit).await {
+                Ok(result) => return result.map_err(|_| Error::stopping())?,
+                // If the log is what it waits for, the caller should hear why.
+                Err(_) => self.buckets.check_lease()?,
+            }
+        }
     }
 
     async fn invalidate_and_commit(

@@ -1,5 +1,7 @@
 //! What can go wrong with a volume.
 
+use std::io;
+
 use super::envelope::FORMAT;
 
 /// A failure of the volume, or of what is on it.
@@ -12,6 +14,8 @@ pub enum StorageError {
         action: String,
         /// What the volume said.
         cause: String,
+        /// Whether it is out of space.
+        is_full: bool,
     },
     /// Stored bytes are not the ones that were written.
     #[error("the volume is damaged: {path}: {problem}; restore it from a copy")]
@@ -38,8 +42,12 @@ pub enum StorageError {
 }
 
 impl StorageError {
-    pub(crate) fn failed(action: impl ToString, error: &dyn std::error::Error) -> Self {
-        Self::Unavailable { action: action.to_string(), cause: atoll_api::describe(error) }
+    pub(crate) fn failed(action: impl ToString, error: &(dyn std::error::Error + 'static)) -> Self {
+        let causes = std::iter::successors(Some(error), |error| error.source());
+        let mut kinds = causes.filter_map(|cause| Some(cause.downcast_ref::<io::Error>()?.kind()));
+        let is_full = kinds
+            .any(|kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded));
+        Self::Unavailable { action: action.to_string(), cause: atoll_api::describe(error), is_full }
     }
 
     pub(crate) fn damaged(path: impl ToString, problem: impl ToString) -> Self {

@@ -27,6 +27,8 @@ use crate::resolve::Process;
 
 const INSPECT_INTERVAL: Duration = Duration::from_millis(100);
 const INSPECT_TIMEOUT: Duration = Duration::from_millis(500);
+/// A process that has not answered for this long is said to hang.
+const SILENCE: Duration = Duration::from_secs(2);
 /// A lasting problem is told again this often.
 const PROBLEM_INTERVAL: Duration = Duration::from_secs(60);
 /// A process that fails this often before it is ever ready has a cause that will not pass.
@@ -55,6 +57,7 @@ struct Running {
     /// Its latest answer, unless it did not give one.
     answer: watch::Receiver<Option<InspectResponse>>,
     id: Option<NodeId>,
+    answered_at: Option<Instant>,
     has_been_ready: bool,
     told_problem_at: Option<Instant>,
     _inspector: AbortOnDropHandle<()>,
@@ -114,12 +117,13 @@ impl Child {
                     self.channel.clone(),
                     answers,
                 )));
-                let (id, has_been_ready, told_problem_at) = Default::default();
+                let (id, answered_at, has_been_ready, told_problem_at) = Default::default();
                 State::Running(Box::new(Running {
                     handle,
                     log_offset,
                     answer,
                     id,
+                    answered_at,
                     has_been_ready,
                     told_problem_at,
                     _inspector,
@@ -135,20 +139,23 @@ impl Child {
     pub(super) fn observe(&mut self, tell: &mut impl FnMut(Event)) -> Observed {
         let name = || self.process.name.clone();
         if let State::Running(running) = &mut self.state {
-            if let Some(answer) = running.answer.borrow().clone() {
-                running.id = Some(NodeId(answer.id));
-                if answer.ready
-                    && !std::mem::replace(&mut running.has_been_ready, true)
-                    && self.has_ended_before
-                {
+            let answer = running.answer.borrow().clone();
+            if let Some(answer) = &answer {
+                (running.id, running.answered_at) = (Some(NodeId(answer.id)), Some(Instant::now()));
+                let is_first =
+                    answer.ready && !std::mem::replace(&mut running.has_been_ready, true);
+                if is_first && self.has_ended_before {
                     tell(Event::Recovered { name: name() });
                 }
-                let is_due =
-                    running.told_problem_at.is_none_or(|at| at.elapsed() > PROBLEM_INTERVAL);
-                if let Some(problem) = answer.problem.filter(|_| is_due) {
-                    running.told_problem_at = Some(Instant::now());
-                    tell(Event::Problem { name: name(), problem });
-                }
+            }
+            let hangs = running.answered_at.is_some_and(|at| at.elapsed() > SILENCE);
+            let problem = answer
+                .and_then(|answer| answer.problem)
+                .or(hangs.then(|| "it runs but does not answer".into()));
+            let is_due = running.told_problem_at.is_none_or(|at| at.elapsed() > PROBLEM_INTERVAL);
+            if let Some(problem) = problem.filter(|_| is_due) {
+                running.told_problem_at = Some(Instant::now());
+                tell(Event::Problem { name: name(), problem });
             }
             if let Ok(Some(status)) = running.handle.try_wait() {
                 let last_words = status
@@ -241,7 +248,7 @@ async fn keep_inspecting(channel: Channel, answers: watch::Sender<Option<Inspect
     }
 }
 
-/// The error in the last line that a process logged.
+/// The error that a process gave for stopping. Its tasks may log others as they are dropped.
 fn last_error(log: &Path, offset: u64) -> io::Result<Option<String>> {
     const TAIL_BYTES: u64 = 16 << 10;
     let mut file = File::open(log)?;
@@ -252,6 +259,6 @@ fn last_error(log: &Path, offset: u64) -> io::Result<Option<String>> {
     let mut lines =
         tail.lines().rev().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
     Ok(lines
-        .find(|line| line["level"] == "ERROR")
+        .find(|line| line["message"] == "stopping" || line["message"] == "panicked")
         .and_then(|line| Some(line["error"].as_str()?.to_owned())))
 }

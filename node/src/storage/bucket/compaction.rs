@@ -3,38 +3,31 @@
 //! SlateDB's own compactor polls all the time, and knows nothing of other buckets. Here it runs
 //! only while there is work, and takes turns with the node's other buckets to bound their memory.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use object_store::ObjectStore;
 use object_store::path::Path;
 use slatedb::admin::Admin;
-use slatedb::compactor::{
-    CompactionScheduler, CompactionSchedulerSupplier, CompactionSpec, CompactorStateView,
-    SizeTieredCompactionSchedulerSupplier,
-};
 use slatedb::config::{CompactionWorkerOptions, CompactorOptions, GarbageCollectorOptions};
 use slatedb::manifest::Segment;
-use slatedb::{
-    CompactionFilter, CompactionFilterDecision, CompactionFilterError, CompactionFilterSupplier,
-    CompactionJobContext, CompactorBuilder, Db, DbStatus, RowEntry, ValueDeletable,
-};
+use slatedb::{CompactorBuilder, Db, DbStatus};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::database::{BLOCK_SIZE, RETRIES, explain};
 use super::steady_clock::SteadyClock;
-use crate::clock::unix_ms;
-use crate::storage::{StorageError, rows};
+use super::turn::{OneTurn, RemoveExpired};
+use crate::storage::StorageError;
 
 /// A segment is compacted once it has this many unmerged files.
 const UNMERGED_FILES: usize = 6;
-/// A turn starts no further job after this long, so that other buckets get theirs.
-const TURN: Duration = Duration::from_millis(500);
 /// How often a running compactor looks at its own progress.
 const POLL: Duration = Duration::from_millis(20);
+/// The pause after a failure, in which the other buckets get their turns.
+const RETRY: Duration = Duration::from_secs(5);
 /// How long replaced files stay for the reads that began before. A read takes seconds at most.
 const READ_GRACE: Duration = Duration::from_secs(60);
 /// SlateDB keeps a file for five minutes, so this pass finds all from before the last.
@@ -80,7 +73,7 @@ impl Compaction {
                 && !self.stop.is_cancelled()
             {
                 tracing::warn!(%error, "compaction failed");
-                sleep(Duration::from_secs(1)).await;
+                sleep(RETRY).await;
             }
         }
     }
@@ -95,12 +88,8 @@ impl Compaction {
         self.take_turn().await.map_err(|error| explain(&self.path, error))?;
         // SlateDB only logs why a job failed.
         if runs() == before {
-            let cause =
-                "no merge succeeds, perhaps for a damaged file; the node's log says why".into();
-            return Err(StorageError::Unavailable {
-                action: format!("compact {}", self.path),
-                cause,
-            });
+            let cause = io::Error::other("no merge succeeds; the node's log says why");
+            return Err(StorageError::failed(format_args!("compact {}", self.path), &cause));
         }
         Ok(())
     }
@@ -109,20 +98,17 @@ impl Compaction {
         let Some(_turn) = self.stop.run_until_cancelled(self.turns.acquire()).await else {
             return Ok(());
         };
-        let done = CancellationToken::new();
+        let turn = OneTurn { done: CancellationToken::new(), stop: self.stop.clone() };
         let compactor = CompactorBuilder::new(self.path.clone(), self.store.clone())
             .with_options(self.options())
             .with_system_clock(self.clock.clone())
             .with_sst_block_size(BLOCK_SIZE)
-            .with_scheduler_supplier(Arc::new(OneTurn {
-                done: done.clone(),
-                stop: self.stop.clone(),
-            }))
+            .with_scheduler_supplier(Arc::new(turn.clone()))
             .with_compaction_filter_supplier(Arc::new(RemoveExpired))
             .build();
         let result = tokio::select! {
             result = compactor.run() => result,
-            () = done.cancelled() => Ok(()),
+            () = turn.done.cancelled() => Ok(()),
         };
         result.and(compactor.stop().await)?;
         self.db.refresh_manifest().await
@@ -173,91 +159,4 @@ impl Compaction {
 /// The most unmerged files that any segment has.
 pub(super) fn unmerged_files(status: &DbStatus) -> usize {
     status.current_manifest.segments().iter().map(|segment| segment.l0().len()).max().unwrap_or(0)
-}
-
-/// Schedules as SlateDB would for one turn, and says when the last job has ended.
-#[derive(Clone)]
-struct OneTurn {
-    done: CancellationToken,
-    stop: CancellationToken,
-}
-
-struct TurnScheduler {
-    turn: OneTurn,
-    began: std::sync::OnceLock<Instant>,
-    inner: Box<dyn CompactionScheduler + Send + Sync>,
-}
-
-impl CompactionSchedulerSupplier for OneTurn {
-    fn compaction_scheduler(
-        &self,
-        options: &CompactorOptions,
-    ) -> Box<dyn CompactionScheduler + Send + Sync> {
-        let inner = SizeTieredCompactionSchedulerSupplier.compaction_scheduler(options);
-        Box::new(TurnScheduler { turn: self.clone(), began: Default::default(), inner })
-    }
-}
-
-impl CompactionScheduler for TurnScheduler {
-    fn propose(&self, state: &CompactorStateView) -> Vec<CompactionSpec> {
-        let stopped = self.turn.stop.is_cancelled();
-        let over = stopped || self.began.get_or_init(Instant::now).elapsed() > TURN;
-        let jobs = if over { Vec::new() } else { self.inner.propose(state) };
-        let busy =
-            state.compactions().is_some_and(|all| all.recent_compactions().any(|job| job.active()));
-        if stopped || (jobs.is_empty() && !busy) {
-            self.turn.done.cancel();
-        }
-        jobs
-    }
-
-    fn validate(
-        &self,
-        state: &CompactorStateView,
-        job: &CompactionSpec,
-    ) -> Result<(), slatedb::Error> {
-        self.inner.validate(state, job)
-    }
-}
-
-/// Deletes expired objects and receipts as they pass through a merge.
-struct RemoveExpired;
-
-#[async_trait]
-impl CompactionFilterSupplier for RemoveExpired {
-    async fn create_compaction_filter(
-        &self,
-        _: &CompactionJobContext,
-    ) -> Result<Box<dyn CompactionFilter>, CompactionFilterError> {
-        Ok(Box::new(ExpiryFilter { now_ms: unix_ms() }))
-    }
-}
-
-struct ExpiryFilter {
-    now_ms: u64,
-}
-
-#[async_trait]
-impl CompactionFilter for ExpiryFilter {
-    async fn filter(
-        &mut self,
-        row: &RowEntry,
-    ) -> Result<CompactionFilterDecision, CompactionFilterError> {
-        let ValueDeletable::Value(value) = &row.value else {
-            return Ok(CompactionFilterDecision::Keep);
-        };
-        if rows::expires_at_ms(&row.key, value).is_none_or(|expiry| expiry > self.now_ms) {
-            return Ok(CompactionFilterDecision::Keep);
-        }
-        // An object leaves a tombstone, which hides its earlier values and goes in a later merge.
-        // A receipt has no earlier value that still counts.
-        Ok(match row.key[0] == rows::Kind::Receipt as u8 {
-            true => CompactionFilterDecision::Drop,
-            false => CompactionFilterDecision::Modify(ValueDeletable::Tombstone),
-        })
-    }
-
-    async fn on_compaction_end(&mut self) -> Result<(), CompactionFilterError> {
-        Ok(())
-    }
 }

@@ -11,6 +11,7 @@ mod checked_store;
 mod compaction;
 mod database;
 mod steady_clock;
+mod turn;
 
 use std::sync::Arc;
 
