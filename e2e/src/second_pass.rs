@@ -4,7 +4,7 @@ use anyhow::{Context, ensure};
 use atoll_client::Client;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::{Reads, Setup, metric, seeded_bytes};
+use crate::{Reads, Setup, metric, seeded_bytes, until};
 
 /// The shape of the data.
 pub struct SecondPass {
@@ -44,11 +44,14 @@ impl SecondPass {
 
         ensure!(first.volume > 0.0, "the first pass found the data in memory");
         ensure!(second.total() == count as f64, "{count} reads were counted as {second:?}");
-        let used = metric(&node.metrics, "atoll_cache_used_bytes").await?;
-        ensure!(
-            used <= metric(&node.metrics, "atoll_cache_capacity_bytes").await?,
-            "the cache is over its size"
-        );
+        let capacity = metric(&node.metrics, "atoll_cache_capacity_bytes").await?;
+        let fits = async || {
+            metric(&node.metrics, "atoll_cache_used_bytes")
+                .await
+                .ok()
+                .filter(|used| *used <= capacity)
+        };
+        until("the cache is within its size", fits).await?;
         Ok(second)
     }
 }

@@ -13,6 +13,9 @@ use crate::lease::Lease;
 const PAGE_OVERHEAD_BYTES: usize = 560;
 /// Room that eviction keeps free, so that a read never waits for a page to be forwarded.
 const MAX_HEADROOM_BYTES: usize = 8 << 20;
+/// Pages that were asked for while there was room may all arrive at once. They are in memory by
+/// then, and may be last copies, so they are kept until eviction can forward others.
+const OVERSHOOT_BYTES: usize = 4 << 20;
 /// A duplicate leaves before a last copy, unless it was used this many times more recently.
 const DUPLICATE_AGING: u64 = 16;
 /// How many notices are remembered for grants that are still on their way.
@@ -164,7 +167,8 @@ impl Holder {
             used_at: self.clock,
             queued_at: self.clock,
         };
-        if current && self.used_bytes() + held.cost_bytes() <= self.capacity_bytes {
+        if current && self.used_bytes() + held.cost_bytes() <= self.capacity_bytes + OVERSHOOT_BYTES
+        {
             self.page_bytes += held.cost_bytes();
             self.queues[usize::from(duplicate)].insert(self.clock, id.clone());
             self.pages.insert(id, held);
