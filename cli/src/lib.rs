@@ -3,6 +3,7 @@
 //! It is a library so that the tests in `e2e` can build the very same program.
 
 mod args;
+mod heap;
 mod objects;
 mod output;
 mod serve;

@@ -16,7 +16,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tonic::transport::server::TcpIncoming;
 use tracing_subscriber::EnvFilter;
 
-use crate::args;
+use crate::{args, heap};
 
 /// What every process needs before it can run.
 struct Parts {
@@ -29,6 +29,7 @@ struct Parts {
 pub(crate) async fn node(args: args::Node) -> ExitCode {
     supervise(&args.process, async {
         let budget = Budget::new(args.memory, args.cache_size)?;
+heap::trim_near(args.memory);
         let Parts { contact, volume, grpc, metrics } = prepare(&args.process).await?;
         let config = NodeConfig { contact, group: args.group.clone(), lease: args.process.lease.0, budget };
         let node = Node::open(config, volume, Dialer::default()).await?;

@@ -44,6 +44,8 @@ pub struct Budget {
     pub(crate) reply_bytes: usize,
     /// Chunks of large values on their way in or out.
     pub(crate) transfer_bytes: usize,
+    /// Pages of objects that this node has asked for.
+    pub(crate) miss_bytes: usize,
     /// Chunks that this node is loading as their manager.
     pub(crate) load_bytes: usize,
     /// Pages on their way to another holder.
@@ -67,7 +69,7 @@ impl Budget {
         if !(MIN_CACHE..=most).contains(&cache) {
             return Err(BudgetError::Cache { cache, memory, most });
         }
-        // The shares below add up to 15 parts. The rest is for the allocator's own waste.
+        // The shares below, with what the background jobs hold, add up to 16 parts.
         let part = ((memory.0 - cache.0) as usize - PROCESS_BYTES) / 16;
         let background_jobs = (part >> 21).clamp(1, 4);
         Ok(Self {
@@ -80,9 +82,10 @@ impl Budget {
             reply_bytes: part,
             transfer_bytes: 2 * part,
             load_bytes: part,
+            miss_bytes: part,
             forward_bytes: 2 * part,
             background_jobs,
-            scans: (part >> 17).min(256),
+            scans: (part >> 18).min(256),
             file_bytes: (part / background_jobs).min(64 << 20),
         })
     }
@@ -102,6 +105,7 @@ mod tests {
                 + b.reply_bytes
                 + b.transfer_bytes
                 + b.load_bytes
+                + b.miss_bytes
                 + b.forward_bytes;
             let storage = 2 * b.buffer_bytes + 2 * b.background_jobs * b.file_bytes;
             assert!(PROCESS_BYTES + b.cache_bytes + pools + storage <= b.memory_bytes, "{b:?}");

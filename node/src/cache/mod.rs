@@ -36,8 +36,12 @@ use crate::budget::Budget;
 use crate::error::Error;
 use crate::lease::Lease;
 use crate::metrics::NodeMetrics;
+use crate::pool::Pool;
 use crate::router::{Route, Router};
 use atoll_placement::NodeId;
+
+/// What a miss is taken to need. Most need less, and a page of one large object twice as much.
+const MISS_BYTES: usize = 64 << 10;
 
 /// A node's pages, and the signal that wakes its evictor.
 struct LocalPages {
@@ -60,6 +64,7 @@ pub(crate) struct Cache {
     local: Arc<LocalPages>,
     router: Arc<Router>,
     metrics: Arc<NodeMetrics>,
+    misses: Pool,
     pub(crate) manager: Arc<Manager>,
 }
 
@@ -77,11 +82,26 @@ impl Cache {
         let local = Arc::new(LocalPages { holder: Mutex::new(holder), untidy: Notify::new() });
         let manager =
             Manager::new(local.clone(), router.clone(), upstream, lease, budget, metrics.clone());
-        Self { local, router, metrics, manager: Arc::new(manager) }
+        Self {
+            local,
+            router,
+            metrics,
+            misses: Pool::new(budget.miss_bytes),
+            manager: Arc::new(manager),
+        }
     }
 
     /// Reads an item from this node's memory, else a peer's, else the volume.
     pub(crate) async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
+        if let Some(content) = self.local.holder.lock().read(item) {
+            return Ok((content, Source::Local));
+        }
+        // Whoever reads a chunk has reserved memory for it.
+        let _room = match item.chunk {
+            None => Some(self.misses.reserve(self.router.lane(&item.address), MISS_BYTES).await),
+            Some(_) => None,
+        };
+        // The miss that this one waited behind may have brought its page.
         if let Some(content) = self.local.holder.lock().read(item) {
             return Ok((content, Source::Local));
         }

@@ -142,6 +142,7 @@ impl Compaction {
     }
 
     async fn collect(&self) -> Result<(), slatedb::Error> {
+        let _turn = self.turns.acquire().await;
         // The writer looks for the manifest after its own, so none after that may be deleted.
         self.db.refresh_manifest().await?;
         let options = GarbageCollectorOptions {

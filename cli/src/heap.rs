@@ -1,0 +1,42 @@
+//! Keeps the allocator from holding so much free memory that a node passes its limit.
+//!
+//! A node bounds what it has allocated. But glibc keeps what is freed in the middle of its heap,
+//! and when large pages replace small ones that can be a whole cache's worth.
+
+use atoll_api::quantity::ByteSize;
+
+/// Returns free memory to the system whenever the process comes near `limit`.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+pub(crate) fn trim_near(limit: ByteSize) {
+    use std::time::{Duration, Instant};
+
+    const INTERVAL: Duration = Duration::from_millis(50);
+
+    fn resident_bytes() -> Option<u64> {
+        let status = std::fs::read_to_string("/proc/self/status").ok()?;
+        let resident = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+        Some(resident.trim_end_matches("kB").trim().parse::<u64>().ok()? << 10)
+    }
+
+    #[allow(unsafe_code)]
+    // SAFETY: this is glibc's own signature, and the function may be called from any thread with
+    // any argument.
+    unsafe extern "C" {
+        safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
+    }
+
+    std::thread::spawn(move || {
+        while let Some(resident) = resident_bytes() {
+            let began = Instant::now();
+            if resident > limit.0 / 16 * 15 {
+                malloc_trim(0);
+            }
+            // Trimming locks the heap, so it gets no more than a twentieth of the time.
+            std::thread::sleep(INTERVAL.max(began.elapsed() * 20));
+        }
+    });
+}
+
+/// Other allocators have no such call.
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+pub(crate) fn trim_near(_: ByteSize) {}
