@@ -5,7 +5,7 @@ use std::sync::Arc;
 use atoll_api::internal::VolumeInfo;
 use atoll_placement::VolumeId;
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode};
@@ -14,7 +14,8 @@ use prost::Message;
 use super::{StorageError, VolumeLocation, envelope, tables};
 
 const INFO_FILE: &str = "volume";
-/// How many writers race for one file when a volume is probed.
+/// How many writers race for one file when a volume is first used. Later starts send just one,
+/// since some servers take seconds to settle a race.
 const PROBE_RACERS: u8 = 8;
 /// A server that lets several win does not do so every time.
 const FIRST_USE_PROBES: usize = 8;
@@ -46,7 +47,7 @@ impl Volume {
         let path = Path::from(INFO_FILE);
         let info = match volume.read(&path).await? {
             Some(info) => {
-                volume.probe().await?;
+                volume.probe(1).await?;
                 info
             }
             None => volume.set_up(&path).await?,
@@ -65,9 +66,7 @@ impl Volume {
             // Either another process has just set it up, or the file is lost.
             return self.read_required(path).await;
         }
-        for _ in 0..FIRST_USE_PROBES {
-            self.probe().await?;
-        }
+        try_join_all((0..FIRST_USE_PROBES).map(|_| self.probe(PROBE_RACERS))).await?;
         let info = Bytes::from(VolumeInfo { id: self.id.0 }.encode_to_vec());
         Ok(match self.create(path, info.clone()).await? {
             Claim::Won => info,
@@ -75,12 +74,12 @@ impl Volume {
         })
     }
 
-    /// Races writers for one file. It also finds a volume that is full or read-only.
-    async fn probe(&self) -> Result<(), StorageError> {
+    /// Races writers for one file, and then tries once more. It also finds a volume that is full or read-only.
+    async fn probe(&self, racers: u8) -> Result<(), StorageError> {
         let path = Path::from(format!("probes/{:016x}", rand::random::<u64>()));
         let race = |racer: u8| self.put(&path, vec![racer].into(), PutMode::Create);
-        let mut results = join_all((0..PROBE_RACERS).map(race)).await;
-        results.push(race(PROBE_RACERS).await);
+        let mut results = join_all((0..racers).map(race)).await;
+        results.push(race(racers).await);
         let cleaned = self.delete(vec![path.clone()]).await;
 
         let mut winners = 0;
