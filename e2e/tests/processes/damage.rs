@@ -22,6 +22,8 @@ async fn start_on_a_folder() -> (Cluster, Client) {
 fn flip(cluster: &Cluster, part: &str, needle: &[u8]) -> Vec<PathBuf> {
     let files =
         WalkDir::new(cluster.dir().join("volume").join(part)).into_iter().map(Result::unwrap);
+    // A killed writer can leave a second link to a file, and two flips would undo each other.
+    let files = files.filter(|entry| !entry.file_name().to_string_lossy().contains('#'));
     let flipped = files.filter(|entry| entry.file_type().is_file()).filter_map(|entry| {
         let mut bytes = fs::read(entry.path()).unwrap();
         let at = bytes.windows(needle.len()).position(|window| window[1..] == needle[1..])?;
