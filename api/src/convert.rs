@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use atoll_placement::{
     Address, AddressRange, Bucket, BucketId, Contact, Coordinator, CoordinatorId, Epoch, Member,
-    NodeId, SealedLog, Table,
+    MoveReason, NodeId, SealedLog, Table,
 };
 use bytes::Bytes;
 
@@ -80,6 +80,44 @@ impl From<wire::Member> for Member {
     }
 }
 
+impl From<MoveReason> for wire::MoveReason {
+    fn from(reason: MoveReason) -> Self {
+        match reason {
+            MoveReason::Rebalance => Self::Rebalance,
+            MoveReason::Drain => Self::Drain,
+            MoveReason::ScaleIn => Self::ScaleIn,
+            MoveReason::Roll => Self::Roll,
+            MoveReason::Stop => Self::Stop,
+        }
+    }
+}
+
+impl From<wire::MoveReason> for MoveReason {
+    fn from(reason: wire::MoveReason) -> Self {
+        match reason {
+            wire::MoveReason::Rebalance => Self::Rebalance,
+            wire::MoveReason::Drain => Self::Drain,
+            wire::MoveReason::ScaleIn => Self::ScaleIn,
+            wire::MoveReason::Roll => Self::Roll,
+            wire::MoveReason::Stop => Self::Stop,
+        }
+    }
+}
+
+impl wire::Drain {
+    /// Why the node drains.
+    pub fn move_reason(&self) -> MoveReason {
+        self.reason().into()
+    }
+}
+
+impl wire::SetDrainRequest {
+    /// Gives the start `node` a reason to drain, or ends its drain.
+    pub fn new(node: NodeId, reason: Option<MoveReason>) -> Self {
+        Self { node: node.0, reason: reason.map(|reason| wire::MoveReason::from(reason).into()) }
+    }
+}
+
 impl From<Bucket> for table::Bucket {
     fn from(bucket: Bucket) -> Self {
         Self {
@@ -88,6 +126,7 @@ impl From<Bucket> for table::Bucket {
             owner: bucket.owner.map(|node| node.0),
             epoch: bucket.epoch.0,
             moving_to: bucket.moving_to.map(|node| node.0),
+            move_reason: bucket.move_reason.map(|reason| wire::MoveReason::from(reason).into()),
             recover_from: bucket.recover_from.iter().map(|node| node.0).collect(),
             created: bucket.created,
         }
@@ -98,6 +137,7 @@ impl From<table::Bucket> for Bucket {
     fn from(bucket: table::Bucket) -> Self {
         Self {
             id: BucketId(bucket.id),
+            move_reason: bucket.move_reason.map(|_| bucket.move_reason().into()),
             start: bucket.start.unwrap_or_default().into(),
             owner: bucket.owner.map(NodeId),
             epoch: Epoch(bucket.epoch),

@@ -2,6 +2,8 @@
 
 use tonic::metadata::MetadataMap;
 
+/// `Bearer PASSWORD`.
+pub const AUTHORIZATION: &str = "authorization";
 /// The version of the sender's ownership table.
 pub const TABLE_VERSION: &str = "atoll-table-version";
 /// The volume that the caller means. It keeps a stale address from reaching another cluster.

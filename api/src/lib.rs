@@ -6,6 +6,7 @@ mod convert;
 pub mod headers;
 pub mod limits;
 pub mod net;
+pub mod password;
 pub mod quantity;
 #[cfg(feature = "resources")]
 pub mod resources;

@@ -3,6 +3,7 @@
 //! It is a library so that the tests in `e2e` can build the very same program.
 
 mod args;
+mod drain;
 mod heap;
 mod objects;
 mod output;
@@ -58,11 +59,13 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         Command::Ls(args) => objects::list(&connection.connect().await?, args).await?,
         Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,
         Command::Export(args) => transfer::export(&connection.connect().await?, args).await?,
+        Command::Drain(args) => drain::run(&connection.connect().await?, args).await?,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "atoll", &mut script);
             io::Write::write_all(&mut io::stdout(), &script)?;
         }
+        Command::Operator(args) => return Ok(serve::operator(args).await),
         Command::Node(args) => return Ok(serve::node(args).await),
         Command::Coordinator(args) => return Ok(serve::coordinator(args).await),
     }

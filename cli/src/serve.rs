@@ -1,87 +1,147 @@
-//! `atoll node` and `atoll coordinator`: their sockets, signals and logs.
+//! `atoll node`, `atoll coordinator` and `atoll operator`: their sockets, signals and logs.
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use atoll_api::net::Dialer;
 use atoll_node::probes::{self, Probed};
 use atoll_node::{
-    Budget, Contact, Coordinator, Node, NodeConfig, S3Location, Stopped, Volume, VolumeLocation,
+    Budget, Contact, Coordinator, Credentials, Node, NodeConfig, S3Location, StorageError, Volume,
+    VolumeLocation,
 };
+use atoll_operator::kubernetes::{Operator, Options};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::transport::server::TcpIncoming;
 use tracing_subscriber::EnvFilter;
 
-use crate::{args, heap};
+use crate::args::servers as args;
+use crate::heap;
 
-/// What every process needs before it can run.
+/// What a node or a coordinator needs before it can run.
 struct Parts {
     contact: Contact,
     volume: Volume,
+    credentials: Credentials,
     grpc: TcpIncoming,
     metrics: TcpListener,
 }
 
 pub(crate) async fn node(args: args::Node) -> ExitCode {
-    supervise(&args.process, async {
+    supervise(args.process.stop_at_end_of_input, async {
         let budget = Budget::new(args.memory, args.cache_size)?;
-heap::trim_near(args.memory);
-        let Parts { contact, volume, grpc, metrics } = prepare(&args.process).await?;
-        let config = NodeConfig { contact, group: args.group.clone(), lease: args.process.lease.0, budget };
-        let node = Node::open(config, volume, Dialer::default()).await?;
-        tracing::info!(name = args.process.name, id = %node.id(), grpc = %args.process.listen, "node started");
-        run(node.clone(), node.run(grpc), metrics).await
+        heap::trim_near(args.memory);
+        let open = async {
+            let Parts { contact, volume, credentials, grpc, metrics } =
+                prepare(&args.process).await?;
+            let (group, lease) = (args.group.clone(), args.process.lease.0);
+            tracing::info!(name = contact.name, grpc = contact.grpc, "node starting");
+            let config = NodeConfig { contact, group, lease, budget, credentials };
+            anyhow::Ok((Node::open(config, volume, Dialer::default()).await?, grpc, metrics))
+        };
+        let mut stop = Box::pin(stop_signal()?);
+        let (node, grpc, metrics) = tokio::select! {
+            opened = open => opened?,
+            () = &mut stop => return Ok(()),
+        };
+        serve_probes(metrics, node.clone());
+        let mut running = std::pin::pin!(node.clone().run(grpc));
+        tokio::select! {
+            stopped = &mut running => return Err(stopped.into()),
+            () = stop => tracing::info!("handing over; a second signal stops at once"),
+        }
+        tokio::select! {
+            () = node.leave(args.linger.unwrap_or_default()) => {}
+            _ = running => {}
+            () = stop_signal()? => {}
+        }
+        Ok(())
     })
     .await
 }
 
 pub(crate) async fn coordinator(args: args::Process) -> ExitCode {
-    supervise(&args, async {
-        let Parts { contact, volume, grpc, metrics } = prepare(&args).await?;
-        let coordinator =
-            Coordinator::open(contact, args.lease.0, volume, Dialer::default()).await?;
-        tracing::info!(name = args.name, grpc = %args.listen, "coordinator started");
-        run(coordinator.clone(), coordinator.run(grpc), metrics).await
+    supervise(args.stop_at_end_of_input, async {
+        let open = async {
+            let Parts { contact, volume, credentials, grpc, metrics } = prepare(&args).await?;
+            tracing::info!(name = contact.name, grpc = contact.grpc, "coordinator starting");
+            let opened =
+                Coordinator::open(contact, args.lease.0, volume, Dialer::default(), credentials);
+            anyhow::Ok((opened.await?, grpc, metrics))
+        };
+        let mut stop = Box::pin(stop_signal()?);
+        let (coordinator, grpc, metrics) = tokio::select! {
+            opened = open => opened?,
+            () = &mut stop => return Ok(()),
+        };
+        serve_probes(metrics, coordinator.clone());
+        tokio::select! {
+            stopped = coordinator.clone().run(grpc) => return Err(stopped.into()),
+            () = stop => {}
+        }
+        coordinator.retire().await;
+        Ok(())
     })
     .await
 }
 
-/// Runs a process until it fails or is told to stop. It needs no shutdown: all that it has
-/// acknowledged is on the volume.
+pub(crate) async fn operator(args: args::Operator) -> ExitCode {
+    supervise(false, async {
+        let args::Operator { namespace, image, lease_name, name, metrics, address } = args;
+        let identity = name.unwrap_or_else(|| format!("process-{}", std::process::id()));
+        let operator =
+            Operator::new(Options { namespace, image, lease: lease_name, identity }).await?;
+        serve_probes(bind(metrics.at(address)).await?, operator.clone());
+        operator.run(stop_signal()?).await;
+        Ok(())
+    })
+    .await
+}
+
+/// Runs a process, and logs the error that it ends with in the form that operators read.
 async fn supervise(
-    args: &args::Process,
+    stop_at_end_of_input: bool,
     process: impl Future<Output = anyhow::Result<()>>,
 ) -> ExitCode {
     start_logging();
     let end_of_input =
         async { tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await };
-    let result = async {
-        let stop = stop_signal()?;
-        tokio::select! {
-            result = process => result,
-            () = stop => Ok(()),
-            _ = end_of_input, if args.stop_at_end_of_input => Ok(()),
-        }
+    let result = tokio::select! {
+        result = process => result,
+        _ = end_of_input, if stop_at_end_of_input => Ok(()),
     };
-    match result.await {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            tracing::error!(error = format!("{error:#}"), "stopping");
-            ExitCode::FAILURE
-        }
-    }
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    let blames_volume = error.is::<StorageError>();
+    tracing::error!(error = format!("{error:#}"), blames_volume, "stopping");
+    ExitCode::FAILURE
 }
 
 async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
-    let (grpc, metrics) = (bind(args.listen).await?, bind(args.metrics).await?);
+    let listen = args.listen.at(args.advertise);
+    let credentials = match args.client_passwords.as_ref().zip(args.peer_passwords.as_ref()) {
+        Some((clients, peers)) => Credentials::read(clients, peers)?,
+        None if listen.ip().is_loopback() => Credentials::default(),
+        None => bail!(
+            "without passwords gRPC listens on loopback only; give --client-passwords and --peer-passwords"
+        ),
+    };
+    if listen.ip().is_unspecified() && args.advertise.is_none() {
+        bail!("others cannot reach {listen}; give this machine's address with --advertise");
+    }
+    tokio::spawn(credentials.clone().keep_reading());
+
+    let (grpc, metrics) = (bind(listen).await?, bind(args.metrics.at(args.advertise)).await?);
+    let advertised = |listener: &TcpListener| {
+        let own = listener.local_addr()?;
+        io::Result::Ok(SocketAddr::new(args.advertise.unwrap_or(own.ip()), own.port()).to_string())
+    };
     let contact = Contact {
         name: args.name.clone(),
-        grpc: grpc.local_addr()?.to_string(),
-        metrics: metrics.local_addr()?.to_string(),
+        grpc: advertised(&grpc)?,
+        metrics: advertised(&metrics)?,
         pid: std::process::id(),
     };
     let location = match args.volume.to_str().and_then(|url| url.strip_prefix("s3://")) {
@@ -98,18 +158,11 @@ async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
         None => VolumeLocation::Folder(args.volume.clone()),
     };
     let grpc = TcpIncoming::from(grpc).with_nodelay(Some(true));
-    Ok(Parts { contact, volume: Volume::open(&location).await?, grpc, metrics })
+    Ok(Parts { contact, volume: Volume::open(&location).await?, credentials, grpc, metrics })
 }
 
-async fn run(
-    process: Arc<dyn Probed>,
-    running: impl Future<Output = Stopped>,
-    metrics: TcpListener,
-) -> anyhow::Result<()> {
-    tokio::select! {
-        stopped = running => Err(stopped.into()),
-        result = probes::serve(metrics, process) => result.context("cannot serve metrics"),
-    }
+fn serve_probes(listener: TcpListener, process: Arc<dyn Probed>) {
+    tokio::spawn(probes::serve(listener, process));
 }
 
 async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {

@@ -51,6 +51,7 @@ fn to_json(status: &ClusterStatus) -> Value {
     let nodes = status.nodes.iter().map(|n| {
         json!({
             "name": n.name, "group": n.group, "ready": n.ready, "pid": n.pid, "buckets": n.buckets,
+            "draining": n.draining,
             "grpc": n.grpc, "resp": null, "metrics": n.metrics, "problem": n.problem,
         })
     });
@@ -73,7 +74,8 @@ fn to_text(status: &ClusterStatus) -> String {
     }
     for n in &status.nodes {
         let ready = if n.ready { "yes" } else { "no" };
-        let (buckets, pid) = (n.buckets.to_string(), n.pid.to_string());
+        let draining = if n.draining { " (drained)" } else { "" };
+        let (buckets, pid) = (format!("{}{draining}", n.buckets), n.pid.to_string());
         nodes.push([
             n.name.clone(),
             n.group.clone(),

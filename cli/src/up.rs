@@ -5,7 +5,6 @@ use std::io::{self, Write};
 use anyhow::Context;
 use atoll_operator::local::{Event, LocalCluster, Options};
 use atoll_operator::manifest::{Manifest, Overrides};
-use atoll_operator::resolve::Role;
 
 use crate::args;
 use crate::output::{counted, note};
@@ -22,9 +21,8 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
     let overrides =
         Overrides { nodes: args.nodes, memory: args.memory, cache_size: args.cache_size };
     let cluster = manifest.with_overrides(overrides).cluster()?;
-    let coordinators =
-        cluster.processes.iter().filter(|process| process.role == Role::Coordinator).count() as u64;
-    let nodes = cluster.processes.len() as u64 - coordinators;
+    let coordinators = u64::from(cluster.sets[0].replicas);
+    let nodes = cluster.processes().len() as u64 - coordinators;
 
     let stop = stop_signal()?;
     let program = std::env::current_exe().context("cannot find this program, to start it again")?;

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use atoll_api::limits;
 use atoll_api::net::Dialer;
+use atoll_api::password::Password;
 use atoll_api::v1::batch_get_response::entry;
-use atoll_api::v1::{BatchGetRequest, GetRequest, StatRequest, StatusRequest};
+use atoll_api::v1::{BatchGetRequest, DrainRequest, GetRequest, StatRequest, StatusRequest};
 use atoll_placement::Address;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -21,6 +22,7 @@ use crate::{ClusterStatus, Delete, Download, Error, List, Object, ObjectInfo, Pu
 
 /// How many of a batch's objects that were too large for its reply are read at once.
 const OMITTED_CONCURRENCY: usize = 8;
+const DRAIN_POLL: Duration = Duration::from_millis(100);
 
 /// A connection to a cluster. Clones share it, and it is safe to use from many tasks.
 #[derive(Clone)]
@@ -34,6 +36,7 @@ pub struct ClientBuilder {
     endpoint: String,
     timeout: Duration,
     direct: bool,
+    password: Option<String>,
     dialer: Dialer,
 }
 
@@ -50,6 +53,11 @@ impl ClientBuilder {
         Self { direct, ..self }
     }
 
+    /// The cluster's password. On Kubernetes it is in the Secret `COORDINATOR-credentials`.
+    pub fn password(self, password: impl Into<String>) -> Self {
+        Self { password: Some(password.into()), ..self }
+    }
+
     /// For Atoll's own tests.
     #[doc(hidden)]
     pub fn dialer(self, dialer: Dialer) -> Self {
@@ -58,9 +66,10 @@ impl ClientBuilder {
 
     /// Connects. It fails at once if nothing listens at the endpoint.
     pub async fn connect(self) -> Result<Client, Error> {
-        Ok(Client {
-            router: Router::connect(&self.endpoint, self.dialer, self.direct, self.timeout).await?,
-        })
+        let Self { endpoint, timeout, direct, password, dialer } = self;
+        let password = password.map(|text| text.parse::<Password>()).transpose();
+        let password = password.map_err(|error| Error::Invalid(error.to_string()))?;
+        Ok(Client { router: Router::connect(&endpoint, dialer, password, direct, timeout).await? })
     }
 }
 
@@ -79,7 +88,7 @@ impl Client {
     /// Starts on a client with other settings than [`Self::connect`] has.
     pub fn builder(endpoint: impl Into<String>) -> ClientBuilder {
         let (timeout, dialer) = (Duration::from_secs(30), Dialer::default());
-        ClientBuilder { endpoint: endpoint.into(), timeout, direct: true, dialer }
+        ClientBuilder { endpoint: endpoint.into(), timeout, direct: true, password: None, dialer }
     }
 
     /// Reads an object into memory. [`Self::download`] reads one in constant memory.
@@ -200,6 +209,27 @@ impl Client {
             link.cluster().status(link.request(StatusRequest {})).await
         });
         Ok(ClusterStatus::from_wire(status.await?))
+    }
+
+    /// Has a node hand all its buckets to the others, and waits until it has. It goes on caching
+    /// and answering, and takes no bucket until it restarts or [`Self::undo_drain`] is called.
+    pub async fn drain(&self, node: &str) -> Result<(), Error> {
+        while self.set_drain(node, false).await? > 0 {
+            tokio::time::sleep(DRAIN_POLL).await;
+        }
+        Ok(())
+    }
+
+    /// Lets a drained node take its share of the buckets again.
+    pub async fn undo_drain(&self, node: &str) -> Result<(), Error> {
+        self.set_drain(node, true).await.map(drop)
+    }
+
+    async fn set_drain(&self, node: &str, undo: bool) -> Result<u32, Error> {
+        let reply = self.router.call(None, |link| async move {
+            link.cluster().drain(link.request(DrainRequest { node: node.into(), undo })).await
+        });
+        Ok(reply.await?.buckets)
     }
 }
 

@@ -20,6 +20,9 @@ pub enum Error {
         /// The object's version, if there is an object.
         current: Option<Version>,
     },
+    /// The password is missing or wrong. Nothing changed.
+    #[error("{0}")]
+    Denied(String),
     /// No answer came within the client's timeout. A write may or may not have taken effect.
     #[error("{0}")]
     Unavailable(String),
@@ -48,6 +51,7 @@ impl Error {
                 let current = headers::number(status.metadata(), headers::CURRENT_VERSION);
                 Self::Conflict { current: current.filter(|version| *version != 0).map(Version) }
             }
+            Code::Unauthenticated => Self::Denied(message),
             Code::Aborted => Self::Interrupted(message),
             Code::DataLoss => Self::Damaged(message),
             Code::Unimplemented => Self::Invalid(format!(

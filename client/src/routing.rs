@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use atoll_api::headers;
 use atoll_api::net::{self, Dialer};
+use atoll_api::password::Password;
 use atoll_api::v1::cluster_client::ClusterClient;
 use atoll_api::v1::objects_client::ObjectsClient;
 use atoll_api::v1::{RoutesRequest, RoutesResponse, StatusRequest};
@@ -34,6 +35,7 @@ pub(crate) struct Link {
     channel: Channel,
     /// Set on an address that the cluster gave us. From here it may lead somewhere else.
     volume: Option<AsciiMetadataValue>,
+    password: Option<Password>,
     /// Until when it is passed over, and for how long that was.
     rest: Mutex<Option<(Instant, Duration)>>,
 }
@@ -51,6 +53,9 @@ impl Link {
         let mut request = Request::new(message);
         if let Some(volume) = &self.volume {
             request.metadata_mut().insert(headers::VOLUME, volume.clone());
+        }
+        if let Some(password) = &self.password {
+            password.attach(&mut request);
         }
         request
     }
@@ -89,6 +94,7 @@ impl Router {
     pub(crate) async fn connect(
         endpoint: &str,
         dialer: Dialer,
+        password: Option<Password>,
         direct: bool,
         timeout: Duration,
     ) -> Result<Arc<Self>, Error> {
@@ -96,7 +102,8 @@ impl Router {
         let channel = dialer
             .channel(&address, PATIENCE)
             .map_err(|error| Error::Invalid(error.to_string()))?;
-        let endpoint = Arc::new(Link { address, channel, volume: None, rest: Mutex::default() });
+        let endpoint =
+            Arc::new(Link { address, channel, volume: None, password, rest: Mutex::default() });
         let (routes, refreshing) = Default::default();
         let router = Arc::new(Self { endpoint, dialer, direct, timeout, routes, refreshing });
 
@@ -173,7 +180,8 @@ impl Router {
             let connect = || {
                 let (address, volume) = (route.owner.clone(), volume.parse().ok());
                 let channel = self.dialer.channel(&address, PATIENCE).ok()?;
-                Some(Arc::new(Link { address, channel, volume, rest: Mutex::default() }))
+                let password = self.endpoint.password.clone();
+                Some(Arc::new(Link { address, channel, volume, password, rest: Mutex::default() }))
             };
             let owner = new
                 .nodes
@@ -220,6 +228,8 @@ impl Tries<'_> {
         };
         let cause = match Error::from_status(&link.address, &status) {
             Error::Unavailable(cause) => cause,
+            // An address that the cluster gave us may belong to another cluster by now.
+            Error::Denied(cause) if link.volume.is_some() => cause,
             error => return Err(error),
         };
         link.failed();

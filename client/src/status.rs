@@ -46,6 +46,8 @@ pub struct NodeStatus {
     pub pid: u32,
     /// How many buckets it owns.
     pub buckets: u32,
+    /// Whether it wants to own none.
+    pub draining: bool,
     /// Its gRPC port, as `HOST:PORT`.
     pub grpc: String,
     /// Its metrics and probes, as `HOST:PORT`.
@@ -60,8 +62,18 @@ impl ClusterStatus {
             |v1::CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }| {
                 CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }
             };
-        let node = |v1::NodeStatus { name, group, ready, pid, buckets, grpc, metrics, problem }| {
-            NodeStatus { name, group, ready, pid, buckets, grpc, metrics, problem }
+        let node = |v1::NodeStatus {
+                        name,
+                        group,
+                        ready,
+                        pid,
+                        buckets,
+                        grpc,
+                        metrics,
+                        problem,
+                        draining,
+                    }| {
+            NodeStatus { name, group, ready, pid, buckets, grpc, metrics, problem, draining }
         };
         Self {
             coordinators: status.coordinators.into_iter().map(coordinator).collect(),

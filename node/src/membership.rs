@@ -3,14 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use atoll_api::internal::HeartbeatRequest;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
+use atoll_api::internal::{HeartbeatRequest, MoveReason, ReportGoneRequest};
 use atoll_placement::{CoordinatorId, Member};
+use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::transport::Channel;
 
+use crate::drain::Draining;
 use crate::grpc::Control;
 use crate::lease::{Lease, Timing};
 use crate::storage::tables::Tables;
@@ -20,6 +22,7 @@ pub(crate) struct Membership {
     tables: Arc<Tables>,
     lease: Arc<Lease>,
     control: Arc<Control>,
+    draining: Arc<Draining>,
     timing: Timing,
     standing: Mutex<Standing>,
 }
@@ -36,9 +39,10 @@ impl Membership {
         tables: Arc<Tables>,
         lease: Arc<Lease>,
         control: Arc<Control>,
+        draining: Arc<Draining>,
     ) -> Self {
         let timing = Timing { lease: member.lease };
-        Self { member, tables, lease, control, timing, standing: Mutex::default() }
+        Self { member, tables, lease, control, draining, timing, standing: Mutex::default() }
     }
 
     pub(crate) fn is_member(&self) -> bool {
@@ -90,6 +94,7 @@ impl Membership {
                 healthy: self.lease.is_valid(),
                 sees_leader: self.sees_leader(),
                 table_version: self.tables.version(),
+                draining: self.draining.reason().map(|reason| MoveReason::from(reason).into()),
             };
             let call = coordinator.heartbeat(self.control.request(heartbeat));
             if let Ok(Ok(reply)) = timeout(self.timing.lease, call).await {
@@ -103,6 +108,23 @@ impl Membership {
             }
             sleep_until(next).await;
         }
+    }
+
+    /// Tells the coordinators that this node is about to end.
+    pub(crate) async fn report_gone(&self) {
+        let table = self.tables.current();
+        let channels = table.coordinators.iter().flat_map(|c| self.control.channel(&c.contact));
+        let report = |channel| async {
+            let request = self.control.request(ReportGoneRequest { node: self.member.id.0 });
+            // One that does not hear it goes by the node's silence.
+            let _ = CoordinatorClient::new(channel).report_gone(request).await;
+        };
+        join_all(channels.map(report)).await;
+    }
+
+    /// Whether a leader answered within the last lease.
+    pub(crate) fn has_leader(&self) -> bool {
+        self.standing.lock().leader_seen_at.is_some_and(|at| at.elapsed() < self.timing.lease)
     }
 
     fn sees_leader(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The metrics of nodes and coordinators. `docs/monitoring.md` lists them.
 
+use atoll_placement::MoveReason;
 use prometheus::core::Collector;
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
@@ -59,7 +60,11 @@ pub(crate) struct NodeMetrics {
     pub(crate) log_append_seconds: Histogram,
     pub(crate) log_backlog_entries: IntGauge,
     pub(crate) buckets: IntGauge,
-    pub(crate) migrations: IntCounter,
+    pub(crate) memory_load_bytes: IntGauge,
+    pub(crate) memory_danger_bytes: IntGauge,
+    pub(crate) memory_safe_bytes: IntGauge,
+    pub(crate) lease_valid: IntGauge,
+    migrations: [IntCounter; MoveReason::ALL.len()],
 }
 
 impl Default for NodeMetrics {
@@ -67,12 +72,6 @@ impl Default for NodeMetrics {
         let m = Metrics::default();
         let seconds =
             |name: &str, help: &str| HistogramOpts::new(name, help).buckets(SECONDS.into());
-        let [migrations] = m.counters(
-            "atoll_migrations_total",
-            "Buckets that this node handed over.",
-            "reason",
-            ["rebalance"],
-        );
         Self {
             reads: m.counters(
                 "atoll_reads_total",
@@ -109,13 +108,31 @@ impl Default for NodeMetrics {
             log_backlog_entries: m
                 .gauge("atoll_log_backlog_entries", "Entries that a successor would replay."),
             buckets: m.gauge("atoll_buckets", "Buckets that this node serves."),
-            migrations,
+            memory_load_bytes: m
+                .gauge("atoll_memory_load_bytes", "Last copies of pages that were used lately."),
+            memory_danger_bytes: m.gauge(
+                "atoll_memory_danger_bytes",
+                "The load at which the cache is about to be too small.",
+            ),
+            memory_safe_bytes: m
+                .gauge("atoll_memory_safe_bytes", "The load that leaves room for growth."),
+            lease_valid: m.gauge("atoll_lease_valid", "1 while this node's log gives it a lease."),
+            migrations: m.counters(
+                "atoll_migrations_total",
+                "Buckets that were handed to this node.",
+                "reason",
+                MoveReason::ALL.map(MoveReason::label),
+            ),
             registry: m.0,
         }
     }
 }
 
 impl NodeMetrics {
+    pub(crate) fn count_migration(&self, reason: MoveReason) {
+        self.migrations[reason as usize].inc();
+    }
+
     pub(crate) fn count_read(&self, source: Source) {
         self.reads[source as usize].inc();
     }
@@ -127,6 +144,7 @@ pub(crate) struct CoordinatorMetrics {
     pub(crate) leader: IntGauge,
     pub(crate) members: IntGauge,
     pub(crate) table_version: IntGauge,
+    pub(crate) unowned_buckets: IntGauge,
 }
 
 impl Default for CoordinatorMetrics {
@@ -135,10 +153,11 @@ impl Default for CoordinatorMetrics {
         Self {
             failovers: m.counter(
                 "atoll_failovers_total",
-                "Nodes that this coordinator sealed and evicted.",
+                "Nodes that this coordinator evicted, but for those that left in good order.",
             ),
             leader: m.gauge("atoll_coordinator_leader", "1 if this coordinator leads."),
             members: m.gauge("atoll_members", "Nodes in the ownership table."),
+            unowned_buckets: m.gauge("atoll_unowned_buckets", "Buckets that no node owns."),
             table_version: m.gauge("atoll_table_version", "The version of the ownership table."),
             registry: m.0,
         }

@@ -7,14 +7,15 @@ use std::time::Duration;
 
 use atoll_api::internal::InspectResponse;
 use atoll_api::net::{Connection, Dialer};
-use atoll_placement::{Contact, Member, NodeId};
+use atoll_placement::{Contact, Member, NodeId, Table};
 use futures::Stream;
 use prometheus::Registry;
 use tonic::transport::server::Connected;
 
 use crate::budget::Budget;
 use crate::cache::Cache;
-use crate::grpc::{self, Control, Inspected};
+use crate::credentials::Credentials;
+use crate::grpc::{self, Control, Inspected, Shutdown};
 use crate::lease::Timing;
 use crate::membership::Membership;
 use crate::metrics::NodeMetrics;
@@ -36,6 +37,8 @@ pub struct NodeConfig {
     pub lease: Duration,
     /// Its memory.
     pub budget: Budget,
+    /// Who may call it.
+    pub credentials: Credentials,
 }
 
 /// Why a node or a coordinator has stopped. Each is a reason to start a new one.
@@ -61,9 +64,10 @@ pub struct Node {
     pub(crate) objects: Objects,
     pub(crate) metrics: Arc<NodeMetrics>,
     pub(crate) intake: Pool,
+    pub(crate) membership: Arc<Membership>,
+    pub(crate) server: Shutdown,
     log: Arc<Log>,
     buckets: Arc<Buckets>,
-    membership: Arc<Membership>,
     /// Set once the node has its first share. Later moves leave it ready.
     has_settled: AtomicBool,
 }
@@ -75,7 +79,7 @@ impl Node {
         volume: Volume,
         dialer: Dialer,
     ) -> Result<Arc<Self>, StorageError> {
-        let NodeConfig { contact, group, lease, budget } = config;
+        let NodeConfig { contact, group, lease, budget, credentials } = config;
         let (id, timing) = (NodeId(rand::random()), Timing { lease });
         let metrics = Arc::new(NodeMetrics::default());
         metrics.cache_capacity_bytes.set(budget.cache_bytes as i64);
@@ -89,8 +93,8 @@ impl Node {
             budget.buffer_bytes / 3,
             metrics.clone(),
         ));
-        let control = Arc::new(Control::new(volume.id(), dialer.clone(), timing));
-        let router = Arc::new(Router::new(id, tables.clone(), timing, dialer));
+        let control = Arc::new(Control::new(volume.id(), dialer, credentials, timing));
+        let router = Arc::new(Router::new(id, tables.clone(), timing, control.clone()));
         let buckets = Arc::new(Buckets::new(router.clone(), volume.clone(), log.clone()));
         let cache = Cache::new(
             router.clone(),
@@ -124,7 +128,9 @@ impl Node {
                 tables,
                 log.lease.clone(),
                 control.clone(),
+                owner.draining.clone(),
             )),
+            server: Shutdown::default(),
             intake: Pool::new(budget.intake_bytes),
             has_settled: AtomicBool::new(false),
             router,
@@ -170,6 +176,11 @@ impl Node {
 impl Probed for Node {
     fn metrics(&self) -> &Registry {
         self.metrics.cache_used_bytes.set(self.cache.used_bytes() as i64);
+        let load = self.cache.load();
+        self.metrics.memory_load_bytes.set(load.bytes as i64);
+        self.metrics.memory_danger_bytes.set(load.danger_bytes as i64);
+        self.metrics.memory_safe_bytes.set(load.safe_bytes as i64);
+        self.metrics.lease_valid.set(self.log.lease.is_valid().into());
         self.metrics.buffer_used_bytes.set(self.owner.buffer.used_bytes() as i64);
         self.metrics.buckets.set(self.buckets.count() as i64);
         &self.metrics.registry
@@ -193,13 +204,27 @@ impl Probed for Node {
 }
 
 impl Inspected for Node {
+    fn control(&self) -> &Control {
+        &self.control
+    }
+
+    fn table(&self) -> Arc<Table> {
+        self.router.tables.current()
+    }
+
     fn inspect(&self) -> InspectResponse {
+        let (table, unready) = (self.table(), self.unready());
         InspectResponse {
             id: self.id().0,
-            ready: self.unready().is_none(),
-            leader: false,
+            ready: unready.is_none(),
+            unready,
             problem: self.log.problem.get().or_else(|| self.buckets.problem()),
-            table_version: self.router.tables.version(),
+            table_version: table.version,
+            volume: self.control.volume.0,
+            buckets: table.share_of(self.id()) as u32,
+            drain: self.owner.draining.progress(),
+            sees_leader: self.membership.has_leader(),
+            ..InspectResponse::default()
         }
     }
 }

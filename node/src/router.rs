@@ -4,13 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::net::Dialer;
 use atoll_placement::{Address, NodeId, Table};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::error::Error;
-use crate::grpc::Peer;
+use crate::grpc::{Control, Peer};
 use crate::lease::Timing;
 use crate::pool::Lane;
 use crate::storage::tables::Tables;
@@ -26,13 +25,18 @@ pub(crate) struct Router {
     pub(crate) node: NodeId,
     pub(crate) tables: Arc<Tables>,
     pub(crate) timing: Timing,
-    dialer: Dialer,
+    control: Arc<Control>,
     peers: Mutex<HashMap<NodeId, Arc<Peer>>>,
 }
 
 impl Router {
-    pub(crate) fn new(node: NodeId, tables: Arc<Tables>, timing: Timing, dialer: Dialer) -> Self {
-        Self { node, tables, timing, dialer, peers: Mutex::default() }
+    pub(crate) fn new(
+        node: NodeId,
+        tables: Arc<Tables>,
+        timing: Timing,
+        control: Arc<Control>,
+    ) -> Self {
+        Self { node, tables, timing, control, peers: Mutex::default() }
     }
 
     /// The connection to another member.
@@ -45,7 +49,7 @@ impl Router {
         peers.retain(|id, _| table.member(*id).is_some());
         let member =
             table.member(id).ok_or_else(|| Error::Unavailable(format!("node {id} has left")))?;
-        let peer = Arc::new(Peer::new(self.node, member, self.tables.clone(), &self.dialer)?);
+        let peer = Arc::new(Peer::new(self.node, member, self.tables.clone(), &self.control)?);
         peers.insert(id, peer.clone());
         Ok(peer)
     }

@@ -1,9 +1,12 @@
 //! Turns resources into running processes: observe, decide, apply.
 //!
-//! Internal to Atoll. [`decide`] is a pure function that knows no back end. [`local`] observes and
-//! applies with processes on this machine, and is what `atoll up` runs.
+//! Internal to Atoll. [`decide`] is a pure function that knows no back end. Two back ends observe
+//! and apply: [`kubernetes`] with Pods, for `atoll operator`, and [`local`] with processes on this
+//! machine, for `atoll up`.
 
 pub mod decide;
+pub mod kubernetes;
+mod last_words;
 pub mod local;
 pub mod manifest;
 pub mod resolve;

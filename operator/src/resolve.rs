@@ -3,11 +3,14 @@
 use atoll_api::quantity::{ByteSize, LeaseDuration};
 use atoll_api::resources::{BuddyGroup, Coordinator, StorageVolume, StorageVolumeSpec};
 use atoll_node::{Budget, BudgetError};
+use kube::ResourceExt;
 
 /// The most coordinators of one volume. More would add nothing.
-pub const MAX_COORDINATORS: u32 = 5;
+const MAX_COORDINATORS: u32 = 5;
+/// The most nodes of one group.
+const MAX_NODES: u32 = 1000;
 
-/// The resources of one namespace, or of one file.
+/// The resources of one namespace, or of one file. Of two that exclude each other, the first wins.
 #[derive(Clone, Debug, Default)]
 pub struct Resources {
     /// Where data rests.
@@ -28,6 +31,8 @@ pub struct Flaw {
     pub name: String,
     /// The field of its `spec`.
     pub field: &'static str,
+    /// One word for what is wrong, as a condition gives it.
+    pub reason: &'static str,
     /// What is wrong, and what to do.
     pub message: String,
 }
@@ -37,8 +42,21 @@ pub struct Flaw {
 pub struct Cluster {
     /// Where its data rests.
     pub volume: StorageVolumeSpec,
-    /// Its coordinators, then its nodes.
-    pub processes: Vec<Process>,
+    /// Its coordinators, then its groups.
+    pub sets: Vec<ProcessSet>,
+}
+
+/// The equal processes of one resource.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ProcessSet {
+    /// The name of the `Coordinator` or the `BuddyGroup`.
+    pub resource: String,
+    /// How many should run.
+    pub replicas: u32,
+    /// The cluster's lease.
+    pub lease: LeaseDuration,
+    /// What they are.
+    pub role: Role,
 }
 
 /// A process that should run.
@@ -46,21 +64,17 @@ pub struct Cluster {
 pub struct Process {
     /// Unique in its cluster.
     pub name: String,
-    /// The cluster's lease.
-    pub lease: LeaseDuration,
-    /// What it is.
-    pub role: Role,
+    /// What it is one of.
+    pub set: ProcessSet,
 }
 
 /// What a process is.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     /// A leader or a standby.
     Coordinator,
     /// A member of a buddy group.
     Node {
-        /// The group's name.
-        group: String,
         /// All its memory.
         memory: ByteSize,
         /// The part that holds pages.
@@ -68,102 +82,170 @@ pub enum Role {
     },
 }
 
+impl Cluster {
+    /// The processes of a first start.
+    pub fn processes(&self) -> Vec<Process> {
+        self.sets.iter().flat_map(|set| set.processes().take(set.replicas as usize)).collect()
+    }
+}
+
+impl ProcessSet {
+    /// `coordinator` or `node`, which is also the command that runs one.
+    pub fn component(&self) -> &'static str {
+        if self.is_nodes() { "node" } else { "coordinator" }
+    }
+
+    /// Whether it is a buddy group.
+    pub fn is_nodes(&self) -> bool {
+        self.role != Role::Coordinator
+    }
+
+    /// What its processes' names begin with. The last word keeps a group's apart from a
+    /// coordinator's.
+    pub fn prefix(&self) -> String {
+        format!("{}-{}", self.resource, self.component())
+    }
+
+    /// Every process that it could have, by number.
+    pub fn processes(&self) -> impl Iterator<Item = Process> {
+        (0..).map(|number| Process {
+            name: format!("{}-{number}", self.prefix()),
+            set: self.clone(),
+        })
+    }
+
+    /// The number in a name, if it is the name of one of its processes.
+    pub fn number_of(&self, name: &str) -> Option<u32> {
+        name.strip_prefix(&self.prefix())?.strip_prefix('-')?.parse().ok()
+    }
+}
+
 impl Process {
     /// The arguments of `atoll` that make it this process. A back end adds its ports and volume.
     pub fn arguments(&self) -> Vec<String> {
-        let mut arguments = match &self.role {
-            Role::Coordinator => vec!["coordinator".to_owned()],
-            Role::Node { group, memory, cache_size } => {
-                let fixed =
-                    ["node".to_owned(), format!("--group={group}"), format!("--memory={memory}")];
-                fixed
-                    .into_iter()
-                    .chain(cache_size.map(|size| format!("--cache-size={size}")))
-                    .collect()
-            }
-        };
-        arguments.extend([format!("--name={}", self.name), format!("--lease={}", self.lease)]);
+        let Self { name, set } = self;
+        let mut arguments = vec![
+            set.component().into(),
+            format!("--name={name}"),
+            format!("--lease={}", set.lease),
+        ];
+        if let Role::Node { memory, cache_size } = set.role {
+            arguments.extend([format!("--group={}", set.resource), format!("--memory={memory}")]);
+            arguments.extend(cache_size.map(|size| format!("--cache-size={size}")));
+        }
         arguments
     }
 }
 
 impl Resources {
-    /// One cluster for each coordinator, or the first flaw.
-    pub fn resolve(&self) -> Result<Vec<Cluster>, Flaw> {
-        for group in &self.groups {
-            let flaw = |field, message| Flaw {
-                kind: "BuddyGroup",
-                name: name(&group.metadata.name),
-                field,
-                message,
-            };
-            let names = self.coordinators.iter().map(|coordinator| &coordinator.metadata.name);
-            position("Coordinator", &group.spec.coordinator, names)
-                .map_err(|why| flaw("coordinator", why))?;
-            Budget::new(group.spec.memory, group.spec.cache_size).map_err(|error| match error {
-                BudgetError::Memory(_) => flaw("memory", error.to_string()),
-                BudgetError::Cache { .. } => flaw("cacheSize", error.to_string()),
-            })?;
+    /// One cluster for each coordinator, and the flaws of the resources that are left out of them.
+    pub fn resolve(&self) -> (Vec<Cluster>, Vec<Flaw>) {
+        let (mut clusters, mut flaws) = (Vec::new(), Vec::new());
+        for (index, coordinator) in self.coordinators.iter().enumerate() {
+            match self.cluster_of(coordinator, &self.coordinators[..index]) {
+                Ok(cluster) => clusters.push(cluster),
+                Err(flaw) => flaws.push(flaw),
+            }
         }
-        self.coordinators.iter().map(|coordinator| self.cluster_of(coordinator)).collect()
+        for group in &self.groups {
+            flaws.extend(self.join(group, &mut clusters).err());
+        }
+        (clusters, flaws)
     }
 
-    fn cluster_of(&self, coordinator: &Coordinator) -> Result<Cluster, Flaw> {
-        let (own_name, spec) = (name(&coordinator.metadata.name), &coordinator.spec);
-        let flaw =
-            |field, message| Flaw { kind: "Coordinator", name: own_name.clone(), field, message };
-        let names = self.volumes.iter().map(|volume| &volume.metadata.name);
-        let volume =
-            position("StorageVolume", &spec.volume, names).map_err(|why| flaw("volume", why))?;
-        if !(1..=MAX_COORDINATORS).contains(&spec.replicas) {
-            return Err(flaw(
-                "replicas",
-                format!("{} is out of range; choose from 1 to {MAX_COORDINATORS}", spec.replicas),
-            ));
+    fn cluster_of(&self, own: &Coordinator, earlier: &[Coordinator]) -> Result<Cluster, Flaw> {
+        let (name, spec) = (own.name_any(), &own.spec);
+        let flaw = |field, reason, message| Flaw {
+            kind: "Coordinator",
+            name: name.clone(),
+            field,
+            reason,
+            message,
+        };
+        let volume = find(&self.volumes, &spec.volume)
+            .map_err(|why| flaw("volume", "VolumeNotFound", why))?;
+        if volume.spec.claim.is_some() && volume.spec.s3.is_some() {
+            let (name, message) = (volume.name_any(), "set claim or s3, not both".into());
+            return Err(Flaw { kind: "StorageVolume", name, ..flaw("s3", "Invalid", message) });
         }
-
-        let process = |name, role| Process { name, lease: spec.lease_duration, role };
-        let mut processes: Vec<_> = (0..spec.replicas)
-            .map(|index| process(format!("{own_name}-coordinator-{index}"), Role::Coordinator))
-            .collect();
-        for group in self.groups.iter().filter(|group| group.spec.coordinator == own_name) {
-            let (group, spec) = (name(&group.metadata.name), &group.spec);
-            if spec.replicas > MAX_NODES {
-                let message =
-                    format!("{} is out of range; choose from 0 to {MAX_NODES}", spec.replicas);
-                return Err(Flaw { kind: "BuddyGroup", name: group, field: "replicas", message });
-            }
-            let role = Role::Node {
-                group: group.clone(),
-                memory: spec.memory,
-                cache_size: spec.cache_size,
-            };
-            // The middle word keeps a group's processes apart from a coordinator's, whatever their names.
-            processes.extend(
-                (0..spec.replicas)
-                    .map(|index| process(format!("{group}-node-{index}"), role.clone())),
+        let is_rival = |other: &&Coordinator| {
+            find(&self.volumes, &other.spec.volume).is_ok_and(|v| location(v) == location(volume))
+        };
+        if let Some(rival) = earlier.iter().find(is_rival) {
+            let message = format!(
+                "Coordinator `{}` uses {} already; name another volume, or delete one of the two",
+                rival.name_any(),
+                location(volume)
             );
+            return Err(flaw("volume", "VolumeInUse", message));
         }
-        Ok(Cluster { volume: self.volumes[volume].spec.clone(), processes })
+        if !(1..=MAX_COORDINATORS).contains(&spec.replicas) {
+            let message =
+                format!("{} is out of range; choose from 1 to {MAX_COORDINATORS}", spec.replicas);
+            return Err(flaw("replicas", "Invalid", message));
+        }
+        let (replicas, lease) = (spec.replicas, spec.lease_duration);
+        let set = ProcessSet { resource: name, replicas, lease, role: Role::Coordinator };
+        Ok(Cluster { volume: volume.spec.clone(), sets: vec![set] })
+    }
+
+    fn join(&self, group: &BuddyGroup, clusters: &mut [Cluster]) -> Result<(), Flaw> {
+        let (name, spec) = (group.name_any(), &group.spec);
+        let flaw = |field, reason, message| Flaw {
+            kind: "BuddyGroup",
+            name: name.clone(),
+            field,
+            reason,
+            message,
+        };
+        find(&self.coordinators, &spec.coordinator)
+            .map_err(|why| flaw("coordinator", "CoordinatorNotFound", why))?;
+        Budget::new(spec.memory, spec.cache_size).map_err(|error| match error {
+            BudgetError::Memory(_) => flaw("memory", "Invalid", error.to_string()),
+            BudgetError::Cache { .. } => flaw("cacheSize", "Invalid", error.to_string()),
+        })?;
+        if spec.replicas > MAX_NODES {
+            let message =
+                format!("{} is out of range; choose from 0 to {MAX_NODES}", spec.replicas);
+            return Err(flaw("replicas", "Invalid", message));
+        }
+        let Some(cluster) = clusters.iter_mut().find(|c| c.sets[0].resource == spec.coordinator)
+        else {
+            let message = format!("Coordinator `{}` cannot run; see its status", spec.coordinator);
+            return Err(flaw("coordinator", "CoordinatorNotReady", message));
+        };
+        let role = Role::Node { memory: spec.memory, cache_size: spec.cache_size };
+        let lease = cluster.sets[0].lease;
+        cluster.sets.push(ProcessSet { resource: name, replicas: spec.replicas, lease, role });
+        Ok(())
     }
 }
 
-/// The most nodes of one group.
-const MAX_NODES: u32 = 1000;
+/// The claim that a volume rests in, unless it is in S3.
+pub(crate) fn claim_name(volume: &StorageVolume) -> String {
+    let existing = volume.spec.claim.as_ref().and_then(|claim| claim.existing.clone());
+    existing.unwrap_or_else(|| format!("{}-data", volume.name_any()))
+}
 
-fn name(name: &Option<String>) -> String {
-    name.clone().unwrap_or_default()
+/// Where a volume's data is, for people and for telling two volumes apart.
+pub(crate) fn location(volume: &StorageVolume) -> String {
+    match &volume.spec.s3 {
+        Some(s3) => format!("s3://{}/{}", s3.bucket, s3.prefix.trim_matches('/')),
+        None => format!("pvc/{}", claim_name(volume)),
+    }
 }
 
 /// Finds the resource that a reference names, or says which ones there are.
-fn position<'a>(
-    kind: &str,
-    wanted: &str,
-    names: impl Iterator<Item = &'a Option<String>>,
-) -> Result<usize, String> {
-    let names: Vec<_> = names.map(name).collect();
-    names.iter().position(|name| name == wanted).ok_or_else(|| match names.is_empty() {
-        true => format!("there is no {kind} named `{wanted}`; declare one"),
-        false => format!("there is no {kind} named `{wanted}`, only `{}`", names.join("`, `")),
+pub(crate) fn find<'a, K>(all: &'a [K], wanted: &str) -> Result<&'a K, String>
+where
+    K: kube::Resource<DynamicType = ()>,
+{
+    all.iter().find(|resource| resource.name_any() == wanted).ok_or_else(|| {
+        let (kind, names) = (K::kind(&()), Vec::from_iter(all.iter().map(K::name_any)));
+        let others = match names.is_empty() {
+            true => String::new(),
+            false => format!(", only `{}`", names.join("`, `")),
+        };
+        format!("there is no {kind} named `{wanted}`{others}; declare it, or correct the name")
     })
 }

@@ -6,9 +6,12 @@ mod address;
 mod balance;
 mod ids;
 mod listing;
+mod reason;
 mod table;
 
 pub use address::{Address, AddressRange, KeyTooLong, MAX_KEY_BYTES, directory_of};
+pub use balance::Live;
 pub use ids::{BucketId, CoordinatorId, Epoch, NodeId, VolumeId};
 pub use listing::Listing;
+pub use reason::MoveReason;
 pub use table::{Bucket, Contact, Coordinator, INITIAL_BUCKETS, Member, SealedLog, Table};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Address, AddressRange, BucketId, CoordinatorId, Epoch, NodeId};
+use crate::{Address, AddressRange, BucketId, CoordinatorId, Epoch, MoveReason, NodeId};
 
 /// How many buckets a new volume has.
 pub const INITIAL_BUCKETS: u64 = 16;
@@ -74,6 +74,8 @@ pub struct Bucket {
     pub epoch: Epoch,
     /// The node that the owner is to hand it to.
     pub moving_to: Option<NodeId>,
+    /// Why it is moving, or else why it was handed to its owner.
+    pub move_reason: Option<MoveReason>,
     /// Evicted owners, oldest first, whose logs must be replayed and whose leases must pass.
     pub recover_from: Vec<NodeId>,
     /// Whether its data has been made. From then on, finding none means damage.
@@ -81,6 +83,10 @@ pub struct Bucket {
 }
 
 impl Bucket {
+    pub(crate) fn plan_move(&mut self, target: NodeId, reason: MoveReason) {
+        (self.moving_to, self.move_reason) = (Some(target), Some(reason));
+    }
+
     pub(crate) fn give_to(&mut self, node: NodeId) {
         self.owner = Some(node);
         self.epoch.0 += 1;
@@ -109,6 +115,7 @@ impl Default for Table {
             owner: None,
             epoch: Epoch::default(),
             moving_to: None,
+            move_reason: None,
             recover_from: Vec::new(),
             created: false,
         };
@@ -145,6 +152,11 @@ impl Table {
     /// The buckets that a node owns.
     pub fn buckets_of(&self, node: NodeId) -> impl Iterator<Item = &Bucket> {
         self.buckets.iter().filter(move |bucket| bucket.owner == Some(node))
+    }
+
+    /// How many buckets a node owns, or is about to.
+    pub fn share_of(&self, node: NodeId) -> usize {
+        self.buckets.iter().filter(|b| [b.owner, b.moving_to].contains(&Some(node))).count()
     }
 
     /// The member with this id.
@@ -185,6 +197,12 @@ impl Table {
         self.coordinators.sort_by(|a, b| a.contact.name.cmp(&b.contact.name));
     }
 
+    /// Unlists a coordinator. If it led, any other may claim the next term at once.
+    pub fn retire(&mut self, coordinator: CoordinatorId) {
+        self.coordinators.retain(|other| other.id != coordinator);
+        self.leader.take_if(|leader| *leader == coordinator);
+    }
+
     /// Adds a node, unless its name is taken.
     pub fn admit(&mut self, member: Member) {
         let place = self.members.binary_search_by(|m| m.contact.name.cmp(&member.contact.name));
@@ -203,10 +221,10 @@ impl Table {
         for bucket in &mut self.buckets {
             if bucket.owner == Some(log.node) {
                 bucket.owner = None;
-                bucket.moving_to = None;
+                (bucket.moving_to, bucket.move_reason) = (None, None);
                 bucket.recover_from.push(log.node);
             } else if bucket.moving_to == Some(log.node) {
-                bucket.moving_to = None;
+                (bucket.moving_to, bucket.move_reason) = (None, None);
             }
         }
     }
@@ -253,7 +271,7 @@ pub(crate) mod tests {
     fn owned_by_one_of(nodes: u64) -> Table {
         let mut table = Table::default();
         (1..=nodes).for_each(|id| table.admit(member(id)));
-        table.balance(&[NodeId(1)]);
+        table.balance(&[(NodeId(1), None)].into());
         table
     }
 
@@ -273,7 +291,7 @@ pub(crate) mod tests {
         let mut table = owned_by_one_of(3);
         for (dead, successor) in [(1, 2), (2, 3)] {
             table.evict(log_of(NodeId(dead)));
-            table.balance(&[NodeId(successor)]);
+            table.balance(&[(NodeId(successor), None)].into());
         }
         assert_eq!(table.logs_to_replay(&table.buckets[0]), [log_of(NodeId(1)), log_of(NodeId(2))]);
 

@@ -8,7 +8,7 @@ use atoll_api::internal::ReportGoneRequest;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::quantity::ByteSize;
 use atoll_node::probes::Probed;
-use atoll_node::{Budget, Contact, Coordinator, Node, NodeConfig, Volume};
+use atoll_node::{Budget, Contact, Coordinator, Credentials, Node, NodeConfig, Volume};
 use object_store::memory::InMemory;
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
@@ -206,7 +206,7 @@ async fn process(
     let run = async {
         let volume = Volume::over(Arc::new(store)).await?;
         if COORDINATORS.contains(&address) {
-            return Ok(Coordinator::open(contact, LEASE, volume, dialer)
+            return Ok(Coordinator::open(contact, LEASE, volume, dialer, Credentials::default())
                 .await?
                 .run(network.listen(address))
                 .await);
@@ -214,7 +214,13 @@ async fn process(
         // A small cache, so that pages are evicted and forwarded.
         let budget = Budget::new(ByteSize::mebibytes(64), Some(ByteSize::mebibytes(1))).unwrap();
         let node = Node::open(
-            NodeConfig { contact, group: "home".into(), lease: LEASE, budget },
+            NodeConfig {
+                contact,
+                group: "home".into(),
+                lease: LEASE,
+                budget,
+                credentials: Credentials::default(),
+            },
             volume,
             dialer,
         )

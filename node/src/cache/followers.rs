@@ -21,6 +21,8 @@ struct Follower {
     lease_end: Instant,
     heard_at: Instant,
     room_bytes: usize,
+    /// It gets no lease again, even for a request that it sent before it resigned.
+    has_resigned: bool,
 }
 
 impl Follower {
@@ -101,7 +103,8 @@ impl Followers {
         }
         follower.applied.send_modify(|known| *known = applied.max(*known));
         (follower.heard_at, follower.room_bytes) = (now, room_bytes);
-        (follower.backlog.is_empty() && follower.lease_end > now).then(|| follower.news.clone())
+        let can_wait = follower.lease_end > now || follower.has_resigned;
+        (follower.backlog.is_empty() && can_wait).then(|| follower.news.clone())
     }
 
     /// Extends a follower's lease. Returns all that it must apply before it uses it.
@@ -112,8 +115,17 @@ impl Followers {
         now: Instant,
     ) -> Vec<(Position, Notice)> {
         let follower = self.follower(node, now);
-        follower.lease_end = follower.lease_end.max(lease_end);
+        if !follower.has_resigned {
+            follower.lease_end = follower.lease_end.max(lease_end);
+        }
         follower.backlog.iter().cloned().collect()
+    }
+
+    /// Ends a follower's lease, and every wait for it.
+    pub(super) fn dismiss(&mut self, node: NodeId, now: Instant) {
+        let follower = self.follower(node, now);
+        (follower.has_resigned, follower.lease_end) = (true, now);
+        follower.applied.send_replace(Position(u64::MAX));
     }
 
     /// The followers that can be expected to answer, with their free room. One that is well asks
@@ -150,6 +162,7 @@ impl Followers {
                 lease_end: now,
                 heard_at: now,
                 room_bytes: 0,
+                has_resigned: false,
             };
             // It may be one that was forgotten, and still have pages from then.
             self.last_position.0 += 1;
@@ -187,6 +200,22 @@ mod tests {
         assert_eq!(start.elapsed(), Duration::ZERO);
         ignored.done().await;
         assert_eq!(start.elapsed(), LEASE);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn nobody_waits_for_a_follower_that_has_resigned() {
+        let start = Instant::now();
+        let mut followers = with_lease(start);
+        let before = followers.send(NODE, Notice::Recall(item("a")), start);
+        followers.dismiss(NODE, start);
+        followers.renew(NODE, start + LEASE, start);
+
+        before.done().await;
+        followers.send(NODE, Notice::Recall(item("b")), start).done().await;
+        assert_eq!(
+            (start.elapsed(), followers.responsive(start, LEASE).count()),
+            (Duration::ZERO, 0)
+        );
     }
 
     #[test]

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use atoll_placement::NodeId;
+use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -29,6 +30,15 @@ impl Cache {
             }
             let _ = tables.changed().await;
         }
+    }
+
+    /// Stops answering from pages, and tells every manager, so that none waits for this node.
+    pub(crate) async fn resign(&self) {
+        self.local.holder.lock().resign();
+        let table = self.router.tables.current();
+        let others = table.members.iter().filter(|member| member.id != self.router.node);
+        // A manager that does not hear it waits for the lease to end.
+        join_all(others.map(|member| async { self.router.peer(member.id)?.resign().await })).await;
     }
 
     async fn follow(self: Arc<Self>, manager: NodeId, lease: Arc<Lease>) {

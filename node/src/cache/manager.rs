@@ -175,6 +175,11 @@ impl Manager {
         Renewal { notices, lease: lease_end.saturating_duration_since(asked) }
     }
 
+    /// Takes a holder's word that it will never answer from a page again.
+    pub(crate) fn dismiss(&self, holder: NodeId) {
+        self.state.lock().followers.dismiss(holder, Instant::now());
+    }
+
     /// Resolves once no copy of a page in the range can answer. The upstream must have stopped
     /// answering for the range.
     pub(crate) async fn recall_range(&self, range: &AddressRange) {

@@ -17,6 +17,7 @@ mod followers;
 mod following;
 mod forwarding;
 mod holder;
+mod load;
 mod loading;
 mod lottery;
 mod manager;
@@ -140,6 +141,11 @@ impl Cache {
 
     /// Follows the other nodes, evicts, and tidies the directory. Never returns.
     pub(crate) async fn run(self: &Arc<Self>) {
-        tokio::join!(self.follow_members(), self.keep_evicting(), self.manager.keep_tidying());
+        tokio::join!(
+            self.follow_members(),
+            self.keep_evicting(),
+            self.keep_measuring_load(),
+            self.manager.keep_tidying()
+        );
     }
 }

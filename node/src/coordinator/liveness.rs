@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use atoll_placement::{Member, NodeId, Table};
+use atoll_placement::{Live, Member, MoveReason, NodeId, Table};
 use tokio::time::Instant;
 
 use crate::lease::Timing;
@@ -13,6 +13,7 @@ use crate::lease::Timing;
 struct Run {
     member: Member,
     joining: bool,
+    draining: Option<MoveReason>,
     began: Instant,
     last: Instant,
 }
@@ -35,7 +36,9 @@ pub(super) struct Verdict {
     /// Nodes to admit.
     pub(super) joining: Vec<Member>,
     /// Nodes that may give and take buckets.
-    pub(super) live: Vec<NodeId>,
+    pub(super) live: Live,
+    /// Those of the failed that had said that they would stop, and own nothing.
+    pub(super) departed: Vec<NodeId>,
 }
 
 #[derive(Default)]
@@ -48,10 +51,16 @@ pub(super) struct Liveness {
 
 impl Liveness {
     /// Takes the heartbeat of a node that has a lease.
-    pub(super) fn hear(&mut self, member: Member, joining: bool, now: Instant) {
+    pub(super) fn hear(
+        &mut self,
+        member: Member,
+        joining: bool,
+        draining: Option<MoveReason>,
+        now: Instant,
+    ) {
         let run = self.runs.get(&member.id).filter(|run| run.is_current(now));
         let began = run.map_or(now, |run| run.began);
-        self.runs.insert(member.id, Run { member, joining, began, last: now });
+        self.runs.insert(member.id, Run { member, joining, draining, began, last: now });
     }
 
     pub(super) fn report_gone(&mut self, node: NodeId) {
@@ -92,8 +101,15 @@ impl Liveness {
                 || (witnessed && silence > member.lease)
                 || (restarted && (last.is_none() || silence > member.lease / 2))
         };
-        let failed = table.members.iter().filter(has_failed).cloned().collect();
-        Verdict { failed, joining, live: live().map(|run| run.member.id).collect() }
+        let failed: Vec<_> = table.members.iter().filter(has_failed).cloned().collect();
+        let has_departed = |id: &NodeId| {
+            let is_stopping =
+                self.runs.get(id).is_some_and(|run| run.draining == Some(MoveReason::Stop));
+            is_stopping && table.share_of(*id) == 0
+        };
+        let departed = failed.iter().map(|member| member.id).filter(has_departed).collect();
+        let live = live().map(|run| (run.member.id, run.draining)).collect();
+        Verdict { failed, joining, live, departed }
     }
 }
 
@@ -123,7 +139,7 @@ mod tests {
         for &(beats, heard) in phases {
             for _ in 0..beats {
                 now += BEAT;
-                heard.iter().for_each(|&id| liveness.hear(node(id), id > 2, now));
+                heard.iter().for_each(|&id| liveness.hear(node(id), id > 2, None, now));
                 failed.extend(liveness.judge(&table, now).failed.iter().map(|member| member.id.0));
             }
         }

@@ -24,6 +24,7 @@ use tonic::transport::server::Connected;
 
 use self::liveness::{Liveness, Verdict};
 use crate::Stopped;
+use crate::credentials::Credentials;
 use crate::grpc::{self, Control, Inspected};
 use crate::lease::Timing;
 use crate::metrics::CoordinatorMetrics;
@@ -34,6 +35,7 @@ use crate::storage::{StorageError, Volume, log};
 
 /// A standby that has not answered for this many leases is taken off the table.
 const LEASES_UNTIL_UNLISTED: u32 = 30;
+const RETIREMENT_LIMIT: Duration = Duration::from_secs(5);
 
 /// One start of a coordinator.
 pub struct Coordinator {
@@ -59,13 +61,14 @@ impl Coordinator {
         lease: Duration,
         volume: Volume,
         dialer: Dialer,
+        credentials: Credentials,
     ) -> Result<Arc<Self>, StorageError> {
         let me = placement::Coordinator { id: CoordinatorId(rand::random()), contact };
         let (tables, timing) = (Tables::open(volume.clone()).await?, Timing { lease });
         tables.update(|table| table.register(me.clone())).await?;
         Ok(Arc::new(Self {
             me,
-            control: Control::new(volume.id(), dialer, timing),
+            control: Control::new(volume.id(), dialer, credentials, timing),
             volume,
             tables,
             timing,
@@ -101,10 +104,18 @@ impl Coordinator {
         }
     }
 
+    /// Leaves the table, so that a standby need not wait to lead. It must no longer be running.
+    pub async fn retire(&self) {
+        let retired = self.tables.update(|table| table.retire(self.me.id));
+        // Failing that, the others go by its silence.
+        let _ = timeout(RETIREMENT_LIMIT, retired).await;
+    }
+
     pub(crate) async fn heartbeat(&self, heartbeat: HeartbeatRequest) -> HeartbeatResponse {
         let now = Instant::now();
+        let draining = heartbeat.draining.map(|_| heartbeat.draining().into());
         if let Some(member) = heartbeat.member.filter(|_| heartbeat.healthy) {
-            self.liveness.lock().hear(member.into(), heartbeat.joining, now);
+            self.liveness.lock().hear(member.into(), heartbeat.joining, draining, now);
         }
         if heartbeat.sees_leader {
             *self.leader_seen_at.lock() = now;
@@ -160,7 +171,7 @@ impl Coordinator {
         if self.holds_term(&table) {
             return self.lead(verdict).await;
         }
-        if self.leader_seen_at.lock().elapsed() > self.timing.lease {
+        if table.leader.is_none() || self.leader_seen_at.lock().elapsed() > self.timing.lease {
             if self
                 .update_if(|newest| newest.term == table.term, |table| table.claim_term(self.me.id))
                 .await?
@@ -190,8 +201,12 @@ impl Coordinator {
         };
         if self.update_if(|table| self.holds_term(table), change).await? {
             for member in verdict.failed {
-                self.metrics.failovers.inc();
-                tracing::warn!(node = member.contact.name, id = %member.id, "sealed and evicted");
+                if verdict.departed.contains(&member.id) {
+                    tracing::info!(node = member.contact.name, id = %member.id, "has left");
+                } else {
+                    self.metrics.failovers.inc();
+                    tracing::warn!(node = member.contact.name, id = %member.id, "sealed and evicted");
+                }
             }
         }
         Ok(())
@@ -251,6 +266,8 @@ impl Probed for Coordinator {
         let table = self.tables.current();
         self.metrics.leader.set(self.can_lead().into());
         self.metrics.members.set(table.members.len() as i64);
+        let unowned = table.buckets.iter().filter(|bucket| bucket.owner.is_none());
+        self.metrics.unowned_buckets.set(unowned.count() as i64);
         self.metrics.table_version.set(table.version as i64);
         &self.metrics.registry
     }
@@ -261,14 +278,25 @@ impl Probed for Coordinator {
 }
 
 impl Inspected for Coordinator {
+    fn control(&self) -> &Control {
+        &self.control
+    }
+
+    fn table(&self) -> Arc<Table> {
+        self.tables.current()
+    }
+
     fn inspect(&self) -> InspectResponse {
         let problem = self.problem.get();
         InspectResponse {
             id: self.me.id.0,
             ready: problem.is_none(),
             leader: self.can_lead(),
+            unready: problem.clone(),
             problem,
             table_version: self.tables.version(),
+            volume: self.control.volume.0,
+            ..InspectResponse::default()
         }
     }
 }

@@ -3,8 +3,8 @@
 use atoll_api::internal::InspectResponse;
 use atoll_api::v1::routes_response::Route;
 use atoll_api::v1::{
-    CoordinatorStatus, NodeStatus, RoutesRequest, RoutesResponse, StatusRequest, StatusResponse,
-    cluster_server,
+    CoordinatorStatus, DrainRequest, DrainResponse, NodeStatus, RoutesRequest, RoutesResponse,
+    StatusRequest, StatusResponse, cluster_server,
 };
 use atoll_placement::{Bucket, Contact, Coordinator, Member, Table};
 use futures::future::join_all;
@@ -49,6 +49,14 @@ impl cluster_server::Cluster for Api<Node> {
         );
         Ok(StatusResponse { table_version: table.version, coordinators, nodes }.into())
     }
+
+    async fn drain(
+        &self,
+        request: Request<DrainRequest>,
+    ) -> Result<Response<DrainResponse>, Status> {
+        let DrainRequest { node, undo } = request.into_inner();
+        Ok(DrainResponse { buckets: super::drain::drain(&self.0, &node, undo).await? }.into())
+    }
 }
 
 impl Api<Node> {
@@ -66,7 +74,8 @@ impl Api<Node> {
     }
 
     async fn node_status(&self, table: &Table, member: &Member) -> NodeStatus {
-        let InspectResponse { ready, problem, .. } = self.ask(&member.contact, member.id.0).await;
+        let InspectResponse { ready, problem, drain, .. } =
+            self.ask(&member.contact, member.id.0).await;
         let Contact { name, grpc, metrics, pid } = member.contact.clone();
         let buckets = table.buckets_of(member.id).count() as u32;
         NodeStatus {
@@ -78,6 +87,7 @@ impl Api<Node> {
             grpc,
             metrics,
             problem,
+            draining: drain.is_some(),
         }
     }
 

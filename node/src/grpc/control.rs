@@ -1,30 +1,36 @@
 //! The calls by which processes watch each other: both sides of `control.proto`.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::headers;
 use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::internal::{
     HeartbeatRequest, HeartbeatResponse, InspectRequest, InspectResponse, ReportGoneRequest,
-    ReportGoneResponse, coordinator_server, process_server,
+    ReportGoneResponse, SetDrainRequest, coordinator_server, node_server, process_server,
 };
 use atoll_api::net::{self, BadAddress, Dialer};
-use atoll_placement::{Contact, NodeId, VolumeId};
+use atoll_placement::{Contact, NodeId, Table, VolumeId};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use super::Api;
-use crate::Coordinator;
+use crate::credentials::Credentials;
 use crate::lease::Timing;
+use crate::{Coordinator, Node};
 
 /// A process that takes longer than this to say how it is counts as not answering.
 const INSPECT_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A process that can say how it is.
 pub(crate) trait Inspected: Send + Sync + 'static {
+    fn control(&self) -> &Control;
+
+    fn table(&self) -> Arc<Table>;
+
     fn inspect(&self) -> InspectResponse;
 }
 
@@ -32,18 +38,25 @@ pub(crate) trait Inspected: Send + Sync + 'static {
 pub(crate) struct Control {
     pub(crate) volume: VolumeId,
     volume_header: String,
-    dialer: Dialer,
+    pub(super) dialer: Dialer,
+    pub(super) credentials: Credentials,
     timing: Timing,
     /// By name, so that a process that moves leaves nothing behind.
     channels: Mutex<HashMap<String, (String, Channel)>>,
 }
 
 impl Control {
-    pub(crate) fn new(volume: VolumeId, dialer: Dialer, timing: Timing) -> Self {
+    pub(crate) fn new(
+        volume: VolumeId,
+        dialer: Dialer,
+        credentials: Credentials,
+        timing: Timing,
+    ) -> Self {
         Self {
             volume,
             volume_header: volume.to_string(),
             dialer,
+            credentials,
             timing,
             channels: Mutex::default(),
         }
@@ -63,7 +76,7 @@ impl Control {
 
     /// A request that only a process of this volume accepts.
     pub(crate) fn request<T>(&self, message: T) -> Request<T> {
-        let mut request = Request::new(message);
+        let mut request = self.credentials.request(message);
         request
             .metadata_mut()
             .insert(headers::VOLUME, self.volume_header.parse().expect("it is hexadecimal"));
@@ -87,7 +100,9 @@ impl Control {
     ) -> Result<InspectResponse, String> {
         let mut process =
             ProcessClient::new(self.channel(contact).map_err(|error| error.to_string())?);
-        match timeout(INSPECT_TIMEOUT, process.inspect(InspectRequest {})).await {
+        match timeout(INSPECT_TIMEOUT, process.inspect(self.request(InspectRequest::default())))
+            .await
+        {
             Ok(Ok(reply)) if reply.get_ref().id == id => Ok(reply.into_inner()),
             Ok(Ok(_)) => Err("it has restarted".into()),
             Ok(Err(status)) => Err(format!("it does not answer: {}", net::reason(&status))),
@@ -100,8 +115,24 @@ impl Control {
 impl<P: Inspected> process_server::Process for Api<P> {
     async fn inspect(
         &self,
-        _: Request<InspectRequest>,
+        request: Request<InspectRequest>,
     ) -> Result<Response<InspectResponse>, Status> {
+        let table = request.get_ref().with_table.then(|| Table::clone(&self.0.table()).into());
+        Ok(InspectResponse { table, ..self.0.inspect() }.into())
+    }
+}
+
+#[tonic::async_trait]
+impl node_server::Node for Api<Node> {
+    async fn set_drain(
+        &self,
+        request: Request<SetDrainRequest>,
+    ) -> Result<Response<InspectResponse>, Status> {
+        let request = request.into_inner();
+        if request.node != self.0.id().0 {
+            return Err(Status::unavailable("the node has restarted"));
+        }
+        self.0.owner.draining.set(request.reason.map(|_| request.reason().into()));
         Ok(self.0.inspect().into())
     }
 }

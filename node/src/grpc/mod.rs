@@ -3,6 +3,8 @@
 mod admission;
 mod cluster;
 mod control;
+mod drain;
+mod guard;
 mod objects;
 mod peer_client;
 mod peer_service;
@@ -13,6 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::internal::coordinator_server::CoordinatorServer;
+use atoll_api::internal::node_server::NodeServer;
 use atoll_api::internal::peer_server::PeerServer;
 use atoll_api::internal::process_server::ProcessServer;
 use atoll_api::net::{self, Connection};
@@ -20,6 +23,7 @@ use atoll_api::v1::cluster_server::ClusterServer;
 use atoll_api::v1::objects_server::{self, ObjectsServer};
 use axum::middleware::from_fn_with_state;
 use futures::Stream;
+use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::Connected;
@@ -38,6 +42,21 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// The services of a node or a coordinator.
 struct Api<P>(Arc<P>);
 
+/// Ends a server without breaking a call.
+#[derive(Default)]
+pub(crate) struct Shutdown {
+    asked: CancellationToken,
+    done: CancellationToken,
+}
+
+impl Shutdown {
+    /// Tells callers to go elsewhere, and resolves once their calls have finished.
+    pub(crate) async fn close(&self) {
+        self.asked.cancel();
+        self.done.cancelled().await;
+    }
+}
+
 pub(crate) async fn serve_node<C: Connection + Connected>(
     node: Arc<Node>,
     incoming: impl Stream<Item = io::Result<C>>,
@@ -51,12 +70,14 @@ pub(crate) async fn serve_node<C: Connection + Connected>(
         .max_decoding_message_size(admission::MAX_MESSAGE_BYTES);
     let routes = Routes::new(objects)
         .add_service(ClusterServer::new(Api(node.clone())))
+        .add_service(NodeServer::new(Api(node.clone())))
         .add_service(PeerServer::new(Api(node.clone())))
         .add_service(reflection().build_v1().expect("the descriptors are built in"))
         .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));
     let routes =
         routes.into_axum_router().layer(from_fn_with_state(node.clone(), admission::admit));
-    serve(node, routes.into(), &["", objects_server::SERVICE_NAME], incoming).await
+    let health_names = ["", objects_server::SERVICE_NAME];
+    serve(node.clone(), routes.into(), &health_names, incoming, &node.server).await
 }
 
 pub(crate) async fn serve_coordinator<C: Connection + Connected>(
@@ -64,7 +85,7 @@ pub(crate) async fn serve_coordinator<C: Connection + Connected>(
     incoming: impl Stream<Item = io::Result<C>>,
 ) -> Stopped {
     let routes = Routes::new(CoordinatorServer::new(Api(coordinator.clone())));
-    serve(coordinator, routes, &[""], incoming).await
+    serve(coordinator, routes, &[""], incoming, &Shutdown::default()).await
 }
 
 /// Adds what every process serves. `health_names` are the services that report its readiness.
@@ -73,6 +94,7 @@ async fn serve<P: Probed + Inspected, C: Connection + Connected>(
     routes: Routes,
     health_names: &[&str],
     incoming: impl Stream<Item = io::Result<C>>,
+    shutdown: &Shutdown,
 ) -> Stopped {
     let (reporter, health) = tonic_health::server::health_reporter();
     let report_health = async {
@@ -88,6 +110,13 @@ async fn serve<P: Probed + Inspected, C: Connection + Connected>(
             tokio::time::sleep(HEALTH_INTERVAL).await;
         }
     };
+    let mut routes =
+        routes.add_service(health).add_service(ProcessServer::new(Api(process.clone())));
+    let credentials = process.control().credentials.clone();
+    if credentials.are_required() {
+        routes =
+            routes.into_axum_router().layer(from_fn_with_state(credentials, guard::check)).into();
+    }
     let server = Server::builder()
         .initial_stream_window_size(net::STREAM_WINDOW_BYTES)
         .initial_connection_window_size(net::CONNECTION_WINDOW_BYTES)
@@ -96,13 +125,19 @@ async fn serve<P: Probed + Inspected, C: Connection + Connected>(
         .http2_max_pending_accept_reset_streams(Some(net::MAX_STREAMS as usize))
         .http2_keepalive_interval(Some(KEEP_ALIVE))
         .http2_keepalive_timeout(Some(KEEP_ALIVE))
-        .add_routes(
-            routes.add_service(health).add_service(ProcessServer::new(Api(process.clone()))),
-        )
-        .serve_with_incoming(incoming);
-    tokio::select! {
+        .add_routes(routes)
+        .serve_with_incoming_shutdown(incoming, shutdown.asked.cancelled());
+    let result = tokio::select! {
         biased;
         never = report_health => never,
-        result = server => Stopped::Server(result.map_or_else(|e| atoll_api::describe(&e), |()| "no more connections".into())),
+        result = server => result,
+    };
+    if shutdown.asked.is_cancelled() {
+        // Whoever asked has more to do, and then ends the process.
+        shutdown.done.cancel();
+        std::future::pending::<()>().await;
     }
+    Stopped::Server(
+        result.map_or_else(|e| atoll_api::describe(&e), |()| "no more connections".into()),
+    )
 }

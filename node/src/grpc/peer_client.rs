@@ -7,13 +7,14 @@ use atoll_api::Malformed;
 use atoll_api::headers;
 use atoll_api::internal::peer_client::PeerClient;
 use atoll_api::internal::{self as wire, fetch_response::Answer};
-use atoll_api::net::Dialer;
 use atoll_placement::{AddressRange, Listing, Member, NodeId};
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
+use super::Control;
 use super::wire::{convert_all, optional};
 use crate::cache::{Fetched, Grant, Holding, Item, Page, Position, Renewal, Source};
+use crate::credentials::Credentials;
 use crate::error::Error;
 use crate::objects::{Listed, Outcome, Write};
 use crate::storage::tables::Tables;
@@ -24,6 +25,7 @@ pub(crate) struct Peer {
     name: String,
     caller: NodeId,
     tables: Arc<Tables>,
+    credentials: Credentials,
     /// A connection carries only so many calls at once. So writes, which can wait long, do not
     /// share one with reads, and neither does with the calls that they wait for.
     writes: PeerClient<Channel>,
@@ -36,10 +38,10 @@ impl Peer {
         caller: NodeId,
         member: &Member,
         tables: Arc<Tables>,
-        dialer: &Dialer,
+        control: &Control,
     ) -> Result<Self, Error> {
         let connect = || {
-            let channel = dialer.channel(&member.contact.grpc, member.lease);
+            let channel = control.dialer.channel(&member.contact.grpc, member.lease);
             channel.map(PeerClient::new).map_err(|error| Error::Unavailable(error.to_string()))
         };
         let (id, name) = (member.id, member.contact.name.clone());
@@ -48,6 +50,7 @@ impl Peer {
             name,
             caller,
             tables,
+            credentials: control.credentials.clone(),
             writes: connect()?,
             reads: connect()?,
             upkeep: connect()?,
@@ -128,6 +131,11 @@ impl Peer {
         self.reply(self.upkeep.clone().release(request).await).await.map(drop)
     }
 
+    pub(crate) async fn resign(&self) -> Result<(), Error> {
+        let request = self.request(wire::ResignRequest { holder: self.caller.0 });
+        self.reply(self.upkeep.clone().resign(request).await).await.map(drop)
+    }
+
     pub(crate) async fn lend(&self, page: &Item) -> Result<Option<Page>, Error> {
         let request = self
             .request(wire::LendRequest { manager: self.caller.0, page: Some(page.clone().into()) });
@@ -142,7 +150,7 @@ impl Peer {
     }
 
     fn request<T>(&self, message: T) -> Request<T> {
-        let mut request = Request::new(message);
+        let mut request = self.credentials.request(message);
         request.metadata_mut().insert(headers::NODE, self.id.0.into());
         request.metadata_mut().insert(headers::TABLE_VERSION, self.tables.version().into());
         request

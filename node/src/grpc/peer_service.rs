@@ -76,6 +76,11 @@ impl peer_server::Peer for Api<Node> {
         Ok(wire::Empty {}.into())
     }
 
+    async fn resign(&self, request: Request<wire::ResignRequest>) -> Reply<wire::Empty> {
+        self.0.cache.manager.dismiss(NodeId(request.into_inner().holder));
+        Ok(wire::Empty {}.into())
+    }
+
     async fn lend(&self, request: Request<wire::LendRequest>) -> Reply<wire::LendResponse> {
         let wire::LendRequest { manager, page } = request.into_inner();
         Ok(wire::LendResponse {

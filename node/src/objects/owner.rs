@@ -14,6 +14,7 @@ use super::write::{Before, Outcome, Write};
 use crate::budget::Budget;
 use crate::cache::Manager;
 use crate::clock::unix_ms;
+use crate::drain::Draining;
 use crate::error::Error;
 use crate::metrics::NodeMetrics;
 use crate::pool::{Lane, Pool, Reservation};
@@ -34,6 +35,7 @@ pub(crate) struct Owner {
     pub(super) volume: Volume,
     pub(super) databases: Arc<Databases>,
     pub(super) metrics: Arc<NodeMetrics>,
+    pub(crate) draining: Arc<Draining>,
     /// The memory of the modified-object buffer. Writers wait here when it is full.
     pub(crate) buffer: Pool,
     key_locks: Vec<Mutex<()>>,
@@ -58,6 +60,7 @@ impl Owner {
             databases: Arc::new(Databases::new(volume.clone(), budget)),
             volume,
             metrics,
+            draining: Arc::default(),
             buffer: Pool::new(budget.buffer_bytes),
             key_locks: std::iter::repeat_with(Mutex::default).take(KEY_LOCKS).collect(),
             key_hasher: RandomState::new(),

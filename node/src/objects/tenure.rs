@@ -54,19 +54,25 @@ struct Tenure {
 impl Tenure {
     async fn run(self, table: Arc<Table>) {
         let (id, epoch) = (self.bucket.id, self.bucket.epoch);
+        let mut bytes = 0;
         if let Some(served) = self.take_over(&table).await {
             self.owner.buckets.update(id, |health| health.served = Some(served.clone()));
             tracing::info!(bucket = %id, epoch = epoch.0, "serving");
+            self.bucket.move_reason.inspect(|reason| self.owner.metrics.count_migration(*reason));
             tokio::select! {
                 () = self.serve(&served) => {}
                 () = self.owner.keep_reaping(&served) => {}
             }
+            bytes = served.store.installed_bytes();
             self.let_go(&served).await;
+        }
+        let table = self.owner.router.tables.current();
+        if let Some(target) = table.bucket(id).and_then(|bucket| table.member(bucket.moving_to?)) {
+            self.owner.draining.count(&target.contact.name, bytes);
         }
         // The commit point of the move. The owner writes it itself, so that a bucket that it has
         // let go of never waits for a coordinator.
         self.update_table(|table| table.hand_over(id, epoch)).await;
-        self.owner.metrics.migrations.inc();
         tracing::info!(bucket = %id, "handed over");
     }
 

@@ -22,7 +22,8 @@ use tonic::transport::Channel;
 
 use super::ports::Addresses;
 use super::{Event, UpError};
-use crate::decide::Observed;
+use crate::decide::{self, Health, Observed};
+use crate::last_words::last_words;
 use crate::resolve::Process;
 
 const INSPECT_INTERVAL: Duration = Duration::from_millis(100);
@@ -158,10 +159,10 @@ impl Child {
                 tell(Event::Problem { name: name(), problem });
             }
             if let Ok(Some(status)) = running.handle.try_wait() {
-                let last_words = status
+                let error = status
                     .code()
                     .and_then(|_| last_error(&self.log, running.log_offset).ok().flatten());
-                let how = last_words.unwrap_or_else(|| status.to_string());
+                let how = error.unwrap_or_else(|| status.to_string());
                 self.failed_starts =
                     if running.has_been_ready { 0 } else { self.failed_starts + 1 };
                 self.has_ended_before = true;
@@ -170,7 +171,10 @@ impl Child {
             }
         }
         match &self.state {
-            State::Running(_) => Observed::Running { ready: self.is_ready() },
+            State::Running(_) => {
+                let health = if self.is_ready() { Health::Ready } else { Health::Down };
+                Observed::Running(decide::Running { health, ..Default::default() })
+            }
             State::Ended { at, unreported, .. } => Observed::Ended {
                 unreported: *unreported,
                 since: at.elapsed(),
@@ -242,23 +246,17 @@ fn volume_arguments(volume: &VolumeLocation) -> Vec<OsString> {
 async fn keep_inspecting(channel: Channel, answers: watch::Sender<Option<InspectResponse>>) {
     let mut process = ProcessClient::new(channel);
     loop {
-        let answer = timeout(INSPECT_TIMEOUT, process.inspect(InspectRequest {})).await;
+        let answer = timeout(INSPECT_TIMEOUT, process.inspect(InspectRequest::default())).await;
         answers.send_replace(answer.ok().and_then(Result::ok).map(tonic::Response::into_inner));
         sleep(INSPECT_INTERVAL).await;
     }
 }
 
-/// The error that a process gave for stopping. Its tasks may log others as they are dropped.
 fn last_error(log: &Path, offset: u64) -> io::Result<Option<String>> {
     const TAIL_BYTES: u64 = 16 << 10;
     let mut file = File::open(log)?;
     file.seek(SeekFrom::Start(offset.max(file.metadata()?.len().saturating_sub(TAIL_BYTES))))?;
     let mut tail = Vec::new();
     file.read_to_end(&mut tail)?;
-    let tail = String::from_utf8_lossy(&tail);
-    let mut lines =
-        tail.lines().rev().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok());
-    Ok(lines
-        .find(|line| line["message"] == "stopping" || line["message"] == "panicked")
-        .and_then(|line| Some(line["error"].as_str()?.to_owned())))
+    Ok(last_words(&String::from_utf8_lossy(&tail)).map(|words| words.error))
 }

@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep};
 use self::child::Child;
 use self::ports::Ports;
 use crate::decide::{Action, decide};
-use crate::resolve::{Cluster, Process, Role};
+use crate::resolve::{Cluster, Process};
 
 /// How often the children are looked at. It is also how long a death can go unnoticed.
 const TICK: Duration = Duration::from_millis(25);
@@ -148,7 +148,7 @@ impl LocalCluster {
 
         let lock = lock(&options.dir)?;
         let volume = match cluster.volume.s3.clone() {
-            Some(S3Spec { bucket, prefix, region, endpoint }) => {
+            Some(S3Spec { bucket, prefix, region, endpoint, .. }) => {
                 VolumeLocation::S3(S3Location { bucket, prefix, region, endpoint })
             }
             None => VolumeLocation::Folder(options.dir.join("volume")),
@@ -188,26 +188,26 @@ impl LocalCluster {
     pub async fn run(&mut self, mut tell: impl FnMut(Event)) -> UpError {
         let (began, mut has_been_ready) = (Instant::now(), false);
         loop {
-            let mut observed = BTreeMap::new();
+            let mut observed = Vec::new();
             for (name, child) in &mut self.children {
-                observed.insert(name.clone(), child.observe(&mut tell));
+                observed.push((name.clone(), child.observe(&mut tell)));
                 if let Some(how) = child.cannot_start().filter(|_| !has_been_ready) {
                     return UpError::Start { name: name.clone(), how };
                 }
             }
 
-            let decision = decide(&self.cluster, &observed);
-            for action in decision.actions {
+            for action in decide(&self.cluster, &observed) {
                 if let Err(error) = self.apply(action) {
                     return error;
                 }
             }
 
-            self.probe.ready.send_replace(decision.ready);
-            if has_been_ready || decision.ready || began.elapsed() > OPEN_ANYWAY {
+            let is_ready = self.children.values().all(Child::is_ready);
+            self.probe.ready.send_replace(is_ready);
+            if has_been_ready || is_ready || began.elapsed() > OPEN_ANYWAY {
                 self.update_backends();
             }
-            if decision.ready && !std::mem::replace(&mut has_been_ready, true) {
+            if is_ready && !std::mem::replace(&mut has_been_ready, true) {
                 tell(Event::Ready);
             }
             sleep(TICK).await;
@@ -222,11 +222,14 @@ impl LocalCluster {
     fn apply(&mut self, action: Action) -> Result<(), UpError> {
         match action {
             Action::Start(process) => self.start(&process)?,
-            Action::ReportGone { name, node } => {
+            Action::ReportGone(name, node) => {
                 self.children.entry(name).and_modify(Child::mark_reported);
                 let coordinators =
-                    self.children.values().filter(|child| child.process.role == Role::Coordinator);
+                    self.children.values().filter(|child| !child.process.set.is_nodes());
                 coordinators.for_each(|coordinator| coordinator.tell_gone(node));
+            }
+            Action::Drain(..) | Action::Restore(_) | Action::Stop(_) => {
+                unreachable!("the resources never change, so no child is outdated or one too many")
             }
         }
         Ok(())
@@ -248,8 +251,7 @@ impl LocalCluster {
 
     /// The ready nodes, or else those that at least answer, since they can say what is wrong.
     fn update_backends(&self) {
-        let nodes =
-            || self.children.values().filter(|child| child.process.role != Role::Coordinator);
+        let nodes = || self.children.values().filter(|child| child.process.set.is_nodes());
         let mut backends = Vec::from_iter(nodes().filter(|node| node.is_ready()).map(Child::grpc));
         if backends.is_empty() {
             backends.extend(nodes().filter(|node| node.answers()).map(Child::grpc));

@@ -37,14 +37,15 @@ impl Ports {
                 "the cluster uses {PORTS} ports; choose a --port from 1 to {highest_first}"
             )));
         }
-        if cluster.processes.len() > MAX_PROCESSES {
-            let count = cluster.processes.len();
+        let processes = cluster.processes();
+        if processes.len() > MAX_PROCESSES {
+            let count = processes.len();
             return Err(UpError::PortRange(format!(
                 "that is {count} nodes and coordinators; `atoll up` runs up to {MAX_PROCESSES}"
             )));
         }
         let at = |offset| SocketAddr::from((Ipv4Addr::LOCALHOST, first + offset));
-        let children = cluster.processes.iter().zip(1..).map(|(process, index)| {
+        let children = processes.iter().zip(1..).map(|(process, index)| {
             (
                 process.name.clone(),
                 Addresses { grpc: at(index * PORTS_EACH), metrics: at(index * PORTS_EACH + 1) },

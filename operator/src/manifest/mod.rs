@@ -119,7 +119,10 @@ impl Manifest {
     /// The one cluster that the file declares.
     pub fn cluster(&self) -> Result<Cluster, ManifestError> {
         let in_file = |message: String| ManifestError { place: self.file.clone(), message };
-        let clusters = self.resources.resolve().map_err(|flaw| self.locate(&flaw))?;
+        let (clusters, flaws) = self.resources.resolve();
+        if let Some(flaw) = flaws.first() {
+            return Err(self.locate(flaw));
+        }
         let [cluster] = <[_; 1]>::try_from(clusters).map_err(|all| {
             in_file(format!(
                 "it declares {} Coordinator resources; it needs exactly one",
@@ -166,6 +169,10 @@ impl Manifest {
             "BuddyGroup" => {
                 let (name, spec) = self.resource(text)?;
                 self.resources.groups.push(BuddyGroup::new(&name, spec));
+            }
+            "Migration" => {
+                let message = "a Migration is for Kubernetes; under `atoll up`, run `atoll drain`";
+                return Err(self.error_at(line(&kind), message));
             }
             other => {
                 let message = format!(

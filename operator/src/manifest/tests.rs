@@ -15,13 +15,13 @@ fn check_refused(from: &str, to: &str, expected: &str) {
 #[test]
 fn the_shipped_manifests_resolve() {
     let names = Vec::from_iter(
-        Manifest::quickstart().cluster().unwrap().processes.into_iter().map(|p| p.name),
+        Manifest::quickstart().cluster().unwrap().processes().into_iter().map(|p| p.name),
     );
     let expected = ["coordinator-0", "coordinator-1", "node-0", "node-1", "node-2"];
     assert_eq!(names, expected.map(|name| format!("quickstart-{name}")));
 
     let s3 = cluster(include_bytes!("../../../manifests/s3.yaml")).unwrap();
-    assert_eq!((s3.volume.s3.unwrap().bucket.as_str(), s3.processes.len()), ("my-bucket", 5));
+    assert_eq!((s3.processes().len(), s3.volume.s3.unwrap().bucket.as_str()), (5, "my-bucket"));
 }
 
 #[test]
@@ -53,6 +53,7 @@ fn a_mistake_is_named_with_its_line() {
     check_refused("replicas: 2", "replicas: 0", "choose from 1 to 5");
     check_refused("durability: Volume", "durability: Disk", "Disk");
     check_refused("kind: BuddyGroup", "kind: Buddygroup", "unknown kind `Buddygroup`");
+    check_refused("kind: BuddyGroup", "kind: Migration", "run `atoll drain`");
     check_refused("atoll.dev/v1alpha1", "atol.dev/v1alpha1", "expected atoll.dev/v1alpha1");
     check_refused("name: quickstart", "name: ../up", "not a valid name");
     check_refused(

@@ -1,11 +1,14 @@
 //! The pages that one node holds, the leases that it holds them under, and the order they leave in.
 
+mod activity;
+
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
 use atoll_placement::NodeId;
 use bytes::Bytes;
 
+use self::activity::Activity;
 use super::{Content, Grant, Holding, Item, Notice, Page, Position};
 use crate::lease::Lease;
 
@@ -94,6 +97,8 @@ pub(super) struct Holder {
     clock: u64,
     subscriptions: HashMap<NodeId, Subscription>,
     unreported: Vec<(NodeId, Holding)>,
+    activity: Activity,
+    has_resigned: bool,
 }
 
 impl Holder {
@@ -108,13 +113,23 @@ impl Holder {
             clock: 0,
             subscriptions: HashMap::new(),
             unreported: Vec::new(),
+            activity: Activity::default(),
+            has_resigned: false,
         }
     }
 
     pub(super) fn subscribe(&mut self, manager: NodeId, lease: Arc<Lease>) {
         let subscription =
             Subscription { lease, history: VecDeque::new(), horizon: Position::default() };
-        self.subscriptions.insert(manager, subscription);
+        if !self.has_resigned {
+            self.subscriptions.insert(manager, subscription);
+        }
+    }
+
+    /// Gives up every lease for good, so that no page answers again.
+    pub(super) fn resign(&mut self) {
+        self.has_resigned = true;
+        self.subscriptions.clear();
     }
 
     /// Drops all that came from a manager that has left.
@@ -135,7 +150,11 @@ impl Holder {
             return None;
         }
         self.clock += 1;
+        let was_counted = self.activity.covers(held);
         held.used_at = self.clock;
+        if !was_counted {
+            self.activity.add(held);
+        }
         held.uses = held.uses.saturating_add(1);
         Some(content)
     }
@@ -170,6 +189,7 @@ impl Holder {
         if current && self.used_bytes() + held.cost_bytes() <= self.capacity_bytes + OVERSHOOT_BYTES
         {
             self.page_bytes += held.cost_bytes();
+            self.activity.add(&held);
             self.queues[usize::from(duplicate)].insert(self.clock, id.clone());
             self.pages.insert(id, held);
         } else {
@@ -208,6 +228,10 @@ impl Holder {
         self.directory_bytes = bytes;
     }
 
+    pub(super) fn directory_bytes(&self) -> usize {
+        self.directory_bytes
+    }
+
     pub(super) fn used_bytes(&self) -> usize {
         self.page_bytes + self.directory_bytes
     }
@@ -219,7 +243,7 @@ impl Holder {
 
     /// False while eviction lags so far that a page from a miss is better placed elsewhere.
     pub(super) fn takes_pages(&self) -> bool {
-        self.used_bytes() <= self.target_bytes().midpoint(self.capacity_bytes)
+        !self.has_resigned && self.used_bytes() <= self.target_bytes().midpoint(self.capacity_bytes)
     }
 
     pub(super) fn needs_tidying(&self) -> bool {
@@ -252,7 +276,17 @@ impl Holder {
         std::mem::take(&mut self.unreported)
     }
 
-    fn target_bytes(&self) -> usize {
+    /// The last copies that were used in this window or the one before.
+    pub(super) fn active_bytes(&self) -> usize {
+        self.activity.bytes()
+    }
+
+    pub(super) fn begin_window(&mut self) {
+        self.activity.begin_window(self.clock);
+    }
+
+    /// What eviction keeps the cache to.
+    pub(super) fn target_bytes(&self) -> usize {
         self.capacity_bytes - (self.capacity_bytes / 8).min(MAX_HEADROOM_BYTES)
     }
 
@@ -281,7 +315,9 @@ impl Holder {
     fn edit(&mut self, id: &Item, edit: impl FnOnce(&mut Page) -> bool) {
         let Some(held) = self.pages.get_mut(id) else { return };
         self.page_bytes -= held.cost_bytes();
+        self.activity.subtract(held);
         let keep = edit(&mut held.page);
+        self.activity.add(held);
         self.page_bytes += held.cost_bytes();
         if !keep {
             self.remove(id);
@@ -298,6 +334,7 @@ impl Holder {
     fn remove(&mut self, id: &Item) {
         if let Some(held) = self.pages.remove(id) {
             self.page_bytes -= held.cost_bytes();
+            self.activity.subtract(&held);
             self.queues[usize::from(held.duplicate)].remove(&held.queued_at);
             self.record_drop(&held);
         }

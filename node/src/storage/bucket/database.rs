@@ -161,6 +161,15 @@ impl Database {
         self.db.manifest().last_l0_seq()
     }
 
+    pub(super) fn size_bytes(&self) -> u64 {
+        let manifest = self.db.manifest();
+        let sizes = manifest.segments().iter().flat_map(|segment| {
+            let unmerged = segment.l0().iter().map(|file| file.estimate_size());
+            unmerged.chain(segment.compacted().iter().map(|run| run.estimate_size()))
+        });
+        sizes.sum()
+    }
+
     pub(super) async fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
         self.db.get(key).await.map_err(|error| explain(&self.path, error))
     }

@@ -184,6 +184,11 @@ impl BucketStore {
         self.database().until_closed().await;
     }
 
+    /// About how much its SlateDB takes on the volume. Large values lie outside it.
+    pub(crate) fn installed_bytes(&self) -> u64 {
+        self.database().size_bytes()
+    }
+
     pub(crate) async fn close(&self) {
         self.database().close().await;
     }

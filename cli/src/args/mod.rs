@@ -1,13 +1,14 @@
 //! The command line. Its comments are the text of `--help`.
 
+pub(crate) mod servers;
+
 use std::ffi::OsString;
-use std::net::SocketAddr;
 use std::ops::Bound;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::anyhow;
-use atoll_api::quantity::{ByteSize, LeaseDuration};
+use atoll_api::quantity::ByteSize;
 use atoll_client::{Client, Error};
 use clap::builder::FalseyValueParser;
 use clap::{Args, Parser, Subcommand, ValueHint};
@@ -16,7 +17,9 @@ const EXAMPLES: &str = "Examples:
   atoll up                          Run a cluster on this machine
   atoll put notes/hello world       Write an object
   atoll get notes/hello             Read it
-  atoll import ./photos photos      Store a folder";
+  atoll import ./photos photos      Store a folder
+
+If the cluster has a password, put it in ATOLL_PASSWORD.";
 
 /// A durable object store whose nodes pool their memory
 #[derive(Parser)]
@@ -54,15 +57,22 @@ pub(crate) enum Command {
     /// Nothing is written outside FOLDER. A key that is no plain path, such as one with `..` in
     /// it, is reported and skipped, and the command then exits with 1.
     Export(Export),
+    /// Move all buckets off a node, and wait until they have gone
+    ///
+    /// The node goes on caching and answering. It takes no bucket until it restarts, or until
+    /// --undo.
+    Drain(Drain),
     /// Print a completion script, as in `source <(atoll completions bash)`
     Completions {
         /// The shell to complete in
         shell: clap_complete::Shell,
     },
-    /// Run one node, as `atoll up` does
-    Node(Node),
-    /// Run one coordinator, as `atoll up` does
-    Coordinator(Process),
+    /// Run the Kubernetes operator
+    Operator(servers::Operator),
+    /// Run one node, as `atoll up` and the operator do
+    Node(servers::Node),
+    /// Run one coordinator, as `atoll up` and the operator do
+    Coordinator(servers::Process),
 }
 
 #[derive(Args)]
@@ -87,12 +97,16 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub(crate) async fn connect(&self) -> anyhow::Result<Client> {
-        let client = Client::builder(&self.endpoint)
-            .direct(!self.no_direct)
-            .timeout(self.timeout)
-            .connect()
-            .await;
-        client.map_err(|error| match error {
+        let mut client =
+            Client::builder(&self.endpoint).direct(!self.no_direct).timeout(self.timeout);
+        // There is no flag for it, since any user of the machine can read a process's arguments.
+        if let Some(password) = std::env::var_os("ATOLL_PASSWORD").filter(|text| !text.is_empty()) {
+            client = client.password(password.to_string_lossy());
+        }
+        client.connect().await.map_err(|error| match error {
+            Error::Denied(cause) => anyhow!(
+                "{cause}; set ATOLL_PASSWORD to the key `password` of the Secret COORDINATOR-credentials"
+            ),
             Error::Unavailable(cause) => {
                 anyhow!("{cause}; start a cluster with `atoll up`, or name one with --endpoint")
             }
@@ -218,46 +232,12 @@ pub(crate) struct Export {
 }
 
 #[derive(Args)]
-pub(crate) struct Node {
-    #[command(flatten)]
-    pub(crate) process: Process,
-    /// The buddy group
-    #[arg(long, default_value = "default")]
-    pub(crate) group: String,
-    /// All the memory of the node
-    #[arg(long, value_name = "SIZE", default_value = "256Mi")]
-    pub(crate) memory: ByteSize,
-    /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
-    #[arg(long, value_name = "SIZE")]
-    pub(crate) cache_size: Option<ByteSize>,
-}
-
-#[derive(Args)]
-pub(crate) struct Process {
-    /// A name that is unique in the cluster, and the same after a restart
+pub(crate) struct Drain {
+    /// Its name in `atoll status`
+    pub(crate) node: String,
+    /// Let it take its share of the buckets again
     #[arg(long)]
-    pub(crate) name: String,
-    /// A folder that all processes share, or s3://BUCKET/PREFIX
-    #[arg(long)]
-    pub(crate) volume: PathBuf,
-    /// The S3 region [default: AWS_REGION, else us-east-1]
-    #[arg(long, value_name = "REGION")]
-    pub(crate) s3_region: Option<String>,
-    /// The URL of an S3 server other than AWS's own
-    #[arg(long, value_name = "URL")]
-    pub(crate) s3_endpoint: Option<String>,
-    /// The loopback address to serve gRPC on
-    #[arg(long, value_name = "IP:PORT", value_parser = loopback)]
-    pub(crate) listen: SocketAddr,
-    /// The address to serve /metrics, /livez and /readyz on
-    #[arg(long, value_name = "IP:PORT")]
-    pub(crate) metrics: SocketAddr,
-    /// How long a node serves after a log append began
-    #[arg(long, value_name = "DURATION", default_value_t)]
-    pub(crate) lease: LeaseDuration,
-    /// Stop when standard input closes
-    #[arg(long)]
-    pub(crate) stop_at_end_of_input: bool,
+    pub(crate) undo: bool,
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
@@ -284,15 +264,6 @@ fn range(text: &str) -> Result<(Bound<u64>, Bound<u64>), &'static str> {
         return Err("the range ends before it starts");
     }
     Ok((Bound::Included(first), Bound::Included(last)))
-}
-
-fn loopback(text: &str) -> Result<SocketAddr, String> {
-    let address: SocketAddr =
-        text.parse().map_err(|_| "write it as IP:PORT, such as 127.0.0.1:7403")?;
-    if !address.ip().is_loopback() {
-        return Err("gRPC has no authentication, so it listens on loopback only".into());
-    }
-    Ok(address)
 }
 
 #[cfg(test)]

@@ -1,0 +1,25 @@
+//! The resources that users declare. The field comments are their manual: `crds/` and
+//! `docs/resources.md` are generated from them.
+
+// Clippy takes two printer columns of one type for a repeated attribute.
+#![allow(clippy::duplicated_attributes)]
+
+mod coordinator;
+mod group;
+mod migration;
+mod pod;
+mod schema;
+mod volume;
+
+pub use self::coordinator::{Coordinator, CoordinatorSpec, CoordinatorStatus};
+pub use self::group::{BuddyGroup, BuddyGroupSpec, BuddyGroupStatus, Consistency, Eviction, Role};
+pub use self::migration::{Migration, MigrationReason, MigrationSpec, MigrationStatus, Phase};
+pub use self::pod::PodSettings;
+pub use self::schema::definitions;
+pub use self::volume::{
+    AccessMode, ClaimSpec, Durability, S3Spec, StorageVolume, StorageVolumeSpec,
+    StorageVolumeStatus,
+};
+
+/// The `apiVersion` of every resource.
+pub const API_VERSION: &str = "atoll.dev/v1alpha1";

@@ -1,0 +1,161 @@
+//! `StorageVolume`.
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
+use kube::CustomResource;
+use kube::core::Rule;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::schema::{conditions, name_rule, size_rules};
+use crate::quantity::ByteSize;
+
+/// Where data rests: in a claim, or in S3. Deleting the resource keeps the data.
+#[derive(CustomResource, Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[kube(group = "atoll.dev", version = "v1alpha1", kind = "StorageVolume", namespaced)]
+#[kube(doc = "Where the data of an Atoll cluster rests.", shortname = "asv", category = "atoll")]
+#[kube(status = "StorageVolumeStatus", validation = name_rule(), validation = fixed_place_rule())]
+#[kube(
+    printcolumn(
+        name = "Ready",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].status"
+    ),
+    printcolumn(
+        name = "Status",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type==\"Ready\")].reason"
+    ),
+    printcolumn(name = "Location", type_ = "string", json_path = ".status.location"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
+    printcolumn(
+        name = "Message",
+        type_ = "string",
+        priority = 1,
+        json_path = ".status.conditions[?(@.type==\"Ready\")].message"
+    )
+)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+#[schemars(extend("x-kubernetes-validations" = [
+    { "rule": "!(has(self.claim) && has(self.s3))", "message": "set claim or s3, not both" }
+]))]
+pub struct StorageVolumeSpec {
+    /// Keep the data in a PersistentVolumeClaim. This is the default. `atoll up` uses a folder
+    /// instead.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub claim: Option<ClaimSpec>,
+    /// Keep the data in S3, or in a server that speaks its protocol and honours `If-None-Match`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub s3: Option<S3Spec>,
+    /// Where a write must be before it is acknowledged. With `Volume` it survives the loss of every
+    /// node.
+    pub durability: Durability,
+}
+
+/// A PersistentVolumeClaim that all pods mount.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+pub struct ClaimSpec {
+    /// The name of a claim to use. Unset, the operator makes the claim `NAME-data`, and never
+    /// deletes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub existing: Option<String>,
+    /// The size of the claim to make. Raising it expands the claim, if its class can.
+    #[schemars(with = "String", length(max = 24), extend("x-kubernetes-validations" = size_rules("1Mi")))]
+    pub size: ByteSize,
+    /// The StorageClass of the claim to make. Unset: the default class.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub storage_class_name: Option<String>,
+    /// What the claim must allow. With `ReadWriteOnce` all pods run on one Kubernetes node, which
+    /// suits a trial.
+    pub access_mode: AccessMode,
+}
+
+impl Default for ClaimSpec {
+    fn default() -> Self {
+        Self {
+            existing: None,
+            size: ByteSize::mebibytes(10 << 10),
+            storage_class_name: None,
+            access_mode: AccessMode::ReadWriteMany,
+        }
+    }
+}
+
+/// How many Kubernetes nodes can mount a claim.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum AccessMode {
+    /// Any number.
+    ReadWriteMany,
+    /// One.
+    ReadWriteOnce,
+}
+
+/// A place in S3.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct S3Spec {
+    /// The name of an S3 bucket that exists.
+    #[schemars(length(min = 1, max = 255))]
+    pub bucket: String,
+    /// The path within it under which Atoll keeps everything.
+    #[serde(default)]
+    #[schemars(length(max = 512))]
+    pub prefix: String,
+    /// The region. Unset: `AWS_REGION`, else `us-east-1`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub region: Option<String>,
+    /// The URL of a server other than AWS's own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 512), extend("x-kubernetes-validations" = [
+        { "rule": "self.matches('^https?://.')", "message": "must start with https:// or http://" }
+    ]))]
+    pub endpoint: Option<String>,
+    /// The name of a Secret with the keys `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`. A change
+    /// to it rolls the pods. Unset, they need credentials through `pod.serviceAccountName`.
+    /// `atoll up` reads its own environment instead.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1))]
+    pub credentials_secret: Option<String>,
+}
+
+/// Where a write must be before it is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub enum Durability {
+    /// On the volume.
+    #[default]
+    Volume,
+}
+
+/// How a volume is doing.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct StorageVolumeStatus {
+    /// The claim or the S3 path.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub location: Option<String>,
+    /// The id that is stored on the volume, once a coordinator has opened it. From then on the
+    /// location cannot change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<String>,
+    /// `Ready`: the claim is bound or the S3 path has been opened, and no pod reports a fault of it.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(schema_with = "conditions")]
+    pub conditions: Vec<Condition>,
+}
+
+fn fixed_place_rule() -> Rule {
+    // Kubernetes cannot bound the cost of comparing two optionals, so these use `has`.
+    let has_existing =
+        |root| format!("(has({root}.spec.claim) && has({root}.spec.claim.existing))");
+    let (new, old) = (has_existing("self"), has_existing("oldSelf"));
+    let place = [
+        format!("{new} == {old} && has(self.spec.s3) == has(oldSelf.spec.s3)"),
+        format!("(!{new} || self.spec.claim.existing == oldSelf.spec.claim.existing)"),
+        "(!has(self.spec.s3) || (self.spec.s3.bucket == oldSelf.spec.s3.bucket \
+         && self.spec.s3.prefix == oldSelf.spec.s3.prefix))"
+            .into(),
+    ];
+    Rule::new(format!("!oldSelf.?status.?id.hasValue() || ({})", place.join(" && ")))
+        .message("the volume is in use, and its data would not move; declare another StorageVolume")
+}

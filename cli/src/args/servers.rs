@@ -1,0 +1,116 @@
+//! The flags of the commands that run one long-lived process.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use atoll_api::quantity::{ByteSize, LeaseDuration};
+use clap::Args;
+
+use super::duration;
+
+#[derive(Args)]
+pub(crate) struct Node {
+    #[command(flatten)]
+    pub(crate) process: Process,
+    /// The buddy group
+    #[arg(long, default_value = "default")]
+    pub(crate) group: String,
+    /// All the memory of the node
+    #[arg(long, value_name = "SIZE", default_value = "256Mi")]
+    pub(crate) memory: ByteSize,
+    /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
+    #[arg(long, value_name = "SIZE")]
+    pub(crate) cache_size: Option<ByteSize>,
+    /// When told to stop, serve for this long after handing the buckets over
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    pub(crate) linger: Option<Duration>,
+}
+
+#[derive(Args)]
+pub(crate) struct Process {
+    /// A name that is unique in the cluster, and the same after a restart
+    #[arg(long)]
+    pub(crate) name: String,
+    /// A folder that all processes share, or s3://BUCKET/PREFIX
+    #[arg(long)]
+    pub(crate) volume: PathBuf,
+    /// The S3 region [default: AWS_REGION, else us-east-1]
+    #[arg(long, value_name = "REGION")]
+    pub(crate) s3_region: Option<String>,
+    /// The URL of an S3 server other than AWS's own
+    #[arg(long, value_name = "URL")]
+    pub(crate) s3_endpoint: Option<String>,
+    /// The address to serve gRPC on. Any but a loopback one needs the passwords
+    #[arg(long, value_name = "[IP]:PORT", value_parser = listen)]
+    pub(crate) listen: Listen,
+    /// The address to serve /metrics, /livez and /readyz on
+    #[arg(long, value_name = "[IP]:PORT", value_parser = listen)]
+    pub(crate) metrics: Listen,
+    /// The address at which others reach this process [default: that of --listen]
+    #[arg(long, value_name = "IP")]
+    pub(crate) advertise: Option<IpAddr>,
+    /// A folder with the clients' password in a file `password`, and perhaps an `alternate`
+    #[arg(long, value_name = "FOLDER", requires = "peer_passwords")]
+    pub(crate) client_passwords: Option<PathBuf>,
+    /// The same for nodes, coordinators and the operator
+    #[arg(long, value_name = "FOLDER", requires = "client_passwords")]
+    pub(crate) peer_passwords: Option<PathBuf>,
+    /// How long a node serves after a log append began
+    #[arg(long, value_name = "DURATION", default_value_t)]
+    pub(crate) lease: LeaseDuration,
+    /// Stop when standard input closes
+    #[arg(long)]
+    pub(crate) stop_at_end_of_input: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Operator {
+    /// Manage only this namespace [default: all]
+    #[arg(long)]
+    pub(crate) namespace: Option<String>,
+    /// The image of pods whose resources name none
+    #[arg(long, default_value = concat!("atoll:", env!("CARGO_PKG_VERSION")))]
+    pub(crate) image: String,
+    /// The Lease by which replicas choose a leader, in the operator's own namespace
+    #[arg(long, value_name = "NAME", default_value = "atoll-operator")]
+    pub(crate) lease_name: String,
+    /// A name that no other replica has [default: made from the process id]
+    #[arg(long)]
+    pub(crate) name: Option<String>,
+    /// The address to serve /metrics, /livez and /readyz on
+    #[arg(long, value_name = "[IP]:PORT", default_value = "127.0.0.1:9400", value_parser = listen)]
+    pub(crate) metrics: Listen,
+    /// This machine's address. A bare :PORT means all addresses of its family [default: IPv4]
+    #[arg(long, value_name = "IP")]
+    pub(crate) address: Option<IpAddr>,
+}
+
+/// Where to listen.
+#[derive(Clone, Copy)]
+pub(crate) enum Listen {
+    At(SocketAddr),
+    Everywhere { port: u16 },
+}
+
+impl Listen {
+    /// The address to bind, on a machine that others know as `own`.
+    pub(crate) fn at(self, own: Option<IpAddr>) -> SocketAddr {
+        match (self, own) {
+            (Self::At(address), _) => address,
+            (Self::Everywhere { port }, Some(IpAddr::V6(_))) => {
+                (Ipv6Addr::UNSPECIFIED, port).into()
+            }
+            (Self::Everywhere { port }, _) => (Ipv4Addr::UNSPECIFIED, port).into(),
+        }
+    }
+}
+
+fn listen(text: &str) -> Result<Listen, &'static str> {
+    let everywhere = text.strip_prefix(':').and_then(|port| port.parse().ok());
+    let listen =
+        everywhere.map(|port| Listen::Everywhere { port }).or(text.parse().ok().map(Listen::At));
+    listen.ok_or(
+        "write it as IP:PORT, such as 127.0.0.1:7403 or [::1]:7403, or as :PORT for all addresses",
+    )
+}

@@ -1,0 +1,251 @@
+//! From what should run and what does, to what to do about it. No I/O and no clock.
+//!
+//! Missing processes start all at once. Processes leave one at a time, and only while enough
+//! others are ready: a roll starts each replacement first, so a spec that cannot run stalls it and
+//! takes nothing away. A decision follows from the observation alone, so an operator that restarts
+//! goes on where it was, and two that act at once choose alike.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use atoll_placement::{MoveReason, NodeId};
+
+use crate::resolve::{Cluster, Process, ProcessSet};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(250);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+
+/// What a back end knows of a process that it has started.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Observed {
+    /// It is there, or the back end is still starting it.
+    Running(Running),
+    /// It has been told to stop.
+    Stopping {
+        /// Whether it has had its time. Its machine is then probably dead.
+        overdue: bool,
+    },
+    /// It will not run again, and holds its name until it is stopped.
+    Failed,
+    /// It has ended, and its name is free.
+    Ended {
+        /// The id that it ran under, until the coordinators have been told.
+        unreported: Option<NodeId>,
+        /// How long ago.
+        since: Duration,
+        /// How many starts in a row ended before they were ready.
+        failed_starts: u32,
+    },
+}
+
+/// How a process is doing.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Running {
+    /// Whether it can do its job.
+    pub health: Health,
+    /// Whether it is as the resources say.
+    pub fit: Fit,
+    /// Whether it is the coordinator that leads.
+    pub leads: bool,
+    /// The buckets that it owns, or is about to.
+    pub buckets: u32,
+    /// Why it wants to own none, if so.
+    pub drain: Option<MoveReason>,
+}
+
+/// Whether a process can do its job, with the worst first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Health {
+    /// No.
+    #[default]
+    Down,
+    /// It and its back end disagree, or it does not answer.
+    Doubtful,
+    /// Yes.
+    Ready,
+}
+
+/// Whether a process is as the resources say.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fit {
+    /// It is.
+    #[default]
+    Current,
+    /// It has an earlier spec.
+    Outdated,
+    /// It serves another volume, so it must not share an address with the others.
+    Foreign,
+}
+
+/// A step for a back end to take.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Start a process that is not running.
+    Start(Process),
+    /// Have the node of this name hand its buckets over, because it is to stop.
+    Drain(String, MoveReason),
+    /// End the drain of a node that is to stay after all.
+    Restore(String),
+    /// Stop the process of this name.
+    Stop(String),
+    /// Tell the coordinators that a node has ended, so that they need not wait for its silence.
+    ReportGone(String, NodeId),
+}
+
+impl Action {
+    /// The name of the process that it concerns.
+    pub fn subject(&self) -> &str {
+        match self {
+            Self::Start(Process { name, .. })
+            | Self::Drain(name, _)
+            | Self::Restore(name)
+            | Self::Stop(name)
+            | Self::ReportGone(name, _) => name,
+        }
+    }
+}
+
+/// Decides for one cluster. `observed` is by process name; one name may have both ended and run
+/// again. The result is empty when all is as it should be, and while there is nothing to do but wait.
+pub fn decide(cluster: &Cluster, observed: &[(String, Observed)]) -> Vec<Action> {
+    let sets = Vec::from_iter(cluster.sets.iter().map(|set| Members::of(set, observed)));
+    let mut actions = Vec::from_iter(sets.iter().flat_map(Members::clear_away));
+    if sets.iter().flat_map(Members::running).any(|(_, process)| process.fit == Fit::Foreign) {
+        return actions;
+    }
+    actions.extend(sets.iter().flat_map(Members::missing).map(Action::Start));
+
+    let is_stopping = |(_, state): &(String, _)| *state == Observed::Stopping { overdue: false };
+    if actions.is_empty() && !observed.iter().any(is_stopping) {
+        actions = change_one(&sets);
+    }
+    actions
+}
+
+/// The next step of a roll or of a scale-in.
+fn change_one(sets: &[Members]) -> Vec<Action> {
+    // Coordinators roll last. But nodes cannot get ready without one.
+    let rolling = sets.iter().filter(|set| set.is_rolling());
+    let rolling = rolling.min_by_key(|set| match set.set.is_nodes() {
+        false if set.ready() == 0 => 0,
+        true => 1,
+        false => 2,
+    });
+    let mut changing = rolling.into_iter().chain(sets.iter().filter(|set| !set.is_rolling()));
+    let leaver = changing.find_map(Members::leaver);
+
+    let nodes = || sets.iter().filter(|set| set.set.is_nodes()).flat_map(Members::running);
+    let staying = || nodes().filter(|(name, _)| leaver.is_none_or(|leaver| leaver.0 != *name));
+    let mut actions = Vec::from_iter(
+        staying()
+            .filter(|(_, node)| is_leaving(node))
+            .map(|(name, _)| Action::Restore(name.into())),
+    );
+    let has_taker = staying().any(|(_, node)| node.health == Health::Ready && node.drain.is_none());
+    match leaver {
+        Some((name, node)) if node.health == Health::Ready && node.buckets > 0 && has_taker => {
+            let reason =
+                if node.fit == Fit::Current { MoveReason::ScaleIn } else { MoveReason::Roll };
+            actions.extend(node.drain.is_none().then(|| Action::Drain(name.into(), reason)));
+        }
+        Some((name, _)) if actions.is_empty() => actions.push(Action::Stop(name.into())),
+        Some(_) => {}
+        None => {
+            let full = rolling.filter(|set| set.running().count() == set.replicas());
+            actions.extend(full.and_then(|set| set.free().next()).map(Action::Start));
+        }
+    }
+    actions
+}
+
+/// Whether a node drains because of an earlier decision, as opposed to a user's wish.
+fn is_leaving(node: &Running) -> bool {
+    matches!(node.drain, Some(MoveReason::ScaleIn | MoveReason::Roll))
+}
+
+/// What is observed of one set.
+struct Members<'a> {
+    set: &'a ProcessSet,
+    observed: Vec<(&'a str, &'a Observed)>,
+}
+
+impl<'a> Members<'a> {
+    fn of(set: &'a ProcessSet, all: &'a [(String, Observed)]) -> Self {
+        let own = all.iter().filter(|(name, _)| set.number_of(name).is_some());
+        Self { set, observed: own.map(|(name, state)| (name.as_str(), state)).collect() }
+    }
+
+    fn replicas(&self) -> usize {
+        self.set.replicas as usize
+    }
+
+    fn running(&self) -> impl Iterator<Item = (&'a str, &'a Running)> {
+        self.observed.iter().filter_map(|(name, state)| match state {
+            Observed::Running(process) => Some((*name, process)),
+            _ => None,
+        })
+    }
+
+    fn ready(&self) -> usize {
+        self.running().filter(|(_, process)| process.health == Health::Ready).count()
+    }
+
+    fn is_rolling(&self) -> bool {
+        self.running().any(|(_, process)| process.fit == Fit::Outdated)
+    }
+
+    fn clear_away(&self) -> impl Iterator<Item = Action> {
+        self.observed.iter().filter_map(|(name, state)| match state {
+            Observed::Ended { unreported: Some(node), .. } if self.set.is_nodes() => {
+                Some(Action::ReportGone((*name).into(), *node))
+            }
+            Observed::Failed | Observed::Running(Running { fit: Fit::Foreign, .. }) => {
+                Some(Action::Stop((*name).into()))
+            }
+            _ => None,
+        })
+    }
+
+    /// The processes that could be started now, lowest number first.
+    fn free(&self) -> impl Iterator<Item = Process> {
+        let is_taken = |process: &Process| {
+            self.observed.iter().any(|(name, state)| {
+                *name == process.name
+                    && (!matches!(state, Observed::Ended { .. }) || is_resting(state))
+            })
+        };
+        self.set.processes().filter(move |process| !is_taken(process))
+    }
+
+    fn missing(&self) -> impl Iterator<Item = Process> {
+        let resting = self.observed.iter().filter(|(_, state)| is_resting(state)).count();
+        self.free().take(self.replicas().saturating_sub(self.running().count() + resting))
+    }
+
+    /// The process that is one too many, if the set can do without it now.
+    fn leaver(&self) -> Option<(&'a str, &'a Running)> {
+        if self.running().count() <= self.replicas() {
+            return None;
+        }
+        let (name, process) = self.running().min_by_key(|(name, p)| {
+            let number = Reverse(self.set.number_of(name));
+            (p.fit == Fit::Current, p.health, !is_leaving(p), p.drain.is_none(), p.leads, number)
+        })?;
+        let others_ready = self.ready() - usize::from(process.health == Health::Ready);
+        // One that is down may come back. It is not traded for one whose new spec has not run.
+        let new_spec_runs =
+            self.running().all(|(_, p)| p.fit != Fit::Current || p.health == Health::Ready);
+        let is_no_loss =
+            process.health == Health::Down && (process.fit == Fit::Current || new_spec_runs);
+        (others_ready >= self.replicas() || is_no_loss).then_some((name, process))
+    }
+}
+
+/// A process that worked starts again at once. One that keeps failing waits longer each time.
+fn is_resting(state: &Observed) -> bool {
+    let Observed::Ended { since, failed_starts: failed @ 1.., .. } = state else { return false };
+    *since < FIRST_BACKOFF.saturating_mul(1 << (failed - 1).min(16)).min(LONGEST_BACKOFF)
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,175 @@
+//! Observes, decides and applies for one cluster.
+
+use std::time::Duration;
+
+use atoll_api::resources::Coordinator;
+use atoll_placement::{NodeId, Table, VolumeId};
+use futures::future::join_all;
+use kube::ResourceExt;
+
+use super::conditions::Finding;
+use super::observe::{Seen, VOLUME_UNUSABLE, is_gone, is_node};
+use super::peers::Peers;
+use super::pod::Template;
+use super::snapshot::{self, Snapshot};
+use super::status::SetStatus;
+use super::volume::{Testimony, Usable};
+use super::writer::Writer;
+use super::{children, labels, migration};
+use crate::decide::{Action, Observed, decide};
+use crate::resolve::{Cluster, ProcessSet, find};
+
+/// One cluster during one pass.
+pub(super) struct Reconciler<'a> {
+    pub(super) writer: &'a Writer,
+    pub(super) snapshot: &'a Snapshot,
+    pub(super) cluster: &'a Cluster,
+    pub(super) coordinator: &'a Coordinator,
+    pub(super) volume: &'a Usable,
+    pub(super) default_image: &'a str,
+}
+
+/// How a cluster stands.
+pub(super) struct Standing {
+    /// In the order of its sets.
+    pub(super) sets: Vec<SetStatus>,
+    pub(super) testimony: Testimony,
+}
+
+impl<'a> Reconciler<'a> {
+    /// The inner error says what keeps the cluster from being managed at all.
+    pub(super) async fn run(&self) -> kube::Result<Result<Standing, Finding>> {
+        let peers = match self.peers().await {
+            Ok(peers) => peers,
+            Err(finding) => return Ok(Err(finding)),
+        };
+        let templates = Vec::from_iter(self.cluster.sets.iter().map(|set| self.template(set)));
+        let set_of = |name: &str| templates.iter().position(|t| t.set.number_of(name).is_some());
+
+        let pods = self.snapshot.pods.iter().filter(|pod| set_of(&pod.name_any()).is_some());
+        let seen = join_all(pods.map(|pod| Seen::ask(&peers, pod))).await;
+        let observe = |seen: &Seen| {
+            let wanted = templates[set_of(&seen.name)?].pod(&seen.name);
+            Some((seen.name.clone(), seen.observed(&wanted)))
+        };
+        let mut observed = Vec::from_iter(seen.iter().filter_map(observe));
+        let mut sets =
+            Vec::from_iter(templates.iter().map(|t| SetStatus::of(t.set, &seen, &observed)));
+        observed.extend(self.gone(&seen).await?);
+
+        // A migration is recorded as completed before its source is stopped.
+        migration::advance(self.writer, self.snapshot, &peers, &seen).await?;
+        for action in decide(self.cluster, &observed) {
+            let Some(set) = set_of(action.subject()) else { continue };
+            if let Err(refusal) = self.apply(action, &templates[set], &peers, &seen).await {
+                sets[set].ready = refusal;
+            }
+        }
+        for (template, set) in templates.iter().zip(&mut sets) {
+            if let Err(refusal) = self.ensure_children(template).await {
+                set.ready = refusal;
+            }
+        }
+        Ok(Ok(Standing { sets, testimony: self.testimony(&seen) }))
+    }
+
+    async fn peers(&self) -> Result<Peers, Finding> {
+        let (name, owner) = (self.coordinator.name_any(), self.snapshot.subject(self.coordinator));
+        children::password(self.writer, &children::client_secret(&name), owner).await?;
+        children::password(self.writer, &children::peer_secret(&name), owner).await.map(Peers)
+    }
+
+    fn template(&self, set: &'a ProcessSet) -> Template<'a> {
+        let group =
+            find(&self.snapshot.resources.groups, &set.resource).ok().filter(|_| set.is_nodes());
+        let (owner, image, settings) = match group {
+            Some(group) => (self.snapshot.subject(group), &group.spec.image, &group.spec.pod),
+            None => (self.snapshot.subject(self.coordinator), &None, &self.coordinator.spec.pod),
+        };
+        let image = image.as_deref().or(self.coordinator.spec.image.as_deref());
+        Template {
+            set,
+            owner,
+            coordinator: &self.cluster.sets[0].resource,
+            volume: self.volume,
+            image: image.unwrap_or(self.default_image),
+            settings: settings.clone().unwrap_or_default(),
+        }
+    }
+
+    /// The members of the ownership table whose processes have ended.
+    async fn gone(&self, seen: &[Seen<'_>]) -> kube::Result<Vec<(String, Observed)>> {
+        let tables = seen.iter().flat_map(|seen| &seen.answer).flat_map(|answer| &answer.table);
+        let table = tables.max_by_key(|table| table.version).cloned();
+        let mut members = table.and_then(|t| Table::try_from(t).ok()).unwrap_or_default().members;
+        members.retain(|member| is_gone(member, &self.snapshot.pods, seen));
+        if !members.is_empty() {
+            let pods = snapshot::pods(&self.writer.client, &self.writer.namespace).await?;
+            members.retain(|member| is_gone(member, &pods, seen));
+        }
+        let ended =
+            |id| Observed::Ended { unreported: Some(id), since: Duration::ZERO, failed_starts: 0 };
+        Ok(members.into_iter().map(|member| (member.contact.name, ended(member.id))).collect())
+    }
+
+    async fn apply(
+        &self,
+        action: Action,
+        template: &Template<'_>,
+        peers: &Peers,
+        all: &[Seen<'_>],
+    ) -> Result<(), Finding> {
+        let (writer, name) = (self.writer, action.subject());
+        let seen = all.iter().find(|seen| seen.name == name);
+        let event = match (&action, seen) {
+            (Action::Start(_), _) => {
+                writer.create(&template.pod(name)).await?;
+                Finding::holds("PodCreated", format!("made the pod {name}"))
+            }
+            (Action::Stop(_), Some(seen)) => {
+                writer.delete(seen.pod).await?;
+                Finding::holds("PodDeleted", format!("deleted the pod {name}"))
+            }
+            (Action::Drain(_, reason), _) => {
+                return migration::request(writer, self.snapshot, template.owner, name, *reason)
+                    .await;
+            }
+            (Action::Restore(_), Some(Seen { pod, answer: Ok(answer), .. })) => {
+                let restored = peers.set_drain(pod, NodeId(answer.id), None).await;
+                restored
+                    .map_err(|cause| Finding::not_yet("Unreachable", format!("{name}: {cause}")))?;
+                Finding::holds("PodKept", format!("{name} takes its share again"))
+            }
+            (Action::ReportGone(_, node), _) => {
+                let coordinators = all.iter().filter(|s| !is_node(s.pod) && s.answer.is_ok());
+                // One that does not hear it goes by the node's silence.
+                join_all(coordinators.map(|seen| peers.report_gone(seen.pod, *node))).await;
+                Finding::holds("ReportedGone", format!("told the coordinators that {name} is gone"))
+            }
+            (Action::Stop(_) | Action::Restore(_), _) => return Ok(()),
+        };
+        writer.tell(template.owner, &event).await;
+        Ok(())
+    }
+
+    async fn ensure_children(&self, template: &Template<'_>) -> Result<(), Finding> {
+        let Template { coordinator, set, owner, .. } = template;
+        self.writer.ensure(children::budget(coordinator, set, owner)).await?;
+        if set.is_nodes() {
+            self.writer.ensure(children::service(coordinator, set, owner)).await?;
+        }
+        Ok(())
+    }
+
+    fn testimony(&self, seen: &[Seen]) -> Testimony {
+        let is_on_volume = |seen: &&Seen| {
+            seen.pod.annotations().get(labels::VOLUME) == Some(&self.volume.location)
+        };
+        let witnesses = || seen.iter().filter(is_on_volume);
+        let answer = witnesses().flat_map(|seen| &seen.answer).next();
+        Testimony {
+            id: answer.map(|answer| VolumeId(answer.volume).to_string()),
+            fault: witnesses().filter_map(Seen::fault).find(|f| f.reason == VOLUME_UNUSABLE),
+        }
+    }
+}

@@ -1,0 +1,54 @@
+//! The labels and annotations of the operator's children. None is copied from a parent, so a tool
+//! that tracks the parent by label does not take the children for its own.
+
+use std::collections::BTreeMap;
+
+use kube::ResourceExt;
+
+use crate::resolve::ProcessSet;
+
+pub(super) type Labels = BTreeMap<String, String>;
+
+/// The operator's name as a manager of fields, and as a source of events.
+pub(super) const MANAGER: &str = "atoll-operator";
+/// Selects all children.
+pub(super) const MANAGED: &str = "app.kubernetes.io/managed-by=atoll-operator";
+const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+const COMPONENT: &str = "app.kubernetes.io/component";
+pub(super) const COORDINATOR: &str = "atoll.dev/coordinator";
+pub(super) const GROUP: &str = "atoll.dev/group";
+/// On a pod: a hash of all that the operator put into it.
+pub(super) const SPEC_HASH: &str = "atoll.dev/spec-hash";
+/// On a pod: where its volume is.
+pub(super) const VOLUME: &str = "atoll.dev/volume";
+
+pub(super) fn from<const N: usize>(pairs: [(&str, &str); N]) -> Labels {
+    pairs.into_iter().map(|(key, value)| (key.into(), value.into())).collect()
+}
+
+/// Those of every child.
+pub(super) fn common() -> Labels {
+    from([("app.kubernetes.io/name", "atoll"), (MANAGED_BY, MANAGER)])
+}
+
+/// Those of a set's pods and other children.
+pub(super) fn of_set(coordinator: &str, set: &ProcessSet) -> Labels {
+    let own = from([(COORDINATOR, coordinator), (COMPONENT, set.component())]);
+    common().into_iter().chain(own).chain(selector(set)).collect()
+}
+
+/// Selects a set's pods.
+pub(super) fn selector(set: &ProcessSet) -> Labels {
+    match set.is_nodes() {
+        true => from([(GROUP, &set.resource)]),
+        false => from([(COORDINATOR, &set.resource), (COMPONENT, set.component())]),
+    }
+}
+
+pub(super) fn has(object: &impl ResourceExt, key: &str, value: &str) -> bool {
+    object.labels().get(key).is_some_and(|found| found == value)
+}
+
+pub(super) fn is_managed(object: &impl ResourceExt) -> bool {
+    has(object, MANAGED_BY, MANAGER)
+}

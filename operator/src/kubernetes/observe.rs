@@ -1,0 +1,177 @@
+//! Makes sense of a Pod, together with what its process says.
+
+use atoll_api::internal::InspectResponse;
+use atoll_placement::Member;
+use k8s_openapi::api::core::v1::{ContainerState, ContainerStatus, Pod, PodCondition};
+use k8s_openapi::jiff::Timestamp;
+use kube::ResourceExt;
+
+use super::conditions::Finding;
+use super::labels;
+use super::peers::{Peers, address};
+use super::pod::CONTAINER;
+use crate::decide::{Fit, Health, Observed, Running};
+use crate::last_words::last_words;
+
+pub(super) const VOLUME_UNUSABLE: &str = "VolumeUnusable";
+
+/// A pod, and its process's answer or why there is none.
+pub(super) struct Seen<'a> {
+    pub(super) pod: &'a Pod,
+    pub(super) name: String,
+    pub(super) answer: Result<InspectResponse, String>,
+}
+
+impl<'a> Seen<'a> {
+    pub(super) async fn ask(peers: &Peers, pod: &'a Pod) -> Self {
+        let is_over =
+            pod.metadata.deletion_timestamp.is_some() && (is_overdue(pod) || has_ended(pod));
+        let answer = match is_over || has_failed(pod) {
+            true => Err("it has stopped".into()),
+            false => peers.inspect(pod, !is_node(pod)).await,
+        };
+        Self { pod, name: pod.name_any(), answer }
+    }
+
+    /// `wanted` is the pod as it would be made now.
+    pub(super) fn observed(&self, wanted: &Pod) -> Observed {
+        if self.pod.metadata.deletion_timestamp.is_some() {
+            return Observed::Stopping { overdue: is_overdue(self.pod) };
+        }
+        if has_failed(self.pod) {
+            return Observed::Failed;
+        }
+        let differs = |key| self.pod.annotations().get(key) != wanted.annotations().get(key);
+        let fit = match (differs(labels::VOLUME), differs(labels::SPEC_HASH)) {
+            (true, _) => Fit::Foreign,
+            (false, true) => Fit::Outdated,
+            (false, false) => Fit::Current,
+        };
+        let answer = self.answer.as_ref().ok();
+        Observed::Running(Running {
+            health: self.health(),
+            fit,
+            leads: answer.is_some_and(|answer| answer.leader),
+            buckets: answer.map_or(0, |answer| answer.buckets),
+            drain: answer.and_then(|answer| Some(answer.drain.as_ref()?.move_reason())),
+        })
+    }
+
+    /// Kubernetes alone is not believed: a pod on a dead machine stays ready for most of a minute.
+    pub(super) fn health(&self) -> Health {
+        match (is_ready(self.pod), self.answer.as_ref().is_ok_and(|answer| answer.ready)) {
+            (true, true) => Health::Ready,
+            (false, false) => Health::Down,
+            _ => Health::Doubtful,
+        }
+    }
+
+    /// What is wrong with the pod that will not pass by itself.
+    pub(super) fn fault(&self) -> Option<Finding> {
+        let name = &self.name;
+        let (reason, message) = match &self.answer {
+            _ if self.pod.metadata.deletion_timestamp.is_some() => return None,
+            Ok(answer) => (VOLUME_UNUSABLE, format!("{name}: {}", answer.problem.as_ref()?)),
+            Err(cause) => self.start_fault().or_else(|| {
+                let message = format!(
+                    "{name} does not answer the operator: {cause}; see whether its Kubernetes node \
+                     is up, and whether a NetworkPolicy keeps the operator from port 7400"
+                );
+                is_ready(self.pod).then_some(("Unreachable", message))
+            })?,
+        };
+        Some(Finding::fault(reason, message))
+    }
+
+    fn start_fault(&self) -> Option<(&'static str, String)> {
+        let name = &self.name;
+        if let Some(scheduled) = condition(self.pod, "PodScheduled").filter(|c| c.status == "False")
+        {
+            let why = scheduled.message.as_deref().unwrap_or_default();
+            return Some(("Unschedulable", format!("no Kubernetes node takes {name}: {why}")));
+        }
+        let container = container(self.pod)?;
+        let waiting = container.state.as_ref().and_then(|state| state.waiting.as_ref());
+        match waiting.and_then(|waiting| waiting.reason.as_deref()).unwrap_or_default() {
+            "ErrImagePull" | "ImagePullBackOff" | "InvalidImageName" | "ErrImageNeverPull" => {
+                let advice = "correct spec.image, or add spec.pod.imagePullSecrets";
+                let message = format!("{name} cannot pull `{}`; {advice}", container.image);
+                return Some(("ImagePullFailed", message));
+            }
+            "CreateContainerConfigError" | "CreateContainerError" => {
+                let why = waiting?.message.as_deref().unwrap_or_default();
+                return Some(("CannotStart", format!("{name} cannot start: {why}")));
+            }
+            _ => {}
+        }
+        let states = container.state.iter().chain(&container.last_state);
+        let end = states.filter_map(|state| state.terminated.as_ref()).next()?;
+        if is_ready(self.pod) {
+            return None;
+        }
+        Some(match end.message.as_deref().and_then(last_words) {
+            Some(words) if words.blames_volume => {
+                let advice = "mend the volume, or the StorageVolume's spec";
+                (VOLUME_UNUSABLE, format!("{name}: {}; {advice}", words.error))
+            }
+            Some(words) => ("Crashed", format!("{name} ended: {}", words.error)),
+            None if end.reason.as_deref() == Some("OOMKilled") => {
+                ("Crashed", format!("{name} was killed for memory; raise its memory limit"))
+            }
+            None => {
+                let advice = format!("see `kubectl logs --previous {name}`");
+                ("Crashed", format!("{name} ended with code {}; {advice}", end.exit_code))
+            }
+        })
+    }
+}
+
+/// Whether a member's process has ended, going by `pods` and by the answers in `seen`.
+///
+/// A wrong yes would cost a needless failover. So `pods` must be newer than the table that lists
+/// the member, and a pod whose address the kubelet has not reported yet counts as the member's.
+pub(super) fn is_gone(member: &Member, pods: &[Pod], seen: &[Seen]) -> bool {
+    let (name, grpc) = (&member.contact.name, &member.contact.grpc);
+    let answers = seen.iter().any(|seen| seen.name == *name && seen.answer.is_ok());
+    pods.iter().find(|pod| pod.name_any() == *name).is_none_or(|pod| {
+        address(pod).is_some_and(|address| address != *grpc)
+            || has_failed(pod)
+            || (has_ended(pod) && !answers)
+    })
+}
+
+pub(super) fn is_node(pod: &Pod) -> bool {
+    pod.labels().contains_key(labels::GROUP)
+}
+
+pub(super) fn is_ready(pod: &Pod) -> bool {
+    condition(pod, "Ready").is_some_and(|ready| ready.status == "True")
+}
+
+fn condition<'a>(pod: &'a Pod, kind: &str) -> Option<&'a PodCondition> {
+    pod.status.as_ref()?.conditions.as_ref()?.iter().find(|condition| condition.type_ == kind)
+}
+
+fn container(pod: &Pod) -> Option<&ContainerStatus> {
+    pod.status.as_ref()?.container_statuses.as_ref()?.iter().find(|c| c.name == CONTAINER)
+}
+
+/// Whether its process has ended, and no new one runs yet.
+fn has_ended(pod: &Pod) -> bool {
+    let is_end = |state: &ContainerState| state.terminated.is_some();
+    container(pod).is_some_and(|c| {
+        c.state.as_ref().is_some_and(|state| state.running.is_none())
+            && c.state.iter().chain(&c.last_state).any(is_end)
+    })
+}
+
+/// Whether the kubelet has given it up, as it does under memory pressure.
+fn has_failed(pod: &Pod) -> bool {
+    let phase = pod.status.as_ref().and_then(|status| status.phase.as_deref());
+    matches!(phase, Some("Failed" | "Succeeded"))
+}
+
+/// The timestamp of a deletion is the end of its grace period.
+fn is_overdue(pod: &Pod) -> bool {
+    pod.metadata.deletion_timestamp.as_ref().is_some_and(|end| end.0 < Timestamp::now())
+}

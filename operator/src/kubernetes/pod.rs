@@ -1,0 +1,216 @@
+//! The Pod of a process.
+
+use atoll_api::quantity::ByteSize;
+use atoll_api::resources::{AccessMode, PodSettings};
+use k8s_openapi::api::core::v1::{
+    Affinity, Pod, PodSecurityContext, ResourceRequirements, Toleration,
+};
+use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
+use kube::ResourceExt;
+use serde_json::{Value, json};
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::children::{client_secret, metadata, peer_secret, typed};
+use super::labels;
+use super::snapshot::Subject;
+use super::volume::{Mount, Usable};
+use crate::resolve::{Process, ProcessSet, Role};
+
+pub(super) const GRPC_PORT: u16 = 7400;
+const METRICS_PORT: u16 = 9400;
+pub(super) const CONTAINER: &str = "atoll";
+/// The image's user.
+const USER: u32 = 65532;
+const HOSTNAME: &str = "kubernetes.io/hostname";
+/// The volume fences a pod that only seems dead, so nothing is gained by waiting for its machine.
+const LOST_NODE_SECONDS: u32 = 10;
+
+/// All that the pods of one set have in common.
+pub(super) struct Template<'a> {
+    pub(super) set: &'a ProcessSet,
+    pub(super) owner: &'a Subject,
+    pub(super) coordinator: &'a str,
+    pub(super) volume: &'a Usable,
+    pub(super) image: &'a str,
+    pub(super) settings: PodSettings,
+}
+
+impl Template<'_> {
+    /// The pod named `name`. Its annotation [`labels::SPEC_HASH`] changes with anything in it.
+    pub(super) fn pod(&self, name: &str) -> Pod {
+        let mut labels = self.settings.labels.clone();
+        labels.extend(labels::of_set(self.coordinator, self.set));
+        let mut pod: Pod = typed(
+            json!({ "metadata": metadata(name, labels, self.owner), "spec": self.spec(name) }),
+        );
+        pod.annotations_mut().extend(self.settings.annotations.clone());
+        pod.annotations_mut().insert(labels::VOLUME.into(), self.volume.location.clone());
+
+        // A pod reads the S3 credentials only when it starts.
+        let hash = xxh3_64(json!([pod, self.volume.credentials_hash]).to_string().as_bytes());
+        pod.annotations_mut().insert(labels::SPEC_HASH.into(), format!("{hash:016x}"));
+        pod
+    }
+
+    fn spec(&self, name: &str) -> Value {
+        let settings = &self.settings;
+        let secret = |volume, name| json!({ "name": volume, "secret": { "secretName": name } });
+        let mut volumes = vec![
+            secret("client-password", client_secret(self.coordinator)),
+            secret("peer-password", peer_secret(self.coordinator)),
+        ];
+        if let Mount::Claim { name, .. } = &self.volume.mount {
+            volumes
+                .push(json!({ "name": "volume", "persistentVolumeClaim": { "claimName": name } }));
+        }
+        json!({
+            "containers": [self.container(name, &volumes)],
+            "volumes": volumes,
+            "terminationGracePeriodSeconds": 30,
+            "automountServiceAccountToken": false,
+            "enableServiceLinks": false,
+            "securityContext": self.security_context(),
+            "affinity": self.affinity(),
+            "tolerations": self.tolerations(),
+            "nodeSelector": settings.node_selector,
+            "topologySpreadConstraints": settings.topology_spread_constraints,
+            "priorityClassName": settings.priority_class_name,
+            "serviceAccountName": settings.service_account_name,
+            "imagePullSecrets": settings.image_pull_secrets,
+        })
+    }
+
+    fn container(&self, name: &str, volumes: &[Value]) -> Value {
+        let mount = |volume: &Value| {
+            let name = volume["name"].as_str().unwrap_or_default();
+            json!({ "name": name, "mountPath": format!("/atoll/{name}") })
+        };
+        let address = json!({ "name": "POD_IP", "valueFrom": { "fieldRef": { "fieldPath": "status.podIP" } } });
+        let env = std::iter::once(address).chain(self.settings.env.iter().map(|v| json!(v)));
+        let credentials = match &self.volume.mount {
+            Mount::S3(s3) => s3.credentials_secret.as_ref(),
+            Mount::Claim { .. } => None,
+        };
+        let probe = |path, period_seconds, failures| {
+            json!({
+                "httpGet": { "path": path, "port": "metrics" },
+                "periodSeconds": period_seconds, "failureThreshold": failures, "timeoutSeconds": 3,
+            })
+        };
+        json!({
+            "name": CONTAINER,
+            "image": self.image,
+            "args": self.arguments(name),
+            "env": Vec::from_iter(env),
+            "envFrom": credentials.map(|name| json!([{ "secretRef": { "name": name } }])),
+            "ports": [
+                { "name": "grpc", "containerPort": GRPC_PORT },
+                { "name": "metrics", "containerPort": METRICS_PORT },
+            ],
+            "resources": self.resources(),
+            "volumeMounts": Vec::from_iter(volumes.iter().map(mount)),
+            "startupProbe": probe("/livez", 1, 300),
+            "readinessProbe": probe("/readyz", 2, 2),
+            "livenessProbe": probe("/livez", 5, 4),
+            // This is how a condition comes to quote the error that a process ended with.
+            "terminationMessagePolicy": "FallbackToLogsOnError",
+            "securityContext": {
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": { "drop": ["ALL"] },
+            },
+        })
+    }
+
+    fn arguments(&self, name: &str) -> Vec<String> {
+        let mut arguments = Process { name: name.into(), set: self.set.clone() }.arguments();
+        arguments.extend([
+            "--advertise=$(POD_IP)".into(),
+            format!("--listen=:{GRPC_PORT}"),
+            format!("--metrics=:{METRICS_PORT}"),
+            "--client-passwords=/atoll/client-password".into(),
+            "--peer-passwords=/atoll/peer-password".into(),
+        ]);
+        match &self.volume.mount {
+            Mount::Claim { .. } => arguments.push("--volume=/atoll/volume".into()),
+            Mount::S3(s3) => {
+                arguments.push(format!("--volume=s3://{}/{}", s3.bucket, s3.prefix));
+                arguments.extend(s3.region.iter().map(|region| format!("--s3-region={region}")));
+                arguments.extend(s3.endpoint.iter().map(|url| format!("--s3-endpoint={url}")));
+            }
+        }
+        if self.set.is_nodes() {
+            // Every kube-proxy needs a moment to take the pod out of the Service.
+            arguments.push("--linger=3s".into());
+        }
+        arguments
+    }
+
+    fn resources(&self) -> ResourceRequirements {
+        let (cpu, request, limit) = match self.set.role {
+            Role::Coordinator => ("20m", ByteSize::mebibytes(32), ByteSize::mebibytes(256)),
+            // The margin is for what `memory` leaves out: connections, the allocator's slack, and
+            // the kernel's memory for sockets and files.
+            Role::Node { memory, .. } => {
+                let limit = ByteSize::mebibytes((memory.0 + memory.0 / 4).div_ceil(1 << 20) + 32);
+                ("100m", limit, limit)
+            }
+        };
+        let mut resources = self.settings.resources.clone().unwrap_or_default();
+        let (requests, limits) =
+            (resources.requests.get_or_insert_default(), resources.limits.get_or_insert_default());
+        // Where a user sets only a limit, Kubernetes requests as much. Ours could be above it.
+        if !limits.contains_key("cpu") {
+            requests.entry("cpu".into()).or_insert(Quantity(cpu.into()));
+        }
+        if !limits.contains_key("memory") {
+            let asked = requests.entry("memory".into()).or_insert(Quantity(request.to_string()));
+            let limit = asked.0.parse().map_or(limit, |asked| limit.max(asked));
+            limits.insert("memory".into(), Quantity(limit.to_string()));
+        }
+        resources
+    }
+
+    fn security_context(&self) -> PodSecurityContext {
+        let mut context = self.settings.security_context.clone().unwrap_or_else(|| {
+            typed(json!({
+                "runAsUser": USER, "runAsGroup": USER, "fsGroup": USER,
+                "fsGroupChangePolicy": "OnRootMismatch",
+            }))
+        });
+        context.run_as_non_root.get_or_insert(true);
+        context.seccomp_profile.get_or_insert_with(|| typed(json!({ "type": "RuntimeDefault" })));
+        context
+    }
+
+    fn affinity(&self) -> Affinity {
+        let term =
+            |labels, key| json!({ "labelSelector": { "matchLabels": labels }, "topologyKey": key });
+        let apart = |weight, key| json!({ "weight": weight, "podAffinityTerm": term(labels::selector(self.set), key) });
+        let mut affinity = self.settings.affinity.clone().unwrap_or_default();
+        affinity.pod_anti_affinity.get_or_insert_with(|| {
+            let terms = [apart(100, HOSTNAME), apart(50, "topology.kubernetes.io/zone")];
+            typed(json!({ "preferredDuringSchedulingIgnoredDuringExecution": terms }))
+        });
+        if let Mount::Claim { access: AccessMode::ReadWriteOnce, .. } = self.volume.mount {
+            let cluster = labels::from([(labels::COORDINATOR, self.coordinator)]);
+            let together = affinity.pod_affinity.get_or_insert_default();
+            let terms = &mut together.required_during_scheduling_ignored_during_execution;
+            terms.get_or_insert_default().push(typed(term(cluster, HOSTNAME)));
+        }
+        affinity
+    }
+
+    fn tolerations(&self) -> Vec<Toleration> {
+        let mut tolerations = self.settings.tolerations.clone();
+        for key in ["node.kubernetes.io/not-ready", "node.kubernetes.io/unreachable"] {
+            if tolerations.iter().all(|own| own.key.as_deref() != Some(key)) {
+                tolerations.push(typed(json!({
+                    "key": key, "operator": "Exists", "effect": "NoExecute",
+                    "tolerationSeconds": LOST_NODE_SECONDS,
+                })));
+            }
+        }
+        tolerations
+    }
+}
