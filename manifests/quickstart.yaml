@@ -1,4 +1,4 @@
-# Three nodes and two coordinators on one volume. `atoll up` runs this by default.
+# Three nodes and two coordinators on a ReadWriteMany claim. `atoll up` runs this on a folder.
 apiVersion: atoll.dev/v1alpha1
 kind: StorageVolume
 metadata:

@@ -1,5 +1,9 @@
-# A cluster whose data rests in S3. Credentials come from AWS_ACCESS_KEY_ID and
-# AWS_SECRET_ACCESS_KEY. For a server other than AWS's own, add `endpoint: https://HOST:PORT`.
+# A cluster whose data rests in S3. For a server other than AWS's own, add
+# `endpoint: https://HOST:PORT`. `atoll up` takes the credentials from its environment. On
+# Kubernetes, put them in a Secret:
+#
+#   kubectl create secret generic s3-credentials \
+#     --from-literal AWS_ACCESS_KEY_ID=... --from-literal AWS_SECRET_ACCESS_KEY=...
 apiVersion: atoll.dev/v1alpha1
 kind: StorageVolume
 metadata:
@@ -9,6 +13,7 @@ spec:
     bucket: my-bucket
     prefix: atoll
     region: us-east-1
+    credentialsSecret: s3-credentials
 ---
 apiVersion: atoll.dev/v1alpha1
 kind: Coordinator

@@ -1,0 +1,72 @@
+# Alert rules for Prometheus. They need the labels job, namespace, coordinator and pod, as the
+# chart's PodMonitor gives them.
+groups:
+  - name: atoll
+    rules:
+      - alert: AtollBucketsUnowned
+        expr: min by (namespace, coordinator) (atoll_unowned_buckets{job="atoll"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value }} buckets of {{ $labels.namespace }}/{{ $labels.coordinator }} have no owner, so their keys do not answer."
+          action: Get a node running. `kubectl get buddygroups -o wide` says why none is.
+      - alert: AtollNodeWithoutLease
+        expr: atoll_lease_valid{job="atoll"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} cannot write its log, and so does not serve."
+          action: See whether the volume is full, read-only or unreachable. `kubectl get storagevolumes -o wide` has its error.
+      - alert: AtollRequestsFailing
+        expr: |
+          sum by (namespace, coordinator) (rate(atoll_request_failures_total{job="atoll"}[5m]))
+            / sum by (namespace, coordinator) (rate(atoll_request_duration_seconds_count{job="atoll"}[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the calls to {{ $labels.namespace }}/{{ $labels.coordinator }} fail."
+          action: Run `atoll status`, which names the node and the cause. Restore a damaged file from a copy.
+      - alert: AtollNoLeader
+        expr: |
+          count by (namespace, coordinator) (up{job="atoll"})
+            unless sum by (namespace, coordinator) (atoll_coordinator_leader{job="atoll"}) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No coordinator of {{ $labels.namespace }}/{{ $labels.coordinator }} leads, so a dead node would not fail over."
+          action: Get a coordinator running. `kubectl get coordinators -o wide` says why none is.
+      - alert: AtollPodDown
+        expr: up{job="atoll"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} does not answer Prometheus."
+          action: Read `kubectl get atoll -o wide`. If all is ready there, look for a NetworkPolicy on port 9400.
+      - alert: AtollFrequentFailovers
+        expr: sum by (namespace, coordinator) (increase(atoll_failovers_total{job="atoll"}[30m])) > 3.5
+        labels: {severity: warning}
+        annotations:
+          summary: "Nodes of {{ $labels.namespace }}/{{ $labels.coordinator }} keep failing over."
+          action: Look for restarts with `kubectl get pods`. If nodes were evicted while they ran, give them more CPU or raise leaseDuration.
+      - alert: AtollLoadAtDangerLevel
+        expr: atoll_memory_load_bytes{job="atoll"} > atoll_memory_danger_bytes{job="atoll"}
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The data in use fills the cache of {{ $labels.namespace }}/{{ $labels.pod }}, so more reads go to the volume."
+          action: Raise the group's replicas or memory.
+      - alert: AtollSlowVolume
+        expr: |
+          histogram_quantile(0.99, sum by (namespace, coordinator, le) (rate(atoll_log_append_duration_seconds_bucket{job="atoll"}[5m]))) > 0.5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Log appends of {{ $labels.namespace }}/{{ $labels.coordinator }} take over half a second."
+          action: Find what slows the volume. Until then, raise leaseDuration, so that nodes keep their leases.
+      - alert: AtollLogLag
+        expr: atoll_log_backlog_entries{job="atoll"} > 10000
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} is not installing its log, so a failover would be slow."
+          action: Run `atoll status` to see whether a bucket is damaged. If none is, the volume is too slow for the writes.

@@ -1,0 +1,31 @@
+# All three resources, and so the Service, get the release's name. Each of these three values is the
+# `spec` of one, without its reference. docs/resources.md has every field.
+
+# The StorageVolume. Unset, the operator makes a ReadWriteMany claim of 10Gi in the default class.
+# An uninstall keeps the data.
+volume: {}
+  # claim: {size: 100Gi, storageClassName: shared}
+  # claim: {existing: my-claim}
+  # s3: {bucket: my-bucket, prefix: atoll, region: us-east-1, credentialsSecret: my-keys}
+
+coordinator:
+  replicas: 2
+  leaseDuration: 2s
+
+group:
+  replicas: 3
+  memory: 256Mi
+
+# The first two need the Prometheus Operator. `labels` are those by which it selects them.
+podMonitor:
+  enabled: false
+  interval: 15s
+  labels: {}
+prometheusRule:
+  enabled: false
+  labels: {}
+# A ConfigMap for Grafana's sidecar. One dashboard shows all clusters, so one release needs it.
+dashboard:
+  enabled: false
+  labels:
+    grafana_dashboard: "1"

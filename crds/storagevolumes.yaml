@@ -1,0 +1,190 @@
+# Generated from api/src/resources by operator/tests/generated.
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  name: storagevolumes.atoll.dev
+spec:
+  group: atoll.dev
+  names:
+    categories:
+    - atoll
+    kind: StorageVolume
+    plural: storagevolumes
+    shortNames:
+    - asv
+    singular: storagevolume
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .status.location
+      name: Location
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Where the data of an Atoll cluster rests.
+        properties:
+          spec:
+            default: {}
+            description: "Where data rests: in a claim, or in S3. Deleting the resource keeps the data."
+            properties:
+              claim:
+                description: |-
+                  Keep the data in a PersistentVolumeClaim. This is the default. `atoll up` uses a folder
+                  instead.
+                nullable: true
+                properties:
+                  accessMode:
+                    default: ReadWriteMany
+                    description: |-
+                      What the claim must allow. With `ReadWriteOnce` all pods run on one Kubernetes node, which
+                      suits a trial.
+                    enum:
+                    - ReadWriteMany
+                    - ReadWriteOnce
+                    type: string
+                  existing:
+                    description: |-
+                      The name of a claim to use. Unset, the operator makes the claim `NAME-data`, and never
+                      deletes it.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  size:
+                    default: 10Gi
+                    description: The size of the claim to make. Raising it expands the claim, if its class can.
+                    maxLength: 24
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a number and a unit, such as 512Mi or 2Gi
+                      rule: self.matches('^[0-9]+([.][0-9]+)? ?([kKMGT]|[KMGT]i)?B?$')
+                    - message: must be at least 1Mi
+                      rule: "!isQuantity(self) || !quantity(self).isLessThan(quantity('1Mi'))"
+                  storageClassName:
+                    description: "The StorageClass of the claim to make. Unset: the default class."
+                    nullable: true
+                    type: string
+                type: object
+              durability:
+                default: Volume
+                description: |-
+                  Where a write must be before it is acknowledged. With `Volume` it survives the loss of every
+                  node.
+                enum:
+                - Volume
+                type: string
+              s3:
+                description: >-
+                  Keep the data in S3, or in a server that speaks its protocol and honours
+                  `If-None-Match`.
+                nullable: true
+                properties:
+                  bucket:
+                    description: The name of an S3 bucket that exists.
+                    maxLength: 255
+                    minLength: 1
+                    type: string
+                  credentialsSecret:
+                    description: |-
+                      The name of a Secret with the keys `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`. A change
+                      to it rolls the pods. Unset, they need credentials through `pod.serviceAccountName`.
+                      `atoll up` reads its own environment instead.
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  endpoint:
+                    description: The URL of a server other than AWS's own.
+                    maxLength: 512
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must start with https:// or http://
+                      rule: self.matches('^https?://.')
+                  prefix:
+                    default: ""
+                    description: The path within it under which Atoll keeps everything.
+                    maxLength: 512
+                    type: string
+                  region:
+                    description: "The region. Unset: `AWS_REGION`, else `us-east-1`."
+                    nullable: true
+                    type: string
+                required:
+                - bucket
+                type: object
+            type: object
+            x-kubernetes-validations:
+            - message: set claim or s3, not both
+              rule: "!(has(self.claim) && has(self.s3))"
+          status:
+            description: How a volume is doing.
+            nullable: true
+            properties:
+              conditions:
+                description: "`Ready`: the claim is bound or the S3 path has been opened, and no pod reports a fault of it."
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              id:
+                description: |-
+                  The id that is stored on the volume, once a coordinator has opened it. From then on the
+                  location cannot change.
+                nullable: true
+                type: string
+              location:
+                description: The claim or the S3 path.
+                nullable: true
+                type: string
+            type: object
+        title: StorageVolume
+        type: object
+        x-kubernetes-validations:
+        - message: >-
+            a name has up to 40 lowercase letters, digits and '-', begins with a letter,
+            and does not end with '-'
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
+        - message: the volume is in use, and its data would not move; declare another StorageVolume
+          rule: "!oldSelf.?status.?id.hasValue() || ((has(self.spec.claim) && has(self.spec.claim.existing)) == (has(oldSelf.spec.claim) && has(oldSelf.spec.claim.existing)) && has(self.spec.s3) == has(oldSelf.spec.s3) && (!(has(self.spec.claim) && has(self.spec.claim.existing)) || self.spec.claim.existing == oldSelf.spec.claim.existing) && (!has(self.spec.s3) || (self.spec.s3.bucket == oldSelf.spec.s3.bucket && self.spec.s3.prefix == oldSelf.spec.s3.prefix)))"
+    served: true
+    storage: true
+    subresources:
+      status: {}
