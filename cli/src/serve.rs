@@ -158,7 +158,13 @@ async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
         None => VolumeLocation::Folder(args.volume.clone()),
     };
     let grpc = TcpIncoming::from(grpc).with_nodelay(Some(true));
-    Ok(Parts { contact, volume: Volume::open(&location).await?, credentials, grpc, metrics })
+    let volume = Volume::open(&location).await?;
+    if let Some(wanted) = args.volume_id.as_ref().filter(|id| **id != volume.id().to_string()) {
+        bail!(StorageError::Unusable(format!(
+            "{location} is not the volume {wanted}, which holds this cluster's data"
+        )));
+    }
+    Ok(Parts { contact, volume, credentials, grpc, metrics })
 }
 
 fn serve_probes(listener: TcpListener, process: Arc<dyn Probed>) {

@@ -35,6 +35,9 @@ pub(crate) struct Process {
     /// A folder that all processes share, or s3://BUCKET/PREFIX
     #[arg(long)]
     pub(crate) volume: PathBuf,
+    /// Refuse a volume that does not have this id, such as an empty one
+    #[arg(long, value_name = "ID")]
+    pub(crate) volume_id: Option<String>,
     /// The S3 region [default: AWS_REGION, else us-east-1]
     #[arg(long, value_name = "REGION")]
     pub(crate) s3_region: Option<String>,

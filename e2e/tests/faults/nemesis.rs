@@ -9,6 +9,8 @@ use crate::world::{NODES, World};
 #[derive(Clone, Copy, Debug)]
 enum Fault {
     Crash,
+    /// A node is told to stop, so that other faults meet its hand-over.
+    Stop,
     /// The process stays away until the next healing.
     PowerOff,
     CrashAll,
@@ -24,7 +26,8 @@ enum Fault {
     ForceDeleteInTheDark,
 }
 
-const FAULTS: [Fault; 10] = [
+const FAULTS: [Fault; 11] = [
+    Fault::Stop,
     Fault::Crash,
     Fault::PowerOff,
     Fault::CrashAll,
@@ -58,25 +61,27 @@ impl Nemesis {
 
     fn strike(&mut self, world: &mut World) {
         let fault = *FAULTS.choose(&mut self.0).unwrap();
-        let only_nodes = matches!(fault, Fault::ForceDelete | Fault::ForceDeleteInTheDark);
+        let is_forced = matches!(fault, Fault::ForceDelete | Fault::ForceDeleteInTheDark);
+        let only_nodes = is_forced || matches!(fault, Fault::Stop);
         let victim =
             self.0.random_range(0..if only_nodes { NODES.len() } else { world.hosts.len() });
         let (address, other) =
             (world.hosts[victim].address, world.hosts.choose(&mut self.0).unwrap().address);
         println!("{:>8.3?} {fault:?} {address}", world.now);
 
-        if matches!(fault, Fault::CutOff) || only_nodes {
+        if matches!(fault, Fault::CutOff) || is_forced {
             for host in &world.hosts {
                 world.network.cut(address, host.address);
                 world.network.cut(host.address, address);
             }
         }
-        if only_nodes {
+        if is_forced {
             world.report_gone(victim);
         }
         let host = &mut world.hosts[victim];
         match fault {
             Fault::Crash => host.crash(),
+            Fault::Stop => host.stop(),
             Fault::PowerOff => {
                 host.crash();
                 host.down = true;

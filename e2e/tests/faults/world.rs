@@ -34,6 +34,8 @@ struct Life {
     born: Duration,
     main: JoinHandle<()>,
     node: Arc<Mutex<Option<Arc<Node>>>>,
+    /// Set once it has been told to stop.
+    leaving: Option<JoinHandle<()>>,
 }
 
 impl Life {
@@ -49,7 +51,7 @@ impl Life {
         let node = Arc::new(Mutex::default());
         let (origin, main) =
             (runtime.block_on(async { Instant::now() }), runtime.spawn(main(node.clone())));
-        Self { runtime, origin, born, main, node }
+        Self { runtime, origin, born, main, node, leaving: None }
     }
 
     /// Runs until `now`. Time that it was paused for passes first, with no task running.
@@ -77,6 +79,13 @@ pub(crate) struct Host {
 impl Host {
     pub(crate) fn crash(&mut self) {
         self.life = None;
+    }
+
+    /// Does to a node what SIGTERM would.
+    pub(crate) fn stop(&mut self) {
+        let Some(life) = &mut self.life else { return };
+        let Some(node) = life.node.lock().clone() else { return };
+        life.leaving = Some(life.runtime.spawn(async move { node.leave(LEASE / 8).await }));
     }
 
     fn node<T>(&self, ask: impl FnOnce(&Node) -> T) -> Option<T> {
@@ -189,6 +198,8 @@ impl World {
             life.step(self.now);
             if life.main.is_finished() {
                 life.runtime.block_on(&mut life.main).expect("a process panicked");
+                host.crash();
+            } else if life.leaving.as_ref().is_some_and(JoinHandle::is_finished) {
                 host.crash();
             }
         }

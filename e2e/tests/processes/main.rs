@@ -2,11 +2,14 @@
 #![allow(clippy::unwrap_used)]
 
 mod bad_input;
+mod by_hand;
 mod cache;
 mod cli;
 mod damage;
 mod failover;
 mod grpc;
+mod hand_over;
+mod load;
 mod objects;
 mod tree;
 

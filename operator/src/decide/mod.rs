@@ -59,7 +59,7 @@ pub enum Health {
     /// No.
     #[default]
     Down,
-    /// It and its back end disagree, or it does not answer.
+    /// It and its back end disagree, it does not answer, or it reports a problem.
     Doubtful,
     /// Yes.
     Ready,
@@ -116,8 +116,8 @@ pub fn decide(cluster: &Cluster, observed: &[(String, Observed)]) -> Vec<Action>
     actions.extend(sets.iter().flat_map(Members::missing).map(Action::Start));
 
     let is_stopping = |(_, state): &(String, _)| *state == Observed::Stopping { overdue: false };
-    if actions.is_empty() && !observed.iter().any(is_stopping) {
-        actions = change_one(&sets);
+    if !observed.iter().any(is_stopping) && !actions.iter().any(|a| matches!(a, Action::Stop(_))) {
+        actions.extend(change_one(&sets));
     }
     actions
 }
@@ -232,11 +232,16 @@ impl<'a> Members<'a> {
             (p.fit == Fit::Current, p.health, !is_leaving(p), p.drain.is_none(), p.leads, number)
         })?;
         let others_ready = self.ready() - usize::from(process.health == Health::Ready);
-        // One that is down may come back. It is not traded for one whose new spec has not run.
-        let new_spec_runs =
-            self.running().all(|(_, p)| p.fit != Fit::Current || p.health == Health::Ready);
-        let is_no_loss =
-            process.health == Health::Down && (process.fit == Fit::Current || new_spec_runs);
+        // One that is not ready may come back. It is not traded for one whose spec has not run.
+        let current = || self.running().filter(|(_, p)| p.fit == Fit::Current);
+        let is_no_loss = match (process.health, process.fit) {
+            (Health::Ready, _) | (Health::Doubtful, Fit::Current) => false,
+            (Health::Down, Fit::Current) => true,
+            (health, _) => {
+                current().all(|(_, p)| p.health == Health::Ready)
+                    && (health == Health::Down || current().next().is_some())
+            }
+        };
         (others_ready >= self.replicas() || is_no_loss).then_some((name, process))
     }
 }

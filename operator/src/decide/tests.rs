@@ -126,6 +126,18 @@ fn a_spec_that_cannot_run_takes_nothing_away_and_gives_way_to_the_next() {
 }
 
 #[test]
+fn a_roll_can_mend_what_keeps_reports_or_answers_from_getting_through() {
+    check("c0:old,down c1:old,down n0 n1 n2 n3:gone", "report n3, start c2");
+    check("c0 c1 n0:old,silent n1:old,silent n2:old,silent n3", "stop n2");
+    check("c0 c1 n0:old,silent n1:old,silent n2:old,silent n3:silent", "");
+}
+
+#[test]
+fn a_set_that_is_short_holds_up_no_other() {
+    check("c0 n0 n1 n2 n3", "start c1, scale_in n3");
+}
+
+#[test]
 fn processes_of_another_volume_stop_before_any_starts() {
     check("c0:foreign n0:foreign", "stop c0, stop n0");
 }

@@ -3,6 +3,7 @@
 use atoll_api::password::{PASSWORD_KEY, Password};
 use k8s_openapi::api::core::v1::{Secret, Service};
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::OwnerReference;
 use kube::ResourceExt;
 use rand::distr::{Alphanumeric, SampleString};
 use serde::de::DeserializeOwned;
@@ -10,10 +11,9 @@ use serde_json::{Value, json};
 
 use super::conditions::Finding;
 use super::labels::{self, Labels};
-use super::pod::GRPC_PORT;
+use super::pod::{GRPC_PORT, Template};
 use super::snapshot::Subject;
 use super::writer::Writer;
-use crate::resolve::ProcessSet;
 
 const PASSWORD_LENGTH: usize = 32;
 
@@ -26,7 +26,7 @@ pub(super) fn metadata(name: &str, labels: Labels, owner: &Subject) -> Value {
     json!({ "name": name, "labels": labels, "ownerReferences": [owner.as_owner()] })
 }
 
-pub(super) fn service(coordinator: &str, set: &ProcessSet, owner: &Subject) -> Service {
+pub(super) fn service(Template { coordinator, set, owner, .. }: &Template) -> Service {
     typed(json!({
         "metadata": metadata(&set.resource, labels::of_set(coordinator, set), owner),
         "spec": {
@@ -39,13 +39,16 @@ pub(super) fn service(coordinator: &str, set: &ProcessSet, owner: &Subject) -> S
     }))
 }
 
-/// Lets one pod be evicted at a time. A lone one may be too: it serves until its replacement does.
-pub(super) fn budget(coordinator: &str, set: &ProcessSet, owner: &Subject) -> PodDisruptionBudget {
+/// Lets one of the `ready_pods` be evicted at a time, even the only one. Pods that must share a
+/// machine can leave it only all together.
+pub(super) fn budget(template: &Template, ready_pods: i32) -> PodDisruptionBudget {
+    let Template { coordinator, set, owner, volume, .. } = template;
+    let all_but_one = (ready_pods.max(set.replicas as i32) - 1).max(0);
     typed(json!({
         "metadata": metadata(&set.prefix(), labels::of_set(coordinator, set), owner),
         "spec": {
             "selector": { "matchLabels": labels::selector(set) },
-            "minAvailable": set.replicas.saturating_sub(1),
+            "minAvailable": if volume.is_on_one_machine() { 0 } else { all_but_one },
             "unhealthyPodEvictionPolicy": "AlwaysAllow",
         },
     }))
@@ -61,27 +64,31 @@ pub(super) fn peer_secret(coordinator: &str) -> String {
     format!("{coordinator}-peer-password")
 }
 
-/// The password in a Secret, which is made if it is missing and never changed.
+/// The password in a Secret, which is made if it is missing and never changed. It has two owners, so
+/// that running pods keep their password when one is deleted and applied again.
 pub(super) async fn password(
     writer: &Writer,
     name: &str,
-    owner: &Subject,
+    owners: [&Subject; 2],
 ) -> Result<Password, Finding> {
+    let owners = owners.map(|owner| OwnerReference { controller: None, ..owner.as_owner() });
     let found = writer.api::<Secret>().get_opt(name).await;
-    let secret =
-        match found.map_err(|e| Finding::refused(&format!("read the Secret `{name}`"), &e))? {
-            Some(secret) => secret,
-            None => {
-                let password = Alphanumeric.sample_string(&mut rand::rng(), PASSWORD_LENGTH);
-                let secret = json!({
-                    "metadata": metadata(name, labels::common(), owner),
-                    "stringData": { PASSWORD_KEY: password },
-                });
-                writer.create(&typed::<Secret>(secret)).await?
-            }
-        };
-    let owner = owner.as_owner();
-    if secret.owner_references().iter().any(|o| o.kind == owner.kind && o.uid != owner.uid) {
+    let secret = match found
+        .map_err(|e| Finding::refused(&format!("read the Secret `{name}`"), &e))?
+    {
+        Some(secret) => secret,
+        None => {
+            let password = Alphanumeric.sample_string(&mut rand::rng(), PASSWORD_LENGTH);
+            let secret = json!({
+                "metadata": { "name": name, "labels": labels::common(), "ownerReferences": owners },
+                "stringData": { PASSWORD_KEY: password },
+            });
+            writer.create(&typed::<Secret>(secret)).await?
+        }
+    };
+    let found = secret.owner_references();
+    if labels::is_managed(&secret) && !found.is_empty() && found.iter().all(|o| !owners.contains(o))
+    {
         let message = format!("the Secret `{name}` of a former Coordinator is about to be deleted");
         return Err(Finding::not_yet("Starting", message));
     }

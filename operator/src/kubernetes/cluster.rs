@@ -15,7 +15,7 @@ use super::snapshot::{self, Snapshot};
 use super::status::SetStatus;
 use super::volume::{Testimony, Usable};
 use super::writer::Writer;
-use super::{children, labels, migration};
+use super::{children, migration};
 use crate::decide::{Action, Observed, decide};
 use crate::resolve::{Cluster, ProcessSet, find};
 
@@ -48,9 +48,10 @@ impl<'a> Reconciler<'a> {
 
         let pods = self.snapshot.pods.iter().filter(|pod| set_of(&pod.name_any()).is_some());
         let seen = join_all(pods.map(|pod| Seen::ask(&peers, pod))).await;
+        let hashes = Vec::from_iter(templates.iter().map(Template::hash));
         let observe = |seen: &Seen| {
-            let wanted = templates[set_of(&seen.name)?].pod(&seen.name);
-            Some((seen.name.clone(), seen.observed(&wanted)))
+            let hash = &hashes[set_of(&seen.name)?];
+            Some((seen.name.clone(), seen.observed(&self.volume.location, hash)))
         };
         let mut observed = Vec::from_iter(seen.iter().filter_map(observe));
         let mut sets =
@@ -66,7 +67,7 @@ impl<'a> Reconciler<'a> {
             }
         }
         for (template, set) in templates.iter().zip(&mut sets) {
-            if let Err(refusal) = self.ensure_children(template).await {
+            if let Err(refusal) = self.ensure_children(template, set.ready_pods).await {
                 set.ready = refusal;
             }
         }
@@ -74,9 +75,12 @@ impl<'a> Reconciler<'a> {
     }
 
     async fn peers(&self) -> Result<Peers, Finding> {
-        let (name, owner) = (self.coordinator.name_any(), self.snapshot.subject(self.coordinator));
-        children::password(self.writer, &children::client_secret(&name), owner).await?;
-        children::password(self.writer, &children::peer_secret(&name), owner).await.map(Peers)
+        let volume = find(&self.snapshot.resources.volumes, &self.coordinator.spec.volume);
+        let volume = self.snapshot.subject(volume.expect("the cluster was resolved from it"));
+        let (name, owners) =
+            (self.coordinator.name_any(), [self.snapshot.subject(self.coordinator), volume]);
+        children::password(self.writer, &children::client_secret(&name), owners).await?;
+        children::password(self.writer, &children::peer_secret(&name), owners).await.map(Peers)
     }
 
     fn template(&self, set: &'a ProcessSet) -> Template<'a> {
@@ -122,8 +126,8 @@ impl<'a> Reconciler<'a> {
         let (writer, name) = (self.writer, action.subject());
         let seen = all.iter().find(|seen| seen.name == name);
         let event = match (&action, seen) {
-            (Action::Start(_), _) => {
-                writer.create(&template.pod(name)).await?;
+            (Action::Start(process), _) => {
+                writer.create(&template.pod(process)).await?;
                 Finding::holds("PodCreated", format!("made the pod {name}"))
             }
             (Action::Stop(_), Some(seen)) => {
@@ -141,9 +145,14 @@ impl<'a> Reconciler<'a> {
                 Finding::holds("PodKept", format!("{name} takes its share again"))
             }
             (Action::ReportGone(_, node), _) => {
-                let coordinators = all.iter().filter(|s| !is_node(s.pod) && s.answer.is_ok());
+                let can_act =
+                    |s: &&Seen| !is_node(s.pod) && s.answer.as_ref().is_ok_and(|a| a.ready);
                 // One that does not hear it goes by the node's silence.
-                join_all(coordinators.map(|seen| peers.report_gone(seen.pod, *node))).await;
+                let reports =
+                    all.iter().filter(can_act).map(|seen| peers.report_gone(seen.pod, *node));
+                if join_all(reports).await.iter().all(Result::is_err) {
+                    return Ok(());
+                }
                 Finding::holds("ReportedGone", format!("told the coordinators that {name} is gone"))
             }
             (Action::Stop(_) | Action::Restore(_), _) => return Ok(()),
@@ -152,20 +161,20 @@ impl<'a> Reconciler<'a> {
         Ok(())
     }
 
-    async fn ensure_children(&self, template: &Template<'_>) -> Result<(), Finding> {
-        let Template { coordinator, set, owner, .. } = template;
-        self.writer.ensure(children::budget(coordinator, set, owner)).await?;
-        if set.is_nodes() {
-            self.writer.ensure(children::service(coordinator, set, owner)).await?;
+    async fn ensure_children(
+        &self,
+        template: &Template<'_>,
+        ready_pods: i32,
+    ) -> Result<(), Finding> {
+        self.writer.ensure(children::budget(template, ready_pods)).await?;
+        if template.set.is_nodes() {
+            self.writer.ensure(children::service(template)).await?;
         }
         Ok(())
     }
 
     fn testimony(&self, seen: &[Seen]) -> Testimony {
-        let is_on_volume = |seen: &&Seen| {
-            seen.pod.annotations().get(labels::VOLUME) == Some(&self.volume.location)
-        };
-        let witnesses = || seen.iter().filter(is_on_volume);
+        let witnesses = || seen.iter().filter(|seen| seen.is_on(&self.volume.location));
         let answer = witnesses().flat_map(|seen| &seen.answer).next();
         Testimony {
             id: answer.map(|answer| VolumeId(answer.volume).to_string()),

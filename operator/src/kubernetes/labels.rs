@@ -17,9 +17,9 @@ const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
 const COMPONENT: &str = "app.kubernetes.io/component";
 pub(super) const COORDINATOR: &str = "atoll.dev/coordinator";
 pub(super) const GROUP: &str = "atoll.dev/group";
-/// On a pod: a hash of all that the operator put into it.
+/// On a pod: a hash of all that it has in common with the others of its set.
 pub(super) const SPEC_HASH: &str = "atoll.dev/spec-hash";
-/// On a pod: where its volume is.
+/// A pod's annotation of where its volume is.
 pub(super) const VOLUME: &str = "atoll.dev/volume";
 
 pub(super) fn from<const N: usize>(pairs: [(&str, &str); N]) -> Labels {

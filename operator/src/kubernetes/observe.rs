@@ -3,6 +3,7 @@
 use atoll_api::internal::InspectResponse;
 use atoll_placement::Member;
 use k8s_openapi::api::core::v1::{ContainerState, ContainerStatus, Pod, PodCondition};
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
@@ -33,16 +34,17 @@ impl<'a> Seen<'a> {
         Self { pod, name: pod.name_any(), answer }
     }
 
-    /// `wanted` is the pod as it would be made now.
-    pub(super) fn observed(&self, wanted: &Pod) -> Observed {
+    /// `location` and `hash` are those that the pod would get now.
+    pub(super) fn observed(&self, location: &str, hash: &str) -> Observed {
         if self.pod.metadata.deletion_timestamp.is_some() {
             return Observed::Stopping { overdue: is_overdue(self.pod) };
         }
-        if has_failed(self.pod) {
+        if has_failed(self.pod) && !is_young(self.pod) {
             return Observed::Failed;
         }
-        let differs = |key| self.pod.annotations().get(key) != wanted.annotations().get(key);
-        let fit = match (differs(labels::VOLUME), differs(labels::SPEC_HASH)) {
+        let is_foreign = !self.is_on(location);
+        let is_outdated = !labels::has(self.pod, labels::SPEC_HASH, hash);
+        let fit = match (is_foreign, is_outdated) {
             (true, _) => Fit::Foreign,
             (false, true) => Fit::Outdated,
             (false, false) => Fit::Current,
@@ -57,10 +59,16 @@ impl<'a> Seen<'a> {
         })
     }
 
+    pub(super) fn is_on(&self, location: &str) -> bool {
+        self.pod.annotations().get(labels::VOLUME).is_some_and(|own| own == location)
+    }
+
     /// Kubernetes alone is not believed: a pod on a dead machine stays ready for most of a minute.
     pub(super) fn health(&self) -> Health {
         match (is_ready(self.pod), self.answer.as_ref().is_ok_and(|answer| answer.ready)) {
-            (true, true) => Health::Ready,
+            (true, true) if self.answer.iter().all(|answer| answer.problem.is_none()) => {
+                Health::Ready
+            }
             (false, false) => Health::Down,
             _ => Health::Doubtful,
         }
@@ -89,6 +97,10 @@ impl<'a> Seen<'a> {
         {
             let why = scheduled.message.as_deref().unwrap_or_default();
             return Some(("Unschedulable", format!("no Kubernetes node takes {name}: {why}")));
+        }
+        if has_failed(self.pod) {
+            let why = self.pod.status.as_ref()?.message.as_deref().unwrap_or_default();
+            return Some(("CannotStart", format!("the kubelet has given {name} up: {why}")));
         }
         let container = container(self.pod)?;
         let waiting = container.state.as_ref().and_then(|state| state.waiting.as_ref());
@@ -169,6 +181,12 @@ fn has_ended(pod: &Pod) -> bool {
 fn has_failed(pod: &Pod) -> bool {
     let phase = pod.status.as_ref().and_then(|status| status.phase.as_deref());
     matches!(phase, Some("Failed" | "Succeeded"))
+}
+
+/// A pod that a kubelet refuses fails at once, and so would its replacement. It stays a while.
+fn is_young(pod: &Pod) -> bool {
+    let age = |made: Time| Timestamp::now().duration_since(made.0);
+    pod.creation_timestamp().is_some_and(|made| age(made).as_secs() < 30)
 }
 
 /// The timestamp of a deletion is the end of its grace period.

@@ -1,7 +1,7 @@
 //! The Pod of a process.
 
 use atoll_api::quantity::ByteSize;
-use atoll_api::resources::{AccessMode, PodSettings};
+use atoll_api::resources::PodSettings;
 use k8s_openapi::api::core::v1::{
     Affinity, Pod, PodSecurityContext, ResourceRequirements, Toleration,
 };
@@ -36,23 +36,39 @@ pub(super) struct Template<'a> {
 }
 
 impl Template<'_> {
-    /// The pod named `name`. Its annotation [`labels::SPEC_HASH`] changes with anything in it.
-    pub(super) fn pod(&self, name: &str) -> Pod {
-        let mut labels = self.settings.labels.clone();
-        labels.extend(labels::of_set(self.coordinator, self.set));
-        let mut pod: Pod = typed(
-            json!({ "metadata": metadata(name, labels, self.owner), "spec": self.spec(name) }),
-        );
-        pod.annotations_mut().extend(self.settings.annotations.clone());
-        pod.annotations_mut().insert(labels::VOLUME.into(), self.volume.location.clone());
-
-        // A pod reads the S3 credentials only when it starts.
-        let hash = xxh3_64(json!([pod, self.volume.credentials_hash]).to_string().as_bytes());
-        pod.annotations_mut().insert(labels::SPEC_HASH.into(), format!("{hash:016x}"));
+    /// The pod of a process.
+    pub(super) fn pod(&self, process: &Process) -> Pod {
+        let mut arguments = self.arguments(process);
+        // An address that has come to lead elsewhere must not give the Service a second volume.
+        arguments.extend(self.volume.id.iter().map(|id| format!("--volume-id={id}")));
+        let mut pod = self.build(&process.name, arguments);
+        pod.labels_mut().insert(labels::SPEC_HASH.into(), self.hash());
         pod
     }
 
-    fn spec(&self, name: &str) -> Value {
+    /// Changes with anything that a running pod should be replaced for.
+    pub(super) fn hash(&self) -> String {
+        let first = self.set.processes().next().expect("there is no last process");
+        let pod = self.build("", self.arguments(&first));
+        // A pod reads the S3 credentials only when it starts.
+        let text = json!([pod, self.volume.credentials_hash]).to_string();
+        format!("{:016x}", xxh3_64(text.as_bytes()))
+    }
+
+    fn build(&self, name: &str, arguments: Vec<String>) -> Pod {
+        let mut labels = self.settings.labels.clone();
+        labels.extend(labels::of_set(self.coordinator, self.set));
+        let metadata = metadata(name, labels, self.owner);
+        let mut pod: Pod = typed(json!({ "metadata": metadata, "spec": self.spec(arguments) }));
+        let annotations = pod.annotations_mut();
+        // It would otherwise keep any machine with the pod of a controller that it does not know.
+        annotations.insert("cluster-autoscaler.kubernetes.io/safe-to-evict".into(), "true".into());
+        annotations.extend(self.settings.annotations.clone());
+        annotations.insert(labels::VOLUME.into(), self.volume.location.clone());
+        pod
+    }
+
+    fn spec(&self, arguments: Vec<String>) -> Value {
         let settings = &self.settings;
         let secret = |volume, name| json!({ "name": volume, "secret": { "secretName": name } });
         let mut volumes = vec![
@@ -64,7 +80,7 @@ impl Template<'_> {
                 .push(json!({ "name": "volume", "persistentVolumeClaim": { "claimName": name } }));
         }
         json!({
-            "containers": [self.container(name, &volumes)],
+            "containers": [self.container(arguments, &volumes)],
             "volumes": volumes,
             "terminationGracePeriodSeconds": 30,
             "automountServiceAccountToken": false,
@@ -80,7 +96,7 @@ impl Template<'_> {
         })
     }
 
-    fn container(&self, name: &str, volumes: &[Value]) -> Value {
+    fn container(&self, arguments: Vec<String>, volumes: &[Value]) -> Value {
         let mount = |volume: &Value| {
             let name = volume["name"].as_str().unwrap_or_default();
             json!({ "name": name, "mountPath": format!("/atoll/{name}") })
@@ -100,7 +116,7 @@ impl Template<'_> {
         json!({
             "name": CONTAINER,
             "image": self.image,
-            "args": self.arguments(name),
+            "args": arguments,
             "env": Vec::from_iter(env),
             "envFrom": credentials.map(|name| json!([{ "secretRef": { "name": name } }])),
             "ports": [
@@ -122,8 +138,8 @@ impl Template<'_> {
         })
     }
 
-    fn arguments(&self, name: &str) -> Vec<String> {
-        let mut arguments = Process { name: name.into(), set: self.set.clone() }.arguments();
+    fn arguments(&self, process: &Process) -> Vec<String> {
+        let mut arguments = process.arguments();
         arguments.extend([
             "--advertise=$(POD_IP)".into(),
             format!("--listen=:{GRPC_PORT}"),
@@ -186,13 +202,18 @@ impl Template<'_> {
     fn affinity(&self) -> Affinity {
         let term =
             |labels, key| json!({ "labelSelector": { "matchLabels": labels }, "topologyKey": key });
-        let apart = |weight, key| json!({ "weight": weight, "podAffinityTerm": term(labels::selector(self.set), key) });
+        let apart = |weight, key| {
+            let mut term: Value = term(labels::selector(self.set), key);
+            // The pods that a roll is about to remove do not count.
+            term["matchLabelKeys"] = json!([labels::SPEC_HASH]);
+            json!({ "weight": weight, "podAffinityTerm": term })
+        };
         let mut affinity = self.settings.affinity.clone().unwrap_or_default();
         affinity.pod_anti_affinity.get_or_insert_with(|| {
             let terms = [apart(100, HOSTNAME), apart(50, "topology.kubernetes.io/zone")];
             typed(json!({ "preferredDuringSchedulingIgnoredDuringExecution": terms }))
         });
-        if let Mount::Claim { access: AccessMode::ReadWriteOnce, .. } = self.volume.mount {
+        if self.volume.is_on_one_machine() {
             let cluster = labels::from([(labels::COORDINATOR, self.coordinator)]);
             let together = affinity.pod_affinity.get_or_insert_default();
             let terms = &mut together.required_during_scheduling_ignored_during_execution;

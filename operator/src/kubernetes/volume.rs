@@ -18,10 +18,18 @@ use crate::resolve::{claim_name, location};
 pub(super) struct Usable {
     pub(super) location: String,
     pub(super) mount: Mount,
+    /// The id on it, once a coordinator has opened it.
+    pub(super) id: Option<String>,
     /// Changes with the S3 credentials.
     pub(super) credentials_hash: u64,
     /// What is amiss all the same.
     pub(super) caveat: Option<Finding>,
+}
+
+impl Usable {
+    pub(super) fn is_on_one_machine(&self) -> bool {
+        matches!(self.mount, Mount::Claim { access: AccessMode::ReadWriteOnce, .. })
+    }
 }
 
 pub(super) enum Mount {
@@ -41,8 +49,13 @@ pub(super) async fn prepare(
     writer: &Writer,
     volume: &StorageVolume,
 ) -> kube::Result<Result<Usable, Finding>> {
-    let usable =
-        |mount| Usable { location: location(volume), mount, credentials_hash: 0, caveat: None };
+    let usable = |mount| Usable {
+        location: location(volume),
+        id: known_id(volume),
+        mount,
+        credentials_hash: 0,
+        caveat: None,
+    };
     if let Some(s3) = &volume.spec.s3 {
         let hash = match &s3.credentials_secret {
             Some(name) => credentials_hash(name, writer.api().get_opt(name).await?),
@@ -74,7 +87,7 @@ pub(super) fn status(
     prepared: &Result<Usable, Finding>,
     testimony: Testimony,
 ) -> (StorageVolumeStatus, Finding) {
-    let id = testimony.id.or_else(|| volume.status.as_ref()?.id.clone());
+    let id = known_id(volume).or(testimony.id);
     let ready = match prepared {
         Err(finding) | Ok(Usable { caveat: Some(finding), .. }) => finding.clone(),
         Ok(usable) => testimony.fault.unwrap_or_else(|| match (&usable.mount, &id) {
@@ -86,6 +99,10 @@ pub(super) fn status(
         }),
     };
     (StorageVolumeStatus { location: Some(location(volume)), id, conditions: Vec::new() }, ready)
+}
+
+fn known_id(volume: &StorageVolume) -> Option<String> {
+    volume.status.as_ref()?.id.clone()
 }
 
 fn credentials_hash(name: &str, secret: Option<Secret>) -> Result<u64, Finding> {
@@ -114,7 +131,7 @@ async fn make_claim(
     let name = claim_name(volume);
     let advice = if spec.existing.is_some() {
         "make it, or correct spec.claim.existing"
-    } else if volume.status.as_ref().is_some_and(|status| status.id.is_some()) {
+    } else if known_id(volume).is_some() {
         "it held this volume's data, so restore it, or start empty by deleting the StorageVolume and \
          applying it again"
     } else {

@@ -40,6 +40,31 @@ async fn a_page_answers_only_under_its_lease() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn no_page_answers_once_the_holder_has_resigned() {
+    let mut holder = holder(1 << 20);
+    holder.admit(MANAGER, grant(1));
+    holder.resign();
+    assert_eq!(answers(&mut holder), [false, false]);
+    holder.admit(MANAGER, grant(2));
+    assert_eq!((answers(&mut holder), holder.takes_pages()), ([false, false], false));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_page_counts_as_load_until_a_whole_window_passes_without_its_use() {
+    let mut holder = holder(1 << 20);
+    holder.admit(MANAGER, grant(1));
+    let page_bytes = holder.used_bytes();
+    for expected in [page_bytes, page_bytes, 0] {
+        assert_eq!(holder.active_bytes(), expected);
+        holder.begin_window();
+    }
+    answers(&mut holder);
+    assert_eq!(holder.active_bytes(), page_bytes);
+    holder.admit(MANAGER, Grant { duplicate: true, ..grant(2) });
+    assert_eq!(holder.active_bytes(), 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_notice_has_the_same_effect_before_and_after_its_grant_arrives() {
     for (position, notice, expected) in [
         (6, changed("d/b"), [false, true]),

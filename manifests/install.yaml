@@ -1,0 +1,2199 @@
+# Installs the operator without Helm. Generated from charts/atoll-operator by e2e/tests/kubernetes.
+apiVersion: v1
+kind: Namespace
+metadata:
+  name: atoll-system
+---
+# Source: atoll-operator/templates/rbac.yaml
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: atoll-operator
+  namespace: "atoll-system"
+  labels:
+    app.kubernetes.io/name: atoll-operator
+    app.kubernetes.io/instance: "atoll-operator"
+    app.kubernetes.io/version: "0.1.0"
+
+---
+# Source: atoll-operator/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+  name: storagevolumes.atoll.dev
+spec:
+  group: atoll.dev
+  names:
+    categories:
+    - atoll
+    kind: StorageVolume
+    plural: storagevolumes
+    shortNames:
+    - asv
+    singular: storagevolume
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .status.location
+      name: Location
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Where the data of an Atoll cluster rests.
+        properties:
+          spec:
+            default: {}
+            description: "Where data rests: in a claim, or in S3. Deleting the resource keeps the data."
+            properties:
+              claim:
+                description: |-
+                  Keep the data in a PersistentVolumeClaim. This is the default. `atoll up` uses a folder
+                  instead.
+                nullable: true
+                properties:
+                  accessMode:
+                    default: ReadWriteMany
+                    description: |-
+                      What the claim must allow. With `ReadWriteOnce` all pods run on one Kubernetes node, which
+                      suits a trial.
+                    enum:
+                    - ReadWriteMany
+                    - ReadWriteOnce
+                    type: string
+                  existing:
+                    description: |-
+                      The name of a claim to use. Unset, the operator makes the claim `NAME-data`, and never
+                      deletes it.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  size:
+                    default: 10Gi
+                    description: The size of the claim to make. Raising it expands the claim, if its class can.
+                    maxLength: 24
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a number and a unit, such as 512Mi or 2Gi
+                      rule: self.matches('^[0-9]+([.][0-9]+)? ?([kKMGT]|[KMGT]i)?B?$')
+                    - message: must be at least 1Mi
+                      rule: "!isQuantity(self) || !quantity(self).isLessThan(quantity('1Mi'))"
+                  storageClassName:
+                    description: "The StorageClass of the claim to make. Unset: the default class."
+                    nullable: true
+                    type: string
+                type: object
+              durability:
+                default: Volume
+                description: |-
+                  Where a write must be before it is acknowledged. With `Volume` it survives the loss of every
+                  node.
+                enum:
+                - Volume
+                type: string
+              s3:
+                description: >-
+                  Keep the data in S3, or in a server that speaks its protocol and honours
+                  `If-None-Match`.
+                nullable: true
+                properties:
+                  bucket:
+                    description: The name of an S3 bucket that exists.
+                    maxLength: 255
+                    minLength: 1
+                    type: string
+                  credentialsSecret:
+                    description: |-
+                      The name of a Secret with the keys `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`. A change
+                      to it rolls the pods. Unset, they need credentials through `pod.serviceAccountName`.
+                      `atoll up` reads its own environment instead.
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  endpoint:
+                    description: The URL of a server other than AWS's own.
+                    maxLength: 512
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must start with https:// or http://
+                      rule: self.matches('^https?://.')
+                  prefix:
+                    default: ""
+                    description: The path within it under which Atoll keeps everything.
+                    maxLength: 512
+                    type: string
+                  region:
+                    description: "The region. Unset: `AWS_REGION`, else `us-east-1`."
+                    nullable: true
+                    type: string
+                required:
+                - bucket
+                type: object
+            type: object
+            x-kubernetes-validations:
+            - message: set claim or s3, not both
+              rule: "!(has(self.claim) && has(self.s3))"
+          status:
+            description: How a volume is doing.
+            nullable: true
+            properties:
+              conditions:
+                description: "`Ready`: the claim is bound or the S3 path has been opened, and no pod reports a fault of it."
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              id:
+                description: |-
+                  The id that is stored on the volume, once a coordinator has opened it. From then on the
+                  location cannot change.
+                nullable: true
+                type: string
+              location:
+                description: The claim or the S3 path.
+                nullable: true
+                type: string
+            type: object
+        title: StorageVolume
+        type: object
+        x-kubernetes-validations:
+        - message: >-
+            a name has up to 40 lowercase letters, digits and '-', begins with a letter,
+            and does not end with '-'
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
+        - message: the volume is in use, and its data would not move; declare another StorageVolume
+          rule: "!oldSelf.?status.?id.hasValue() || ((has(self.spec.claim) && has(self.spec.claim.existing)) == (has(oldSelf.spec.claim) && has(oldSelf.spec.claim.existing)) && has(self.spec.s3) == has(oldSelf.spec.s3) && (!(has(self.spec.claim) && has(self.spec.claim.existing)) || self.spec.claim.existing == oldSelf.spec.claim.existing) && (!has(self.spec.s3) || (self.spec.s3.bucket == oldSelf.spec.s3.bucket && self.spec.s3.prefix == oldSelf.spec.s3.prefix)))"
+    served: true
+    storage: true
+    subresources:
+      status: {}
+
+---
+# Source: atoll-operator/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+  name: coordinators.atoll.dev
+spec:
+  group: atoll.dev
+  names:
+    categories:
+    - atoll
+    kind: Coordinator
+    plural: coordinators
+    shortNames:
+    - aco
+    singular: coordinator
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .status.leader
+      name: Leader
+      type: string
+    - jsonPath: .spec.volume
+      name: Volume
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: The head of an Atoll cluster.
+        properties:
+          spec:
+            description: |-
+              The processes that keep membership and the ownership table of one volume. With the groups that
+              name it, it is one cluster. The clients' password is in the Secret `NAME-credentials`.
+            properties:
+              image:
+                description: "The image of all the cluster's pods. Unset: the operator's own."
+                minLength: 1
+                nullable: true
+                type: string
+              leaseDuration:
+                default: 2s
+                description: |-
+                  How long a node serves after a log append began, from `200ms` to `1m`. A failover takes
+                  one lease after a crash and two after a hang. An append must take well under one.
+                maxLength: 24
+                type: string
+                x-kubernetes-validations:
+                - message: write a number and a unit, from 200ms to 1m, such as 2s
+                  rule: >-
+                    self.matches('^([0-9]+([.][0-9]+)?(ms|s|m))+$') && duration(self) >=
+                    duration('200ms') && duration(self) <= duration('1m')
+              pod:
+                description: Settings of the coordinators' pods.
+                nullable: true
+                properties:
+                  affinity:
+                    description: |-
+                      As in a Pod. Without a `podAntiAffinity`, the pods prefer different Kubernetes nodes and
+                      zones.
+                    properties:
+                      nodeAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                preference:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - preference
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            properties:
+                              nodeSelectorTerms:
+                                items:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                type: array
+                            required:
+                            - nodeSelectorTerms
+                            type: object
+                        type: object
+                      podAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                      podAntiAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                    type: object
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations to add. Changing one rolls the pods, as every setting here does.
+                    type: object
+                  env:
+                    description: Environment variables to add, such as `ATOLL_LOG`.
+                    items:
+                      properties:
+                        name:
+                          type: string
+                        value:
+                          type: string
+                        valueFrom:
+                          properties:
+                            configMapKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                            fieldRef:
+                              properties:
+                                apiVersion:
+                                  type: string
+                                fieldPath:
+                                  type: string
+                              required:
+                              - fieldPath
+                              type: object
+                            resourceFieldRef:
+                              properties:
+                                containerName:
+                                  type: string
+                                divisor:
+                                  nullable: true
+                                  x-kubernetes-int-or-string: true
+                                resource:
+                                  type: string
+                              required:
+                              - resource
+                              type: object
+                            secretKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                          type: object
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  imagePullSecrets:
+                    description: As in a Pod.
+                    items:
+                      properties:
+                        name:
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Labels to add. Those of the resource itself never reach its pods.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: The labels that a Kubernetes node must have.
+                    type: object
+                  priorityClassName:
+                    description: As in a Pod.
+                    nullable: true
+                    type: string
+                  resources:
+                    description: |-
+                      Requests and limits, each in place of the operator's own for that resource. It requests 100m
+                      of CPU for a node and 20m for a coordinator, and sets no CPU limit.
+                    properties:
+                      claims:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            request:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  securityContext:
+                    description: |-
+                      In place of the default, which has 65532 as user, group and `fsGroup`. `runAsNonRoot` and
+                      the runtime's seccomp profile stay unless they are set here.
+                    properties:
+                      appArmorProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      fsGroup:
+                        format: int64
+                        type: integer
+                      fsGroupChangePolicy:
+                        type: string
+                      runAsGroup:
+                        format: int64
+                        type: integer
+                      runAsNonRoot:
+                        type: boolean
+                      runAsUser:
+                        format: int64
+                        type: integer
+                      seLinuxChangePolicy:
+                        type: string
+                      seLinuxOptions:
+                        properties:
+                          level:
+                            type: string
+                          role:
+                            type: string
+                          type:
+                            type: string
+                          user:
+                            type: string
+                        type: object
+                      seccompProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      supplementalGroups:
+                        items:
+                          format: int64
+                          type: integer
+                        type: array
+                      supplementalGroupsPolicy:
+                        type: string
+                      sysctls:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            value:
+                              type: string
+                          required:
+                          - name
+                          - value
+                          type: object
+                        type: array
+                      windowsOptions:
+                        properties:
+                          gmsaCredentialSpec:
+                            type: string
+                          gmsaCredentialSpecName:
+                            type: string
+                          hostProcess:
+                            type: boolean
+                          runAsUserName:
+                            type: string
+                        type: object
+                    type: object
+                  serviceAccountName:
+                    description: As in a Pod, for cloud credentials. The pods never call the Kubernetes API.
+                    nullable: true
+                    type: string
+                  tolerations:
+                    description: |-
+                      As in a Pod. Unless one says otherwise, a pod is replaced 10 s after its Kubernetes node is
+                      marked as not ready or unreachable.
+                    items:
+                      properties:
+                        effect:
+                          type: string
+                        key:
+                          type: string
+                        operator:
+                          type: string
+                        tolerationSeconds:
+                          format: int64
+                          type: integer
+                        value:
+                          type: string
+                      type: object
+                    type: array
+                  topologySpreadConstraints:
+                    description: As in a Pod.
+                    items:
+                      properties:
+                        labelSelector:
+                          properties:
+                            matchExpressions:
+                              items:
+                                properties:
+                                  key:
+                                    type: string
+                                  operator:
+                                    type: string
+                                  values:
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              type: object
+                          type: object
+                        matchLabelKeys:
+                          items:
+                            type: string
+                          type: array
+                        maxSkew:
+                          format: int32
+                          type: integer
+                        minDomains:
+                          format: int32
+                          type: integer
+                        nodeAffinityPolicy:
+                          type: string
+                        nodeTaintsPolicy:
+                          type: string
+                        topologyKey:
+                          type: string
+                        whenUnsatisfiable:
+                          type: string
+                      required:
+                      - maxSkew
+                      - topologyKey
+                      - whenUnsatisfiable
+                      type: object
+                    type: array
+                type: object
+              replicas:
+                default: 2
+                description: How many to run, from 1 to 5. One leads, and the others stand by.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: choose from 1 to 5
+                  rule: self >= 1 && self <= 5
+              volume:
+                description: The name of the `StorageVolume`.
+                maxLength: 253
+                minLength: 1
+                type: string
+            required:
+            - volume
+            type: object
+          status:
+            description: How the coordinators are doing.
+            nullable: true
+            properties:
+              conditions:
+                description: |-
+                  `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
+                  leads.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              leader:
+                description: The pod that leads.
+                nullable: true
+                type: string
+              readyReplicas:
+                default: 0
+                description: How many pods are ready.
+                format: int32
+                type: integer
+              volumeId:
+                description: >-
+                  The id of the volume that the cluster has opened. From then on `volume` cannot
+                  change.
+                nullable: true
+                type: string
+            type: object
+        required:
+        - spec
+        title: Coordinator
+        type: object
+        x-kubernetes-validations:
+        - message: >-
+            a name has up to 40 lowercase letters, digits and '-', begins with a letter,
+            and does not end with '-'
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
+        - message: spec.volume is in use, and its data would not move; declare another Coordinator
+          rule: "!oldSelf.?status.?volumeId.hasValue() || self.spec.volume == oldSelf.spec.volume"
+    served: true
+    storage: true
+    subresources:
+      status: {}
+
+---
+# Source: atoll-operator/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+  name: buddygroups.atoll.dev
+spec:
+  group: atoll.dev
+  names:
+    categories:
+    - atoll
+    kind: BuddyGroup
+    plural: buddygroups
+    shortNames:
+    - bg
+    singular: buddygroup
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Status
+      type: string
+    - jsonPath: .spec.replicas
+      name: Wanted
+      type: integer
+    - jsonPath: .status.readyReplicas
+      name: Serving
+      type: integer
+    - jsonPath: .spec.memory
+      name: Memory
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.conditions[?(@.type=="Ready")].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: Nodes of an Atoll cluster.
+        properties:
+          spec:
+            description: A set of equal nodes, behind a Service of the group's name.
+            properties:
+              cacheSize:
+                description: "The part of `memory` that holds cached pages. Unset: half, or as much as leaves 40Mi."
+                maxLength: 24
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: write a number and a unit, such as 512Mi or 2Gi
+                  rule: self.matches('^[0-9]+([.][0-9]+)? ?([kKMGT]|[KMGT]i)?B?$')
+                - message: must be at least 1Mi
+                  rule: "!isQuantity(self) || !quantity(self).isLessThan(quantity('1Mi'))"
+              consistency:
+                default: Linearizable
+                description: |-
+                  Whether a writer waits for the group's copies. With `Linearizable` a write shows once every
+                  holder has dropped the old value or lost its lease.
+                enum:
+                - Linearizable
+                type: string
+              coordinator:
+                description: The name of the `Coordinator`.
+                maxLength: 253
+                minLength: 1
+                type: string
+              eviction:
+                default: Lottery
+                description: |-
+                  What a node does with the pool's last copy of a page that it must drop. `Lottery` forwards
+                  it to a node drawn by free room, preferring those that use it often.
+                enum:
+                - Lottery
+                type: string
+              image:
+                description: "The image of the nodes. Unset: the coordinator's."
+                minLength: 1
+                nullable: true
+                type: string
+              memory:
+                default: 256Mi
+                description: |-
+                  All the memory of one node, at least `64Mi`. Its pod requests, and is limited to, a quarter
+                  and 32Mi more.
+                maxLength: 24
+                type: string
+                x-kubernetes-validations:
+                - message: write a number and a unit, such as 512Mi or 2Gi
+                  rule: self.matches('^[0-9]+([.][0-9]+)? ?([kKMGT]|[KMGT]i)?B?$')
+                - message: must be at least 64Mi
+                  rule: "!isQuantity(self) || !quantity(self).isLessThan(quantity('64Mi'))"
+              pod:
+                description: Settings of the nodes' pods.
+                nullable: true
+                properties:
+                  affinity:
+                    description: |-
+                      As in a Pod. Without a `podAntiAffinity`, the pods prefer different Kubernetes nodes and
+                      zones.
+                    properties:
+                      nodeAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                preference:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - preference
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            properties:
+                              nodeSelectorTerms:
+                                items:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchFields:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                  type: object
+                                type: array
+                            required:
+                            - nodeSelectorTerms
+                            type: object
+                        type: object
+                      podAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                      podAntiAffinity:
+                        properties:
+                          preferredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                podAffinityTerm:
+                                  properties:
+                                    labelSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    matchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    mismatchLabelKeys:
+                                      items:
+                                        type: string
+                                      type: array
+                                    namespaceSelector:
+                                      properties:
+                                        matchExpressions:
+                                          items:
+                                            properties:
+                                              key:
+                                                type: string
+                                              operator:
+                                                type: string
+                                              values:
+                                                items:
+                                                  type: string
+                                                type: array
+                                            required:
+                                            - key
+                                            - operator
+                                            type: object
+                                          type: array
+                                        matchLabels:
+                                          additionalProperties:
+                                            type: string
+                                          type: object
+                                      type: object
+                                    namespaces:
+                                      items:
+                                        type: string
+                                      type: array
+                                    topologyKey:
+                                      type: string
+                                  required:
+                                  - topologyKey
+                                  type: object
+                                weight:
+                                  format: int32
+                                  type: integer
+                              required:
+                              - podAffinityTerm
+                              - weight
+                              type: object
+                            type: array
+                          requiredDuringSchedulingIgnoredDuringExecution:
+                            items:
+                              properties:
+                                labelSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                matchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                mismatchLabelKeys:
+                                  items:
+                                    type: string
+                                  type: array
+                                namespaceSelector:
+                                  properties:
+                                    matchExpressions:
+                                      items:
+                                        properties:
+                                          key:
+                                            type: string
+                                          operator:
+                                            type: string
+                                          values:
+                                            items:
+                                              type: string
+                                            type: array
+                                        required:
+                                        - key
+                                        - operator
+                                        type: object
+                                      type: array
+                                    matchLabels:
+                                      additionalProperties:
+                                        type: string
+                                      type: object
+                                  type: object
+                                namespaces:
+                                  items:
+                                    type: string
+                                  type: array
+                                topologyKey:
+                                  type: string
+                              required:
+                              - topologyKey
+                              type: object
+                            type: array
+                        type: object
+                    type: object
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations to add. Changing one rolls the pods, as every setting here does.
+                    type: object
+                  env:
+                    description: Environment variables to add, such as `ATOLL_LOG`.
+                    items:
+                      properties:
+                        name:
+                          type: string
+                        value:
+                          type: string
+                        valueFrom:
+                          properties:
+                            configMapKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                            fieldRef:
+                              properties:
+                                apiVersion:
+                                  type: string
+                                fieldPath:
+                                  type: string
+                              required:
+                              - fieldPath
+                              type: object
+                            resourceFieldRef:
+                              properties:
+                                containerName:
+                                  type: string
+                                divisor:
+                                  nullable: true
+                                  x-kubernetes-int-or-string: true
+                                resource:
+                                  type: string
+                              required:
+                              - resource
+                              type: object
+                            secretKeyRef:
+                              properties:
+                                key:
+                                  type: string
+                                name:
+                                  type: string
+                                optional:
+                                  type: boolean
+                              required:
+                              - key
+                              - name
+                              type: object
+                          type: object
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  imagePullSecrets:
+                    description: As in a Pod.
+                    items:
+                      properties:
+                        name:
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Labels to add. Those of the resource itself never reach its pods.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: The labels that a Kubernetes node must have.
+                    type: object
+                  priorityClassName:
+                    description: As in a Pod.
+                    nullable: true
+                    type: string
+                  resources:
+                    description: |-
+                      Requests and limits, each in place of the operator's own for that resource. It requests 100m
+                      of CPU for a node and 20m for a coordinator, and sets no CPU limit.
+                    properties:
+                      claims:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            request:
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      limits:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        additionalProperties:
+                          x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  securityContext:
+                    description: |-
+                      In place of the default, which has 65532 as user, group and `fsGroup`. `runAsNonRoot` and
+                      the runtime's seccomp profile stay unless they are set here.
+                    properties:
+                      appArmorProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      fsGroup:
+                        format: int64
+                        type: integer
+                      fsGroupChangePolicy:
+                        type: string
+                      runAsGroup:
+                        format: int64
+                        type: integer
+                      runAsNonRoot:
+                        type: boolean
+                      runAsUser:
+                        format: int64
+                        type: integer
+                      seLinuxChangePolicy:
+                        type: string
+                      seLinuxOptions:
+                        properties:
+                          level:
+                            type: string
+                          role:
+                            type: string
+                          type:
+                            type: string
+                          user:
+                            type: string
+                        type: object
+                      seccompProfile:
+                        properties:
+                          localhostProfile:
+                            type: string
+                          type:
+                            type: string
+                        required:
+                        - type
+                        type: object
+                      supplementalGroups:
+                        items:
+                          format: int64
+                          type: integer
+                        type: array
+                      supplementalGroupsPolicy:
+                        type: string
+                      sysctls:
+                        items:
+                          properties:
+                            name:
+                              type: string
+                            value:
+                              type: string
+                          required:
+                          - name
+                          - value
+                          type: object
+                        type: array
+                      windowsOptions:
+                        properties:
+                          gmsaCredentialSpec:
+                            type: string
+                          gmsaCredentialSpecName:
+                            type: string
+                          hostProcess:
+                            type: boolean
+                          runAsUserName:
+                            type: string
+                        type: object
+                    type: object
+                  serviceAccountName:
+                    description: As in a Pod, for cloud credentials. The pods never call the Kubernetes API.
+                    nullable: true
+                    type: string
+                  tolerations:
+                    description: |-
+                      As in a Pod. Unless one says otherwise, a pod is replaced 10 s after its Kubernetes node is
+                      marked as not ready or unreachable.
+                    items:
+                      properties:
+                        effect:
+                          type: string
+                        key:
+                          type: string
+                        operator:
+                          type: string
+                        tolerationSeconds:
+                          format: int64
+                          type: integer
+                        value:
+                          type: string
+                      type: object
+                    type: array
+                  topologySpreadConstraints:
+                    description: As in a Pod.
+                    items:
+                      properties:
+                        labelSelector:
+                          properties:
+                            matchExpressions:
+                              items:
+                                properties:
+                                  key:
+                                    type: string
+                                  operator:
+                                    type: string
+                                  values:
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              type: object
+                          type: object
+                        matchLabelKeys:
+                          items:
+                            type: string
+                          type: array
+                        maxSkew:
+                          format: int32
+                          type: integer
+                        minDomains:
+                          format: int32
+                          type: integer
+                        nodeAffinityPolicy:
+                          type: string
+                        nodeTaintsPolicy:
+                          type: string
+                        topologyKey:
+                          type: string
+                        whenUnsatisfiable:
+                          type: string
+                      required:
+                      - maxSkew
+                      - topologyKey
+                      - whenUnsatisfiable
+                      type: object
+                    type: array
+                type: object
+              replicas:
+                default: 3
+                description: How many nodes to run, up to 1,000.
+                format: int32
+                type: integer
+                x-kubernetes-validations:
+                - message: choose from 0 to 1000
+                  rule: self >= 0 && self <= 1000
+              role:
+                default: Home
+                description: |-
+                  What the nodes do. `Home` nodes reach the volume and own buckets, and all home groups share
+                  one memory pool.
+                enum:
+                - Home
+                type: string
+            required:
+            - coordinator
+            type: object
+            x-kubernetes-validations:
+            - message: cacheSize must leave 40Mi, and a quarter of memory
+              rule: "!has(self.cacheSize) || !isQuantity(self.cacheSize) || !isQuantity(self.memory) || (!quantity(self.memory).sub(quantity(self.cacheSize)).isLessThan(quantity('40Mi')) && quantity(self.memory).sub(quantity(self.cacheSize)).asApproximateFloat() * 4.0 >= quantity(self.memory).asApproximateFloat())"
+          status:
+            description: How a group is doing.
+            nullable: true
+            properties:
+              conditions:
+                description: |-
+                  `Ready`: just the wanted pods run, all ready and up to date. `Available`: at least one is
+                  ready.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              endpoint:
+                description: The Service's gRPC address.
+                type: string
+              readyReplicas:
+                default: 0
+                description: How many of them are ready.
+                format: int32
+                type: integer
+              replicas:
+                default: 0
+                description: How many pods there are, but for those that are stopping.
+                format: int32
+                type: integer
+              selector:
+                description: The label selector of the pods.
+                type: string
+              updatedReplicas:
+                default: 0
+                description: How many of them have the current spec.
+                format: int32
+                type: integer
+            type: object
+        required:
+        - spec
+        title: BuddyGroup
+        type: object
+        x-kubernetes-validations:
+        - message: >-
+            a name has up to 40 lowercase letters, digits and '-', begins with a letter,
+            and does not end with '-'
+          rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
+        - message: spec.coordinator cannot change while the group has pods; scale it to 0 first
+          rule: >-
+            oldSelf.?status.?replicas.orValue(0) == 0 || self.spec.coordinator ==
+            oldSelf.spec.coordinator
+    served: true
+    storage: true
+    subresources:
+      scale:
+        labelSelectorPath: .status.selector
+        specReplicasPath: .spec.replicas
+        statusReplicasPath: .status.replicas
+      status: {}
+
+---
+# Source: atoll-operator/templates/crds.yaml
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    helm.sh/resource-policy: keep
+  name: migrations.atoll.dev
+spec:
+  group: atoll.dev
+  names:
+    categories:
+    - atoll
+    kind: Migration
+    plural: migrations
+    shortNames:
+    - amg
+    singular: migration
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .spec.reason
+      name: Reason
+      type: string
+    - jsonPath: .spec.source
+      name: Source
+      type: string
+    - jsonPath: .status.phase
+      name: Phase
+      type: string
+    - jsonPath: .status.buckets
+      name: Buckets
+      type: integer
+    - jsonPath: .status.bytes
+      name: Bytes
+      type: integer
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.targets
+      name: Targets
+      priority: 1
+      type: string
+    - jsonPath: .status.conditions[0].message
+      name: Message
+      priority: 1
+      type: string
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: A move of buckets between Atoll nodes.
+        properties:
+          spec:
+            description: |-
+              One move of all of a node's buckets to the other nodes. The operator makes one before it removes
+              a pod. Make one to drain a node: it goes on caching and answering, and takes no bucket until its
+              pod is deleted or `atoll drain --undo` is run.
+            properties:
+              reason:
+                default: Drain
+                description: Why the buckets move. `ScaleIn` and `Roll` are the operator's.
+                enum:
+                - Drain
+                - ScaleIn
+                - Roll
+                type: string
+              source:
+                description: The name of the node's pod.
+                maxLength: 253
+                minLength: 1
+                type: string
+            required:
+            - source
+            type: object
+            x-kubernetes-validations:
+            - message: a Migration cannot change; make another
+              rule: self == oldSelf
+          status:
+            description: How far a migration is.
+            nullable: true
+            properties:
+              buckets:
+                default: 0
+                description: How many buckets have moved.
+                format: int32
+                type: integer
+              bytes:
+                default: 0
+                description: About how much they hold, without values over 128 KiB. None of it is copied.
+                format: int64
+                type: integer
+              conditions:
+                description: |-
+                  `Complete`: the source owns no bucket. Its message says what the migration waits for, or why
+                  it failed.
+                items:
+                  properties:
+                    lastTransitionTime:
+                      format: date-time
+                      type: string
+                    message:
+                      type: string
+                    observedGeneration:
+                      format: int64
+                      type: integer
+                    reason:
+                      type: string
+                    status:
+                      type: string
+                    type:
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              phase:
+                default: Pending
+                description: "`Completed` and `Failed` are final. No data is lost when one fails."
+                enum:
+                - Pending
+                - Running
+                - Completed
+                - Failed
+                type: string
+              sourceId:
+                description: The start of the source's process that is being drained.
+                nullable: true
+                type: string
+              targets:
+                description: The nodes that have taken buckets.
+                items:
+                  type: string
+                type: array
+            type: object
+        required:
+        - spec
+        title: Migration
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+
+---
+# Source: atoll-operator/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: atoll-operator
+  labels:
+    app.kubernetes.io/name: atoll-operator
+    app.kubernetes.io/instance: "atoll-operator"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  # The operator never writes a spec.
+  - apiGroups: [atoll.dev]
+    resources: [storagevolumes, coordinators, buddygroups]
+    verbs: [list, watch]
+  - apiGroups: [atoll.dev]
+    resources: [migrations]
+    verbs: [list, watch, create, delete]
+  - apiGroups: [atoll.dev]
+    resources: [storagevolumes/status, coordinators/status, buddygroups/status, migrations/status]
+    verbs: [patch]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list, watch, create, delete]
+  - apiGroups: [""]
+    resources: [services]
+    verbs: [get, list, watch, create, patch]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, list, watch, create, patch]
+  # It cannot delete a claim, and can neither list nor change Secrets.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [get, create, patch]
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, create]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create]
+
+---
+# Source: atoll-operator/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: atoll-operator
+  labels:
+    app.kubernetes.io/name: atoll-operator
+    app.kubernetes.io/instance: "atoll-operator"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: atoll-operator}
+subjects:
+  - {kind: ServiceAccount, name: atoll-operator, namespace: "atoll-system"}
+
+---
+# Source: atoll-operator/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: atoll-operator-election
+  namespace: "atoll-system"
+  labels:
+    app.kubernetes.io/name: atoll-operator
+    app.kubernetes.io/instance: "atoll-operator"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [atoll-operator]
+    verbs: [get, patch]
+
+---
+# Source: atoll-operator/templates/rbac.yaml
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: atoll-operator-election
+  namespace: "atoll-system"
+  labels:
+    app.kubernetes.io/name: atoll-operator
+    app.kubernetes.io/instance: "atoll-operator"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: atoll-operator-election}
+subjects:
+  - {kind: ServiceAccount, name: atoll-operator, namespace: "atoll-system"}
+
+---
+# Source: atoll-operator/templates/deployment.yaml
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: atoll-operator
+  namespace: "atoll-system"
+  labels:
+    app.kubernetes.io/name: atoll-operator
+    app.kubernetes.io/instance: "atoll-operator"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  replicas: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: atoll-operator
+      app.kubernetes.io/instance: "atoll-operator"
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: atoll-operator
+        app.kubernetes.io/name: atoll-operator
+        app.kubernetes.io/version: 0.1.0
+    spec:
+      serviceAccountName: atoll-operator
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile:
+          type: RuntimeDefault
+      containers:
+        - name: operator
+          image: "atoll:0.1.0"
+          imagePullPolicy: IfNotPresent
+          args:
+            - operator
+            - --image=atoll:0.1.0
+            - --lease-name=atoll-operator
+            - --name=$(POD_NAME)
+            - --address=$(POD_IP)
+            - --metrics=:9400
+          env:
+            - name: POD_NAME
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: POD_IP
+              valueFrom: {fieldRef: {fieldPath: status.podIP}}
+          ports:
+            - name: metrics
+              containerPort: 9400
+          # Neither probe depends on the API server.
+          readinessProbe:
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 2
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: {path: /livez, port: metrics}
+            timeoutSeconds: 3
+          resources:
+            limits:
+              memory: 256Mi
+            requests:
+              cpu: 20m
+              memory: 64Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+      tolerations:
+        # Kubernetes would wait five minutes before it replaces an operator whose node is lost.
+        - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
+        - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute, tolerationSeconds: 10}
