@@ -24,7 +24,10 @@ spec:
       name: Status
       type: string
     - jsonPath: .spec.replicas
-      name: Wanted
+      name: Replicas
+      type: integer
+    - jsonPath: .spec.maxReplicas
+      name: Max
       type: integer
     - jsonPath: .status.readyReplicas
       name: Serving
@@ -47,6 +50,15 @@ spec:
           spec:
             description: A set of equal nodes, behind a Service of the group's name.
             properties:
+              access:
+                default: Restricted
+                description: |-
+                  Whether its machines are there for Atoll alone. `General` ones, such as spot machines, own
+                  buckets only while the `Restricted` ones have no room.
+                enum:
+                - Restricted
+                - General
+                type: string
               cacheSize:
                 description: "The part of `memory` that holds cached pages. Unset: half, or as much as leaves 40Mi."
                 maxLength: 24
@@ -83,6 +95,14 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
+              maxReplicas:
+                description: "Up to how many nodes the operator may run when the load needs them. Unset: `replicas`."
+                format: int32
+                nullable: true
+                type: integer
+                x-kubernetes-validations:
+                - message: choose from 0 to 1000
+                  rule: self >= 0 && self <= 1000
               memory:
                 default: 256Mi
                 description: |-
@@ -759,7 +779,7 @@ spec:
                 type: object
               replicas:
                 default: 3
-                description: How many nodes to run, up to 1,000.
+                description: How many nodes to run at least, up to 1,000.
                 format: int32
                 type: integer
                 x-kubernetes-validations:
@@ -779,14 +799,21 @@ spec:
             x-kubernetes-validations:
             - message: cacheSize must leave 40Mi, and a quarter of memory
               rule: "!has(self.cacheSize) || !isQuantity(self.cacheSize) || !isQuantity(self.memory) || (!quantity(self.memory).sub(quantity(self.cacheSize)).isLessThan(quantity('40Mi')) && quantity(self.memory).sub(quantity(self.cacheSize)).asApproximateFloat() * 4.0 >= quantity(self.memory).asApproximateFloat())"
+            - message: maxReplicas must be at least replicas
+              rule: "!has(self.maxReplicas) || self.maxReplicas >= self.replicas"
           status:
             description: How a group is doing.
             nullable: true
             properties:
+              addedReplicas:
+                default: 0
+                description: How many pods beyond `spec.replicas` the load needs.
+                format: int32
+                type: integer
               conditions:
                 description: |-
                   `Ready`: just the wanted pods run, all ready and up to date. `Available`: at least one is
-                  ready.
+                  ready. `HasRoom`: every overload in the cluster has somewhere to go.
                 items:
                   properties:
                     lastTransitionTime:
@@ -819,7 +846,7 @@ spec:
                 type: string
               readyReplicas:
                 default: 0
-                description: How many of them are ready.
+                description: How many pods are ready.
                 format: int32
                 type: integer
               replicas:

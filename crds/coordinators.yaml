@@ -63,6 +63,105 @@ spec:
                   rule: >-
                     self.matches('^([0-9]+([.][0-9]+)?(ms|s|m))+$') && duration(self) >=
                     duration('200ms') && duration(self) <= duration('1m')
+              migration:
+                default:
+                  activeWindow: 60s
+                  cpuDangerLevel: 90
+                  followUse: true
+                  idlersPerStep: 1
+                  padding: 150
+                  safeLevel: 70
+                  splitInto: 4
+                  timeToMigrate: 10s
+                  tolerance: 10
+                description: When buckets move, and where to. A change takes effect without a roll.
+                properties:
+                  activeWindow:
+                    default: 60s
+                    description: |-
+                      Data counts as load for this long after it was read or written, from `2s` to `1h`. It should
+                      span one pass over the working set.
+                    maxLength: 24
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a number and a unit, from 2s to 1h, such as 30s
+                      rule: >-
+                        self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
+                        duration('2s') && duration(self) <= duration('1h')
+                  cpuDangerLevel:
+                    default: 90
+                    description: |-
+                      The percentage of its CPU beyond which a node sheds load. Above `safeLevel`, and up to 100,
+                      at which it never does.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 11 to 100
+                      rule: self >= 11 && self <= 100
+                  followUse:
+                    default: true
+                    description: Whether a range moves to the node that it is used through.
+                    type: boolean
+                  idlersPerStep:
+                    default: 1
+                    description: How many idle nodes or new pods are brought in at a time, from 1 to 100.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 1 to 100
+                      rule: self >= 1 && self <= 100
+                  padding:
+                    default: 150
+                    description: The percentage of that growth to allow for, from 100 to 1,000.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 100 to 1000
+                      rule: self >= 100 && self <= 1000
+                  safeLevel:
+                    default: 70
+                    description: >-
+                      The percentage of a node's cache, and of its CPU, up to which it takes on load.
+                      From 10 to 85.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 10 to 85
+                      rule: self >= 10 && self <= 85
+                  splitInto:
+                    default: 4
+                    description: How many parts a bucket is split into, from 2 to 16.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 2 to 16
+                      rule: self >= 2 && self <= 16
+                  timeToMigrate:
+                    default: 10s
+                    description: |-
+                      How long it takes to start a pod and move buckets to it, from `2s` to `1h`. The memory danger
+                      level lies below a node's capacity by what its load grows in this time, with `padding`.
+                    maxLength: 24
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a number and a unit, from 2s to 1h, such as 30s
+                      rule: >-
+                        self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
+                        duration('2s') && duration(self) <= duration('1h')
+                  tolerance:
+                    default: 10
+                    description: |-
+                      Buckets are split until the loads after a move differ by less than this percentage of
+                      capacity, from 1 to 100. It starts no move.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 1 to 100
+                      rule: self >= 1 && self <= 100
+                type: object
+                x-kubernetes-validations:
+                - message: cpuDangerLevel must be above safeLevel
+                  rule: self.cpuDangerLevel > self.safeLevel
               pod:
                 description: Settings of the coordinators' pods.
                 nullable: true
@@ -748,7 +847,7 @@ spec:
               conditions:
                 description: |-
                   `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
-                  leads.
+                  leads. `HasRoom`: every overload has somewhere to go.
                 items:
                   properties:
                     lastTransitionTime:

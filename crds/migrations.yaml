@@ -23,6 +23,9 @@ spec:
     - jsonPath: .spec.source
       name: Source
       type: string
+    - jsonPath: .status.targets[0]
+      name: Target
+      type: string
     - jsonPath: .status.phase
       name: Phase
       type: string
@@ -39,6 +42,10 @@ spec:
       name: Targets
       priority: 1
       type: string
+    - jsonPath: .spec.why
+      name: Why
+      priority: 1
+      type: string
     - jsonPath: .status.conditions[0].message
       name: Message
       priority: 1
@@ -50,22 +57,58 @@ spec:
         properties:
           spec:
             description: |-
-              One move of all of a node's buckets to the other nodes. The operator makes one before it removes
-              a pod. Make one to drain a node: it goes on caching and answering, and takes no bucket until its
-              pod is deleted or `atoll drain --undo` is run.
+              One move of buckets off a node. The operator makes one for each step of a plan, and before it
+              removes a pod. Make one with only a `source` to drain a node: it goes on caching and answering,
+              and takes no bucket until its pod is deleted or `atoll drain --undo` is run.
             properties:
+              moves:
+                description: |-
+                  The ranges to move, each with a `start`, an `end`, a `target` and its load in `bytes`, as
+                  `atoll plan --json` gives them. Unset: all that the source owns.
+                items:
+                  description: A range of addresses, and the node that is to own it.
+                  properties:
+                    bytes:
+                      default: 0
+                      description: The range's memory load.
+                      format: int64
+                      type: integer
+                    end:
+                      default: ""
+                      description: "The first address beyond the range. Unset: there is none."
+                      type: string
+                    start:
+                      description: "In hexadecimal: a directory's hash, and then perhaps a key."
+                      type: string
+                    target:
+                      description: The name of the node's pod.
+                      type: string
+                  required:
+                  - start
+                  - target
+                  type: object
+                maxItems: 4096
+                type: array
               reason:
                 default: Drain
-                description: Why the buckets move. `ScaleIn` and `Roll` are the operator's.
+                description: Why the buckets move. All but `Drain` are the operator's.
                 enum:
                 - Drain
                 - ScaleIn
                 - Roll
+                - Memory
+                - Cpu
+                - Use
+                - Rebalance
                 type: string
               source:
                 description: The name of the node's pod.
                 maxLength: 253
                 minLength: 1
+                type: string
+              why:
+                description: The same in words.
+                maxLength: 1024
                 type: string
             required:
             - source
@@ -84,12 +127,14 @@ spec:
                 type: integer
               bytes:
                 default: 0
-                description: About how much they hold, without values over 128 KiB. None of it is copied.
+                description: |-
+                  For `moves`, their memory load. For a drain, about how much the buckets hold, without values
+                  over 128 KiB. No stored data is copied.
                 format: int64
                 type: integer
               conditions:
                 description: |-
-                  `Complete`: the source owns no bucket. Its message says what the migration waits for, or why
+                  `Complete`: all has moved. Its message says what the migration waits for, or why
                   it failed.
                 items:
                   properties:

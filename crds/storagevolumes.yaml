@@ -99,6 +99,9 @@ spec:
                     maxLength: 255
                     minLength: 1
                     type: string
+                    x-kubernetes-validations:
+                    - message: give the bucket's name alone, and any path in prefix
+                      rule: "!self.contains('/')"
                   credentialsSecret:
                     description: |-
                       The name of a Secret with the keys `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`. A change
@@ -166,7 +169,7 @@ spec:
                 x-kubernetes-list-type: map
               id:
                 description: |-
-                  The id that is stored on the volume, once a coordinator has opened it. From then on the
+                  The id that is stored on the volume, once a pod has opened it. From then on the
                   location cannot change.
                 nullable: true
                 type: string

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use atoll_placement::{
-    Address, AddressRange, Bucket, BucketId, Contact, Coordinator, CoordinatorId, Epoch, Member,
-    MoveReason, NodeId, SealedLog, Table,
+    Address, AddressRange, Bucket, BucketId, Change, Contact, Coordinator, CoordinatorId, Epoch,
+    INITIAL_BUCKETS, Member, MoveReason, NodeId, Piece, SealedLog, Table, Tenancy,
 };
 use bytes::Bytes;
 
@@ -88,6 +88,9 @@ impl From<MoveReason> for wire::MoveReason {
             MoveReason::ScaleIn => Self::ScaleIn,
             MoveReason::Roll => Self::Roll,
             MoveReason::Stop => Self::Stop,
+            MoveReason::Memory => Self::Memory,
+            MoveReason::Cpu => Self::Cpu,
+            MoveReason::Use => Self::Use,
         }
     }
 }
@@ -100,6 +103,9 @@ impl From<wire::MoveReason> for MoveReason {
             wire::MoveReason::ScaleIn => Self::ScaleIn,
             wire::MoveReason::Roll => Self::Roll,
             wire::MoveReason::Stop => Self::Stop,
+            wire::MoveReason::Memory => Self::Memory,
+            wire::MoveReason::Cpu => Self::Cpu,
+            wire::MoveReason::Use => Self::Use,
         }
     }
 }
@@ -118,32 +124,72 @@ impl wire::SetDrainRequest {
     }
 }
 
+impl From<Tenancy> for wire::Tenancy {
+    fn from(Tenancy { node, bucket, epoch }: Tenancy) -> Self {
+        Self { node: node.0, bucket: bucket.0, epoch: epoch.0 }
+    }
+}
+
+impl From<wire::Tenancy> for Tenancy {
+    fn from(wire::Tenancy { node, bucket, epoch }: wire::Tenancy) -> Self {
+        Self { node: NodeId(node), bucket: BucketId(bucket), epoch: Epoch(epoch) }
+    }
+}
+
 impl From<Bucket> for table::Bucket {
     fn from(bucket: Bucket) -> Self {
-        Self {
+        let mut row = Self {
             id: bucket.id.0,
             start: Some(bucket.start.into()),
             owner: bucket.owner.map(|node| node.0),
             epoch: bucket.epoch.0,
-            moving_to: bucket.moving_to.map(|node| node.0),
             move_reason: bucket.move_reason.map(|reason| wire::MoveReason::from(reason).into()),
             recover_from: bucket.recover_from.iter().map(|node| node.0).collect(),
             created: bucket.created,
+            made_from: bucket.made_from.iter().map(|parent| parent.0).collect(),
+            predecessors: bucket.predecessors.into_iter().map(Into::into).collect(),
+            ..Self::default()
+        };
+        let piece = |p: Piece| table::Piece {
+            start: Some(p.start.into()),
+            target: p.target.map(|node| node.0),
+        };
+        match bucket.change {
+            Some(Change::Move(target)) => row.moving_to = Some(target.0),
+            Some(Change::Split(pieces)) => {
+                row.splitting_into = pieces.into_iter().map(piece).collect()
+            }
+            Some(Change::Merge(other)) => row.merging_with = Some(other.0),
+            None => {}
         }
+        row
     }
 }
 
 impl From<table::Bucket> for Bucket {
-    fn from(bucket: table::Bucket) -> Self {
+    fn from(row: table::Bucket) -> Self {
+        let move_reason = row.move_reason.map(|_| row.move_reason().into());
+        let piece = |p: table::Piece| Piece {
+            start: p.start.unwrap_or_default().into(),
+            target: p.target.map(NodeId),
+        };
+        let change = match (row.moving_to, row.merging_with, row.splitting_into) {
+            (Some(target), ..) => Some(Change::Move(NodeId(target))),
+            (_, Some(other), _) => Some(Change::Merge(BucketId(other))),
+            (.., pieces) if pieces.is_empty() => None,
+            (.., pieces) => Some(Change::Split(pieces.into_iter().map(piece).collect())),
+        };
         Self {
-            id: BucketId(bucket.id),
-            move_reason: bucket.move_reason.map(|_| bucket.move_reason().into()),
-            start: bucket.start.unwrap_or_default().into(),
-            owner: bucket.owner.map(NodeId),
-            epoch: Epoch(bucket.epoch),
-            moving_to: bucket.moving_to.map(NodeId),
-            recover_from: bucket.recover_from.into_iter().map(NodeId).collect(),
-            created: bucket.created,
+            id: BucketId(row.id),
+            start: row.start.unwrap_or_default().into(),
+            owner: row.owner.map(NodeId),
+            epoch: Epoch(row.epoch),
+            change,
+            move_reason,
+            recover_from: row.recover_from.into_iter().map(NodeId).collect(),
+            created: row.created,
+            made_from: row.made_from.into_iter().map(BucketId).collect(),
+            predecessors: row.predecessors.into_iter().map(Into::into).collect(),
         }
     }
 }
@@ -165,6 +211,7 @@ impl From<Table> for wire::Table {
             members: table.members.into_iter().map(Into::into).collect(),
             buckets: table.buckets.into_iter().map(Into::into).collect(),
             sealed: table.sealed.into_iter().map(sealed).collect(),
+            next_bucket: Some(table.next_bucket.0).filter(|next| *next != INITIAL_BUCKETS),
         }
     }
 }
@@ -194,6 +241,7 @@ impl TryFrom<wire::Table> for Table {
             coordinators: table.coordinators.into_iter().map(coordinator).collect(),
             members: table.members.into_iter().map(Into::into).collect(),
             buckets,
+            next_bucket: BucketId(table.next_bucket.unwrap_or(INITIAL_BUCKETS)),
             sealed: table.sealed.into_iter().map(sealed).collect(),
         })
     }

@@ -7,6 +7,7 @@ pub mod headers;
 pub mod limits;
 pub mod net;
 pub mod password;
+mod policy;
 pub mod quantity;
 #[cfg(feature = "resources")]
 pub mod resources;

@@ -1,6 +1,7 @@
 //! Sizes and durations as users write them, in resources and in flags.
 
 use std::fmt;
+use std::ops::RangeInclusive;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -18,6 +19,9 @@ pub enum BadQuantity {
     /// A lease that is too short to keep or too long to wait for.
     #[error("a lease of {0} is out of range; choose from 200ms to 1m")]
     Lease(String),
+    /// A period that is too short to measure over or too long to wait for.
+    #[error("{0} is out of range; choose from 2s to 1h")]
+    Period(String),
 }
 
 const BINARY_UNITS: [(&str, u64); 4] =
@@ -84,20 +88,55 @@ impl FromStr for LeaseDuration {
     type Err = BadQuantity;
 
     fn from_str(text: &str) -> Result<Self, BadQuantity> {
-        let lease = humantime::parse_duration(text.trim())
-            .map_err(|_| BadQuantity::Duration(text.to_owned()))?;
-        let in_range = (Duration::from_millis(200)..=Duration::from_secs(60)).contains(&lease);
-        in_range.then_some(Self(lease)).ok_or_else(|| BadQuantity::Lease(text.to_owned()))
+        duration_within(
+            text,
+            Duration::from_millis(200)..=Duration::from_secs(60),
+            BadQuantity::Lease,
+        )
+        .map(Self)
     }
 }
 
 impl fmt::Display for LeaseDuration {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Period(self.0).fmt(f)
+    }
+}
+
+/// A stretch of time that load is measured or foreseen over, such as `30s`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Period(pub Duration);
+
+impl FromStr for Period {
+    type Err = BadQuantity;
+
+    fn from_str(text: &str) -> Result<Self, BadQuantity> {
+        duration_within(
+            text,
+            Duration::from_secs(2)..=Duration::from_secs(3600),
+            BadQuantity::Period,
+        )
+        .map(Self)
+    }
+}
+
+impl fmt::Display for Period {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.subsec_nanos() {
             0 => write!(f, "{}s", self.0.as_secs()),
             _ => write!(f, "{}ms", self.0.as_millis()),
         }
     }
+}
+
+fn duration_within(
+    text: &str,
+    range: RangeInclusive<Duration>,
+    outside: fn(String) -> BadQuantity,
+) -> Result<Duration, BadQuantity> {
+    let duration = humantime::parse_duration(text.trim())
+        .map_err(|_| BadQuantity::Duration(text.to_owned()))?;
+    range.contains(&duration).then_some(duration).ok_or_else(|| outside(text.to_owned()))
 }
 
 /// Reads a quantity from a string or a bare number.
@@ -137,6 +176,7 @@ macro_rules! serde_as_text {
 
 serde_as_text!(ByteSize);
 serde_as_text!(LeaseDuration);
+serde_as_text!(Period);
 
 #[cfg(test)]
 mod tests {

@@ -2,6 +2,8 @@
 
 mod failover;
 mod memory;
+mod moves;
+mod planner;
 mod pool;
 
 use std::path::PathBuf;
@@ -41,6 +43,10 @@ enum Command {
     },
     /// The share of reads from memory, with data that fits the pool but not one node
     Pool,
+    /// The pause and the misses that moves cause, and how soon ownership follows a hot spot
+    Moves,
+    /// The planner alone: the MBFS paper's simulation, and its time for 1,000 nodes
+    Planner,
 }
 
 const ROUNDS: u8 = 5;
@@ -71,6 +77,8 @@ async fn main() -> anyhow::Result<ExitCode> {
             Command::Failover { rounds: ROUNDS },
             Command::Memory { memory: MEMORY },
             Command::Pool,
+            Command::Moves,
+            Command::Planner,
         ]
     };
     let mut all_met = true;
@@ -80,6 +88,8 @@ async fn main() -> anyhow::Result<ExitCode> {
             Command::Failover { rounds } => failover::measure(setup, rounds).await?,
             Command::Memory { memory } => vec![memory::measure(setup, memory).await?],
             Command::Pool => vec![pool::measure(setup).await?],
+            Command::Moves => moves::measure(setup).await?,
+            Command::Planner => planner::measure(),
         };
         for Figure { name, measured, target, is_met } in figures {
             println!(

@@ -7,6 +7,7 @@ mod drain;
 mod heap;
 mod objects;
 mod output;
+mod plan;
 mod serve;
 mod status;
 mod transfer;
@@ -59,6 +60,7 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         Command::Ls(args) => objects::list(&connection.connect().await?, args).await?,
         Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,
         Command::Export(args) => transfer::export(&connection.connect().await?, args).await?,
+        Command::Plan(args) => plan::run(&connection.connect().await?, args).await?,
         Command::Drain(args) => drain::run(&connection.connect().await?, args).await?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

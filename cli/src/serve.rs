@@ -9,8 +9,8 @@ use anyhow::{Context, bail};
 use atoll_api::net::Dialer;
 use atoll_node::probes::{self, Probed};
 use atoll_node::{
-    Budget, Contact, Coordinator, Credentials, Node, NodeConfig, S3Location, StorageError, Volume,
-    VolumeLocation,
+    Access, Budget, Contact, Coordinator, Credentials, Node, NodeConfig, S3Location, StorageError,
+    Volume, VolumeLocation,
 };
 use atoll_operator::kubernetes::{Operator, Options};
 use tokio::net::TcpListener;
@@ -39,7 +39,16 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
                 prepare(&args.process).await?;
             let (group, lease) = (args.group.clone(), args.process.lease.0);
             tracing::info!(name = contact.name, grpc = contact.grpc, "node starting");
-            let config = NodeConfig { contact, group, lease, budget, credentials };
+            let access = if args.general_access { Access::General } else { Access::Restricted };
+            let config = NodeConfig {
+                contact,
+                group,
+                lease,
+                budget,
+                access,
+                starts_idle: args.start_idle,
+                credentials,
+            };
             anyhow::Ok((Node::open(config, volume, Dialer::default()).await?, grpc, metrics))
         };
         let mut stop = Box::pin(stop_signal()?);

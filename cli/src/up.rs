@@ -54,6 +54,14 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
         Event::Ready => _ = writeln!(io::stdout(), "{greeting}"),
         Event::Ended { name, how } => note(format_args!("{name} ended ({how}); starting it again")),
         Event::Recovered { name } => note(format_args!("{name} is ready again")),
+        Event::Resized { group, nodes, why } => {
+            note(format_args!("{group} goes to {}: {why}", counted(nodes.into(), "node")))
+        }
+        Event::Migrated { source, targets, why, failure } => {
+            let end = failure.map(|failure| format!("; given up: {failure}")).unwrap_or_default();
+            note(format_args!("moved ranges from {source} to {}: {why}{end}", targets.join(", ")));
+        }
+        Event::NoRoom(why) => note(format_args!("{why}; raise maxReplicas or memory")),
         Event::Problem { name, problem } => note(format_args!("{name}: {problem}")),
     };
     let result = tokio::select! {

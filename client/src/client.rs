@@ -9,7 +9,9 @@ use atoll_api::limits;
 use atoll_api::net::Dialer;
 use atoll_api::password::Password;
 use atoll_api::v1::batch_get_response::entry;
-use atoll_api::v1::{BatchGetRequest, DrainRequest, GetRequest, StatRequest, StatusRequest};
+use atoll_api::v1::{
+    BatchGetRequest, DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest,
+};
 use atoll_placement::Address;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -18,7 +20,7 @@ use tonic::{Code, Response, Status};
 
 use crate::error::Checked;
 use crate::routing::{Link, Router};
-use crate::{ClusterStatus, Delete, Download, Error, List, Object, ObjectInfo, Put};
+use crate::{ClusterStatus, Delete, Download, Error, List, Object, ObjectInfo, Plan, Put};
 
 /// How many of a batch's objects that were too large for its reply are read at once.
 const OMITTED_CONCURRENCY: usize = 8;
@@ -209,6 +211,14 @@ impl Client {
             link.cluster().status(link.request(StatusRequest {})).await
         });
         Ok(ClusterStatus::from_wire(status.await?))
+    }
+
+    /// Asks what the cluster would move now, and why. It changes nothing.
+    pub async fn plan(&self) -> Result<Plan, Error> {
+        let plan = self.router.call(None, |link| async move {
+            link.cluster().plan(link.request(PlanRequest {})).await
+        });
+        Ok(Plan::from_wire(plan.await?))
     }
 
     /// Has a node hand all its buckets to the others, and waits until it has. It goes on caching

@@ -22,6 +22,12 @@ pub struct Setup {
     pub program: PathBuf,
     /// How many nodes.
     pub nodes: usize,
+    /// Their group's `maxReplicas`.
+    pub max_nodes: Option<usize>,
+    /// How many more nodes there are with general access, in the group `spot`.
+    pub general_nodes: usize,
+    /// The coordinator's `migration`, as YAML on one line.
+    pub migration: String,
     /// The `memory` of each.
     pub memory: String,
     /// The `cacheSize` of each.
@@ -33,11 +39,15 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// The quickstart, on S3 if the environment names a server.
+    /// The quickstart, on S3 if the environment names a server. Ownership does not follow use, so
+    /// that a test can go through one node and know who owns what.
     pub fn new(program: impl Into<PathBuf>) -> Self {
         Self {
             program: program.into(),
             nodes: 3,
+            max_nodes: None,
+            general_nodes: 0,
+            migration: "{followUse: false}".into(),
             memory: "256Mi".into(),
             cache_size: None,
             lease: "2s".into(),
@@ -59,23 +69,33 @@ impl Setup {
     }
 
     fn manifest(&self, prefix: &str) -> String {
-        let Self { nodes, memory, lease, .. } = self;
+        let Self { nodes, general_nodes, migration, memory, lease, .. } = self;
         let volume = self.s3_endpoint.as_ref().map_or("{}".into(), |endpoint| {
             format!("{{s3: {{bucket: atoll, prefix: '{prefix}', endpoint: '{endpoint}'}}}}")
         });
         let cache =
             self.cache_size.as_ref().map_or(String::new(), |size| format!(", cacheSize: {size}"));
-        let resource = |kind, spec| {
+        let resource = |kind, name, spec| {
             format!(
-                "---\napiVersion: atoll.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: test}}\nspec: {spec}\n"
+                "---\napiVersion: atoll.dev/v1alpha1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {spec}\n"
             )
         };
-        resource("StorageVolume", volume)
-            + &resource("Coordinator", format!("{{volume: test, leaseDuration: {lease}}}"))
-            + &resource(
+        let group = |name, own| {
+            resource(
                 "BuddyGroup",
-                format!("{{coordinator: test, replicas: {nodes}, memory: {memory}{cache}}}"),
+                name,
+                format!("{{coordinator: test, {own}, memory: {memory}{cache}}}"),
             )
+        };
+        let coordinator =
+            format!("{{volume: test, leaseDuration: {lease}, migration: {migration}}}");
+        resource("StorageVolume", "test", volume)
+            + &resource("Coordinator", "test", coordinator)
+            + &group(
+                "test",
+                format!("replicas: {nodes}, maxReplicas: {}", self.max_nodes.unwrap_or(*nodes)),
+            )
+            + &group("spot", format!("replicas: {general_nodes}, access: General"))
     }
 }
 
@@ -164,7 +184,7 @@ impl Cluster {
         self.start().await
     }
 
-    /// Waits until every process is ready, one coordinator leads, and the buckets are even.
+    /// Waits until every process is ready, one coordinator leads, and every node has buckets.
     pub async fn settled(&self) -> anyhow::Result<ClusterStatus> {
         let client = self.client().await?;
         let is_settled = |status: &ClusterStatus| {
@@ -173,8 +193,8 @@ impl Cluster {
                 && status.nodes.iter().all(|node| node.ready)
                 && status.coordinators.iter().all(|coordinator| coordinator.ready)
                 && status.coordinators.iter().any(|coordinator| coordinator.leader)
-                && shares().sum::<u32>() == 16
-                && shares().max() <= shares().min().map(|least| least + 1)
+                && shares().sum::<u32>() >= 16
+                && shares().all(|share| share > 0)
         };
         until("the cluster has settled", async || client.status().await.ok().filter(is_settled))
             .await

@@ -3,9 +3,11 @@
 //! Internal to Atoll. Everything binds loopback, and ends when its handle is dropped.
 
 mod cluster;
+mod ownership;
 mod ports;
 mod second_pass;
 mod watch;
+mod working_set;
 
 use std::time::Duration;
 
@@ -14,9 +16,11 @@ use rand::prelude::*;
 use tokio::time::{Instant, sleep};
 
 pub use self::cluster::{Cluster, Setup, signal};
+pub use self::ownership::Leader;
 pub use self::ports::PortBlock;
 pub use self::second_pass::SecondPass;
 pub use self::watch::{Reads, http_get, metric, peak_memory_bytes};
+pub use self::working_set::WorkingSet;
 
 /// Long enough for a loaded machine. Only a failing test waits this long.
 const PATIENCE: Duration = Duration::from_secs(60);

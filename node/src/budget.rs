@@ -59,6 +59,11 @@ pub struct Budget {
 }
 
 impl Budget {
+    /// How much data the cache can keep, which is the node's capacity to the planner.
+    pub fn capacity_bytes(&self) -> u64 {
+        crate::cache::keepable_bytes(self.cache_bytes) as u64
+    }
+
     /// Shares out `memory`. The cache gets half, or as much as fits, unless `cache` says otherwise.
     pub fn new(memory: ByteSize, cache: Option<ByteSize>) -> Result<Self, BudgetError> {
         if memory < MIN_MEMORY {

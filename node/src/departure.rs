@@ -13,6 +13,8 @@ const HAND_OVER_LIMIT: Duration = Duration::from_secs(20);
 const TAKER_PATIENCE: Duration = Duration::from_secs(10);
 /// How long calls that are under way may take to finish.
 const CALLS_LIMIT: Duration = Duration::from_secs(4);
+/// How long the new owners may go on claiming its pages.
+const CLAIMS_LIMIT: Duration = Duration::from_secs(4);
 const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
 
 impl Node {
@@ -26,9 +28,12 @@ impl Node {
         if timeout(HAND_OVER_LIMIT, self.hand_over()).await != Ok(true) {
             tracing::warn!("stopping with buckets that no node has taken; they will fail over");
         }
-        tokio::join!(sleep(linger), async {
-            _ = timeout(FAREWELL_LIMIT, self.cache.resign()).await
-        });
+        let resign = timeout(FAREWELL_LIMIT, self.cache.resign());
+        let _ = tokio::join!(
+            sleep(linger),
+            resign,
+            timeout(CLAIMS_LIMIT, self.cache.until_claims_end())
+        );
         let _ = timeout(CALLS_LIMIT, self.server.close()).await;
         let _ = timeout(FAREWELL_LIMIT, self.membership.report_gone()).await;
     }
@@ -37,7 +42,8 @@ impl Node {
     async fn hand_over(&self) -> bool {
         let (tables, node) = (&self.router.tables, self.id());
         let is_empty = |table: &Table| table.share_of(node) == 0;
-        let is_moving = |table: &Table| table.buckets_of(node).any(|b| b.moving_to.is_some());
+        let is_moving =
+            |table: &Table| table.buckets_of(node).any(|b| b.targets().next().is_some());
         while !is_empty(&tables.current()) {
             let planned = tables.until(|table| is_empty(table) || is_moving(table));
             if timeout(TAKER_PATIENCE, planned).await.is_err() {

@@ -22,8 +22,9 @@ mod problem;
 mod router;
 pub mod sabotage;
 mod storage;
+mod usage;
 
-pub use atoll_placement::Contact;
+pub use atoll_placement::{Access, Contact};
 pub use budget::{Budget, BudgetError};
 pub use coordinator::Coordinator;
 pub use credentials::{Credentials, CredentialsError};

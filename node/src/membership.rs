@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::internal::{HeartbeatRequest, MoveReason, ReportGoneRequest};
-use atoll_placement::{CoordinatorId, Member};
+use atoll_placement::{Access, CoordinatorId, Member, Stance};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -19,6 +19,7 @@ use crate::storage::tables::Tables;
 
 pub(crate) struct Membership {
     pub(crate) member: Member,
+    stance: Stance,
     tables: Arc<Tables>,
     lease: Arc<Lease>,
     control: Arc<Control>,
@@ -36,13 +37,23 @@ struct Standing {
 impl Membership {
     pub(crate) fn new(
         member: Member,
+        stance: Stance,
         tables: Arc<Tables>,
         lease: Arc<Lease>,
         control: Arc<Control>,
         draining: Arc<Draining>,
     ) -> Self {
         let timing = Timing { lease: member.lease };
-        Self { member, tables, lease, control, draining, timing, standing: Mutex::default() }
+        Self {
+            member,
+            stance,
+            tables,
+            lease,
+            control,
+            draining,
+            timing,
+            standing: Mutex::default(),
+        }
     }
 
     pub(crate) fn is_member(&self) -> bool {
@@ -91,6 +102,8 @@ impl Membership {
             let heartbeat = HeartbeatRequest {
                 member: Some(self.member.clone().into()),
                 joining,
+                general: self.stance.access == Access::General,
+                starts_idle: self.stance.starts_idle,
                 healthy: self.lease.is_valid(),
                 sees_leader: self.sees_leader(),
                 table_version: self.tables.version(),

@@ -1,9 +1,11 @@
 //! The metrics of nodes and coordinators. `docs/monitoring.md` lists them.
 
+use atoll_api::v1::Load;
 use atoll_placement::MoveReason;
 use prometheus::core::Collector;
 use prometheus::{
-    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts,
+    Registry,
 };
 
 use crate::cache::Source;
@@ -11,6 +13,12 @@ use crate::cache::Source;
 /// From a hit in memory to a wait through a failover.
 const SECONDS: [f64; 12] =
     [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 2.5, 10.0];
+
+const LEVELS: [(&str, &str); 3] = [
+    ("load", "What this node's buckets take."),
+    ("safe", "The load up to which this node takes more."),
+    ("danger", "The load beyond which this node sheds some."),
+];
 
 /// Makes metrics and registers them. Their names are constants, so a failure is a bug.
 #[derive(Default)]
@@ -60,9 +68,9 @@ pub(crate) struct NodeMetrics {
     pub(crate) log_append_seconds: Histogram,
     pub(crate) log_backlog_entries: IntGauge,
     pub(crate) buckets: IntGauge,
-    pub(crate) memory_load_bytes: IntGauge,
-    pub(crate) memory_danger_bytes: IntGauge,
-    pub(crate) memory_safe_bytes: IntGauge,
+    /// The load, the safe level and the danger level.
+    memory_levels: [IntGauge; 3],
+    cpu_levels: [Gauge; 3],
     pub(crate) lease_valid: IntGauge,
     migrations: [IntCounter; MoveReason::ALL.len()],
 }
@@ -108,14 +116,10 @@ impl Default for NodeMetrics {
             log_backlog_entries: m
                 .gauge("atoll_log_backlog_entries", "Entries that a successor would replay."),
             buckets: m.gauge("atoll_buckets", "Buckets that this node serves."),
-            memory_load_bytes: m
-                .gauge("atoll_memory_load_bytes", "Last copies of pages that were used lately."),
-            memory_danger_bytes: m.gauge(
-                "atoll_memory_danger_bytes",
-                "The load at which the cache is about to be too small.",
-            ),
-            memory_safe_bytes: m
-                .gauge("atoll_memory_safe_bytes", "The load that leaves room for growth."),
+            memory_levels: LEVELS
+                .map(|(level, help)| m.gauge(&format!("atoll_memory_{level}_bytes"), help)),
+            cpu_levels: LEVELS
+                .map(|(level, help)| m.add(Gauge::new(format!("atoll_cpu_{level}_cores"), help))),
             lease_valid: m.gauge("atoll_lease_valid", "1 while this node's log gives it a lease."),
             migrations: m.counters(
                 "atoll_migrations_total",
@@ -129,6 +133,14 @@ impl Default for NodeMetrics {
 }
 
 impl NodeMetrics {
+    /// Takes the load, the safe level and the danger level.
+    pub(crate) fn set_levels(&self, levels: [Load; 3]) {
+        for ((memory, cpu), level) in self.memory_levels.iter().zip(&self.cpu_levels).zip(levels) {
+            memory.set(level.memory_bytes as i64);
+            cpu.set(level.cpu_cores);
+        }
+    }
+
     pub(crate) fn count_migration(&self, reason: MoveReason) {
         self.migrations[reason as usize].inc();
     }
@@ -145,6 +157,8 @@ pub(crate) struct CoordinatorMetrics {
     pub(crate) members: IntGauge,
     pub(crate) table_version: IntGauge,
     pub(crate) unowned_buckets: IntGauge,
+    pub(crate) buckets: IntGauge,
+    pub(crate) no_room: IntGauge,
 }
 
 impl Default for CoordinatorMetrics {
@@ -157,6 +171,8 @@ impl Default for CoordinatorMetrics {
             ),
             leader: m.gauge("atoll_coordinator_leader", "1 if this coordinator leads."),
             members: m.gauge("atoll_members", "Nodes in the ownership table."),
+            buckets: m.gauge("atoll_table_buckets", "Buckets in the ownership table."),
+            no_room: m.gauge("atoll_no_room", "1 while an overload has nowhere to go."),
             unowned_buckets: m.gauge("atoll_unowned_buckets", "Buckets that no node owns."),
             table_version: m.gauge("atoll_table_version", "The version of the ownership table."),
             registry: m.0,

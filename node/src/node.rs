@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use atoll_api::internal::InspectResponse;
+use atoll_api::internal::{InspectResponse, UsageRequest, UsageResponse};
 use atoll_api::net::{Connection, Dialer};
-use atoll_placement::{Contact, Member, NodeId, Table};
+use atoll_placement::{Access, Contact, Member, NodeId, Stance, Table};
 use futures::Stream;
 use prometheus::Registry;
 use tonic::transport::server::Connected;
@@ -37,6 +37,10 @@ pub struct NodeConfig {
     pub lease: Duration,
     /// Its memory.
     pub budget: Budget,
+    /// Whether it is preferred as an owner.
+    pub access: Access,
+    /// Whether it waits for a plan, instead of taking a first share of the buckets.
+    pub starts_idle: bool,
     /// Who may call it.
     pub credentials: Credentials,
 }
@@ -70,6 +74,7 @@ pub struct Node {
     buckets: Arc<Buckets>,
     /// Set once the node has its first share. Later moves leave it ready.
     has_settled: AtomicBool,
+    capacity_bytes: u64,
 }
 
 impl Node {
@@ -79,7 +84,7 @@ impl Node {
         volume: Volume,
         dialer: Dialer,
     ) -> Result<Arc<Self>, StorageError> {
-        let NodeConfig { contact, group, lease, budget, credentials } = config;
+        let NodeConfig { contact, group, lease, budget, access, starts_idle, credentials } = config;
         let (id, timing) = (NodeId(rand::random()), Timing { lease });
         let metrics = Arc::new(NodeMetrics::default());
         metrics.cache_capacity_bytes.set(budget.cache_bytes as i64);
@@ -125,6 +130,7 @@ impl Node {
             ),
             membership: Arc::new(Membership::new(
                 member,
+                Stance { access, starts_idle, ..Stance::default() },
                 tables,
                 log.lease.clone(),
                 control.clone(),
@@ -133,6 +139,7 @@ impl Node {
             server: Shutdown::default(),
             intake: Pool::new(budget.intake_bytes),
             has_settled: AtomicBool::new(false),
+            capacity_bytes: budget.capacity_bytes(),
             router,
             control,
             cache,
@@ -146,6 +153,18 @@ impl Node {
     /// The id of this start.
     pub fn id(&self) -> NodeId {
         self.router.node
+    }
+
+    pub(crate) fn report_usage(&self, request: UsageRequest) -> UsageResponse {
+        let UsageRequest { sample_bytes, load, safe, danger } = request;
+        self.metrics.set_levels([load, safe, danger].map(Option::unwrap_or_default));
+        // This heeds a container's CPU limit.
+        let cpu_cores = std::thread::available_parallelism().map_or(1, usize::from) as f64;
+        UsageResponse {
+            capacity_bytes: self.capacity_bytes,
+            cpu_cores,
+            ..self.objects.usage.collect(sample_bytes)
+        }
     }
 
     /// Serves the connections in `incoming`. The process should end when this returns, since
@@ -176,10 +195,6 @@ impl Node {
 impl Probed for Node {
     fn metrics(&self) -> &Registry {
         self.metrics.cache_used_bytes.set(self.cache.used_bytes() as i64);
-        let load = self.cache.load();
-        self.metrics.memory_load_bytes.set(load.bytes as i64);
-        self.metrics.memory_danger_bytes.set(load.danger_bytes as i64);
-        self.metrics.memory_safe_bytes.set(load.safe_bytes as i64);
         self.metrics.lease_valid.set(self.log.lease.is_valid().into());
         self.metrics.buffer_used_bytes.set(self.owner.buffer.used_bytes() as i64);
         self.metrics.buckets.set(self.buckets.count() as i64);

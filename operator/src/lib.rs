@@ -1,6 +1,6 @@
 //! Turns resources into running processes: observe, decide, apply.
 //!
-//! Internal to Atoll. [`decide`] is a pure function that knows no back end. Two back ends observe
+//! Internal to Atoll. [`decide`] and [`sizing`] are pure, and know no back end. Two back ends observe
 //! and apply: [`kubernetes`] with Pods, for `atoll operator`, and [`local`] with processes on this
 //! machine, for `atoll up`.
 
@@ -9,4 +9,6 @@ pub mod kubernetes;
 mod last_words;
 pub mod local;
 pub mod manifest;
+mod peers;
 pub mod resolve;
+pub mod sizing;

@@ -1,7 +1,8 @@
 //! Follows the references between resources, and checks what no single field can.
 
+use atoll_api::internal::Policy;
 use atoll_api::quantity::{ByteSize, LeaseDuration};
-use atoll_api::resources::{BuddyGroup, Coordinator, StorageVolume, StorageVolumeSpec};
+use atoll_api::resources::{Access, BuddyGroup, Coordinator, StorageVolume, StorageVolumeSpec};
 use atoll_node::{Budget, BudgetError};
 use kube::ResourceExt;
 
@@ -42,6 +43,8 @@ pub struct Flaw {
 pub struct Cluster {
     /// Where its data rests.
     pub volume: StorageVolumeSpec,
+    /// When its buckets move.
+    pub policy: Policy,
     /// Its coordinators, then its groups.
     pub sets: Vec<ProcessSet>,
 }
@@ -51,8 +54,12 @@ pub struct Cluster {
 pub struct ProcessSet {
     /// The name of the `Coordinator` or the `BuddyGroup`.
     pub resource: String,
-    /// How many should run.
+    /// How many should run at least.
     pub replicas: u32,
+    /// How many more the load needs.
+    pub added: u32,
+    /// How many may run. It is no less than the two together.
+    pub max_replicas: u32,
     /// The cluster's lease.
     pub lease: LeaseDuration,
     /// What they are.
@@ -66,6 +73,8 @@ pub struct Process {
     pub name: String,
     /// What it is one of.
     pub set: ProcessSet,
+    /// Whether it waits for a plan, instead of taking a first share of the buckets.
+    pub starts_idle: bool,
 }
 
 /// What a process is.
@@ -79,6 +88,8 @@ pub enum Role {
         memory: ByteSize,
         /// The part that holds pages.
         cache_size: Option<ByteSize>,
+        /// Whether it is preferred as an owner.
+        access: Access,
     },
 }
 
@@ -90,6 +101,11 @@ impl Cluster {
 }
 
 impl ProcessSet {
+    /// How many should run.
+    pub fn wanted(&self) -> u32 {
+        self.replicas + self.added
+    }
+
     /// `coordinator` or `node`, which is also the command that runs one.
     pub fn component(&self) -> &'static str {
         if self.is_nodes() { "node" } else { "coordinator" }
@@ -111,6 +127,7 @@ impl ProcessSet {
         (0..).map(|number| Process {
             name: format!("{}-{number}", self.prefix()),
             set: self.clone(),
+            starts_idle: false,
         })
     }
 
@@ -123,15 +140,17 @@ impl ProcessSet {
 impl Process {
     /// The arguments of `atoll` that make it this process. A back end adds its ports and volume.
     pub fn arguments(&self) -> Vec<String> {
-        let Self { name, set } = self;
+        let Self { name, set, starts_idle } = self;
         let mut arguments = vec![
             set.component().into(),
             format!("--name={name}"),
             format!("--lease={}", set.lease),
         ];
-        if let Role::Node { memory, cache_size } = set.role {
+        if let Role::Node { memory, cache_size, access } = set.role {
             arguments.extend([format!("--group={}", set.resource), format!("--memory={memory}")]);
             arguments.extend(cache_size.map(|size| format!("--cache-size={size}")));
+            arguments.extend((access == Access::General).then(|| "--general-access".into()));
+            arguments.extend(starts_idle.then(|| "--start-idle".into()));
         }
         arguments
     }
@@ -185,8 +204,16 @@ impl Resources {
             return Err(flaw("replicas", "Invalid", message));
         }
         let (replicas, lease) = (spec.replicas, spec.lease_duration);
-        let set = ProcessSet { resource: name, replicas, lease, role: Role::Coordinator };
-        Ok(Cluster { volume: volume.spec.clone(), sets: vec![set] })
+        let policy = spec.migration.policy().map_err(|why| flaw("migration", "Invalid", why))?;
+        let set = ProcessSet {
+            resource: name,
+            replicas,
+            added: 0,
+            max_replicas: replicas,
+            lease,
+            role: Role::Coordinator,
+        };
+        Ok(Cluster { volume: volume.spec.clone(), policy, sets: vec![set] })
     }
 
     fn join(&self, group: &BuddyGroup, clusters: &mut [Cluster]) -> Result<(), Flaw> {
@@ -209,16 +236,43 @@ impl Resources {
                 format!("{} is out of range; choose from 0 to {MAX_NODES}", spec.replicas);
             return Err(flaw("replicas", "Invalid", message));
         }
+        let (replicas, max_replicas) = (spec.replicas, spec.max_replicas.unwrap_or(spec.replicas));
+        if !(replicas..=MAX_NODES).contains(&max_replicas) {
+            let message =
+                format!("{max_replicas} is out of range; choose from {replicas} to {MAX_NODES}");
+            return Err(flaw("maxReplicas", "Invalid", message));
+        }
+        if let Some(limit) = memory_limit(group).filter(|limit| *limit < spec.memory) {
+            let message = format!(
+                "the memory limit of {limit} is below the node's {}; raise it, or leave it out",
+                spec.memory
+            );
+            return Err(flaw("pod", "Invalid", message));
+        }
         let Some(cluster) = clusters.iter_mut().find(|c| c.sets[0].resource == spec.coordinator)
         else {
             let message = format!("Coordinator `{}` cannot run; see its status", spec.coordinator);
             return Err(flaw("coordinator", "CoordinatorNotReady", message));
         };
-        let role = Role::Node { memory: spec.memory, cache_size: spec.cache_size };
+        let role =
+            Role::Node { memory: spec.memory, cache_size: spec.cache_size, access: spec.access };
+        let added = group.status.as_ref().map_or(0, |status| status.added_replicas.max(0) as u32);
+        let added = added.min(max_replicas - replicas);
         let lease = cluster.sets[0].lease;
-        cluster.sets.push(ProcessSet { resource: name, replicas: spec.replicas, lease, role });
+        cluster.sets.push(ProcessSet {
+            resource: name,
+            replicas,
+            added,
+            max_replicas,
+            lease,
+            role,
+        });
         Ok(())
     }
+}
+
+fn memory_limit(group: &BuddyGroup) -> Option<ByteSize> {
+    group.spec.pod.as_ref()?.resources.as_ref()?.limits.as_ref()?.get("memory")?.0.parse().ok()
 }
 
 /// The claim that a volume rests in, unless it is in S3.

@@ -1,7 +1,10 @@
 //! The order that all objects lie in.
 
+use std::fmt;
+use std::str::FromStr;
+
 use bytes::Bytes;
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// The longest key.
 pub const MAX_KEY_BYTES: usize = 1024;
@@ -61,9 +64,40 @@ impl Address {
         shared_directory_of(&self.key).is_none()
     }
 
+    /// A hash of the whole key, and another for each `seed`.
+    pub fn fingerprint(&self, seed: u64) -> u64 {
+        xxh3_64_with_seed(&self.key, seed)
+    }
+
     /// The range from here to the end of this directory.
     pub fn rest_of_directory(&self) -> AddressRange {
         AddressRange { start: self.clone(), end: self.hash.checked_add(1).map(Self::first_with) }
+    }
+}
+
+/// Text that is not an address as [`Address`] prints one.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error(
+    "`{0}` is not an address; write 16 hexadecimal digits, and then those of a key if there is one"
+)]
+pub struct BadAddressText(String);
+
+/// In hexadecimal: the hash, and then the key.
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}{:x}", self.hash, self.key)
+    }
+}
+
+impl FromStr for Address {
+    type Err = BadAddressText;
+
+    fn from_str(text: &str) -> Result<Self, BadAddressText> {
+        let byte = |at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok();
+        let bytes: Option<Vec<u8>> = (0..text.len()).step_by(2).map(byte).collect();
+        let parts = bytes.as_deref().and_then(<[u8]>::split_first_chunk);
+        let (hash, key) = parts.ok_or_else(|| BadAddressText(text.into()))?;
+        Ok(Self { hash: u64::from_be_bytes(*hash), key: Bytes::copy_from_slice(key) })
     }
 }
 
@@ -86,6 +120,16 @@ impl AddressRange {
         self.start <= *address && self.end.as_ref().is_none_or(|end| address < end)
     }
 
+    /// Whether any address lies in both ranges.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.contains(&other.start) || other.contains(&self.start)
+    }
+
+    /// Reads a range from the text of its ends. An empty `end` is the very end.
+    pub fn parse(start: &str, end: &str) -> Result<Self, BadAddressText> {
+        Ok(Self { start: start.parse()?, end: (!end.is_empty()).then(|| end.parse()).transpose()? })
+    }
+
     /// This range, cut off at `limit` if it reaches beyond.
     pub fn until(self, limit: Option<Address>) -> Self {
         Self { start: self.start, end: self.end.into_iter().chain(limit).min() }
@@ -95,6 +139,16 @@ impl AddressRange {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_address_reads_back_from_its_text() {
+        for address in [Address::first_with(7), Address::of(b"a/\0\xff").unwrap()] {
+            assert_eq!(address.to_string().parse(), Ok(address));
+        }
+        for bad in ["", "07", "00000000000000070", "000000000000000é"] {
+            assert!(bad.parse::<Address>().is_err(), "{bad}");
+        }
+    }
 
     #[test]
     fn a_directory_is_the_path_else_the_tag_else_the_key() {

@@ -1,72 +1,143 @@
-//! Spreads buckets evenly over the nodes that want them.
+//! Finds owners for whole buckets: those that have none, those of nodes that drain, and a first
+//! share for a newcomer. Shares are not kept even after that. The [`crate::Planner`] moves load.
 
 use std::collections::BTreeMap;
 
-use crate::{MoveReason, NodeId, Table};
+use crate::{Access, Change, Load, Loads, MoveReason, NodeId, Table};
 
-/// The nodes that may give and take buckets, each with its reason if it wants to own none.
-pub type Live = BTreeMap<NodeId, Option<MoveReason>>;
+/// The nodes that may give and take buckets.
+pub type Live = BTreeMap<NodeId, Stance>;
 
-impl Table {
-    /// Gives every bucket without an owner to a `live` member, plans moves away from those that
-    /// drain, and then among the rest until their shares differ by at most one. Other members
-    /// neither give nor take.
-    ///
-    /// If all drain, those that are not stopping take buckets after all.
-    pub fn balance(&mut self, live: &Live) {
-        let takers = |wanted: fn(Option<MoveReason>) -> bool| -> BTreeMap<NodeId, usize> {
-            let takers =
-                live.iter().filter(|(id, why)| wanted(**why) && self.member(**id).is_some());
-            takers.map(|(id, _)| (*id, 0)).collect()
-        };
-        let mut shares = takers(|why| why.is_none());
-        let is_last_resort = shares.is_empty();
-        if is_last_resort {
-            shares = takers(|why| why != Some(MoveReason::Stop));
-        }
-        for node in self.buckets.iter().filter_map(|bucket| bucket.moving_to.or(bucket.owner)) {
-            shares.entry(node).and_modify(|share| *share += 1);
-        }
+/// What a node is willing and able to own.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Stance {
+    /// Why it wants to own nothing, if so.
+    pub draining: Option<MoveReason>,
+    /// Whether it is preferred.
+    pub access: Access,
+    /// Whether it waits for a plan, instead of taking a share when it has none.
+    pub starts_idle: bool,
+    /// What it can take before it passes its safe level.
+    pub room: Load,
+}
 
-        for bucket in self.buckets.iter_mut().filter(|bucket| bucket.moving_to.is_none()) {
-            let giver = bucket.owner.filter(|owner| !shares.contains_key(owner));
-            let reason = giver.and_then(|owner| *live.get(&owner)?);
-            if bucket.owner.is_some() && reason.is_none() {
-                continue;
-            }
-            let Some((node, share)) = shares.iter_mut().min_by_key(|(_, share)| **share) else {
-                return;
-            };
-            *share += 1;
-            match reason {
-                Some(reason) => bucket.plan_move(*node, reason),
-                None => bucket.give_to(*node),
-            }
-        }
-        if !is_last_resort {
-            self.even_out(shares);
-        }
-    }
-
-    fn even_out(&mut self, mut shares: BTreeMap<NodeId, usize>) {
-        while let Some((source, target)) = most_uneven(&shares) {
-            let Some(bucket) =
-                self.buckets.iter_mut().find(|b| b.owner == Some(source) && b.moving_to.is_none())
-            else {
-                // All that the source has is still on its way there. A later call moves it on.
-                return;
-            };
-            bucket.plan_move(target, MoveReason::Rebalance);
-            shares.entry(source).and_modify(|share| *share -= 1);
-            shares.entry(target).and_modify(|share| *share += 1);
+impl Default for Stance {
+    fn default() -> Self {
+        Self {
+            draining: None,
+            access: Access::Restricted,
+            starts_idle: false,
+            room: Load::UNLIMITED,
         }
     }
 }
 
-fn most_uneven(shares: &BTreeMap<NodeId, usize>) -> Option<(NodeId, NodeId)> {
-    let (source, most) = shares.iter().max_by_key(|(_, share)| **share)?;
-    let (target, least) = shares.iter().min_by_key(|(_, share)| **share)?;
-    (most - least > 1).then_some((*source, *target))
+/// A node that takes buckets, as it will be once all planned moves are done.
+struct Taker {
+    node: NodeId,
+    stance: Stance,
+    buckets: usize,
+}
+
+impl Table {
+    /// Gives away buckets without an owner, and plans the moves of drains and of first shares.
+    /// Members that are not `live` neither give nor take. If all drain, those that are not stopping
+    /// take buckets after all.
+    pub fn balance(&mut self, live: &Live, loads: &Loads) {
+        let mut takers = self.takers(live, loads, |why| why.is_none());
+        let is_last_resort = takers.is_empty();
+        if is_last_resort {
+            takers = self.takers(live, loads, |why| why != Some(MoveReason::Stop));
+        }
+        for index in 0..self.buckets.len() {
+            let bucket = &self.buckets[index];
+            let giver =
+                bucket.owner.filter(|owner| takers.iter().all(|taker| taker.node != *owner));
+            let reason = giver.and_then(|owner| live.get(&owner)?.draining);
+            if bucket.targets().next().is_some() || (bucket.owner.is_some() && reason.is_none()) {
+                continue;
+            }
+            let Some(node) = take(&mut takers, loads.of(&self.range_of(bucket))) else { break };
+            match reason {
+                Some(reason) => self.buckets[index].plan(Change::Move(node), reason),
+                None => self.buckets[index].give_to(node),
+            }
+        }
+        if !is_last_resort {
+            self.give_first_shares(takers);
+        }
+        self.cancel_lone_merges();
+    }
+
+    fn takers(
+        &self,
+        live: &Live,
+        loads: &Loads,
+        wanted: fn(Option<MoveReason>) -> bool,
+    ) -> Vec<Taker> {
+        let willing = self.members.iter().filter_map(|m| live.get_key_value(&m.id));
+        let taker = |(&node, &stance)| (node, Taker { node, stance, buckets: 0 });
+        let mut takers =
+            BTreeMap::from_iter(willing.filter(|(_, s)| wanted(s.draining)).map(taker));
+        for bucket in &self.buckets {
+            let stays = bucket.owner.filter(|_| bucket.moving_to().is_none());
+            for node in bucket.targets().chain(stays) {
+                takers.entry(node).and_modify(|taker| taker.buckets += 1);
+            }
+            if let Some(Taker { stance, .. }) =
+                bucket.moving_to().and_then(|node| takers.get_mut(&node))
+            {
+                stance.room = stance.room - loads.of(&self.range_of(bucket));
+            }
+        }
+        takers.into_values().collect()
+    }
+
+    /// A newcomer takes from whoever has the most buckets, until that is at most one more.
+    fn give_first_shares(&mut self, mut takers: Vec<Taker>) {
+        let is_newcomer = |taker: &Taker| {
+            taker.buckets == 0
+                && taker.stance.access == Access::Restricted
+                && !taker.stance.starts_idle
+        };
+        let newcomers =
+            Vec::from_iter((0..takers.len()).filter(|index| is_newcomer(&takers[*index])));
+        while let Some(poorest) =
+            newcomers.iter().copied().min_by_key(|index| takers[*index].buckets)
+            && let Some(richest) = (0..takers.len()).max_by_key(|index| takers[*index].buckets)
+            && takers[richest].buckets > takers[poorest].buckets + 1
+        {
+            let (source, target) = (takers[richest].node, takers[poorest].node);
+            // One that is still on its way to the source is sent on at no cost.
+            let on_its_way =
+                self.buckets.iter().position(|bucket| bucket.moving_to() == Some(source));
+            let staying = || {
+                self.buckets
+                    .iter()
+                    .position(|b| b.owner == Some(source) && b.targets().next().is_none())
+            };
+            let Some(index) = on_its_way.or_else(staying) else { return };
+            match &mut self.buckets[index] {
+                bucket if bucket.owner == Some(target) => bucket.cancel(),
+                bucket => bucket.plan(Change::Move(target), MoveReason::Rebalance),
+            }
+            takers[richest].buckets -= 1;
+            takers[poorest].buckets += 1;
+        }
+    }
+}
+
+/// Of the nodes with room for a bucket, a restricted-access one with the fewest buckets takes it.
+/// If none has room, the one that lacks the least memory does.
+fn take(takers: &mut [Taker], load: Load) -> Option<NodeId> {
+    let taker = takers.iter_mut().min_by_key(|Taker { stance, buckets, .. }| {
+        match load.fits(stance.room) {
+            true => Ok((stance.access, *buckets)),
+            false => Err(-stance.room.memory_bytes as i64),
+        }
+    })?;
+    (taker.buckets, taker.stance.room) = (taker.buckets + 1, taker.stance.room - load);
+    Some(taker.node)
 }
 
 #[cfg(test)]
@@ -81,18 +152,18 @@ mod tests {
     }
 
     fn all_open(table: &Table) -> Live {
-        ids(table).into_iter().map(|id| (id, None)).collect()
+        ids(table).into_iter().map(|id| (id, Stance::default())).collect()
     }
 
     /// Balances and carries moves out until nothing changes. Returns the number of moves.
     fn settle(table: &mut Table, draining: &[(u64, MoveReason)]) -> usize {
         let mut live = all_open(table);
-        live.extend(draining.iter().map(|(id, reason)| (NodeId(*id), Some(*reason))));
-        table.balance(&live);
-        let moving: Vec<_> =
-            table.buckets.iter().filter(|b| b.moving_to.is_some()).cloned().collect();
-        moving.iter().for_each(|bucket| table.hand_over(bucket.id, bucket.epoch));
-        if moving.is_empty() { 0 } else { moving.len() + settle(table, draining) }
+        let stance = |reason| Stance { draining: Some(reason), ..Stance::default() };
+        live.extend(draining.iter().map(|(id, reason)| (NodeId(*id), stance(*reason))));
+        table.balance(&live, &Loads::default());
+        let moves = table.buckets.iter().filter(|bucket| bucket.change.is_some()).count();
+        table.carry_out_changes();
+        if moves == 0 { 0 } else { moves + settle(table, draining) }
     }
 
     fn shares(table: &Table) -> Vec<usize> {
@@ -135,7 +206,23 @@ mod tests {
     }
 
     #[test]
-    fn any_history_of_joins_and_deaths_settles_evenly() {
+    fn a_general_or_idle_node_takes_only_what_the_others_have_no_room_for() {
+        let unit = Load { memory_bytes: 1.0, cpu_cores: 0.0 };
+        let mut table = Table::default();
+        let loads = Loads::new(table.buckets.iter().map(|b| (b.start.clone(), unit)).collect());
+        (1..=3).for_each(|id| table.admit(member(id)));
+        let mut live = Live::from([
+            (NodeId(1), Stance { room: Load { memory_bytes: 12.0, ..unit }, ..Stance::default() }),
+            (NodeId(2), Stance { access: Access::General, ..Stance::default() }),
+        ]);
+        table.balance(&live, &loads);
+        live.insert(NodeId(3), Stance { starts_idle: true, ..Stance::default() });
+        table.balance(&live, &loads);
+        assert_eq!([1, 2, 3].map(|id| table.share_of(NodeId(id))), [12, 4, 0]);
+    }
+
+    #[test]
+    fn after_any_joins_and_deaths_each_node_has_buckets_and_a_newcomer_its_share() {
         for seed in 0..200 {
             let mut rng = StdRng::seed_from_u64(seed);
             let mut table = Table::default();
@@ -144,13 +231,17 @@ mod tests {
                 if rng.random_bool(0.6) {
                     table.evict(log_of(*ids(&table).choose(&mut rng).unwrap()));
                 }
-                table.balance(&all_open(&table));
+                table.balance(&all_open(&table), &Loads::default());
             }
             table.admit(member(99));
             settle(&mut table, &[]);
             let shares = shares(&table);
             assert_eq!(shares.iter().sum::<usize>(), 16, "seed {seed}");
-            assert!(shares[shares.len() - 1] - shares[0] <= 1, "seed {seed}: {shares:?}");
+            assert!(shares[0] > 0 || shares.len() > 16, "seed {seed}: {shares:?}");
+            assert!(
+                shares[shares.len() - 1] <= table.share_of(NodeId(99)) + 1,
+                "seed {seed}: {shares:?}"
+            );
         }
     }
 }

@@ -1,17 +1,26 @@
-//! Where an object belongs: addresses, the ownership table, and how buckets spread over nodes.
+//! Where an object belongs: addresses, the ownership table, and the migration planner.
 //!
 //! Internal to Atoll. Nothing here does I/O or reads a clock.
 
 mod address;
 mod balance;
+mod bucket;
+mod changes;
 mod ids;
 mod listing;
+mod load;
+mod planner;
 mod reason;
 mod table;
 
-pub use address::{Address, AddressRange, KeyTooLong, MAX_KEY_BYTES, directory_of};
-pub use balance::Live;
+pub use address::{Address, AddressRange, BadAddressText, KeyTooLong, MAX_KEY_BYTES, directory_of};
+pub use balance::{Live, Stance};
+pub use bucket::{Bucket, Change, Piece, Tenancy};
 pub use ids::{BucketId, CoordinatorId, Epoch, NodeId, VolumeId};
 pub use listing::Listing;
+pub use load::{Load, Loads};
+pub use planner::{
+    Access, Machine, Move, Planner, Transfer, Tuning, USE_WINDOW, Use, memory_danger_bytes,
+};
 pub use reason::MoveReason;
-pub use table::{Bucket, Contact, Coordinator, INITIAL_BUCKETS, Member, SealedLog, Table};
+pub use table::{Contact, Coordinator, INITIAL_BUCKETS, Member, SealedLog, Table};

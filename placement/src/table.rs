@@ -1,11 +1,12 @@
-//! The ownership table, and every change that can be made to it.
+//! The ownership table, and the changes to its membership.
 
 use std::time::Duration;
 
-use crate::{Address, AddressRange, BucketId, CoordinatorId, Epoch, MoveReason, NodeId};
+use crate::{Address, AddressRange, Bucket, BucketId, CoordinatorId, NodeId, Tenancy};
 
 /// How many buckets a new volume has.
 pub const INITIAL_BUCKETS: u64 = 16;
+pub(crate) const INITIAL_WIDTH: u64 = u64::MAX / INITIAL_BUCKETS + 1;
 
 /// Who is in the cluster, and who owns what.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,6 +23,8 @@ pub struct Table {
     pub members: Vec<Member>,
     /// The buckets, in order. The first starts at the lowest address, and each ends at the next.
     pub buckets: Vec<Bucket>,
+    /// The id that the next new bucket gets.
+    pub next_bucket: BucketId,
     /// The logs of evicted nodes, until they are collected.
     pub sealed: Vec<SealedLog>,
 }
@@ -61,39 +64,6 @@ pub struct Member {
     pub lease: Duration,
 }
 
-/// A range of addresses with one owner.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Bucket {
-    /// Names its data on the volume.
-    pub id: BucketId,
-    /// Its first address.
-    pub start: Address,
-    /// The node that orders its writes.
-    pub owner: Option<NodeId>,
-    /// Rises whenever it is given to a node.
-    pub epoch: Epoch,
-    /// The node that the owner is to hand it to.
-    pub moving_to: Option<NodeId>,
-    /// Why it is moving, or else why it was handed to its owner.
-    pub move_reason: Option<MoveReason>,
-    /// Evicted owners, oldest first, whose logs must be replayed and whose leases must pass.
-    pub recover_from: Vec<NodeId>,
-    /// Whether its data has been made. From then on, finding none means damage.
-    pub created: bool,
-}
-
-impl Bucket {
-    pub(crate) fn plan_move(&mut self, target: NodeId, reason: MoveReason) {
-        (self.moving_to, self.move_reason) = (Some(target), Some(reason));
-    }
-
-    pub(crate) fn give_to(&mut self, node: NodeId) {
-        self.owner = Some(node);
-        self.epoch.0 += 1;
-        self.moving_to = None;
-    }
-}
-
 /// A log that takes no more entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SealedLog {
@@ -108,17 +78,8 @@ pub struct SealedLog {
 impl Default for Table {
     /// The table of a new volume: equal buckets that nobody owns.
     fn default() -> Self {
-        let width = u64::MAX / INITIAL_BUCKETS + 1;
-        let bucket = |index| Bucket {
-            id: BucketId(index),
-            start: Address::first_with(index * width),
-            owner: None,
-            epoch: Epoch::default(),
-            moving_to: None,
-            move_reason: None,
-            recover_from: Vec::new(),
-            created: false,
-        };
+        let bucket =
+            |index| Bucket::new(BucketId(index), Address::first_with(index * INITIAL_WIDTH));
         Self {
             version: 0,
             term: 0,
@@ -126,6 +87,7 @@ impl Default for Table {
             coordinators: Vec::new(),
             members: Vec::new(),
             buckets: (0..INITIAL_BUCKETS).map(bucket).collect(),
+            next_bucket: BucketId(INITIAL_BUCKETS),
             sealed: Vec::new(),
         }
     }
@@ -156,7 +118,10 @@ impl Table {
 
     /// How many buckets a node owns, or is about to.
     pub fn share_of(&self, node: NodeId) -> usize {
-        self.buckets.iter().filter(|b| [b.owner, b.moving_to].contains(&Some(node))).count()
+        self.buckets
+            .iter()
+            .filter(|b| b.owner == Some(node) || b.targets().any(|target| target == node))
+            .count()
     }
 
     /// The member with this id.
@@ -218,44 +183,22 @@ impl Table {
         }
         self.members.retain(|member| member.id != log.node);
         self.sealed.push(log);
-        for bucket in &mut self.buckets {
-            if bucket.owner == Some(log.node) {
-                bucket.owner = None;
-                (bucket.moving_to, bucket.move_reason) = (None, None);
-                bucket.recover_from.push(log.node);
-            } else if bucket.moving_to == Some(log.node) {
-                (bucket.moving_to, bucket.move_reason) = (None, None);
-            }
-        }
+        self.buckets.iter_mut().for_each(|bucket| bucket.forget(log.node));
     }
 
-    /// Records that the owner in `epoch` has installed all that earlier owners logged, and has
-    /// waited out their leases.
-    pub fn mark_recovered(&mut self, id: BucketId, epoch: Epoch) {
-        if let Some(bucket) = self.owned_in(id, epoch) {
-            bucket.recover_from.clear();
-            bucket.created = true;
+    /// Records that the owner has made the bucket, has installed all that earlier owners logged,
+    /// and has waited out their leases.
+    pub fn mark_recovered(&mut self, tenancy: Tenancy) {
+        if let Some(index) = self.position(tenancy) {
+            self.buckets[index].mark_recovered();
         }
-    }
-
-    /// Completes the move of a bucket that its owner in `epoch` has let go of. If the target has
-    /// left in the meantime, the owner gets the bucket again.
-    pub fn hand_over(&mut self, id: BucketId, epoch: Epoch) {
-        if let Some(bucket) = self.owned_in(id, epoch)
-            && let Some(next) = bucket.moving_to.or(bucket.owner)
-        {
-            bucket.give_to(next);
-        }
-    }
-
-    fn owned_in(&mut self, id: BucketId, epoch: Epoch) -> Option<&mut Bucket> {
-        self.buckets.iter_mut().find(|b| b.id == id && b.epoch == epoch && b.owner.is_some())
     }
 }
 
 #[cfg(test)]
 pub(crate) mod tests {
     use super::*;
+    use crate::{Change, Epoch, Live, Loads, Stance};
 
     const LEASE: Duration = Duration::from_secs(2);
 
@@ -268,10 +211,14 @@ pub(crate) mod tests {
         SealedLog { node, seal_slot: 7, lease: LEASE }
     }
 
-    fn owned_by_one_of(nodes: u64) -> Table {
+    fn only(node: u64) -> Live {
+        [(NodeId(node), Stance::default())].into()
+    }
+
+    pub(crate) fn owned_by_one_of(nodes: u64) -> Table {
         let mut table = Table::default();
         (1..=nodes).for_each(|id| table.admit(member(id)));
-        table.balance(&[(NodeId(1), None)].into());
+        table.balance(&only(1), &Loads::default());
         table
     }
 
@@ -291,14 +238,15 @@ pub(crate) mod tests {
         let mut table = owned_by_one_of(3);
         for (dead, successor) in [(1, 2), (2, 3)] {
             table.evict(log_of(NodeId(dead)));
-            table.balance(&[(NodeId(successor), None)].into());
+            table.balance(&only(successor), &Loads::default());
         }
         assert_eq!(table.logs_to_replay(&table.buckets[0]), [log_of(NodeId(1)), log_of(NodeId(2))]);
 
         for bucket in table.buckets.clone() {
-            table.mark_recovered(bucket.id, Epoch(bucket.epoch.0 - 1));
+            let tenancy = bucket.tenancy().unwrap();
+            table.mark_recovered(Tenancy { epoch: Epoch(bucket.epoch.0 - 1), ..tenancy });
             assert_eq!(table.spent_logs().count(), 0, "a former owner's word does not count");
-            table.mark_recovered(bucket.id, bucket.epoch);
+            table.mark_recovered(tenancy);
         }
         assert_eq!(table.spent_logs().count(), 2);
     }
@@ -306,9 +254,9 @@ pub(crate) mod tests {
     #[test]
     fn a_bucket_whose_target_left_returns_to_its_owner_in_a_new_epoch() {
         let mut table = owned_by_one_of(2);
-        table.buckets[0].moving_to = Some(NodeId(2));
+        table.buckets[0].change = Some(Change::Move(NodeId(2)));
         table.evict(log_of(NodeId(2)));
-        table.hand_over(BucketId(0), Epoch(1));
+        table.hand_over(table.buckets[0].tenancy().unwrap());
         assert_eq!((table.buckets[0].owner, table.buckets[0].epoch), (Some(NodeId(1)), Epoch(2)));
     }
 

@@ -6,8 +6,8 @@ use kube::core::Rule;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::PodSettings;
 use super::schema::{conditions, name_rule, range_rules};
+use super::{MigrationSettings, PodSettings};
 use crate::quantity::LeaseDuration;
 
 /// The processes that keep membership and the ownership table of one volume. With the groups that
@@ -55,6 +55,12 @@ pub struct CoordinatorSpec {
         "message": "write a number and a unit, from 200ms to 1m, such as 2s"
     }]))]
     pub lease_duration: LeaseDuration,
+    /// When buckets move, and where to. A change takes effect without a roll.
+    #[serde(default)]
+    #[schemars(extend("x-kubernetes-validations" = [
+        { "rule": "self.cpuDangerLevel > self.safeLevel", "message": "cpuDangerLevel must be above safeLevel" }
+    ]))]
+    pub migration: MigrationSettings,
     /// The image of all the cluster's pods. Unset: the operator's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
@@ -77,7 +83,7 @@ pub struct CoordinatorStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub volume_id: Option<String>,
     /// `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
-    /// leads.
+    /// leads. `HasRoom`: every overload has somewhere to go.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(schema_with = "conditions")]
     pub conditions: Vec<Condition>,

@@ -32,7 +32,8 @@ use crate::quantity::ByteSize;
         type_ = "string",
         json_path = ".status.conditions[?(@.type==\"Ready\")].reason"
     ),
-    printcolumn(name = "Wanted", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Replicas", type_ = "integer", json_path = ".spec.replicas"),
+    printcolumn(name = "Max", type_ = "integer", json_path = ".spec.maxReplicas"),
     printcolumn(name = "Serving", type_ = "integer", json_path = ".status.readyReplicas"),
     printcolumn(name = "Memory", type_ = "string", json_path = ".spec.memory"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp"),
@@ -44,7 +45,7 @@ use crate::quantity::ByteSize;
     )
 )]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-#[schemars(extend("x-kubernetes-validations" = cache_rules()))]
+#[schemars(extend("x-kubernetes-validations" = spec_rules()))]
 pub struct BuddyGroupSpec {
     /// The name of the `Coordinator`.
     #[schemars(length(min = 1, max = 253))]
@@ -53,10 +54,18 @@ pub struct BuddyGroupSpec {
     /// one memory pool.
     #[serde(default)]
     pub role: Role,
-    /// How many nodes to run, up to 1,000.
+    /// Whether its machines are there for Atoll alone. `General` ones, such as spot machines, own
+    /// buckets only while the `Restricted` ones have no room.
+    #[serde(default)]
+    pub access: Access,
+    /// How many nodes to run at least, up to 1,000.
     #[serde(default = "default_replicas")]
     #[schemars(with = "i32", extend("x-kubernetes-validations" = range_rules(0, 1000)))]
     pub replicas: u32,
+    /// Up to how many nodes the operator may run when the load needs them. Unset: `replicas`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i32>", extend("x-kubernetes-validations" = range_rules(0, 1000)))]
+    pub max_replicas: Option<u32>,
     /// All the memory of one node, at least `64Mi`. Its pod requests, and is limited to, a quarter
     /// and 32Mi more.
     #[serde(default = "default_memory")]
@@ -81,6 +90,16 @@ pub struct BuddyGroupSpec {
     /// Settings of the nodes' pods.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pod: Option<PodSettings>,
+}
+
+/// Whether a group's machines are there for Atoll alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+pub enum Access {
+    /// They are.
+    #[default]
+    Restricted,
+    /// They may be taken back at short notice.
+    General,
 }
 
 /// What a group's nodes do.
@@ -113,7 +132,9 @@ pub enum Consistency {
 pub struct BuddyGroupStatus {
     /// How many pods there are, but for those that are stopping.
     pub replicas: i32,
-    /// How many of them are ready.
+    /// How many pods beyond `spec.replicas` the load needs.
+    pub added_replicas: i32,
+    /// How many pods are ready.
     pub ready_replicas: i32,
     /// How many of them have the current spec.
     pub updated_replicas: i32,
@@ -124,7 +145,7 @@ pub struct BuddyGroupStatus {
     #[serde(skip_serializing_if = "String::is_empty")]
     pub endpoint: String,
     /// `Ready`: just the wanted pods run, all ready and up to date. `Available`: at least one is
-    /// ready.
+    /// ready. `HasRoom`: every overload in the cluster has somewhere to go.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(schema_with = "conditions")]
     pub conditions: Vec<Condition>,
@@ -138,14 +159,17 @@ fn default_memory() -> ByteSize {
     ByteSize::mebibytes(256)
 }
 
-fn cache_rules() -> Value {
+fn spec_rules() -> Value {
     let rest = "quantity(self.memory).sub(quantity(self.cacheSize))";
     let rule = format!(
         "!has(self.cacheSize) || !isQuantity(self.cacheSize) || !isQuantity(self.memory) \
          || (!{rest}.isLessThan(quantity('40Mi')) \
          && {rest}.asApproximateFloat() * 4.0 >= quantity(self.memory).asApproximateFloat())"
     );
-    json!([{ "rule": rule, "message": "cacheSize must leave 40Mi, and a quarter of memory" }])
+    json!([
+        { "rule": rule, "message": "cacheSize must leave 40Mi, and a quarter of memory" },
+        { "rule": "!has(self.maxReplicas) || self.maxReplicas >= self.replicas", "message": "maxReplicas must be at least replicas" },
+    ])
 }
 
 fn fixed_cluster_rule() -> Rule {

@@ -9,13 +9,19 @@ mod group;
 mod migration;
 mod pod;
 mod schema;
+mod settings;
 mod volume;
 
 pub use self::coordinator::{Coordinator, CoordinatorSpec, CoordinatorStatus};
-pub use self::group::{BuddyGroup, BuddyGroupSpec, BuddyGroupStatus, Consistency, Eviction, Role};
-pub use self::migration::{Migration, MigrationReason, MigrationSpec, MigrationStatus, Phase};
+pub use self::group::{
+    Access, BuddyGroup, BuddyGroupSpec, BuddyGroupStatus, Consistency, Eviction, Role,
+};
+pub use self::migration::{
+    Migration, MigrationReason, MigrationSpec, MigrationStatus, Phase, RangeMove,
+};
 pub use self::pod::PodSettings;
 pub use self::schema::definitions;
+pub use self::settings::MigrationSettings;
 pub use self::volume::{
     AccessMode, ClaimSpec, Durability, S3Spec, StorageVolume, StorageVolumeSpec,
     StorageVolumeStatus,

@@ -96,7 +96,9 @@ pub enum AccessMode {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct S3Spec {
     /// The name of an S3 bucket that exists.
-    #[schemars(length(min = 1, max = 255))]
+    #[schemars(length(min = 1, max = 255), extend("x-kubernetes-validations" = [
+        { "rule": "!self.contains('/')", "message": "give the bucket's name alone, and any path in prefix" }
+    ]))]
     pub bucket: String,
     /// The path within it under which Atoll keeps everything.
     #[serde(default)]
@@ -134,7 +136,7 @@ pub struct StorageVolumeStatus {
     /// The claim or the S3 path.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub location: Option<String>,
-    /// The id that is stored on the volume, once a coordinator has opened it. From then on the
+    /// The id that is stored on the volume, once a pod has opened it. From then on the
     /// location cannot change.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub id: Option<String>,

@@ -57,6 +57,8 @@ pub(crate) enum Command {
     /// Nothing is written outside FOLDER. A key that is no plain path, such as one with `..` in
     /// it, is reported and skipped, and the command then exits with 1.
     Export(Export),
+    /// Show the load of each node, what would move next, and why
+    Plan(Plan),
     /// Move all buckets off a node, and wait until they have gone
     ///
     /// The node goes on caching and answering. It takes no bucket until it restarts, or until
@@ -229,6 +231,13 @@ pub(crate) struct Export {
     /// The folder to write. It is made if it is missing
     #[arg(value_hint = ValueHint::DirPath)]
     pub(crate) folder: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct Plan {
+    /// Print JSON
+    #[arg(long)]
+    pub(crate) json: bool,
 }
 
 #[derive(Args)]

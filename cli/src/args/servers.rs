@@ -22,6 +22,12 @@ pub(crate) struct Node {
     /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
     #[arg(long, value_name = "SIZE")]
     pub(crate) cache_size: Option<ByteSize>,
+    /// Own buckets only while the other nodes have no room
+    #[arg(long)]
+    pub(crate) general_access: bool,
+    /// Wait for a plan, instead of taking a first share of the buckets
+    #[arg(long)]
+    pub(crate) start_idle: bool,
     /// When told to stop, serve for this long after handing the buckets over
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     pub(crate) linger: Option<Duration>,

@@ -8,6 +8,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod history;
+mod mover;
 mod nemesis;
 mod network;
 mod store;
@@ -21,20 +22,25 @@ use std::time::Duration;
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
 use self::history::History;
+use self::mover::Mover;
 use self::nemesis::Nemesis;
 use self::world::World;
 
 /// Runs clients under faults, heals everything, and has each client read every key.
-fn run(seed: u64) -> History {
+///
+/// Also returns how many buckets came of splits, and of merges.
+fn run(seed: u64) -> (History, [usize; 2]) {
     let mut world = World::start(seed);
     let workload = workload::start(&world, seed);
+    let mover = Mover::start(&world, seed);
     Nemesis::new(seed).run(&mut world, Duration::from_secs(40));
+    let reshaped = mover.finish();
     world.heal();
     workload.finish();
     world.run_until("every client has read every key", Duration::from_secs(60), || {
         workload.is_done()
     });
-    workload.history()
+    (workload.history(), reshaped)
 }
 
 fn seeds() -> Range<u64> {
@@ -45,21 +51,25 @@ fn seeds() -> Range<u64> {
 
 #[test]
 fn every_history_is_linearizable() {
+    let (mut all_split, mut all_merged) = (0, 0);
     for seed in seeds() {
-        let history = run(seed);
-        println!("seed {seed}: {history}");
+        let (history, [split, merged]) = run(seed);
+        println!("seed {seed}: {history}; splits made {split} buckets, and merges {merged}");
+        (all_split, all_merged) = (all_split + split, all_merged + merged);
         assert!(history.answered() > 300, "seed {seed}: the cluster hardly served");
         if let Some(anomaly) = history.anomaly() {
             panic!("seed {seed}: {anomaly}");
         }
     }
+    assert!(all_split > 0 && all_merged > 0);
 }
 
 fn check_fails_without(safeguard: Safeguard) {
     remove_on_this_thread(Some(safeguard));
     let found = (0..40).find(|seed| {
         // Without the seal a log can be found damaged, which ends the run with a panic.
-        std::panic::catch_unwind(|| run(*seed)).is_ok_and(|history| history.anomaly().is_some())
+        std::panic::catch_unwind(|| run(*seed))
+            .is_ok_and(|(history, _)| history.anomaly().is_some())
     });
     println!(
         "without {safeguard:?}, the first history that is not linearizable has seed {found:?}"

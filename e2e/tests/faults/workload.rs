@@ -15,7 +15,8 @@ use crate::network::Network;
 use crate::world::{NODES, OUTSIDE, World};
 
 /// Flat keys, and keys that share pages.
-const KEYS: [&str; 12] = ["a", "b", "c", "d", "e", "f", "x/1", "x/2", "x/3", "y/1", "y/2", "{t}1"];
+pub(crate) const KEYS: [&str; 12] =
+    ["a", "b", "c", "d", "e", "f", "x/1", "x/2", "x/3", "y/1", "y/2", "{t}1"];
 /// Enough that a client which waits for one key does not leave a node idle.
 const CLIENTS: u64 = 16;
 

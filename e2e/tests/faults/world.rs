@@ -230,6 +230,8 @@ async fn process(
                 group: "home".into(),
                 lease: LEASE,
                 budget,
+                access: Default::default(),
+                starts_idle: false,
                 credentials: Credentials::default(),
             },
             volume,

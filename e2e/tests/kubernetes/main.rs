@@ -15,3 +15,4 @@ mod monitoring;
 mod passwords;
 mod rolling;
 mod scaling;
+mod sizing;

@@ -42,6 +42,12 @@ pub(crate) async fn under_load(
 }
 
 pub(crate) async fn check_holds(cluster: &Cluster, expected: &BTreeMap<String, String>) {
+    let is_even = |status: &ClusterStatus| {
+        let shares = || status.nodes.iter().map(|node| node.buckets);
+        shares().sum::<u32>() == 16 && shares().max() <= shares().min().map(|least| least + 1)
+    };
+    cluster.settled().await.unwrap();
+    until_status(&cluster.client().await.unwrap(), "the shares are even", is_even).await;
     for node in &cluster.settled().await.unwrap().nodes {
         let objects = through(node).await.batch_get(expected.keys()).await.unwrap();
         assert_eq!(

@@ -11,6 +11,7 @@ mod grpc;
 mod hand_over;
 mod load;
 mod objects;
+mod sizing;
 mod tree;
 
 use std::process::{Command, Output};

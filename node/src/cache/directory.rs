@@ -10,6 +10,7 @@ use std::time::Duration;
 use atoll_placement::{AddressRange, NodeId};
 use tokio::time::Instant;
 
+use super::inheritance::Heirloom;
 use super::{Extent, Holding, Item, Position};
 
 /// What an entry costs beside its key, with a holder or two.
@@ -39,10 +40,16 @@ pub(super) struct Entry {
     pub(super) retired: bool,
     /// Kept without copies, since one is on its way.
     pub(super) loading: bool,
+    /// Kept without copies, since one can be claimed.
+    pub(super) heirloom: Option<Box<Heirloom>>,
     interest: Vec<Interest>,
 }
 
 impl Entry {
+    fn is_used(&self) -> bool {
+        self.loading || self.heirloom.is_some() || !self.copies.is_empty()
+    }
+
     pub(super) fn is_held_by(&self, node: NodeId) -> bool {
         self.copies.iter().any(|copy| copy.node == node)
     }
@@ -107,10 +114,35 @@ impl Directory {
             copies: Vec::new(),
             retired: false,
             loading: true,
+            heirloom: None,
             interest: Vec::new(),
         };
         self.bytes += cost_bytes(id);
         self.entries.insert(id.clone(), entry);
+    }
+
+    /// Adds a page of a former manager's. Returns false if another is in its way.
+    pub(super) fn inherit(&mut self, id: &Item, extent: &Extent, heirloom: Heirloom) -> bool {
+        let next = self.entries.range(id..).next();
+        if self.page_at(id).is_some() || next.is_some_and(|(next, _)| extent.covers(id, next)) {
+            return false;
+        }
+        self.open(id);
+        if let Some(entry) = self.entries.get_mut(id) {
+            (entry.extent, entry.loading, entry.heirloom) =
+                (extent.clone(), false, Some(heirloom.into()));
+        }
+        true
+    }
+
+    /// Notes a write for the page that covers it, if that has yet to be claimed.
+    pub(super) fn note_write(&mut self, item: &Item) {
+        if let Some((id, entry)) = self.entries.range_mut(..=item).next_back()
+            && let Some(heirloom) =
+                entry.heirloom.as_mut().filter(|_| entry.extent.covers(id, item))
+        {
+            heirloom.written.insert(item.address.key.clone());
+        }
     }
 
     /// Marks a copy as about to be dropped. Returns whether it is the pool's last.
@@ -130,7 +162,7 @@ impl Directory {
     }
 
     pub(super) fn close_if_unused(&mut self, page: &Item) {
-        if self.entries.get(page).is_some_and(|entry| entry.copies.is_empty() && !entry.loading) {
+        if self.entries.get(page).is_some_and(|entry| !entry.is_used()) {
             self.entries.remove(page);
             self.bytes -= cost_bytes(page);
         }
@@ -139,7 +171,7 @@ impl Directory {
     pub(super) fn remove_holder(&mut self, node: NodeId) {
         self.entries.retain(|id, entry| {
             entry.copies.retain(|copy| copy.node != node);
-            let used = entry.loading || !entry.copies.is_empty();
+            let used = entry.is_used();
             self.bytes -= if used { 0 } else { cost_bytes(id) };
             used
         });

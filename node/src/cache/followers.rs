@@ -42,7 +42,7 @@ fn weight_bytes(notice: &Notice) -> usize {
         + match notice {
             Notice::Changed { page, key } => page.address.key.len() + key.len(),
             Notice::Recall(page) => page.address.key.len(),
-            Notice::RecallRange(_) => 0,
+            Notice::RecallRange(_) | Notice::Bequeath { .. } => 0,
         }
 }
 

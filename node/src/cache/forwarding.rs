@@ -82,6 +82,11 @@ impl Manager {
 
     pub(super) async fn forward(&self, Forward { winner, grant, _room }: Forward) {
         self.metrics.cache_forwards.inc();
+        self.deliver(winner, grant).await;
+    }
+
+    /// Sends a grant to a node that has not asked for it.
+    pub(super) async fn deliver(&self, winner: NodeId, grant: Grant) {
         if winner == self.router.node {
             return self.local.change(|holder| holder.admit(winner, grant));
         }

@@ -85,6 +85,21 @@ impl Manager {
         state.loads.entry(page).and_modify(|load| load.misses.push(miss));
     }
 
+    /// Loads a page from wherever it is in memory, for `holder` to `keep`.
+    pub(super) fn load_for(
+        self: &Arc<Self>,
+        state: &mut State,
+        page: Item,
+        holder: NodeId,
+        keep: bool,
+    ) -> impl Future<Output = Option<Grant>> + use<> {
+        let (reply, served) = oneshot::channel();
+        self.start_load(state, page.clone(), None);
+        let miss = Miss { holder, item: page.clone(), keep, reply };
+        state.loads.entry(page).and_modify(|load| load.misses.push(miss));
+        async { served.await.ok()?.ok()?.grant }
+    }
+
     /// Starts loads for the misses that a new page turned out not to reach. They run side by side,
     /// on the guess that each page will answer as many as that one did.
     fn fan_out(self: &Arc<Self>, state: &mut State, mut misses: Vec<Miss>, misses_per_page: usize) {
@@ -106,6 +121,7 @@ impl Manager {
     ) -> JoinHandle<()> {
         let entry = state.directory.get_mut(&page).expect("a page is listed before it is loaded");
         entry.loading = true;
+        let mut heirloom = entry.heirloom.take();
         let (extent, is_new) = (entry.extent.clone(), entry.copies.is_empty());
 
         let now = Instant::now();
@@ -124,7 +140,10 @@ impl Manager {
         let written = being_written
             .take_while(|item| extent.covers(&page, item))
             .map(|item| item.address.key);
-        state.loads.insert(page.clone(), Load { misses: Vec::new(), written: written.collect() });
+        let earlier =
+            heirloom.iter_mut().flat_map(|heirloom| std::mem::take(&mut heirloom.written));
+        let written = written.chain(earlier).collect();
+        state.loads.insert(page.clone(), Load { misses: Vec::new(), written });
 
         let manager = self.clone();
         tokio::spawn(async move {
@@ -136,7 +155,13 @@ impl Manager {
                 None => None,
             };
             let wanted = miss.map(|(_, item)| item);
-            let loaded = match manager.borrow(&page, lenders, wanted.as_ref()).await {
+            let borrowed = match heirloom {
+                Some(heirloom) => {
+                    manager.claim(&page, &heirloom).await.filter(|(p, _)| p.extent == extent)
+                }
+                None => manager.borrow(&page, lenders, wanted.as_ref()).await,
+            };
+            let loaded = match borrowed {
                 None if wanted.is_some() => manager.read_upstream(&page, extent, is_new).await,
                 borrowed => Ok(borrowed),
             };

@@ -1,7 +1,7 @@
 //! The manager: keeps the copies of its pages coherent. It answers misses in
 //! [`super::loading`], and saves last copies in [`super::forwarding`].
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout};
 
 use super::directory::{Directory, PageCopy};
 use super::followers::{Delivery, Followers};
+use super::inheritance::{Arrival, BEQUEST_LIFETIME, Bequest};
 use super::loading::Load;
 use super::{Content, Item, LocalPages, Notice, Position, Renewal, Source};
 use crate::budget::Budget;
@@ -51,6 +52,8 @@ pub(super) struct State {
     /// How many writes of each key are under way. No page is granted that knows these keys.
     pub(super) writing: BTreeMap<Address, u32>,
     pub(super) loads: BTreeMap<Item, Load>,
+    pub(super) bequests: Vec<Bequest>,
+    pub(super) arrivals: Vec<Arrival>,
     pub(super) rng: SmallRng,
 }
 
@@ -82,6 +85,8 @@ impl Manager {
             followers: Followers::default(),
             writing: BTreeMap::new(),
             loads: BTreeMap::new(),
+            bequests: Vec::new(),
+            arrivals: Vec::new(),
             rng: SmallRng::seed_from_u64(router.node.0),
         };
         Self {
@@ -130,8 +135,10 @@ impl Manager {
     }
 
     fn begin_write(&self, item: &Item) -> Vec<Delivery> {
-        let State { directory, followers, writing, loads, .. } = &mut *self.state.lock();
+        let State { directory, followers, writing, loads, arrivals, .. } = &mut *self.state.lock();
         *writing.entry(item.address.clone()).or_default() += 1;
+        arrivals.retain_mut(|arrival| arrival.note_write(&item.address));
+        directory.note_write(item);
         let Some((page, entry)) = directory.page_at(item) else { return Vec::new() };
         let key = &item.address.key;
         if let Some(load) = loads.get_mut(page) {
@@ -146,7 +153,12 @@ impl Manager {
     }
 
     /// Sends a notice. This node's own holder applies it at once.
-    fn notify(&self, followers: &mut Followers, node: NodeId, notice: Notice) -> Option<Delivery> {
+    pub(super) fn notify(
+        &self,
+        followers: &mut Followers,
+        node: NodeId,
+        notice: Notice,
+    ) -> Option<Delivery> {
         if node != self.router.node {
             return Some(followers.send(node, notice, Instant::now()));
         }
@@ -180,21 +192,6 @@ impl Manager {
         self.state.lock().followers.dismiss(holder, Instant::now());
     }
 
-    /// Resolves once no copy of a page in the range can answer. The upstream must have stopped
-    /// answering for the range.
-    pub(crate) async fn recall_range(&self, range: &AddressRange) {
-        let (copies, deliveries) = {
-            let state = &mut *self.state.lock();
-            let pages = state.directory.pages_in(range);
-            let copies = retire(&mut state.directory, pages);
-            let holders = BTreeSet::from_iter(copies.iter().map(|(_, copy)| copy.node));
-            let recall =
-                |node| self.notify(&mut state.followers, node, Notice::RecallRange(range.clone()));
-            (copies, holders.into_iter().filter_map(recall).collect())
-        };
-        self.unlist(copies, deliveries).await;
-    }
-
     /// Takes copies away from their holders, and then out of the directory.
     pub(super) async fn recall(&self, copies: Vec<(Item, PageCopy)>) {
         let deliveries = {
@@ -207,7 +204,7 @@ impl Manager {
         self.unlist(copies, deliveries).await;
     }
 
-    async fn unlist(&self, copies: Vec<(Item, PageCopy)>, deliveries: Vec<Delivery>) {
+    pub(super) async fn unlist(&self, copies: Vec<(Item, PageCopy)>, deliveries: Vec<Delivery>) {
         join_all(deliveries.into_iter().map(Delivery::done)).await;
         let directory = &mut self.state.lock().directory;
         for (page, copy) in copies {
@@ -230,7 +227,8 @@ impl Manager {
         loop {
             let crowded = timeout(lease, self.crowded.notified()).await.is_ok();
             let copies = {
-                let State { directory, followers, .. } = &mut *self.state.lock();
+                let State { directory, followers, bequests, .. } = &mut *self.state.lock();
+                bequests.retain(|bequest| bequest.made_at.elapsed() < BEQUEST_LIFETIME);
                 if let Some(cutoff) = Instant::now().checked_sub(lease * 2) {
                     followers
                         .forget_silent(cutoff)
@@ -250,9 +248,10 @@ pub(super) fn retire(directory: &mut Directory, pages: Vec<Item>) -> Vec<(Item, 
     let mut copies = Vec::new();
     for page in pages {
         if let Some(entry) = directory.get_mut(&page) {
-            entry.retired = true;
+            (entry.retired, entry.heirloom) = (true, None);
             copies.extend(entry.copies.iter().map(|copy| (page.clone(), *copy)));
         }
+        directory.close_if_unused(&page);
     }
     copies
 }

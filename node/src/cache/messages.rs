@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use atoll_placement::AddressRange;
+use atoll_placement::{AddressRange, Tenancy};
 use bytes::Bytes;
 
 use super::{Content, Item, Page};
@@ -39,9 +39,17 @@ pub(crate) struct Fetched {
 /// What a holder must forget, of the pages that were granted before.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Notice {
-    Changed { page: Item, key: Bytes },
+    Changed {
+        page: Item,
+        key: Bytes,
+    },
     Recall(Item),
     RecallRange(AddressRange),
+    /// Hot pages may be kept for the range's next manager to claim, but must not answer.
+    Bequeath {
+        range: AddressRange,
+        tenancy: Tenancy,
+    },
 }
 
 /// A new lease, which may be used once the notices are applied.

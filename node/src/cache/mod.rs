@@ -17,7 +17,7 @@ mod followers;
 mod following;
 mod forwarding;
 mod holder;
-mod load;
+mod inheritance;
 mod loading;
 mod lottery;
 mod manager;
@@ -30,6 +30,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use self::holder::Holder;
+pub(crate) use self::holder::keepable_bytes;
+pub(crate) use self::inheritance::Bequeathed;
 pub(crate) use self::manager::{Manager, Upstream};
 pub(crate) use self::messages::{Fetched, Grant, Holding, Notice, Position, Renewal, Source};
 pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page};
@@ -144,7 +146,7 @@ impl Cache {
         tokio::join!(
             self.follow_members(),
             self.keep_evicting(),
-            self.keep_measuring_load(),
+            self.keep_aging(),
             self.manager.keep_tidying()
         );
     }

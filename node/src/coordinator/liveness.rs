@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use atoll_placement::{Live, Member, MoveReason, NodeId, Table};
+use atoll_placement::{Live, Member, MoveReason, NodeId, Stance, Table};
 use tokio::time::Instant;
 
 use crate::lease::Timing;
@@ -13,7 +13,7 @@ use crate::lease::Timing;
 struct Run {
     member: Member,
     joining: bool,
-    draining: Option<MoveReason>,
+    stance: Stance,
     began: Instant,
     last: Instant,
 }
@@ -29,7 +29,7 @@ impl Run {
 }
 
 /// What the leader should do now.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Debug, Default)]
 pub(super) struct Verdict {
     /// Members to seal and evict.
     pub(super) failed: Vec<Member>,
@@ -51,16 +51,10 @@ pub(super) struct Liveness {
 
 impl Liveness {
     /// Takes the heartbeat of a node that has a lease.
-    pub(super) fn hear(
-        &mut self,
-        member: Member,
-        joining: bool,
-        draining: Option<MoveReason>,
-        now: Instant,
-    ) {
+    pub(super) fn hear(&mut self, member: Member, joining: bool, stance: Stance, now: Instant) {
         let run = self.runs.get(&member.id).filter(|run| run.is_current(now));
         let began = run.map_or(now, |run| run.began);
-        self.runs.insert(member.id, Run { member, joining, draining, began, last: now });
+        self.runs.insert(member.id, Run { member, joining, stance, began, last: now });
     }
 
     pub(super) fn report_gone(&mut self, node: NodeId) {
@@ -104,11 +98,11 @@ impl Liveness {
         let failed: Vec<_> = table.members.iter().filter(has_failed).cloned().collect();
         let has_departed = |id: &NodeId| {
             let is_stopping =
-                self.runs.get(id).is_some_and(|run| run.draining == Some(MoveReason::Stop));
+                self.runs.get(id).is_some_and(|run| run.stance.draining == Some(MoveReason::Stop));
             is_stopping && table.share_of(*id) == 0
         };
         let departed = failed.iter().map(|member| member.id).filter(has_departed).collect();
-        let live = live().map(|run| (run.member.id, run.draining)).collect();
+        let live = live().map(|run| (run.member.id, run.stance)).collect();
         Verdict { failed, joining, live, departed }
     }
 }
@@ -139,7 +133,9 @@ mod tests {
         for &(beats, heard) in phases {
             for _ in 0..beats {
                 now += BEAT;
-                heard.iter().for_each(|&id| liveness.hear(node(id), id > 2, None, now));
+                heard
+                    .iter()
+                    .for_each(|&id| liveness.hear(node(id), id > 2, Stance::default(), now));
                 failed.extend(liveness.judge(&table, now).failed.iter().map(|member| member.id.0));
             }
         }

@@ -5,6 +5,8 @@
 //! create-if-absent on top of the one before.
 
 mod liveness;
+mod migrating;
+mod sizing;
 
 use std::collections::HashMap;
 use std::io;
@@ -13,7 +15,9 @@ use std::time::Duration;
 
 use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, InspectResponse};
 use atoll_api::net::{Connection, Dialer};
-use atoll_placement::{self as placement, Contact, CoordinatorId, NodeId, SealedLog, Table};
+use atoll_placement::{
+    self as placement, Access, Contact, CoordinatorId, NodeId, SealedLog, Stance, Table,
+};
 use futures::Stream;
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
@@ -23,6 +27,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::server::Connected;
 
 use self::liveness::{Liveness, Verdict};
+use self::sizing::Sizing;
 use crate::Stopped;
 use crate::credentials::Credentials;
 use crate::grpc::{self, Control, Inspected};
@@ -45,6 +50,8 @@ pub struct Coordinator {
     timing: Timing,
     pub(crate) control: Control,
     liveness: Mutex<Liveness>,
+    sizing: Mutex<Sizing>,
+    merged_at: Mutex<Instant>,
     /// When this coordinator or any node last heard from a leader that can act.
     leader_seen_at: Mutex<Instant>,
     /// When each other coordinator last answered.
@@ -73,6 +80,8 @@ impl Coordinator {
             tables,
             timing,
             liveness: Mutex::default(),
+            sizing: Mutex::default(),
+            merged_at: Mutex::new(Instant::now()),
             leader_seen_at: Mutex::new(Instant::now()),
             answered_at: Mutex::default(),
             urgent: Notify::new(),
@@ -95,12 +104,19 @@ impl Coordinator {
                 .iter()
                 .any(|c| c.contact.name == self.me.contact.name && c.id != self.me.id)
         };
+        let duties = async {
+            tokio::join!(
+                self.keep_acting(),
+                self.keep_watching_others(),
+                self.keep_collecting_logs(),
+                self.keep_collecting_usage(),
+                self.keep_collecting_buckets()
+            )
+        };
         tokio::select! {
             () = self.tables.until(is_replaced) => Stopped::Replaced,
             stopped = grpc::serve_coordinator(self.clone(), incoming) => stopped,
-            _ = async { tokio::join!(self.keep_acting(), self.keep_watching_others(), self.keep_collecting()) } => {
-                unreachable!("these run for ever")
-            }
+            _ = duties => unreachable!("these run for ever"),
         }
     }
 
@@ -113,9 +129,14 @@ impl Coordinator {
 
     pub(crate) async fn heartbeat(&self, heartbeat: HeartbeatRequest) -> HeartbeatResponse {
         let now = Instant::now();
-        let draining = heartbeat.draining.map(|_| heartbeat.draining().into());
+        let stance = Stance {
+            draining: heartbeat.draining.map(|_| heartbeat.draining().into()),
+            access: if heartbeat.general { Access::General } else { Access::Restricted },
+            starts_idle: heartbeat.starts_idle,
+            ..Stance::default()
+        };
         if let Some(member) = heartbeat.member.filter(|_| heartbeat.healthy) {
-            self.liveness.lock().hear(member.into(), heartbeat.joining, draining, now);
+            self.liveness.lock().hear(member.into(), heartbeat.joining, stance, now);
         }
         if heartbeat.sees_leader {
             *self.leader_seen_at.lock() = now;
@@ -193,10 +214,19 @@ impl Coordinator {
             let answered_at = self.answered_at.lock().get(&id).copied();
             answered_at.is_some_and(|at| at.elapsed() > self.timing.lease * LEASES_UNTIL_UNLISTED)
         };
+        // A merge pauses its buckets, so one that keeps failing must not be tried all the time.
+        let may_merge = self.merged_at.lock().elapsed() > self.timing.lease;
+        if may_merge {
+            *self.merged_at.lock() = Instant::now();
+        }
         let change = |table: &mut Table| {
             sealed.iter().for_each(|log| table.evict(*log));
             verdict.joining.iter().for_each(|member| table.admit(member.clone()));
-            table.balance(&verdict.live);
+            let sizing = self.sizing.lock();
+            table.balance(&sizing.with_rooms(verdict.live.clone()), &sizing.loads);
+            table.plan_merges(|node| {
+                may_merge && verdict.live.get(&node).is_some_and(|s| s.draining.is_none())
+            });
             table.coordinators.retain(|coordinator| !long_silent(coordinator.id));
         };
         if self.update_if(|table| self.holds_term(table), change).await? {
@@ -243,7 +273,7 @@ impl Coordinator {
         }
     }
 
-    async fn keep_collecting(&self) {
+    async fn keep_collecting_logs(&self) {
         loop {
             self.tables
                 .until(|table| self.holds_term(table) && table.spent_logs().next().is_some())
@@ -268,6 +298,8 @@ impl Probed for Coordinator {
         self.metrics.members.set(table.members.len() as i64);
         let unowned = table.buckets.iter().filter(|bucket| bucket.owner.is_none());
         self.metrics.unowned_buckets.set(unowned.count() as i64);
+        self.metrics.buckets.set(table.buckets.len() as i64);
+        self.metrics.no_room.set(self.sizing.lock().no_room.is_some().into());
         self.metrics.table_version.set(table.version as i64);
         &self.metrics.registry
     }

@@ -1,10 +1,11 @@
 //! The `Cluster` service: routes for clients, and status for people.
 
 use atoll_api::internal::InspectResponse;
+use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::v1::routes_response::Route;
 use atoll_api::v1::{
-    CoordinatorStatus, DrainRequest, DrainResponse, NodeStatus, RoutesRequest, RoutesResponse,
-    StatusRequest, StatusResponse, cluster_server,
+    CoordinatorStatus, DrainRequest, DrainResponse, NodeStatus, PlanRequest, PlanResponse,
+    RoutesRequest, RoutesResponse, StatusRequest, StatusResponse, cluster_server,
 };
 use atoll_placement::{Bucket, Contact, Coordinator, Member, Table};
 use futures::future::join_all;
@@ -13,6 +14,7 @@ use tonic::{Request, Response, Status};
 
 use super::Api;
 use crate::Node;
+use crate::error::Error;
 
 #[tonic::async_trait]
 impl cluster_server::Cluster for Api<Node> {
@@ -48,6 +50,17 @@ impl cluster_server::Cluster for Api<Node> {
             join_all(table.members.iter().map(|member| self.node_status(&table, member))),
         );
         Ok(StatusResponse { table_version: table.version, coordinators, nodes }.into())
+    }
+
+    async fn plan(&self, _: Request<PlanRequest>) -> Result<Response<PlanResponse>, Status> {
+        let (table, control) = (self.0.router.tables.current(), &self.0.control);
+        let leader =
+            table.coordinators.iter().find(|coordinator| Some(coordinator.id) == table.leader);
+        let leader = &leader.ok_or_else(|| Status::unavailable("no coordinator leads"))?.contact;
+        let channel =
+            control.channel(leader).map_err(|error| Status::unavailable(error.to_string()))?;
+        let plan = CoordinatorClient::new(channel).plan(control.request(Default::default())).await;
+        Ok(plan.map_err(|status| Error::from_peer(&leader.name, &status))?.into_inner().into())
     }
 
     async fn drain(

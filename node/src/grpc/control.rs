@@ -7,10 +7,12 @@ use std::time::Duration;
 use atoll_api::headers;
 use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::internal::{
-    HeartbeatRequest, HeartbeatResponse, InspectRequest, InspectResponse, ReportGoneRequest,
-    ReportGoneResponse, SetDrainRequest, coordinator_server, node_server, process_server,
+    HeartbeatRequest, HeartbeatResponse, InspectRequest, InspectResponse, MoveRequest,
+    MoveResponse, PlanRequest, ReportGoneRequest, ReportGoneResponse, SetDrainRequest,
+    UsageRequest, UsageResponse, coordinator_server, node_server, process_server,
 };
 use atoll_api::net::{self, BadAddress, Dialer};
+use atoll_api::v1::PlanResponse;
 use atoll_placement::{Contact, NodeId, Table, VolumeId};
 use parking_lot::Mutex;
 use tokio::time::timeout;
@@ -135,6 +137,13 @@ impl node_server::Node for Api<Node> {
         self.0.owner.draining.set(request.reason.map(|_| request.reason().into()));
         Ok(self.0.inspect().into())
     }
+
+    async fn usage(
+        &self,
+        request: Request<UsageRequest>,
+    ) -> Result<Response<UsageResponse>, Status> {
+        Ok(self.0.report_usage(request.into_inner()).into())
+    }
 }
 
 #[tonic::async_trait]
@@ -147,6 +156,17 @@ impl coordinator_server::Coordinator for Api<Coordinator> {
             .control
             .check_volume(request.metadata().get(headers::VOLUME).and_then(|v| v.to_str().ok()))?;
         Ok(self.0.heartbeat(request.into_inner()).await.into())
+    }
+
+    async fn plan(&self, request: Request<PlanRequest>) -> Result<Response<PlanResponse>, Status> {
+        Ok(self.0.plan(request.into_inner().policy)?.into())
+    }
+
+    async fn r#move(
+        &self,
+        request: Request<MoveRequest>,
+    ) -> Result<Response<MoveResponse>, Status> {
+        Ok(self.0.start_moves(request.into_inner()).await?.into())
     }
 
     async fn report_gone(

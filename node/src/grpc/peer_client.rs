@@ -7,13 +7,13 @@ use atoll_api::Malformed;
 use atoll_api::headers;
 use atoll_api::internal::peer_client::PeerClient;
 use atoll_api::internal::{self as wire, fetch_response::Answer};
-use atoll_placement::{AddressRange, Listing, Member, NodeId};
+use atoll_placement::{AddressRange, Listing, Member, NodeId, Tenancy};
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use super::Control;
-use super::wire::{convert_all, optional};
-use crate::cache::{Fetched, Grant, Holding, Item, Page, Position, Renewal, Source};
+use super::wire::{convert_all, optional, try_convert_all};
+use crate::cache::{Bequeathed, Fetched, Grant, Holding, Item, Page, Position, Renewal, Source};
 use crate::credentials::Credentials;
 use crate::error::Error;
 use crate::objects::{Listed, Outcome, Write};
@@ -140,6 +140,35 @@ impl Peer {
         let request = self
             .request(wire::LendRequest { manager: self.caller.0, page: Some(page.clone().into()) });
         Ok(optional(self.reply(self.upkeep.clone().lend(request).await).await?.page)?)
+    }
+
+    pub(crate) async fn list_bequest(
+        &self,
+        tenancy: Tenancy,
+        range: &AddressRange,
+        after: Option<&Item>,
+    ) -> Result<Vec<Bequeathed>, Error> {
+        let request = self.request(wire::ListBequestRequest {
+            tenancy: Some(tenancy.into()),
+            range: Some(range.clone().into()),
+            after: after.cloned().map(Into::into),
+        });
+        Ok(try_convert_all(
+            self.reply(self.upkeep.clone().list_bequest(request).await).await?.lines,
+        )?)
+    }
+
+    pub(crate) async fn claim(&self, page: &Item, tenancy: Tenancy) -> Result<Option<Page>, Error> {
+        let request = self.request(wire::ClaimRequest {
+            tenancy: Some(tenancy.into()),
+            page: Some(page.clone().into()),
+        });
+        Ok(optional(self.reply(self.upkeep.clone().claim(request).await).await?.page)?)
+    }
+
+    /// Tells the peer of a table that gives it something to do.
+    pub(crate) async fn nudge(&self) -> Result<(), Error> {
+        self.reply(self.upkeep.clone().nudge(self.request(wire::Empty {})).await).await.map(drop)
     }
 
     /// Returns the room that the peer has left.

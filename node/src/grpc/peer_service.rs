@@ -6,7 +6,7 @@ use atoll_placement::{Listing, NodeId};
 use tonic::{Request, Response, Status};
 
 use super::Api;
-use super::wire::{notice_to_wire, required, try_convert_all};
+use super::wire::{convert_all, notice_to_wire, optional, required, try_convert_all};
 use crate::Node;
 use crate::cache::{Fetched, Item, Position, Source};
 use crate::error::Error;
@@ -87,6 +87,27 @@ impl peer_server::Peer for Api<Node> {
             page: self.0.cache.lend(NodeId(manager), &required(page)?).map(Into::into),
         }
         .into())
+    }
+
+    async fn nudge(&self, request: Request<wire::Empty>) -> Reply<wire::Empty> {
+        Ok(self.as_owner(request).await?.into())
+    }
+
+    async fn list_bequest(
+        &self,
+        request: Request<wire::ListBequestRequest>,
+    ) -> Reply<wire::ListBequestResponse> {
+        let wire::ListBequestRequest { tenancy, range, after } = request.into_inner();
+        let (tenancy, range) =
+            (tenancy.unwrap_or_default().into(), range.unwrap_or_default().into());
+        let lines = self.0.cache.manager.list_bequest(tenancy, &range, optional(after)?.as_ref());
+        Ok(wire::ListBequestResponse { lines: convert_all(lines) }.into())
+    }
+
+    async fn claim(&self, request: Request<wire::ClaimRequest>) -> Reply<wire::LendResponse> {
+        let wire::ClaimRequest { tenancy, page } = request.into_inner();
+        let page = self.0.cache.surrender(&required(page)?, tenancy.unwrap_or_default().into());
+        Ok(wire::LendResponse { page: page.map(Into::into) }.into())
     }
 
     async fn adopt(&self, request: Request<wire::AdoptRequest>) -> Reply<wire::AdoptResponse> {

@@ -3,10 +3,13 @@
 //! What is kept for long is copied out of its message, whose buffer may be far larger.
 
 use atoll_api::Malformed;
-use atoll_api::internal::{self as wire, notice, page, release_request, write_request};
+use atoll_api::internal::{
+    self as wire, list_bequest_response, notice, page, release_request, write_request,
+};
+use atoll_placement::NodeId;
 use bytes::Bytes;
 
-use crate::cache::{Extent, Grant, Holding, Item, Notice, Page, Position};
+use crate::cache::{Bequeathed, Extent, Grant, Holding, Item, Notice, Page, Position};
 use crate::objects::{Action, Write};
 use crate::storage::blobs::Chunk;
 
@@ -153,6 +156,10 @@ pub(super) fn notice_to_wire((position, notice): (Position, Notice)) -> wire::No
         }
         Notice::Recall(page) => notice::Kind::Recall(page.into()),
         Notice::RecallRange(range) => notice::Kind::RecallRange(range.into()),
+        Notice::Bequeath { range, tenancy } => notice::Kind::Bequeath(notice::Bequeath {
+            range: Some(range.into()),
+            tenancy: Some(tenancy.into()),
+        }),
     };
     wire::Notice { position: position.0, kind: Some(kind) }
 }
@@ -167,7 +174,27 @@ impl TryFrom<wire::Notice> for Notice {
             }
             notice::Kind::Recall(page) => Self::Recall(page.try_into()?),
             notice::Kind::RecallRange(range) => Self::RecallRange(range.into()),
+            notice::Kind::Bequeath(notice::Bequeath { range, tenancy }) => Self::Bequeath {
+                range: range.unwrap_or_default().into(),
+                tenancy: tenancy.unwrap_or_default().into(),
+            },
         })
+    }
+}
+
+impl From<Bequeathed> for list_bequest_response::Line {
+    fn from(Bequeathed { page, extent, holder }: Bequeathed) -> Self {
+        let page = Page { id: page, extent, data: Bytes::new(), holes: Vec::new() };
+        Self { page: Some(page.into()), holder: holder.0 }
+    }
+}
+
+impl TryFrom<list_bequest_response::Line> for Bequeathed {
+    type Error = Malformed;
+
+    fn try_from(line: list_bequest_response::Line) -> Result<Self, Malformed> {
+        let Page { id, extent, .. } = required(line.page)?;
+        Ok(Self { page: id, extent, holder: NodeId(line.holder) })
     }
 }
 

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use atoll_placement::{Address, AddressRange, BucketId, Table};
+use atoll_placement::{Address, AddressRange, BucketId};
 use bytes::Bytes;
 use tokio::sync::{RwLock, watch};
-use tokio::time::sleep;
+use tokio::time::timeout;
 
 use crate::cache::{Content, Item, Source, Upstream};
 use crate::error::Error;
@@ -63,7 +63,7 @@ impl Buckets {
             |h: &Health| h.served.is_some() || h.fault.as_ref().is_some_and(|f| !f.is_transient());
         table.buckets.iter().all(|bucket| match bucket.owner {
             Some(owner) if owner == node => health.get(&bucket.id).is_some_and(settled),
-            owner => owner.is_some() && bucket.moving_to != Some(node),
+            owner => owner.is_some() && bucket.targets().all(|target| target != node),
         })
     }
 
@@ -90,18 +90,22 @@ impl Buckets {
         &self,
         address: &Address,
     ) -> Result<(Arc<Served>, Option<StorageError>), Error> {
-        let table = self.router.tables.current();
-        let id = table.bucket_at(address).id;
+        let mut id = self.router.tables.current().bucket_at(address).id;
         let mut health = self.health.borrow().get(&id).cloned().unwrap_or_default();
         if health.served.is_none() && health.fault.is_none() {
-            let mut all = self.health.subscribe();
-            let is_not_ours =
-                |table: &Table| table.bucket_at(address).owner != Some(self.router.node);
-            tokio::select! {
-                _ = all.wait_for(|all| all.contains_key(&id)) => {}
-                () = self.router.tables.until(is_not_ours) => {}
-                () = sleep(self.router.timing.renewal()) => {}
-            }
+            let (mut all, mut tables) = (self.health.subscribe(), self.router.tables.watch());
+            let opened = async {
+                // A split or a merge puts another bucket in its place.
+                while tables.borrow_and_update().bucket_at(address).owner == Some(self.router.node)
+                {
+                    id = tables.borrow().bucket_at(address).id;
+                    tokio::select! {
+                        _ = all.wait_for(|all| all.contains_key(&id)) => return,
+                        _ = tables.changed() => {}
+                    }
+                }
+            };
+            let _ = timeout(self.router.timing.renewal(), opened).await;
             health = self.health.borrow().get(&id).cloned().unwrap_or_default();
         }
         self.check_lease()?;

@@ -190,6 +190,7 @@ impl Objects {
     ) -> Result<(Bytes, Source), Error> {
         let (data, source) =
             self.cache.read(&Item { chunk: Some(chunk), address: address.clone() }).await?;
+        data.iter().for_each(|data| self.usage.note_chunk(address, chunk.index, data.len()));
         match data {
             Some(data) => Ok((data, source)),
             None if self.find(address).await?.record.is_some_and(|now| now.version == version) => {

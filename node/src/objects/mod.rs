@@ -6,6 +6,7 @@
 mod buckets;
 mod large;
 mod listing;
+mod merging;
 mod owner;
 mod reaper;
 mod record;
@@ -33,6 +34,8 @@ use crate::metrics::NodeMetrics;
 use crate::pool::Pool;
 use crate::router::{Route, Router};
 use crate::storage::Volume;
+use crate::storage::blobs::CHUNK_BYTES;
+use crate::usage::Usage;
 
 /// A value up to this size lies in its record. A larger one is a blob.
 const INLINE_BYTES: u64 = 128 << 10;
@@ -48,6 +51,7 @@ pub(crate) struct Objects {
     transfers: Pool,
     replies: Pool,
     metrics: Arc<NodeMetrics>,
+    pub(crate) usage: Arc<Usage>,
 }
 
 /// One key's part of a batch.
@@ -69,12 +73,13 @@ impl Objects {
     ) -> Self {
         let (transfers, replies) =
             (Pool::new(budget.transfer_bytes), Pool::new(budget.reply_bytes));
-        Self { router, cache, owner, volume, transfers, replies, metrics }
+        Self { router, cache, owner, volume, transfers, replies, metrics, usage: Arc::default() }
     }
 
     /// Reads an object's record. Whoever answers the client counts the read.
     pub(crate) async fn find(&self, address: &Address) -> Result<Found, Error> {
         let (content, source) = self.cache.read(&Item::object(address.clone())).await?;
+        self.usage.note_object(address, content.as_ref().map_or(0, Bytes::len));
         Ok(Found { record: record::live(content)?, source })
     }
 
@@ -146,6 +151,7 @@ impl Objects {
         let put =
             |content| write(Action::Put { content: Record { attributes, ..content }, ttl_ms });
 
+        self.note_write(&address, size as usize);
         let pieces = large::exactly(size, pieces);
         if size <= INLINE_BYTES {
             let _room = if is_paid_for {
@@ -182,7 +188,16 @@ impl Objects {
         request_id: Bytes,
     ) -> Result<Outcome, Error> {
         let request_id = request_id_or_new(request_id)?;
+        self.note_write(&address, 0);
         self.write(Write { address, request_id, if_version, action: Action::Delete }).await
+    }
+
+    fn note_write(&self, address: &Address, size: usize) {
+        let inline_bytes = if size as u64 <= INLINE_BYTES { size } else { 0 };
+        self.usage.note_object(address, inline_bytes);
+        for (index, start) in (0..).zip((inline_bytes..size).step_by(CHUNK_BYTES)) {
+            self.usage.note_chunk(address, index, CHUNK_BYTES.min(size - start));
+        }
     }
 
     async fn write(&self, write: Write) -> Result<Outcome, Error> {

@@ -10,6 +10,7 @@ use tokio::time::timeout;
 
 use super::Buckets;
 use super::buckets::Served;
+use super::merging::Meetings;
 use super::write::{Before, Outcome, Write};
 use crate::budget::Budget;
 use crate::cache::Manager;
@@ -35,6 +36,7 @@ pub(crate) struct Owner {
     pub(super) volume: Volume,
     pub(super) databases: Arc<Databases>,
     pub(super) metrics: Arc<NodeMetrics>,
+    pub(super) meetings: Meetings,
     pub(crate) draining: Arc<Draining>,
     /// The memory of the modified-object buffer. Writers wait here when it is full.
     pub(crate) buffer: Pool,
@@ -60,6 +62,7 @@ impl Owner {
             databases: Arc::new(Databases::new(volume.clone(), budget)),
             volume,
             metrics,
+            meetings: Meetings::default(),
             draining: Arc::default(),
             buffer: Pool::new(budget.buffer_bytes),
             key_locks: std::iter::repeat_with(Mutex::default).take(KEY_LOCKS).collect(),

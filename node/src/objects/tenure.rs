@@ -1,13 +1,13 @@
 //! The life of a bucket at one owner: take it over, serve it, hand it on.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_placement::{Bucket, BucketId, Epoch, Table};
+use atoll_placement::{Bucket, Change, NodeId, Table, Tenancy};
+use futures::future::join_all;
 use tokio::sync::RwLock;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::Owner;
 use super::buckets::Served;
@@ -24,15 +24,19 @@ impl Owner {
     /// Starts a tenure for each bucket that the table gives to this node. Never returns.
     pub(crate) async fn run(self: &Arc<Self>) {
         let mut tables = self.router.tables.watch();
-        let mut started: HashMap<BucketId, Epoch> = HashMap::new();
+        let mut started = Vec::new();
         let mut tenures = JoinSet::new();
         loop {
             let table = tables.borrow_and_update().clone();
-            for bucket in table.buckets_of(self.router.node) {
-                if started.insert(bucket.id, bucket.epoch) != Some(bucket.epoch) {
+            let owned = table.buckets_of(self.router.node).filter_map(|b| Some((b.tenancy()?, b)));
+            let before = std::mem::take(&mut started);
+            for (tenancy, bucket) in owned {
+                started.push(tenancy);
+                if !before.contains(&tenancy) {
                     let (owner, bucket) = (self.clone(), bucket.clone());
                     tenures.spawn(
-                        Tenure { owner, bucket, problem: Problem::default() }.run(table.clone()),
+                        Tenure { owner, bucket, tenancy, problem: Problem::default() }
+                            .run(table.clone()),
                     );
                 }
             }
@@ -48,47 +52,73 @@ struct Tenure {
     owner: Arc<Owner>,
     /// As it was when it was given to this node.
     bucket: Bucket,
+    tenancy: Tenancy,
     problem: Problem,
 }
 
 impl Tenure {
     async fn run(self, table: Arc<Table>) {
-        let (id, epoch) = (self.bucket.id, self.bucket.epoch);
+        let (id, range, manager) =
+            (self.bucket.id, table.range_of(&self.bucket), &self.owner.manager);
+        let lists = self.bucket.predecessors.iter().map(|former| manager.ask_for(*former, &range));
+        let (served, lists) = tokio::join!(self.take_over(&table), join_all(lists));
         let mut bytes = 0;
-        if let Some(served) = self.take_over(&table).await {
+        if let Some(served) = served {
+            let inherit = manager.inherit(&range, lists);
             self.owner.buckets.update(id, |health| health.served = Some(served.clone()));
-            tracing::info!(bucket = %id, epoch = epoch.0, "serving");
+            tracing::info!(bucket = %id, epoch = self.bucket.epoch.0, "serving");
             self.bucket.move_reason.inspect(|reason| self.owner.metrics.count_migration(*reason));
             tokio::select! {
                 () = self.serve(&served) => {}
-                () = self.owner.keep_reaping(&served) => {}
+                _ = async { tokio::join!(inherit, self.owner.keep_reaping(&served)) } => {}
             }
             bytes = served.store.installed_bytes();
             self.let_go(&served).await;
         }
-        let table = self.owner.router.tables.current();
-        if let Some(target) = table.bucket(id).and_then(|bucket| table.member(bucket.moving_to?)) {
-            self.owner.draining.count(&target.contact.name, bytes);
+        self.commit_change(bytes).await;
+    }
+
+    /// The commit point of a move, a split or a merge. The owner writes it itself, so that a bucket
+    /// that it has let go of never waits for a coordinator.
+    async fn commit_change(&self, bytes: u64) {
+        let (owner, own) = (&self.owner, self.tenancy);
+        let table = owner.router.tables.current();
+        let Some(bucket) = self.in_table(&table) else { return };
+        if let Some(Change::Merge(other)) = bucket.change
+            && let Some(other) =
+                owner.meetings.meet(own, other, owner.router.timing.renewal()).await
+        {
+            self.update_table(|table| table.merge([own, other])).await;
         }
-        // The commit point of the move. The owner writes it itself, so that a bucket that it has
-        // let go of never waits for a coordinator.
-        self.update_table(|table| table.hand_over(id, epoch)).await;
-        tracing::info!(bucket = %id, "handed over");
+        if let Some(target) = bucket.moving_to().and_then(|target| table.member(target)) {
+            owner.draining.count(&target.contact.name, bytes);
+        }
+        self.update_table(|table| table.hand_over(own)).await;
+        tracing::info!(bucket = %own.bucket, "let go");
+
+        // Otherwise a target would hear of it with its next heartbeat or request.
+        let nudge = async |target: NodeId| owner.router.peer(target)?.nudge().await;
+        let _ =
+            timeout(owner.router.timing.heartbeat(), join_all(bucket.targets().map(nudge))).await;
     }
 
     /// Opens the bucket, recovers it, and waits out its former owners. Returns `None` if it cannot
     /// be opened and is to move anyway.
     async fn take_over(&self, table: &Table) -> Option<Arc<Served>> {
-        let logs = table.logs_to_replay(&self.bucket);
+        let (logs, range) = (table.logs_to_replay(&self.bucket), table.range_of(&self.bucket));
         // The logs were sealed before this table was written, and so before now.
         let leases_over =
             Instant::now() + logs.iter().map(|log| log.lease).max().unwrap_or_default();
         let store = loop {
             let (databases, log) = (self.owner.databases.clone(), self.owner.log.clone());
-            let opened = BucketStore::open(databases, log, &self.bucket, &logs).await;
+            let opened = BucketStore::open(databases, log, &self.bucket, &range, &logs).await;
             match self.note(opened).await {
                 Some(store) => break store,
-                None if self.is_to_move(&self.owner.router.tables.current()) => {
+                None if self
+                    .in_table(&self.owner.router.tables.current())
+                    .and_then(Bucket::moving_to)
+                    .is_some() =>
+                {
                     self.owner.buckets.update(self.bucket.id, |health| health.fault = None);
                     return None;
                 }
@@ -98,27 +128,23 @@ impl Tenure {
         if !sabotage::has_removed(Safeguard::LeaseWait) {
             sleep_until(leases_over).await;
         }
-        Some(Arc::new(Served {
-            range: table.range_of(&self.bucket),
-            store,
-            writable: RwLock::new(true),
-        }))
+        Some(Arc::new(Served { range, store, writable: RwLock::new(true) }))
     }
 
-    /// Installs whenever the log asks. Returns once the bucket is to move, takes no more writes,
+    /// Installs whenever the log asks. Returns once the bucket is to change, takes no more writes,
     /// and has everything installed.
     async fn serve(&self, served: &Served) {
         let mut rounds = self.owner.log.install_rounds();
-        self.update_table(|table| table.mark_recovered(self.bucket.id, self.bucket.epoch)).await;
+        self.update_table(|table| table.mark_recovered(self.tenancy)).await;
         let tables = &self.owner.router.tables;
         loop {
             tokio::select! {
                 _ = rounds.changed() => {}
                 () = served.store.until_broken() => {}
-                () = tables.until(|table| self.is_to_move(table)) => {}
+                () = tables.until(|table| self.is_to_change(table)) => {}
             }
             while self.note(served.store.install().await).await.is_none() {}
-            if self.is_to_move(&tables.current()) {
+            if self.is_to_change(&tables.current()) {
                 // Only what came in during the install above is left, so writers pause briefly.
                 let mut writable = served.writable.write().await;
                 if served.store.install().await.is_ok() {
@@ -131,13 +157,18 @@ impl Tenure {
 
     async fn let_go(&self, served: &Served) {
         self.owner.buckets.update(self.bucket.id, |health| health.served = None);
-        tokio::join!(self.owner.manager.recall_range(&served.range), served.store.close());
+        tokio::join!(
+            self.owner.manager.bequeath(&served.range, self.tenancy),
+            served.store.close()
+        );
     }
 
-    fn is_to_move(&self, table: &Table) -> bool {
-        table
-            .bucket(self.bucket.id)
-            .is_some_and(|b| b.epoch == self.bucket.epoch && b.moving_to.is_some())
+    fn in_table<'t>(&self, table: &'t Table) -> Option<&'t Bucket> {
+        table.bucket(self.bucket.id).filter(|bucket| bucket.tenancy() == Some(self.tenancy))
+    }
+
+    fn is_to_change(&self, table: &Table) -> bool {
+        self.in_table(table).is_some_and(|bucket| bucket.change.is_some())
     }
 
     /// Records how a step went. After a failure it pauses, for the caller to try again.

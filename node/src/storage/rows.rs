@@ -3,6 +3,8 @@
 //! A key is a kind, then an address. Each kind is a SlateDB segment of its own, so receipts never
 //! slow a scan of objects, and each segment can be cut at any address.
 
+use std::ops::Bound;
+
 use atoll_api::Malformed;
 use atoll_api::internal::{LooseBlob, Receipt, Record};
 use atoll_placement::{Address, AddressRange};
@@ -51,18 +53,28 @@ pub(crate) fn all_of(kind: Kind) -> RowRange {
     Bytes::from(vec![kind as u8])..Bytes::from(vec![kind as u8 + 1])
 }
 
+/// The keys of one kind's rows for a range of addresses.
+pub(super) fn bounds_of(kind: u8, range: &AddressRange) -> (Bound<Bytes>, Bound<Bytes>) {
+    let first_key = |address: &Address| match kind {
+        kind if kind == Kind::Object as u8 => object_key(address),
+        kind => suffixed_key(kind, address, &[]),
+    };
+    let end = range.end.as_ref().map_or(Bound::Unbounded, |end| Bound::Excluded(first_key(end)));
+    (Bound::Included(first_key(&range.start)), end)
+}
+
 pub(crate) fn receipt_key(address: &Address, request_id: &[u8]) -> Bytes {
-    suffixed_key(Kind::Receipt, address, request_id)
+    suffixed_key(Kind::Receipt as u8, address, request_id)
 }
 
 pub(crate) fn loose_blob_key(address: &Address, blob: BlobId) -> Bytes {
-    suffixed_key(Kind::LooseBlob, address, &blob.0)
+    suffixed_key(Kind::LooseBlob as u8, address, &blob.0)
 }
 
 /// Escapes and ends the key, so that rows sort by address whatever their suffix.
-fn suffixed_key(kind: Kind, address: &Address, suffix: &[u8]) -> Bytes {
+fn suffixed_key(kind: u8, address: &Address, suffix: &[u8]) -> Bytes {
     let mut key = Vec::with_capacity(11 + address.key.len() + suffix.len());
-    key.put_u8(kind as u8);
+    key.put_u8(kind);
     key.put_u64(address.hash);
     for &byte in &address.key {
         key.put_u8(byte);

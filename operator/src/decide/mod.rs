@@ -5,15 +5,16 @@
 //! takes nothing away. A decision follows from the observation alone, so an operator that restarts
 //! goes on where it was, and two that act at once choose alike.
 
-use std::cmp::Reverse;
+mod members;
+
 use std::time::Duration;
 
+use atoll_api::internal::InspectResponse;
 use atoll_placement::{MoveReason, NodeId};
 
-use crate::resolve::{Cluster, Process, ProcessSet};
-
-const FIRST_BACKOFF: Duration = Duration::from_millis(250);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+pub(crate) use self::members::Members;
+use self::members::is_leaving;
+use crate::resolve::{Cluster, Process};
 
 /// What a back end knows of a process that it has started.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -92,6 +93,19 @@ pub enum Action {
     ReportGone(String, NodeId),
 }
 
+impl Running {
+    /// Takes the rest from what the process has said, if anything.
+    pub(crate) fn new(health: Health, fit: Fit, answer: Option<&InspectResponse>) -> Self {
+        Self {
+            health,
+            fit,
+            leads: answer.is_some_and(|answer| answer.leader),
+            buckets: answer.map_or(0, |answer| answer.buckets),
+            drain: answer.and_then(|answer| Some(answer.drain.as_ref()?.move_reason())),
+        }
+    }
+}
+
 impl Action {
     /// The name of the process that it concerns.
     pub fn subject(&self) -> &str {
@@ -151,106 +165,12 @@ fn change_one(sets: &[Members]) -> Vec<Action> {
         Some((name, _)) if actions.is_empty() => actions.push(Action::Stop(name.into())),
         Some(_) => {}
         None => {
-            let full = rolling.filter(|set| set.running().count() == set.replicas());
-            actions.extend(full.and_then(|set| set.free().next()).map(Action::Start));
+            let full = rolling.filter(|set| set.running().count() == set.wanted());
+            actions.extend(full.and_then(|set| set.starters(1).next()).map(Action::Start));
         }
     }
     actions
 }
 
-/// Whether a node drains because of an earlier decision, as opposed to a user's wish.
-fn is_leaving(node: &Running) -> bool {
-    matches!(node.drain, Some(MoveReason::ScaleIn | MoveReason::Roll))
-}
-
-/// What is observed of one set.
-struct Members<'a> {
-    set: &'a ProcessSet,
-    observed: Vec<(&'a str, &'a Observed)>,
-}
-
-impl<'a> Members<'a> {
-    fn of(set: &'a ProcessSet, all: &'a [(String, Observed)]) -> Self {
-        let own = all.iter().filter(|(name, _)| set.number_of(name).is_some());
-        Self { set, observed: own.map(|(name, state)| (name.as_str(), state)).collect() }
-    }
-
-    fn replicas(&self) -> usize {
-        self.set.replicas as usize
-    }
-
-    fn running(&self) -> impl Iterator<Item = (&'a str, &'a Running)> {
-        self.observed.iter().filter_map(|(name, state)| match state {
-            Observed::Running(process) => Some((*name, process)),
-            _ => None,
-        })
-    }
-
-    fn ready(&self) -> usize {
-        self.running().filter(|(_, process)| process.health == Health::Ready).count()
-    }
-
-    fn is_rolling(&self) -> bool {
-        self.running().any(|(_, process)| process.fit == Fit::Outdated)
-    }
-
-    fn clear_away(&self) -> impl Iterator<Item = Action> {
-        self.observed.iter().filter_map(|(name, state)| match state {
-            Observed::Ended { unreported: Some(node), .. } if self.set.is_nodes() => {
-                Some(Action::ReportGone((*name).into(), *node))
-            }
-            Observed::Failed | Observed::Running(Running { fit: Fit::Foreign, .. }) => {
-                Some(Action::Stop((*name).into()))
-            }
-            _ => None,
-        })
-    }
-
-    /// The processes that could be started now, lowest number first.
-    fn free(&self) -> impl Iterator<Item = Process> {
-        let is_taken = |process: &Process| {
-            self.observed.iter().any(|(name, state)| {
-                *name == process.name
-                    && (!matches!(state, Observed::Ended { .. }) || is_resting(state))
-            })
-        };
-        self.set.processes().filter(move |process| !is_taken(process))
-    }
-
-    fn missing(&self) -> impl Iterator<Item = Process> {
-        let resting = self.observed.iter().filter(|(_, state)| is_resting(state)).count();
-        self.free().take(self.replicas().saturating_sub(self.running().count() + resting))
-    }
-
-    /// The process that is one too many, if the set can do without it now.
-    fn leaver(&self) -> Option<(&'a str, &'a Running)> {
-        if self.running().count() <= self.replicas() {
-            return None;
-        }
-        let (name, process) = self.running().min_by_key(|(name, p)| {
-            let number = Reverse(self.set.number_of(name));
-            (p.fit == Fit::Current, p.health, !is_leaving(p), p.drain.is_none(), p.leads, number)
-        })?;
-        let others_ready = self.ready() - usize::from(process.health == Health::Ready);
-        // One that is not ready may come back. It is not traded for one whose spec has not run.
-        let current = || self.running().filter(|(_, p)| p.fit == Fit::Current);
-        let is_no_loss = match (process.health, process.fit) {
-            (Health::Ready, _) | (Health::Doubtful, Fit::Current) => false,
-            (Health::Down, Fit::Current) => true,
-            (health, _) => {
-                current().all(|(_, p)| p.health == Health::Ready)
-                    && (health == Health::Down || current().next().is_some())
-            }
-        };
-        (others_ready >= self.replicas() || is_no_loss).then_some((name, process))
-    }
-}
-
-/// A process that worked starts again at once. One that keeps failing waits longer each time.
-fn is_resting(state: &Observed) -> bool {
-    let Observed::Ended { since, failed_starts: failed @ 1.., .. } = state else { return false };
-    *since < FIRST_BACKOFF.saturating_mul(1 << (failed - 1).min(16)).min(LONGEST_BACKOFF)
-}
-
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;

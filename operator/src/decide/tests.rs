@@ -5,7 +5,7 @@ use crate::manifest::Manifest;
 
 /// Reads `n0 n1:old,down c0:leads` as two nodes and a coordinator. Each is ready and current unless
 /// it says otherwise, and a node has buckets.
-fn parse(text: &str) -> Vec<(String, Observed)> {
+pub(crate) fn parse(text: &str) -> Vec<(String, Observed)> {
     let process = |word: &str| {
         let (short, traits) = word.split_once(':').unwrap_or((word, ""));
         let has = |wanted| traits.split(',').any(|word| word == wanted);

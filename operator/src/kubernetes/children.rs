@@ -43,7 +43,7 @@ pub(super) fn service(Template { coordinator, set, owner, .. }: &Template) -> Se
 /// machine can leave it only all together.
 pub(super) fn budget(template: &Template, ready_pods: i32) -> PodDisruptionBudget {
     let Template { coordinator, set, owner, volume, .. } = template;
-    let all_but_one = (ready_pods.max(set.replicas as i32) - 1).max(0);
+    let all_but_one = (ready_pods.max(set.wanted() as i32) - 1).max(0);
     typed(json!({
         "metadata": metadata(&set.prefix(), labels::of_set(coordinator, set), owner),
         "spec": {
@@ -71,6 +71,7 @@ pub(super) async fn password(
     name: &str,
     owners: [&Subject; 2],
 ) -> Result<Password, Finding> {
+    let coordinator = owners[0];
     let owners = owners.map(|owner| OwnerReference { controller: None, ..owner.as_owner() });
     let found = writer.api::<Secret>().get_opt(name).await;
     let secret = match found
@@ -83,7 +84,10 @@ pub(super) async fn password(
                 "metadata": { "name": name, "labels": labels::common(), "ownerReferences": owners },
                 "stringData": { PASSWORD_KEY: password },
             });
-            writer.create(&typed::<Secret>(secret)).await?
+            let secret = writer.create(&typed::<Secret>(secret)).await?;
+            let message = format!("made the Secret `{name}` with a new password");
+            writer.tell(coordinator, &Finding::holds("PasswordGenerated", message)).await;
+            secret
         }
     };
     let found = secret.owner_references();

@@ -2,14 +2,14 @@
 
 use std::time::Duration;
 
+use atoll_api::password::Password;
 use atoll_api::resources::Coordinator;
 use atoll_placement::{NodeId, Table, VolumeId};
 use futures::future::join_all;
 use kube::ResourceExt;
 
-use super::conditions::Finding;
-use super::observe::{Seen, VOLUME_UNUSABLE, is_gone, is_node};
-use super::peers::Peers;
+use super::conditions::{Finding, Verdict};
+use super::observe::{Seen, VOLUME_UNUSABLE, is_gone, is_node, leader};
 use super::pod::Template;
 use super::snapshot::{self, Snapshot};
 use super::status::SetStatus;
@@ -18,6 +18,7 @@ use super::writer::Writer;
 use super::{children, migration};
 use crate::decide::{Action, Observed, decide};
 use crate::resolve::{Cluster, ProcessSet, find};
+use crate::sizing::{self, Measure};
 
 /// One cluster during one pass.
 pub(super) struct Reconciler<'a> {
@@ -39,15 +40,15 @@ pub(super) struct Standing {
 impl<'a> Reconciler<'a> {
     /// The inner error says what keeps the cluster from being managed at all.
     pub(super) async fn run(&self) -> kube::Result<Result<Standing, Finding>> {
-        let peers = match self.peers().await {
-            Ok(peers) => peers,
+        let password = match self.peer_password().await {
+            Ok(password) => password,
             Err(finding) => return Ok(Err(finding)),
         };
         let templates = Vec::from_iter(self.cluster.sets.iter().map(|set| self.template(set)));
         let set_of = |name: &str| templates.iter().position(|t| t.set.number_of(name).is_some());
 
         let pods = self.snapshot.pods.iter().filter(|pod| set_of(&pod.name_any()).is_some());
-        let seen = join_all(pods.map(|pod| Seen::ask(&peers, pod))).await;
+        let seen = join_all(pods.map(|pod| Seen::ask(&password, pod))).await;
         let hashes = Vec::from_iter(templates.iter().map(Template::hash));
         let observe = |seen: &Seen| {
             let hash = &hashes[set_of(&seen.name)?];
@@ -59,14 +60,16 @@ impl<'a> Reconciler<'a> {
         observed.extend(self.gone(&seen).await?);
 
         // A migration is recorded as completed before its source is stopped.
-        migration::advance(self.writer, self.snapshot, &peers, &seen).await?;
+        migration::advance(self.writer, self.snapshot, &seen).await?;
         for action in decide(self.cluster, &observed) {
             let Some(set) = set_of(action.subject()) else { continue };
-            if let Err(refusal) = self.apply(action, &templates[set], &peers, &seen).await {
+            if let Err(refusal) = self.apply(action, &templates[set], &seen).await {
                 sets[set].ready = refusal;
             }
         }
+        let room = self.follow_plan(&templates, &seen, &observed, &mut sets).await;
         for (template, set) in templates.iter().zip(&mut sets) {
+            set.room = room.clone();
             if let Err(refusal) = self.ensure_children(template, set.ready_pods).await {
                 set.ready = refusal;
             }
@@ -74,13 +77,14 @@ impl<'a> Reconciler<'a> {
         Ok(Ok(Standing { sets, testimony: self.testimony(&seen) }))
     }
 
-    async fn peers(&self) -> Result<Peers, Finding> {
+    /// Makes both Secrets if they are missing.
+    async fn peer_password(&self) -> Result<Password, Finding> {
         let volume = find(&self.snapshot.resources.volumes, &self.coordinator.spec.volume);
         let volume = self.snapshot.subject(volume.expect("the cluster was resolved from it"));
         let (name, owners) =
             (self.coordinator.name_any(), [self.snapshot.subject(self.coordinator), volume]);
         children::password(self.writer, &children::client_secret(&name), owners).await?;
-        children::password(self.writer, &children::peer_secret(&name), owners).await.map(Peers)
+        children::password(self.writer, &children::peer_secret(&name), owners).await
     }
 
     fn template(&self, set: &'a ProcessSet) -> Template<'a> {
@@ -120,7 +124,6 @@ impl<'a> Reconciler<'a> {
         &self,
         action: Action,
         template: &Template<'_>,
-        peers: &Peers,
         all: &[Seen<'_>],
     ) -> Result<(), Finding> {
         let (writer, name) = (self.writer, action.subject());
@@ -135,11 +138,12 @@ impl<'a> Reconciler<'a> {
                 Finding::holds("PodDeleted", format!("deleted the pod {name}"))
             }
             (Action::Drain(_, reason), _) => {
-                return migration::request(writer, self.snapshot, template.owner, name, *reason)
-                    .await;
+                let spec =
+                    migration::spec(name, *reason, Vec::new(), format!("{name} is to be removed"));
+                return migration::request(writer, self.snapshot, template.owner, spec).await;
             }
-            (Action::Restore(_), Some(Seen { pod, answer: Ok(answer), .. })) => {
-                let restored = peers.set_drain(pod, NodeId(answer.id), None).await;
+            (Action::Restore(_), Some(Seen { peer: Some(peer), answer: Ok(answer), .. })) => {
+                let restored = peer.set_drain(NodeId(answer.id), None).await;
                 restored
                     .map_err(|cause| Finding::not_yet("Unreachable", format!("{name}: {cause}")))?;
                 Finding::holds("PodKept", format!("{name} takes its share again"))
@@ -148,8 +152,11 @@ impl<'a> Reconciler<'a> {
                 let can_act =
                     |s: &&Seen| !is_node(s.pod) && s.answer.as_ref().is_ok_and(|a| a.ready);
                 // One that does not hear it goes by the node's silence.
-                let reports =
-                    all.iter().filter(can_act).map(|seen| peers.report_gone(seen.pod, *node));
+                let reports = all
+                    .iter()
+                    .filter(can_act)
+                    .flat_map(|s| &s.peer)
+                    .map(|peer| peer.report_gone(*node));
                 if join_all(reports).await.iter().all(Result::is_err) {
                     return Ok(());
                 }
@@ -159,6 +166,57 @@ impl<'a> Reconciler<'a> {
         };
         writer.tell(template.owner, &event).await;
         Ok(())
+    }
+
+    /// Takes the planner's next steps. Returns whether the cluster has room.
+    async fn follow_plan(
+        &self,
+        templates: &[Template<'_>],
+        seen: &[Seen<'_>],
+        observed: &[(String, Observed)],
+        sets: &mut [SetStatus],
+    ) -> Option<Finding> {
+        let plan = leader(seen)?.plan(sizing::policy(self.cluster, observed)).await.ok()?;
+        let room = match &plan.no_room {
+            Some(why) => Finding::fault(
+                "NoRoom",
+                format!("{why}; raise maxReplicas or memory. The cluster serves on"),
+            ),
+            None => Finding::new(Verdict::Holds, "HasRoom", "every overload has somewhere to go"),
+        };
+        let mut under_way =
+            migration::unfinished(self.snapshot).filter(|m| !m.spec.moves.is_empty());
+        if under_way.any(|migration| seen.iter().any(|pod| pod.name == migration.spec.source)) {
+            return Some(room);
+        }
+        for Measure { action, why } in sizing::choose(self.cluster, observed, plan) {
+            let mut sets = templates.iter().zip(&mut *sets).filter(|(t, _)| t.set.is_nodes());
+            match action {
+                sizing::Action::Migrate { source, reason, moves } => {
+                    let Some((template, set)) =
+                        sets.find(|(t, _)| t.set.number_of(&source).is_some())
+                    else {
+                        continue;
+                    };
+                    let spec = migration::spec(&source, reason, moves, why);
+                    if let Err(refusal) =
+                        migration::request(self.writer, self.snapshot, template.owner, spec).await
+                    {
+                        set.ready = refusal;
+                    }
+                }
+                // The next pass reads this from the status, so a restart cannot lose it.
+                sizing::Action::SetAdded { group, added } => {
+                    let Some((template, set)) = sets.find(|(t, _)| t.set.resource == group) else {
+                        continue;
+                    };
+                    let reason = if added > template.set.added { "Growing" } else { "Shrinking" };
+                    let message = format!("to {} pods, since {why}", template.set.replicas + added);
+                    (set.added_pods, set.ready) = (Some(added), Finding::not_yet(reason, message));
+                }
+            }
+        }
+        Some(room)
     }
 
     async fn ensure_children(

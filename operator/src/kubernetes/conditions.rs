@@ -4,7 +4,6 @@ use k8s_openapi::apimachinery::pkg::apis::meta::v1::{Condition, Time};
 use k8s_openapi::jiff::Timestamp;
 
 pub(super) const READY: &str = "Ready";
-pub(super) const AVAILABLE: &str = "Available";
 /// Keeps a message within what an event may hold.
 const MAX_MESSAGE_BYTES: usize = 1000;
 

@@ -19,6 +19,8 @@ pub(super) const COORDINATOR: &str = "atoll.dev/coordinator";
 pub(super) const GROUP: &str = "atoll.dev/group";
 /// On a pod: a hash of all that it has in common with the others of its set.
 pub(super) const SPEC_HASH: &str = "atoll.dev/spec-hash";
+/// On a pod whose claim only one machine can mount.
+pub(super) const ONE_MACHINE: &str = "atoll.dev/one-machine";
 /// A pod's annotation of where its volume is.
 pub(super) const VOLUME: &str = "atoll.dev/volume";
 

@@ -12,7 +12,6 @@ mod labels;
 mod migration;
 mod observe;
 mod pass;
-mod peers;
 mod pod;
 mod schedule;
 mod snapshot;

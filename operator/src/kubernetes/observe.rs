@@ -1,6 +1,9 @@
 //! Makes sense of a Pod, together with what its process says.
 
+use std::net::SocketAddr;
+
 use atoll_api::internal::InspectResponse;
+use atoll_api::password::Password;
 use atoll_placement::Member;
 use k8s_openapi::api::core::v1::{ContainerState, ContainerStatus, Pod, PodCondition};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -9,10 +12,10 @@ use kube::ResourceExt;
 
 use super::conditions::Finding;
 use super::labels;
-use super::peers::{Peers, address};
-use super::pod::CONTAINER;
+use super::pod::{CONTAINER, GRPC_PORT};
 use crate::decide::{Fit, Health, Observed, Running};
 use crate::last_words::last_words;
+use crate::peers::{CallError, Peer};
 
 pub(super) const VOLUME_UNUSABLE: &str = "VolumeUnusable";
 
@@ -20,18 +23,22 @@ pub(super) const VOLUME_UNUSABLE: &str = "VolumeUnusable";
 pub(super) struct Seen<'a> {
     pub(super) pod: &'a Pod,
     pub(super) name: String,
-    pub(super) answer: Result<InspectResponse, String>,
+    /// Set if it has answered.
+    pub(super) peer: Option<Peer>,
+    pub(super) answer: Result<InspectResponse, CallError>,
 }
 
 impl<'a> Seen<'a> {
-    pub(super) async fn ask(peers: &Peers, pod: &'a Pod) -> Self {
+    pub(super) async fn ask(password: &Password, pod: &'a Pod) -> Self {
         let is_over =
             pod.metadata.deletion_timestamp.is_some() && (is_overdue(pod) || has_ended(pod));
-        let answer = match is_over || has_failed(pod) {
-            true => Err("it has stopped".into()),
-            false => peers.inspect(pod, !is_node(pod)).await,
+        let peer = address(pod).map(|address| Peer::new(address, Some(password.clone())));
+        let answer = match &peer {
+            Some(_) if is_over || has_failed(pod) => Err("it has stopped".into()),
+            Some(peer) => peer.inspect(!is_node(pod)).await,
+            None => Err("it has no address".into()),
         };
-        Self { pod, name: pod.name_any(), answer }
+        Self { pod, name: pod.name_any(), peer: peer.filter(|_| answer.is_ok()), answer }
     }
 
     /// `location` and `hash` are those that the pod would get now.
@@ -49,14 +56,7 @@ impl<'a> Seen<'a> {
             (false, true) => Fit::Outdated,
             (false, false) => Fit::Current,
         };
-        let answer = self.answer.as_ref().ok();
-        Observed::Running(Running {
-            health: self.health(),
-            fit,
-            leads: answer.is_some_and(|answer| answer.leader),
-            buckets: answer.map_or(0, |answer| answer.buckets),
-            drain: answer.and_then(|answer| Some(answer.drain.as_ref()?.move_reason())),
-        })
+        Observed::Running(Running::new(self.health(), fit, self.answer.as_ref().ok()))
     }
 
     pub(super) fn is_on(&self, location: &str) -> bool {
@@ -79,7 +79,10 @@ impl<'a> Seen<'a> {
         let name = &self.name;
         let (reason, message) = match &self.answer {
             _ if self.pod.metadata.deletion_timestamp.is_some() => return None,
-            Ok(answer) => (VOLUME_UNUSABLE, format!("{name}: {}", answer.problem.as_ref()?)),
+            Ok(InspectResponse { problem: Some(problem), .. }) => {
+                (VOLUME_UNUSABLE, format!("{name}: {problem}"))
+            }
+            Ok(answer) => self.start_fault().filter(|_| !answer.ready)?,
             Err(cause) => self.start_fault().or_else(|| {
                 let message = format!(
                     "{name} does not answer the operator: {cause}; see whether its Kubernetes node \
@@ -146,10 +149,24 @@ pub(super) fn is_gone(member: &Member, pods: &[Pod], seen: &[Seen]) -> bool {
     let (name, grpc) = (&member.contact.name, &member.contact.grpc);
     let answers = seen.iter().any(|seen| seen.name == *name && seen.answer.is_ok());
     pods.iter().find(|pod| pod.name_any() == *name).is_none_or(|pod| {
-        address(pod).is_some_and(|address| address != *grpc)
+        address(pod).is_some_and(|address| address.to_string() != *grpc)
             || has_failed(pod)
             || (has_ended(pod) && !answers)
     })
+}
+
+/// A pod's gRPC address, once the kubelet has reported it.
+fn address(pod: &Pod) -> Option<SocketAddr> {
+    Some(SocketAddr::new(pod.status.as_ref()?.pod_ip.as_ref()?.parse().ok()?, GRPC_PORT))
+}
+
+/// The coordinator that leads.
+pub(super) fn leader<'a>(cluster: &'a [Seen]) -> Option<&'a Peer> {
+    cluster
+        .iter()
+        .find(|seen| seen.answer.as_ref().is_ok_and(|answer| answer.leader))?
+        .peer
+        .as_ref()
 }
 
 pub(super) fn is_node(pod: &Pod) -> bool {

@@ -8,7 +8,7 @@ use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
 
 use super::cluster::{Reconciler, Standing};
-use super::conditions::{AVAILABLE, Finding, READY, Verdict};
+use super::conditions::{Finding, READY, Verdict};
 use super::observe::is_node;
 use super::pod::GRPC_PORT;
 use super::snapshot::Snapshot;
@@ -23,6 +23,8 @@ pub(super) enum Outcome {
     /// It has no resources.
     Empty,
     Settled,
+    /// Settled, with a group that the load could resize at any time.
+    Watchful,
     Unsettled,
 }
 
@@ -45,7 +47,13 @@ pub(super) async fn run(operator: &Operator, namespace: &str) -> kube::Result<Ou
     let is_ready = pass.report(findings).await?;
     migration::tidy(&pass.writer, &pass.snapshot).await?;
     let is_settled = is_ready && migration::unfinished(&pass.snapshot).next().is_none();
-    Ok(if is_settled { Outcome::Settled } else { Outcome::Unsettled })
+    let may_resize =
+        pass.snapshot.resources.groups.iter().any(|group| group.spec.max_replicas.is_some());
+    Ok(match (is_settled, may_resize) {
+        (false, _) => Outcome::Unsettled,
+        (true, true) => Outcome::Watchful,
+        (true, false) => Outcome::Settled,
+    })
 }
 
 struct Pass<'a> {
@@ -128,14 +136,13 @@ impl Pass<'_> {
                 found.testimonies.get(&coordinator.spec.volume).filter(|_| set.ready_pods > 0);
             let status = CoordinatorStatus {
                 ready_replicas: set.ready_pods,
-                leader: set.leader,
+                leader: set.leader.clone(),
                 volume_id: opened
                     .and_then(|testimony| testimony.id.clone())
                     .or_else(|| coordinator.status.as_ref()?.volume_id.clone()),
                 conditions: Vec::new(),
             };
-            let findings = [(READY, &set.ready), (AVAILABLE, &set.available)];
-            writer.report(snapshot.subject(coordinator), status, &findings).await?;
+            writer.report(snapshot.subject(coordinator), status, &set.conditions()).await?;
             verdicts.push(set.ready.verdict);
         }
         for group in &snapshot.resources.groups {
@@ -144,27 +151,29 @@ impl Pass<'_> {
                 status_of("BuddyGroup", &name, &|pod| labels::has(*pod, labels::GROUP, &name));
             let status = BuddyGroupStatus {
                 replicas: set.pods,
+                added_replicas: set
+                    .added_pods
+                    .map_or(group.status.as_ref().map_or(0, |s| s.added_replicas), |n| n as i32),
                 ready_replicas: set.ready_pods,
                 updated_replicas: set.updated_pods,
                 selector: format!("{}={name}", labels::GROUP),
                 endpoint: format!("{name}.{}.svc:{GRPC_PORT}", writer.namespace),
                 conditions: Vec::new(),
             };
-            let findings = [(READY, &set.ready), (AVAILABLE, &set.available)];
-            writer.report(snapshot.subject(group), status, &findings).await?;
+            writer.report(snapshot.subject(group), status, &set.conditions()).await?;
             verdicts.push(set.ready.verdict);
         }
         for volume in &snapshot.resources.volumes {
             let testimony = found.testimonies.remove(&volume.name_any()).unwrap_or_default();
             let (status, ready) =
                 volume::status(volume, &found.volumes[&volume.name_any()], testimony);
-            writer.report(snapshot.subject(volume), status, &[(READY, &ready)]).await?;
+            writer.report(snapshot.subject(volume), status, &[(READY, ready.clone())]).await?;
             verdicts.push(ready.verdict);
         }
         for (subject, cause) in &snapshot.unreadable {
             let message = format!("{cause}; correct that, or upgrade the operator");
             writer
-                .report(subject, subject.status(), &[(READY, &Finding::fault("Invalid", message))])
+                .report(subject, subject.status(), &[(READY, Finding::fault("Invalid", message))])
                 .await?;
         }
         Ok(verdicts.iter().all(|verdict| *verdict == Verdict::Holds))

@@ -58,6 +58,9 @@ impl Template<'_> {
     fn build(&self, name: &str, arguments: Vec<String>) -> Pod {
         let mut labels = self.settings.labels.clone();
         labels.extend(labels::of_set(self.coordinator, self.set));
+        labels.extend(
+            self.volume.is_on_one_machine().then(|| (labels::ONE_MACHINE.into(), "true".into())),
+        );
         let metadata = metadata(name, labels, self.owner);
         let mut pod: Pod = typed(json!({ "metadata": metadata, "spec": self.spec(arguments) }));
         let annotations = pod.annotations_mut();
@@ -214,7 +217,10 @@ impl Template<'_> {
             typed(json!({ "preferredDuringSchedulingIgnoredDuringExecution": terms }))
         });
         if self.volume.is_on_one_machine() {
-            let cluster = labels::from([(labels::COORDINATOR, self.coordinator)]);
+            let cluster = labels::from([
+                (labels::COORDINATOR, self.coordinator),
+                (labels::ONE_MACHINE, "true"),
+            ]);
             let together = affinity.pod_affinity.get_or_insert_default();
             let terms = &mut together.required_during_scheduling_ignored_during_execution;
             terms.get_or_insert_default().push(typed(term(cluster, HOSTNAME)));

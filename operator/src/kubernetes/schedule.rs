@@ -25,6 +25,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(250);
 /// Secrets, claims and what pods say are not watched, so this is how long a change to them can go
 /// unnoticed.
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// How long an overload can go unnoticed where a group may grow.
+const WATCHFUL_PAUSE: Duration = Duration::from_secs(2);
 const PASS_LIMIT: Duration = Duration::from_secs(60);
 /// Bounds the load on the API server when the operator starts among many namespaces.
 const MAX_PASSES: usize = 16;
@@ -61,6 +63,7 @@ pub(super) async fn run(operator: &Operator) {
                 let pause = match outcome {
                     Outcome::Empty if turn.due.is_none() => continue,
                     Outcome::Unsettled => turn.pause,
+                    Outcome::Watchful => WATCHFUL_PAUSE,
                     Outcome::Empty | Outcome::Settled => LONGEST_PAUSE,
                 };
                 turn.due.get_or_insert(Instant::now() + pause);

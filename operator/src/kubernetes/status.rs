@@ -2,7 +2,7 @@
 
 use k8s_openapi::api::core::v1::Pod;
 
-use super::conditions::Finding;
+use super::conditions::{Finding, READY, Verdict};
 use super::observe::{Seen, is_ready};
 use crate::decide::{Fit, Health, Observed};
 use crate::resolve::ProcessSet;
@@ -12,9 +12,13 @@ pub(super) struct SetStatus {
     pub(super) pods: i32,
     pub(super) ready_pods: i32,
     pub(super) updated_pods: i32,
+    /// How many beyond its floor it is to have. Unset: as before.
+    pub(super) added_pods: Option<u32>,
     pub(super) leader: Option<String>,
     pub(super) ready: Finding,
     pub(super) available: Finding,
+    /// Unset if no coordinator has told.
+    pub(super) room: Option<Finding>,
 }
 
 impl SetStatus {
@@ -29,7 +33,7 @@ impl SetStatus {
                 _ => {}
             }
         }
-        let (wanted, pods) = (set.replicas as i32, running.len() as i32);
+        let (wanted, pods) = (set.wanted() as i32, running.len() as i32);
         let ready_pods = running.iter().filter(|(_, p)| p.health == Health::Ready).count() as i32;
         let updated_pods = running.iter().filter(|(_, p)| p.fit == Fit::Current).count() as i32;
         let leader = running.iter().find(|(_, p)| p.leads).map(|(seen, _)| seen.name.clone());
@@ -57,7 +61,23 @@ impl SetStatus {
         } else {
             Finding::holds("Ready", count)
         };
-        Self { pods, ready_pods, updated_pods, leader, ready, available }
+        Self {
+            pods,
+            ready_pods,
+            updated_pods,
+            added_pods: Some(set.added),
+            leader,
+            ready,
+            available,
+            room: None,
+        }
+    }
+
+    pub(super) fn conditions(&self) -> [(&'static str, Finding); 3] {
+        let unknown =
+            || Finding::new(Verdict::Unknown, "NoLeader", "no coordinator has measured the load");
+        let room = self.room.clone().unwrap_or_else(unknown);
+        [(READY, self.ready.clone()), ("Available", self.available.clone()), ("HasRoom", room)]
     }
 
     /// For a resource that cannot be managed because of `fault`. Its pods run on as they are.
@@ -65,7 +85,16 @@ impl SetStatus {
         let pods = Vec::from_iter(pods.filter(|pod| pod.metadata.deletion_timestamp.is_none()));
         let ready_pods = pods.iter().filter(|pod| is_ready(pod)).count() as i32;
         let (pods, available) = (pods.len() as i32, serving(ready_pods));
-        Self { pods, ready_pods, updated_pods: 0, leader: None, ready: fault, available }
+        Self {
+            pods,
+            ready_pods,
+            updated_pods: 0,
+            added_pods: None,
+            leader: None,
+            ready: fault,
+            available,
+            room: None,
+        }
     }
 }
 

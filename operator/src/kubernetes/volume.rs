@@ -18,7 +18,7 @@ use crate::resolve::{claim_name, location};
 pub(super) struct Usable {
     pub(super) location: String,
     pub(super) mount: Mount,
-    /// The id on it, once a coordinator has opened it.
+    /// The id on it, once a pod has opened it.
     pub(super) id: Option<String>,
     /// Changes with the S3 credentials.
     pub(super) credentials_hash: u64,
@@ -91,10 +91,10 @@ pub(super) fn status(
     let ready = match prepared {
         Err(finding) | Ok(Usable { caveat: Some(finding), .. }) => finding.clone(),
         Ok(usable) => testimony.fault.unwrap_or_else(|| match (&usable.mount, &id) {
-            (_, Some(_)) => Finding::holds("Opened", "a coordinator has opened it"),
+            (_, Some(_)) => Finding::holds("Opened", "a pod has opened it"),
             (Mount::Claim { .. }, None) => Finding::holds("Bound", "the claim is bound"),
             (Mount::S3(_), None) => {
-                Finding::new(Verdict::Unknown, "NotOpened", "no coordinator has opened it yet")
+                Finding::new(Verdict::Unknown, "NotOpened", "no pod has opened it yet")
             }
         }),
     };
@@ -178,8 +178,10 @@ fn binding_fault(claim: &PersistentVolumeClaim) -> Option<Finding> {
         );
         return Some(Finding::fault("ClaimDeleted", message));
     }
+    let class =
+        claim.spec.as_ref().and_then(|spec| spec.storage_class_name.as_deref()).unwrap_or_default();
     let message = format!(
-        "the claim `{name}` is not bound; if that lasts, `kubectl describe pvc {name}` says why. \
+        "the claim `{name}` of the class `{class}` is not bound; if that lasts, `kubectl describe pvc {name}` says why. \
          To try another class or access mode, change spec.claim and delete the claim"
     );
     let phase = claim.status.as_ref().and_then(|status| status.phase.as_deref());

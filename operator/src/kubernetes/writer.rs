@@ -91,12 +91,12 @@ impl Writer {
     }
 
     /// Sets a resource's status to `fields` and a condition for each finding. When the first
-    /// condition gets a new reason, that is an event too.
+    /// condition gets a new reason, that is an event too, and so is a new fault in another.
     pub(super) async fn report(
         &self,
         subject: &Subject,
         fields: impl Serialize,
-        findings: &[(&str, &Finding)],
+        findings: &[(&str, Finding)],
     ) -> kube::Result<()> {
         let before: Vec<Condition> =
             serde_json::from_value(subject.status()["conditions"].clone()).unwrap_or_default();
@@ -122,9 +122,11 @@ impl Writer {
         let params = PatchParams::apply(labels::MANAGER).force();
         unless_gone(api.patch_status(&object.name_any(), &params, &patch).await)?;
 
-        let (kind, finding) = findings[0];
-        if before(kind).is_none_or(|old| old.reason != finding.reason) {
-            self.tell(subject, finding).await;
+        for (index, (kind, finding)) in findings.iter().enumerate() {
+            let is_news = index == 0 || finding.verdict == Verdict::Fault;
+            if is_news && before(kind).is_none_or(|old| old.reason != finding.reason) {
+                self.tell(subject, finding).await;
+            }
         }
         Ok(())
     }

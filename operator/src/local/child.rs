@@ -8,22 +8,21 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
-use atoll_api::internal::coordinator_client::CoordinatorClient;
-use atoll_api::internal::process_client::ProcessClient;
-use atoll_api::internal::{InspectRequest, InspectResponse, ReportGoneRequest};
-use atoll_api::net::Dialer;
+use atoll_api::internal::InspectResponse;
 use atoll_node::VolumeLocation;
-use atoll_placement::NodeId;
+use atoll_placement::{MoveReason, NodeId};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use tokio::process::Command;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::transport::Channel;
 
 use super::ports::Addresses;
 use super::{Event, UpError};
-use crate::decide::{self, Health, Observed};
+use crate::decide::{self, Fit, Health, Observed};
 use crate::last_words::last_words;
+use crate::peers::Peer;
 use crate::resolve::Process;
 
 const INSPECT_INTERVAL: Duration = Duration::from_millis(100);
@@ -40,7 +39,9 @@ pub(super) struct Child {
     addresses: Addresses,
     command: Command,
     log: PathBuf,
-    channel: Channel,
+    pub(super) peer: Peer,
+    /// Set once it has been told to stop for good.
+    is_dismissed: bool,
     state: State,
     failed_starts: u32,
     has_ended_before: bool,
@@ -92,15 +93,14 @@ impl Child {
             // Ctrl-C is for this process alone, or it would see its children die and restart them.
             .process_group(0)
             .kill_on_drop(true);
-        let channel = Dialer::default().channel(&addresses.grpc.to_string(), INSPECT_TIMEOUT * 4);
-        let channel = channel.expect("a socket address is HOST:PORT");
         let state = State::Ended { at: Instant::now(), how: String::new(), unreported: None };
         let mut child = Self {
             process,
             addresses,
             command,
             log,
-            channel,
+            peer: Peer::new(addresses.grpc, None),
+            is_dismissed: false,
             state,
             failed_starts: 0,
             has_ended_before: false,
@@ -115,7 +115,7 @@ impl Child {
             Ok(handle) => {
                 let (answers, answer) = watch::channel(None);
                 let _inspector = AbortOnDropHandle::new(tokio::spawn(keep_inspecting(
-                    self.channel.clone(),
+                    self.peer.clone(),
                     answers,
                 )));
                 let (id, answered_at, has_been_ready, told_problem_at) = Default::default();
@@ -166,14 +166,21 @@ impl Child {
                 self.failed_starts =
                     if running.has_been_ready { 0 } else { self.failed_starts + 1 };
                 self.has_ended_before = true;
-                tell(Event::Ended { name: name(), how: how.clone() });
+                if !self.is_dismissed {
+                    tell(Event::Ended { name: name(), how: how.clone() });
+                }
                 self.state = State::Ended { at: Instant::now(), how, unreported: running.id };
             }
         }
         match &self.state {
-            State::Running(_) => {
+            State::Running(_) if self.is_dismissed => Observed::Stopping { overdue: false },
+            State::Running(running) => {
                 let health = if self.is_ready() { Health::Ready } else { Health::Down };
-                Observed::Running(decide::Running { health, ..Default::default() })
+                Observed::Running(decide::Running::new(
+                    health,
+                    Fit::Current,
+                    running.answer.borrow().as_ref(),
+                ))
             }
             State::Ended { at, unreported, .. } => Observed::Ended {
                 unreported: *unreported,
@@ -211,10 +218,39 @@ impl Child {
 
     /// Tells this coordinator that a node has ended. If it does not hear, the node's silence will do.
     pub(super) fn tell_gone(&self, node: NodeId) {
-        let mut coordinator = CoordinatorClient::new(self.channel.clone());
-        tokio::spawn(
-            async move { coordinator.report_gone(ReportGoneRequest { node: node.0 }).await },
-        );
+        let coordinator = self.peer.clone();
+        tokio::spawn(async move { coordinator.report_gone(node).await });
+    }
+
+    /// If the node does not hear, the next decision is the same.
+    pub(super) fn set_drain(&self, reason: Option<MoveReason>) {
+        if let State::Running(running) = &self.state
+            && let Some(id) = running.id
+        {
+            let node = self.peer.clone();
+            tokio::spawn(async move { node.set_drain(id, reason).await });
+        }
+    }
+
+    /// Tells it to stop for good. One that does not answer would not heed that, and is killed.
+    pub(super) fn dismiss(&mut self) {
+        let signal = if self.answers() { Signal::SIGTERM } else { Signal::SIGKILL };
+        if let State::Running(running) = &self.state
+            && let Some(pid) = running.handle.id()
+        {
+            // It fails only if the process has ended already.
+            let _ = kill(Pid::from_raw(pid as i32), signal);
+        }
+        self.is_dismissed = true;
+    }
+
+    /// Whether it was dismissed, has ended, and has been reported.
+    pub(super) fn is_over(&self) -> bool {
+        self.is_dismissed && matches!(self.state, State::Ended { unreported: None, .. })
+    }
+
+    pub(super) fn is_dismissed(&self) -> bool {
+        self.is_dismissed
     }
 
     pub(super) async fn kill(&mut self) {
@@ -243,11 +279,10 @@ fn volume_arguments(volume: &VolumeLocation) -> Vec<OsString> {
     }
 }
 
-async fn keep_inspecting(channel: Channel, answers: watch::Sender<Option<InspectResponse>>) {
-    let mut process = ProcessClient::new(channel);
+async fn keep_inspecting(process: Peer, answers: watch::Sender<Option<InspectResponse>>) {
     loop {
-        let answer = timeout(INSPECT_TIMEOUT, process.inspect(InspectRequest::default())).await;
-        answers.send_replace(answer.ok().and_then(Result::ok).map(tonic::Response::into_inner));
+        let answer = timeout(INSPECT_TIMEOUT, process.inspect(false)).await;
+        answers.send_replace(answer.ok().and_then(Result::ok));
         sleep(INSPECT_INTERVAL).await;
     }
 }

@@ -2,6 +2,7 @@
 
 mod child;
 mod front_door;
+mod migrator;
 mod ports;
 
 use std::collections::BTreeMap;
@@ -21,9 +22,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use self::child::Child;
+use self::migrator::Migrator;
 use self::ports::Ports;
-use crate::decide::{Action, decide};
+use crate::decide::{Action, Observed, decide};
 use crate::resolve::{Cluster, Process};
+use crate::sizing::{self, Measure};
 
 /// How often the children are looked at. It is also how long a death can go unnoticed.
 const TICK: Duration = Duration::from_millis(25);
@@ -65,6 +68,28 @@ pub enum Event {
         /// In its own words.
         problem: String,
     },
+    /// The load has changed how many nodes a group is to have.
+    Resized {
+        /// The group's name.
+        group: String,
+        /// The new number.
+        nodes: u32,
+        /// The cause.
+        why: String,
+    },
+    /// A migration has ended.
+    Migrated {
+        /// The node that ranges were to leave.
+        source: String,
+        /// Those that they were to go to.
+        targets: Vec<String>,
+        /// The cause.
+        why: String,
+        /// Why it was given up, if it was.
+        failure: Option<String>,
+    },
+    /// An overload has nowhere to go.
+    NoRoom(String),
 }
 
 /// Why a cluster cannot be run.
@@ -117,6 +142,8 @@ pub struct LocalCluster {
     /// The nodes that the front door may send connections to.
     backends: watch::Sender<Vec<SocketAddr>>,
     probe: Arc<Probe>,
+    migrator: Migrator,
+    has_room: bool,
     _lock: File,
 }
 
@@ -138,8 +165,13 @@ impl Probed for Probe {
 
 impl LocalCluster {
     /// Checks the ports, the directory and the volume, and starts nothing yet.
-    pub async fn prepare(cluster: Cluster, options: Options) -> Result<Self, UpError> {
+    pub async fn prepare(mut cluster: Cluster, options: Options) -> Result<Self, UpError> {
         let ports = Ports::assign(options.port, &cluster)?;
+        let mut spare = ports.spare();
+        for set in &mut cluster.sets {
+            set.max_replicas = set.max_replicas.min(set.replicas + spare);
+            spare -= set.max_replicas - set.replicas;
+        }
         let front_door = bind(ports.front_door).await?;
         let own_port = bind(ports.own_metrics).await?;
         for address in ports.of_children() {
@@ -170,6 +202,8 @@ impl LocalCluster {
             children: BTreeMap::new(),
             backends,
             probe,
+            migrator: Migrator::default(),
+            has_room: true,
             _lock: lock,
         })
     }
@@ -202,6 +236,11 @@ impl LocalCluster {
                 }
             }
 
+            for (name, _) in self.children.extract_if(.., |_, child| child.is_over()) {
+                self.ports.release(&name);
+            }
+            self.follow_plans(&observed, &mut tell);
+
             let is_ready = self.children.values().all(Child::is_ready);
             self.probe.ready.send_replace(is_ready);
             if has_been_ready || is_ready || began.elapsed() > OPEN_ANYWAY {
@@ -228,21 +267,50 @@ impl LocalCluster {
                     self.children.values().filter(|child| !child.process.set.is_nodes());
                 coordinators.for_each(|coordinator| coordinator.tell_gone(node));
             }
-            Action::Drain(..) | Action::Restore(_) | Action::Stop(_) => {
-                unreachable!("the resources never change, so no child is outdated or one too many")
-            }
+            Action::Drain(name, reason) => self.children[&name].set_drain(Some(reason)),
+            Action::Restore(name) => self.children[&name].set_drain(None),
+            Action::Stop(name) => _ = self.children.entry(name).and_modify(Child::dismiss),
         }
         Ok(())
     }
 
+    fn follow_plans(&mut self, observed: &[(String, Observed)], tell: &mut impl FnMut(Event)) {
+        let leads = |(_, state): &&(String, _)| matches!(state, Observed::Running(p) if p.leads);
+        let leader = observed.iter().find(leads).map(|(name, _)| self.children[name].peer.clone());
+        let policy = || sizing::policy(&self.cluster, observed);
+        let Some((plan, leader)) = self.migrator.poll(leader.as_ref(), policy, tell).zip(leader)
+        else {
+            return;
+        };
+        if std::mem::replace(&mut self.has_room, plan.no_room.is_none()) {
+            plan.no_room.iter().for_each(|why| tell(Event::NoRoom(why.clone())));
+        }
+        for Measure { action, why } in sizing::choose(&self.cluster, observed, plan) {
+            match action {
+                sizing::Action::Migrate { source, reason, moves } => {
+                    self.migrator.migrate(leader.clone(), source, reason, moves, why);
+                }
+                sizing::Action::SetAdded { group, added } => {
+                    let mut sets = self.cluster.sets.iter_mut();
+                    if let Some(set) = sets.find(|set| set.is_nodes() && set.resource == group) {
+                        set.added = added;
+                        tell(Event::Resized { group, nodes: set.wanted(), why });
+                    }
+                }
+            }
+        }
+    }
+
     fn start(&mut self, process: &Process) -> Result<(), UpError> {
-        if let Some(child) = self.children.get_mut(&process.name) {
+        if let Some(child) =
+            self.children.get_mut(&process.name).filter(|child| !child.is_dismissed())
+        {
             self.probe.restarts.inc();
             child.restart();
             return Ok(());
         }
         let log = self.options.dir.join("logs").join(format!("{}.log", process.name));
-        let addresses = self.ports.of(&process.name);
+        let addresses = self.ports.claim(&process.name);
         let child =
             Child::start(process.clone(), &self.options.program, addresses, &self.volume, log)?;
         self.children.insert(process.name.clone(), child);
@@ -251,7 +319,11 @@ impl LocalCluster {
 
     /// The ready nodes, or else those that at least answer, since they can say what is wrong.
     fn update_backends(&self) {
-        let nodes = || self.children.values().filter(|child| child.process.set.is_nodes());
+        let nodes = || {
+            self.children
+                .values()
+                .filter(|child| child.process.set.is_nodes() && !child.is_dismissed())
+        };
         let mut backends = Vec::from_iter(nodes().filter(|node| node.is_ready()).map(Child::grpc));
         if backends.is_empty() {
             backends.extend(nodes().filter(|node| node.answers()).map(Child::grpc));

@@ -24,6 +24,7 @@ pub(super) struct Addresses {
 }
 
 pub(super) struct Ports {
+    first: u16,
     pub(super) front_door: SocketAddr,
     pub(super) own_metrics: SocketAddr,
     children: BTreeMap<String, Addresses>,
@@ -44,21 +45,35 @@ impl Ports {
                 "that is {count} nodes and coordinators; `atoll up` runs up to {MAX_PROCESSES}"
             )));
         }
-        let at = |offset| SocketAddr::from((Ipv4Addr::LOCALHOST, first + offset));
-        let children = processes.iter().zip(1..).map(|(process, index)| {
-            (
-                process.name.clone(),
-                Addresses { grpc: at(index * PORTS_EACH), metrics: at(index * PORTS_EACH + 1) },
-            )
-        });
-        Ok(Self { front_door: at(0), own_metrics: at(2), children: children.collect() })
+        let (front_door, own_metrics) = (loopback(first), loopback(first + 2));
+        let mut ports = Self { first, front_door, own_metrics, children: BTreeMap::new() };
+        processes.iter().for_each(|process| _ = ports.claim(&process.name));
+        Ok(ports)
     }
 
-    pub(super) fn of(&self, name: &str) -> Addresses {
-        self.children[name]
+    /// The ports of a process, which are the lowest free ones if it has none yet.
+    pub(super) fn claim(&mut self, name: &str) -> Addresses {
+        let mut firsts = (1..).map(|index| self.first + index * PORTS_EACH);
+        let is_free = |port: &u16| self.children.values().all(|taken| taken.grpc.port() != *port);
+        let port = firsts.find(is_free).expect("the range has no end");
+        let free = Addresses { grpc: loopback(port), metrics: loopback(port + 1) };
+        *self.children.entry(name.into()).or_insert(free)
+    }
+
+    pub(super) fn release(&mut self, name: &str) {
+        self.children.remove(name);
+    }
+
+    /// How many more processes there are ports for.
+    pub(super) fn spare(&self) -> u32 {
+        (MAX_PROCESSES - self.children.len()) as u32
     }
 
     pub(super) fn of_children(&self) -> Vec<SocketAddr> {
         self.children.values().flat_map(|addresses| [addresses.grpc, addresses.metrics]).collect()
     }
+}
+
+fn loopback(port: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, port).into()
 }

@@ -102,6 +102,7 @@ impl Manifest {
             };
             if let Some(nodes) = overrides.nodes.filter(|_| index == 0) {
                 group.spec.replicas = nodes;
+                group.spec.max_replicas = group.spec.max_replicas.map(|most| most.max(nodes));
                 set_by("replicas", "--nodes");
             }
             if let Some(memory) = overrides.memory {

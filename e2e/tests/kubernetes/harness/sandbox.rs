@@ -82,8 +82,10 @@ impl Sandbox {
         self
     }
 
+    /// Ownership does not follow use in it, so that a test knows the shares and the migrations.
     pub(crate) async fn apply_quickstart(&self) {
         self.run("kubectl apply -f manifests/quickstart.yaml").await;
+        self.patch("coordinator/quickstart", r#"{"migration": {"followUse": false}}"#).await;
         self.until_ready().await;
     }
 

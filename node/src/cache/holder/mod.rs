@@ -1,14 +1,11 @@
 //! The pages that one node holds, the leases that it holds them under, and the order they leave in.
 
-mod activity;
-
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
-use atoll_placement::NodeId;
+use atoll_placement::{AddressRange, NodeId, Tenancy};
 use bytes::Bytes;
 
-use self::activity::Activity;
 use super::{Content, Grant, Holding, Item, Notice, Page, Position};
 use crate::lease::Lease;
 
@@ -26,6 +23,11 @@ const HISTORY: usize = 512;
 /// Drops beyond this many go unreported. That costs a wasted message later, and no correctness.
 const MAX_UNREPORTED: usize = 4096;
 
+/// What eviction keeps a cache of this size to.
+pub(crate) fn keepable_bytes(capacity_bytes: usize) -> usize {
+    capacity_bytes - (capacity_bytes / 8).min(MAX_HEADROOM_BYTES)
+}
+
 struct Held {
     page: Page,
     manager: NodeId,
@@ -35,6 +37,8 @@ struct Held {
     used_at: u64,
     /// Its place in the eviction queue. A hit does not move it there; eviction catches up.
     queued_at: u64,
+    /// Set once it waits for its next manager, and answers nothing.
+    bequeathed: Option<Arc<Tenancy>>,
 }
 
 impl Held {
@@ -74,7 +78,9 @@ impl Subscription {
             match notice {
                 Notice::Changed { page, key } if *page == grant.page.id => grant.page.forget(key),
                 Notice::Recall(page) if *page == grant.page.id => return false,
-                Notice::RecallRange(range) if range.contains(&grant.page.id.address) => {
+                Notice::RecallRange(range) | Notice::Bequeath { range, .. }
+                    if range.contains(&grant.page.id.address) =>
+                {
                     return false;
                 }
                 _ => {}
@@ -97,7 +103,10 @@ pub(super) struct Holder {
     clock: u64,
     subscriptions: HashMap<NodeId, Subscription>,
     unreported: Vec<(NodeId, Holding)>,
-    activity: Activity,
+    /// What the clock showed when the last window began, and the one before.
+    windows: [u64; 2],
+    /// Whether any page may be bequeathed.
+    has_bequests: bool,
     has_resigned: bool,
 }
 
@@ -113,7 +122,8 @@ impl Holder {
             clock: 0,
             subscriptions: HashMap::new(),
             unreported: Vec::new(),
-            activity: Activity::default(),
+            windows: [0; 2],
+            has_bequests: false,
             has_resigned: false,
         }
     }
@@ -135,7 +145,7 @@ impl Holder {
     /// Drops all that came from a manager that has left.
     pub(super) fn unsubscribe(&mut self, manager: NodeId) {
         self.subscriptions.remove(&manager);
-        self.remove_where(|held| held.manager == manager);
+        self.remove_where(|held| held.manager == manager && held.bequeathed.is_none());
     }
 
     pub(super) fn has_lease_from(&self, manager: NodeId) -> bool {
@@ -145,22 +155,18 @@ impl Holder {
     /// Answers from a page that is under a lease, if there is one that knows the item.
     pub(super) fn read(&mut self, item: &Item) -> Option<Content> {
         let (_, held) = self.pages.range_mut(..=item).next_back()?;
-        let content = held.page.get(item)?;
+        let content = held.page.get(item).filter(|_| held.bequeathed.is_none())?;
         if !self.subscriptions.get(&held.manager)?.lease.is_valid() {
             return None;
         }
         self.clock += 1;
-        let was_counted = self.activity.covers(held);
         held.used_at = self.clock;
-        if !was_counted {
-            self.activity.add(held);
-        }
         held.uses = held.uses.saturating_add(1);
         Some(content)
     }
 
     pub(super) fn lend(&self, manager: NodeId, page: &Item) -> Option<Page> {
-        let held = self.pages.get(page)?;
+        let held = self.pages.get(page).filter(|held| held.bequeathed.is_none())?;
         (held.manager == manager && self.has_lease_from(manager)).then(|| held.page.clone())
     }
 
@@ -185,11 +191,11 @@ impl Holder {
             uses,
             used_at: self.clock,
             queued_at: self.clock,
+            bequeathed: None,
         };
         if current && self.used_bytes() + held.cost_bytes() <= self.capacity_bytes + OVERSHOOT_BYTES
         {
             self.page_bytes += held.cost_bytes();
-            self.activity.add(&held);
             self.queues[usize::from(duplicate)].insert(self.clock, id.clone());
             self.pages.insert(id, held);
         } else {
@@ -212,6 +218,7 @@ impl Holder {
             Notice::RecallRange(range) => {
                 self.remove_where(|held| concerns(held) && range.contains(&held.page.id.address));
             }
+            Notice::Bequeath { range, tenancy } => self.bequeath(range, *tenancy, concerns),
             Notice::Changed { .. } | Notice::Recall(_) => {}
         }
         if let Some(subscription) = self.subscriptions.get_mut(&manager) {
@@ -226,10 +233,6 @@ impl Holder {
 
     pub(super) fn set_directory_bytes(&mut self, bytes: usize) {
         self.directory_bytes = bytes;
-    }
-
-    pub(super) fn directory_bytes(&self) -> usize {
-        self.directory_bytes
     }
 
     pub(super) fn used_bytes(&self) -> usize {
@@ -276,18 +279,46 @@ impl Holder {
         std::mem::take(&mut self.unreported)
     }
 
-    /// The last copies that were used in this window or the one before.
-    pub(super) fn active_bytes(&self) -> usize {
-        self.activity.bytes()
+    /// Gives up a page that is as it was when `tenancy` ended.
+    pub(super) fn surrender(&mut self, id: &Item, tenancy: Tenancy) -> Option<Page> {
+        let held =
+            self.pages.get(id).filter(|held| held.bequeathed.as_deref() == Some(&tenancy))?;
+        let page = held.page.clone();
+        self.remove(id);
+        Some(page)
     }
 
+    /// Pages that have not been used since the last call are no longer hot. Bequeathed ones go.
     pub(super) fn begin_window(&mut self) {
-        self.activity.begin_window(self.clock);
+        self.windows = [self.clock, self.windows[0]];
+        if self.has_bequests {
+            let cold = self.windows[1];
+            self.remove_where(|held| held.bequeathed.is_some() && held.used_at <= cold);
+            self.has_bequests = self.pages.values().any(|held| held.bequeathed.is_some());
+        }
     }
 
-    /// What eviction keeps the cache to.
-    pub(super) fn target_bytes(&self) -> usize {
-        self.capacity_bytes - (self.capacity_bytes / 8).min(MAX_HEADROOM_BYTES)
+    fn bequeath(
+        &mut self,
+        range: &AddressRange,
+        tenancy: Tenancy,
+        concerns: impl Fn(&Held) -> bool,
+    ) {
+        let (tenancy, mut useless) = (Arc::new(tenancy), Vec::new());
+        let pages = self.pages.iter_mut();
+        for (id, held) in pages.filter(|(id, held)| concerns(held) && range.contains(&id.address)) {
+            // One from an earlier bequest has missed the writes since.
+            match held.bequeathed.is_none() && held.used_at > self.windows[1] {
+                true => held.bequeathed = Some(tenancy.clone()),
+                false => useless.push(id.clone()),
+            }
+        }
+        useless.iter().for_each(|id| self.remove(id));
+        self.has_bequests = true;
+    }
+
+    fn target_bytes(&self) -> usize {
+        keepable_bytes(self.capacity_bytes)
     }
 
     fn pop_coldest(&mut self) -> Option<&Held> {
@@ -315,9 +346,7 @@ impl Holder {
     fn edit(&mut self, id: &Item, edit: impl FnOnce(&mut Page) -> bool) {
         let Some(held) = self.pages.get_mut(id) else { return };
         self.page_bytes -= held.cost_bytes();
-        self.activity.subtract(held);
         let keep = edit(&mut held.page);
-        self.activity.add(held);
         self.page_bytes += held.cost_bytes();
         if !keep {
             self.remove(id);
@@ -334,9 +363,10 @@ impl Holder {
     fn remove(&mut self, id: &Item) {
         if let Some(held) = self.pages.remove(id) {
             self.page_bytes -= held.cost_bytes();
-            self.activity.subtract(&held);
             self.queues[usize::from(held.duplicate)].remove(&held.queued_at);
-            self.record_drop(&held);
+            if held.bequeathed.is_none() {
+                self.record_drop(&held);
+            }
         }
     }
 

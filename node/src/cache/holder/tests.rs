@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use atoll_placement::AddressRange;
+use atoll_placement::{BucketId, Epoch};
 use tokio::time::{Instant, advance};
 
 use super::*;
@@ -50,18 +50,26 @@ async fn no_page_answers_once_the_holder_has_resigned() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_page_counts_as_load_until_a_whole_window_passes_without_its_use() {
-    let mut holder = holder(1 << 20);
-    holder.admit(MANAGER, grant(1));
-    let page_bytes = holder.used_bytes();
-    for expected in [page_bytes, page_bytes, 0] {
-        assert_eq!(holder.active_bytes(), expected);
-        holder.begin_window();
+async fn a_bequeathed_page_answers_nothing_and_goes_to_its_heir_alone() {
+    let tenancy = |epoch| Tenancy { node: MANAGER, bucket: BucketId(0), epoch: Epoch(epoch) };
+    // The windows that pass after its use, the tenancies that end, and the one that is claimed.
+    for (windows, ended, claimed, expected) in
+        [(1, 1, 1, true), (2, 1, 1, false), (0, 1, 2, false), (0, 2, 2, false)]
+    {
+        let mut holder = holder(1 << 20);
+        holder.admit(MANAGER, grant(1));
+        (0..windows).for_each(|_| holder.begin_window());
+        for epoch in 1..=ended {
+            let notice =
+                Notice::Bequeath { range: AddressRange::default(), tenancy: tenancy(epoch) };
+            holder.apply(MANAGER, Position(1 + epoch), notice);
+        }
+        assert_eq!(
+            (answers(&mut holder), holder.lend(MANAGER, &page().id)),
+            ([false, false], None)
+        );
+        assert_eq!(holder.surrender(&page().id, tenancy(claimed)), expected.then(page));
     }
-    answers(&mut holder);
-    assert_eq!(holder.active_bytes(), page_bytes);
-    holder.admit(MANAGER, Grant { duplicate: true, ..grant(2) });
-    assert_eq!(holder.active_bytes(), 0);
 }
 
 #[tokio::test(start_paused = true)]

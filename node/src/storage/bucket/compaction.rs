@@ -145,15 +145,18 @@ impl Compaction {
         let _turn = self.turns.acquire().await;
         // The writer looks for the manifest after its own, so none after that may be deleted.
         self.db.refresh_manifest().await?;
-        let options = GarbageCollectorOptions {
-            wal_fence_options: None,
-            // They need compare-and-swap, which a folder lacks. A stale writer that they would
-            // stop is harmless here: its log is sealed, so it can acknowledge and collect nothing.
-            boundary_files_enabled: false,
-            object_store_max_retries: RETRIES,
-            ..GarbageCollectorOptions::default()
-        };
-        self.admin.run_gc_once(options).await
+        self.admin.run_gc_once(collection_options()).await
+    }
+}
+
+pub(super) fn collection_options() -> GarbageCollectorOptions {
+    GarbageCollectorOptions {
+        wal_fence_options: None,
+        // They need compare-and-swap, which a folder lacks. A stale writer that they would stop is
+        // harmless here: its log is sealed, so it can acknowledge and collect nothing.
+        boundary_files_enabled: false,
+        object_store_max_retries: RETRIES,
+        ..GarbageCollectorOptions::default()
     }
 }
 

@@ -26,6 +26,7 @@ use crate::storage::log::Log;
 use crate::storage::rows::RowRange;
 use crate::storage::{StorageError, Volume};
 
+pub(super) const FOLDER: &str = "buckets";
 /// The size of a page, so that loading one reads one or two blocks.
 pub(super) const BLOCK_SIZE: SstBlockSize = SstBlockSize::Block8Kib;
 /// SlateDB's default is to retry for ever, which would hide the cause from whoever waits.
@@ -36,7 +37,7 @@ const MAX_UNMERGED_FILES: usize = 24;
 /// What the buckets of one node share.
 pub(crate) struct Databases {
     pub(super) volume: Volume,
-    store: Arc<dyn ObjectStore>,
+    pub(super) store: Arc<dyn ObjectStore>,
     blocks: Arc<BlockCache>,
     compactions: Arc<Semaphore>,
     file_bytes: usize,
@@ -66,7 +67,7 @@ impl Databases {
         created: bool,
         log: &Log,
     ) -> Result<Database, StorageError> {
-        let path = Path::from(format!("buckets/{bucket}"));
+        let path = path_of(bucket);
         let admin = Admin::builder(path.clone(), self.store.clone()).build();
         let manifest = admin.read_manifest(None).await.map_err(|error| explain(&path, error))?;
         if created && manifest.is_none() {
@@ -108,6 +109,10 @@ impl Databases {
         tokio::spawn(compaction.run());
         Ok(Database { db, path, compaction: stop.drop_guard(), compaction_failure })
     }
+}
+
+pub(super) fn path_of(bucket: BucketId) -> Path {
+    Path::from(format!("{FOLDER}/{bucket}"))
 }
 
 fn settings() -> Settings {

@@ -10,12 +10,13 @@ mod buffer;
 mod checked_store;
 mod compaction;
 mod database;
+mod lineage;
 mod steady_clock;
 mod turn;
 
 use std::sync::Arc;
 
-use atoll_placement::{Bucket, BucketId, SealedLog};
+use atoll_placement::{AddressRange, Bucket, BucketId, SealedLog};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use parking_lot::{Mutex, RwLock};
@@ -23,6 +24,7 @@ use parking_lot::{Mutex, RwLock};
 use self::buffer::{Buffer, Layer};
 use self::database::Database;
 pub(crate) use self::database::Databases;
+pub(crate) use self::lineage::collect_retired;
 use super::StorageError;
 use super::log::{self, Commit, Durable, Log, Ticket};
 use super::rows::{Row, RowRange};
@@ -49,9 +51,12 @@ impl BucketStore {
         databases: Arc<Databases>,
         log: Arc<Log>,
         bucket: &Bucket,
+        range: &AddressRange,
         logs: &[SealedLog],
     ) -> Result<Self, StorageError> {
-        let database = databases.open(bucket.id, bucket.created, &log).await?;
+        lineage::make(&databases.store, bucket.id, &bucket.made_from, range).await?;
+        let database =
+            databases.open(bucket.id, bucket.created || !bucket.made_from.is_empty(), &log).await?;
         match recover(&databases, &database, bucket.id, logs).await {
             Ok(version) => Ok(Self {
                 id: bucket.id,

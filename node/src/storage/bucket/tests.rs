@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use atoll_api::internal::Record;
 use atoll_api::quantity::ByteSize;
-use atoll_placement::{NodeId, Table};
+use atoll_placement::{Address, Change, NodeId, Piece, Table};
 use futures::StreamExt;
 use object_store::ObjectStoreExt;
 use rand::prelude::*;
@@ -15,7 +15,7 @@ use crate::budget::Budget;
 use crate::lease::Timing;
 use crate::pool::{Lane, Pool};
 use crate::storage::Volume;
-use crate::storage::rows::{Kind, RowValue, all_of};
+use crate::storage::rows::{Kind, RowValue, all_of, object_key, receipt_key};
 
 const LEASE: Duration = Duration::from_secs(2);
 
@@ -38,10 +38,19 @@ impl Writer {
     }
 
     async fn open(&self, created: bool, logs: &[SealedLog]) -> Result<BucketStore, StorageError> {
+        let bucket = Bucket { created, ..Table::default().buckets[0].clone() };
+        self.open_as(&bucket, &AddressRange::default(), logs).await
+    }
+
+    async fn open_as(
+        &self,
+        bucket: &Bucket,
+        range: &AddressRange,
+        logs: &[SealedLog],
+    ) -> Result<BucketStore, StorageError> {
         let budget = Budget::new(ByteSize::mebibytes(64), None).unwrap();
         let databases = Arc::new(Databases::new(self.volume.clone(), &budget));
-        let bucket = Bucket { created, ..Table::default().buckets[0].clone() };
-        BucketStore::open(databases, self.log.clone(), &bucket, logs).await
+        BucketStore::open(databases, self.log.clone(), bucket, range, logs).await
     }
 
     async fn seal(&self) -> SealedLog {
@@ -50,8 +59,8 @@ impl Writer {
     }
 }
 
-async fn write(store: &BucketStore, key: &str, value: Option<Bytes>) -> u64 {
-    let row = Row { key: Bytes::copy_from_slice(key.as_bytes()), value };
+async fn write(store: &BucketStore, key: impl AsRef<[u8]>, value: Option<Bytes>) -> u64 {
+    let row = Row { key: Bytes::copy_from_slice(key.as_ref()), value };
     let room = BUFFER.reserve(Lane(0), 1).await;
     let (ticket, version) = store.stage(room, |version| (vec![row], version));
     store.publish(store.log.until_durable(ticket).await);
@@ -94,6 +103,78 @@ async fn rows_match_a_model_through_installs_compactions_and_failovers() {
         }
         logs.push(writer.seal().await);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn rows_match_a_model_through_splits_merges_and_the_collection_of_their_parents() {
+    let (mut rng, volume) = (StdRng::seed_from_u64(2), Volume::in_memory().await);
+    let (writer, mut table, mut model) =
+        (Writer::start(&volume, 1), Table::default(), BTreeMap::new());
+    table.buckets.truncate(1);
+    table.buckets[0].owner = Some(writer.id);
+    let address =
+        |number: u8| Address { hash: 1 + u64::from(number / 8), key: vec![number].into() };
+    let mut version_of = BTreeMap::new();
+    for round in 0..40 {
+        for bucket in table.buckets.clone() {
+            let range = table.range_of(&bucket);
+            let store = writer.open_as(&bucket, &range, &[]).await.unwrap();
+            table.mark_recovered(bucket.tenancy().unwrap());
+            let own =
+                Vec::from_iter((0..64).map(address).filter(|address| range.contains(address)));
+            let expected = own
+                .iter()
+                .map(object_key)
+                .filter_map(|key| Some((key.clone(), model.get(&key).cloned()?)));
+            assert_eq!(
+                everything(&store, 100).await,
+                BTreeMap::from_iter(expected),
+                "round {round}"
+            );
+
+            for address in own.sample(&mut rng, 5) {
+                let receipt = receipt_key(address, b"id");
+                assert_eq!(
+                    store.installed(&receipt).await.unwrap().is_some(),
+                    version_of.contains_key(address)
+                );
+                write(&store, receipt, Some("seen".into())).await;
+                let (key, value) = (
+                    object_key(address),
+                    rng.random_bool(0.7).then(|| Bytes::from(format!("{round}"))),
+                );
+                let version = write(&store, &key, value.clone()).await;
+                assert!(version_of.insert(address.clone(), version) < Some(version));
+                match value {
+                    Some(value) => model.insert(key, value),
+                    None => model.remove(&key),
+                };
+                store.install().await.unwrap();
+            }
+            // Compaction and collection get their turn in some rounds.
+            sleep(Duration::from_secs(if round % 4 == 3 { 800 } else { 0 })).await;
+            store.close().await;
+        }
+        let cut = address(rng.random());
+        match table.buckets.iter().rposition(|bucket| bucket.start < cut && cut.hash <= 8) {
+            Some(index) if table.range_of(&table.buckets[index]).contains(&cut) => {
+                let pieces = [table.buckets[index].start.clone(), cut]
+                    .map(|start| Piece { start, target: None });
+                table.buckets[index].change = Some(Change::Split(pieces.into()));
+            }
+            _ if round % 3 == 0 => table.plan_merges(|_| true),
+            _ => {}
+        }
+        let planned = Vec::from_iter(
+            table.buckets.iter().filter(|b| b.change.is_some()).filter_map(Bucket::tenancy),
+        );
+        planned.as_chunks().0.iter().for_each(|pair| table.merge(*pair));
+        planned.into_iter().for_each(|tenancy| table.hand_over(tenancy));
+        collect_retired(&volume, &table).await.unwrap();
+    }
+    let (retired, remaining) =
+        (table.next_bucket.0 - 16, collect_retired(&volume, &table).await.unwrap());
+    assert!(retired > 15 && remaining < 8, "{remaining} of {retired} remain");
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,16 +1,21 @@
 //! Carries `Migration`s out, and records how far each is.
 
+mod ranges;
+
 use atoll_api::internal::InspectResponse;
-use atoll_api::resources::{Migration, MigrationReason, MigrationSpec, MigrationStatus, Phase};
+use atoll_api::resources::{
+    Migration, MigrationReason, MigrationSpec, MigrationStatus, Phase, RangeMove,
+};
+use atoll_api::v1::Move;
 use atoll_placement::{MoveReason, NodeId};
 use kube::ResourceExt;
 
 use super::conditions::Finding;
 use super::labels;
-use super::observe::{Seen, is_node};
-use super::peers::Peers;
+use super::observe::{Seen, is_node, leader};
 use super::snapshot::{Snapshot, Subject};
 use super::writer::Writer;
+use crate::peers::CallError;
 
 const COMPLETE: &str = "Complete";
 /// How many of the operator's own finished migrations a namespace keeps. A user's all stay.
@@ -20,20 +25,47 @@ pub(super) fn unfinished(snapshot: &Snapshot) -> impl Iterator<Item = &Migration
     snapshot.migrations.iter().filter(|migration| !is_finished(migration))
 }
 
-/// Asks for a node to be emptied, unless that is under way.
+/// The reasons that the operator gives, as a resource and as a node spells them.
+const REASONS: [(MigrationReason, MoveReason); 6] = [
+    (MigrationReason::ScaleIn, MoveReason::ScaleIn),
+    (MigrationReason::Roll, MoveReason::Roll),
+    (MigrationReason::Memory, MoveReason::Memory),
+    (MigrationReason::Cpu, MoveReason::Cpu),
+    (MigrationReason::Use, MoveReason::Use),
+    (MigrationReason::Rebalance, MoveReason::Rebalance),
+];
+
+/// With no `moves`, it empties the source.
+pub(super) fn spec(
+    source: &str,
+    reason: MoveReason,
+    moves: Vec<Move>,
+    why: String,
+) -> MigrationSpec {
+    let reason =
+        REASONS.iter().find(|known| known.1 == reason).map(|known| known.0).unwrap_or_default();
+    let one =
+        |Move { start, end, target, bytes }| RangeMove { start, end, target, bytes: bytes as i64 };
+    MigrationSpec {
+        source: source.into(),
+        reason,
+        why,
+        moves: moves.into_iter().map(one).collect(),
+    }
+}
+
+/// Makes a migration, unless its source has one under way.
 pub(super) async fn request(
     writer: &Writer,
     snapshot: &Snapshot,
     group: &Subject,
-    source: &str,
-    reason: MoveReason,
+    spec: MigrationSpec,
 ) -> Result<(), Finding> {
+    let source = spec.source.clone();
     if unfinished(snapshot).any(|migration| migration.spec.source == source) {
         return Ok(());
     }
-    let reason =
-        if reason == MoveReason::Roll { MigrationReason::Roll } else { MigrationReason::ScaleIn };
-    let mut migration = Migration::new("", MigrationSpec { source: source.into(), reason });
+    let mut migration = Migration::new("", spec);
     (migration.metadata.name, migration.metadata.generate_name) =
         (None, Some(format!("{source}-")));
     migration.metadata.labels = Some(labels::common());
@@ -46,7 +78,6 @@ pub(super) async fn request(
 pub(super) async fn advance(
     writer: &Writer,
     snapshot: &Snapshot,
-    peers: &Peers,
     cluster: &[Seen<'_>],
 ) -> kube::Result<()> {
     let nodes = || cluster.iter().filter(|seen| is_node(seen.pod));
@@ -56,16 +87,21 @@ pub(super) async fn advance(
         };
         let others = nodes().filter(|seen| seen.name != source.name).flat_map(|seen| &seen.answer);
         let has_taker = others.into_iter().any(|other| other.ready && other.drain.is_none());
-        let answer = match &source.answer {
-            Ok(answer)
+        let (status, finding) = match (&source.answer, &source.peer) {
+            _ if !migration.spec.moves.is_empty() => {
+                ranges::advance(migration, leader(cluster)).await
+            }
+            (Ok(answer), Some(peer))
                 if phase(migration) == Phase::Pending && answer.drain.is_none() && has_taker =>
             {
-                peers.set_drain(source.pod, NodeId(answer.id), Some(reason(migration))).await
+                progress(
+                    migration,
+                    peer.set_drain(NodeId(answer.id), Some(reason(migration))).await,
+                )
             }
-            answer => answer.clone(),
+            (answer, _) => progress(migration, answer.clone()),
         };
-        let (status, finding) = progress(migration, answer);
-        writer.report(snapshot.subject(migration), status, &[(COMPLETE, &finding)]).await?;
+        writer.report(snapshot.subject(migration), status, &[(COMPLETE, finding)]).await?;
     }
     Ok(())
 }
@@ -89,7 +125,7 @@ pub(super) async fn tidy(writer: &Writer, snapshot: &Snapshot) -> kube::Result<(
             ..migration.status.clone().unwrap_or_default()
         };
         let finding = Finding::fault("SourceNotFound", message);
-        writer.report(snapshot.subject(migration), status, &[(COMPLETE, &finding)]).await?;
+        writer.report(snapshot.subject(migration), status, &[(COMPLETE, finding)]).await?;
     }
     let own = snapshot.migrations.iter().filter(|m| is_finished(m) && labels::is_managed(*m));
     for migration in own.rev().skip(KEPT) {
@@ -102,7 +138,7 @@ pub(super) async fn tidy(writer: &Writer, snapshot: &Snapshot) -> kube::Result<(
 
 fn progress(
     migration: &Migration,
-    answer: Result<InspectResponse, String>,
+    answer: Result<InspectResponse, CallError>,
 ) -> (MigrationStatus, Finding) {
     let (source, before) = (&migration.spec.source, migration.status.clone().unwrap_or_default());
     let failed = |reason, what| {
@@ -143,11 +179,10 @@ fn progress(
 
 /// The operator ends a drain of its own that it does not need, so a user's never counts as one.
 fn reason(migration: &Migration) -> MoveReason {
-    match migration.spec.reason {
-        MigrationReason::ScaleIn if labels::is_managed(migration) => MoveReason::ScaleIn,
-        MigrationReason::Roll if labels::is_managed(migration) => MoveReason::Roll,
-        _ => MoveReason::Drain,
-    }
+    let own = REASONS
+        .iter()
+        .find(|known| known.0 == migration.spec.reason && labels::is_managed(migration));
+    own.map_or(MoveReason::Drain, |known| known.1)
 }
 
 fn phase(migration: &Migration) -> Phase {

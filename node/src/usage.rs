@@ -1,0 +1,153 @@
+//! Samples what clients use through this node, for the leading coordinator to collect.
+//!
+//! Data is sampled by a hash of its name, with a chance in proportion to its size. All nodes so
+//! pick the same items, and the coordinator counts each once however many nodes served it. Unlike
+//! a count of cached pages, this also measures a working set that is larger than the pool.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use atoll_api::internal::UsageResponse;
+use atoll_api::internal::usage_response::Sample;
+use atoll_placement::Address;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// What a page costs beside its objects, at its holder and in the directory.
+const PAGE_COST_BYTES: u64 = 1000;
+/// Keeps a report within one message, whatever its keys. A whole cache is about 1,000 samples.
+const MAX_SAMPLES: usize = 3000;
+/// How many requests of each report stand for all of them.
+const REQUESTS: u64 = 64;
+
+pub(crate) struct Usage {
+    /// An item of this size is always sampled. It is 0, for none at all, until a coordinator asks.
+    sample_bytes: AtomicU64,
+    requests: AtomicU64,
+    report: Mutex<Report>,
+}
+
+struct Report {
+    data: HashMap<u64, (Address, u64)>,
+    requests: Vec<Address>,
+    began: Instant,
+    cpu_seconds: f64,
+}
+
+impl Default for Usage {
+    fn default() -> Self {
+        Self {
+            sample_bytes: AtomicU64::new(0),
+            requests: AtomicU64::new(0),
+            report: Mutex::default(),
+        }
+    }
+}
+
+impl Default for Report {
+    fn default() -> Self {
+        let cpu_seconds = cpu_seconds().unwrap_or_default();
+        Self { data: HashMap::new(), requests: Vec::new(), began: Instant::now(), cpu_seconds }
+    }
+}
+
+/// Whether the item with this id and size is in a sample in which each stands for `sample_bytes`.
+pub(crate) fn is_sampled(id: u64, bytes: u64, sample_bytes: u64) -> bool {
+    ((u128::from(id) * u128::from(sample_bytes)) >> 64) < u128::from(bytes)
+}
+
+impl Usage {
+    /// Notes a request for an object whose record has `record_bytes`.
+    pub(crate) fn note_object(&self, address: &Address, record_bytes: usize) {
+        // A directory has at least one page, and one more for each 8 KiB.
+        self.note(address, mix(address.hash), PAGE_COST_BYTES);
+        self.note(
+            address,
+            address.fingerprint(1),
+            (address.key.len() + record_bytes) as u64 * 9 / 8,
+        );
+
+        let count = self.requests.fetch_add(1, Relaxed);
+        let place = if count < REQUESTS { count } else { mix(address.hash ^ count) % (count + 1) };
+        if place < REQUESTS {
+            let requests = &mut self.report.lock().requests;
+            match requests.get_mut(place as usize) {
+                Some(earlier) => *earlier = address.clone(),
+                None => requests.push(address.clone()),
+            }
+        }
+    }
+
+    /// Notes the use of one chunk of a large value.
+    pub(crate) fn note_chunk(&self, address: &Address, index: u32, bytes: usize) {
+        self.note(
+            address,
+            address.fingerprint(2 + u64::from(index)),
+            bytes as u64 + PAGE_COST_BYTES,
+        );
+    }
+
+    fn note(&self, address: &Address, id: u64, bytes: u64) {
+        let sample_bytes = self.sample_bytes.load(Relaxed);
+        if sample_bytes > 0 && is_sampled(id, bytes, sample_bytes) {
+            let data = &mut self.report.lock().data;
+            if data.len() < MAX_SAMPLES {
+                data.insert(id, (address.clone(), bytes));
+            }
+        }
+    }
+
+    /// All since the last call. From now on each sample stands for `sample_bytes`.
+    pub(crate) fn collect(&self, sample_bytes: u64) -> UsageResponse {
+        self.sample_bytes.store(sample_bytes, Relaxed);
+        let next = Report::default();
+        let cpu_seconds = next.cpu_seconds;
+        let report = std::mem::replace(&mut *self.report.lock(), next);
+        let sample = |(id, (address, bytes)): (_, (Address, _))| Sample {
+            id,
+            address: Some(address.into()),
+            bytes,
+        };
+        UsageResponse {
+            data: report.data.into_iter().map(sample).collect(),
+            requests: report.requests.into_iter().map(Into::into).collect(),
+            request_count: self.requests.swap(0, Relaxed),
+            seconds: report.began.elapsed().as_secs_f64(),
+            cpu_seconds: cpu_seconds - report.cpu_seconds,
+            ..UsageResponse::default()
+        }
+    }
+}
+
+/// Spreads numbers that lie close together, as those of one bucket do, over all 64 bits.
+fn mix(number: u64) -> u64 {
+    Address::default().fingerprint(number)
+}
+
+/// The CPU time of this process. Only Linux tells, in hundredths of a second.
+fn cpu_seconds() -> Option<f64> {
+    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
+    let user_and_system = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
+    user_and_system.map(|ticks| Some(ticks.parse::<f64>().ok()? / 100.0)).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sample_measures_distinct_data_however_often_it_is_used() {
+        const SAMPLE_BYTES: u64 = 16 << 10;
+        let usage = Usage::default();
+        usage.collect(SAMPLE_BYTES);
+        for number in (0..3).flat_map(|_| 0..4000) {
+            usage.note_object(&Address::of(format!("d/{number:04}").as_bytes()).unwrap(), 4090);
+        }
+        let report = usage.collect(SAMPLE_BYTES);
+        let ratio =
+            (report.data.len() as u64 * SAMPLE_BYTES) as f64 / (4000.0 * 4096.0 * 9.0 / 8.0);
+        assert!((0.9..1.1).contains(&ratio), "{ratio}");
+        assert_eq!((report.request_count, report.requests.len()), (12_000, 64));
+        assert!(usage.collect(SAMPLE_BYTES).data.is_empty());
+    }
+}
