@@ -137,7 +137,10 @@ impl User {
             let id = u64::from_be_bytes(info.attributes[&b"id"[..]][..].try_into().unwrap());
             Stored { id, version: info.version.0 }
         });
-        self.record(key, called, Op::Read(stored), true);
+        // A page may end early where a split has cut the directory, and then says nothing of the rest.
+        if stored.is_some() || page.next_token.is_none() {
+            self.record(key, called, Op::Read(stored), true);
+        }
     }
 
     async fn write(&mut self, key: usize, conditional: bool) {

@@ -13,7 +13,8 @@ use futures::stream::{self, BoxStream, StreamExt};
 use object_store::path::Path;
 use object_store::{
     CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload,
-    ObjectMeta, ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+    ObjectMeta, ObjectStore, ObjectStoreExt, PutMultipartOptions, PutOptions, PutPayload,
+    PutResult, Result,
 };
 
 use crate::storage::{StorageError, envelope};
@@ -49,7 +50,13 @@ impl ObjectStore for CheckedStore {
     ) -> Result<PutResult> {
         let payload =
             if needs_envelope(path) { envelope::wrap(path, payload.into()) } else { payload };
-        self.0.put_opts(path, payload, options).await
+        match self.0.put_opts(path, payload, options).await {
+            // S3 says this to a write that merely overlapped another. SlateDB would believe it.
+            Err(Error::AlreadyExists { source, .. }) if self.0.head(path).await.is_err() => {
+                Err(Error::Generic { store: "volume", source })
+            }
+            result => result,
+        }
     }
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {

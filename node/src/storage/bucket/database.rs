@@ -7,7 +7,7 @@ use atoll_placement::BucketId;
 use bytes::Bytes;
 use object_store::ObjectStore;
 use object_store::path::Path;
-use slatedb::admin::Admin;
+use slatedb::admin::{Admin, AdminBuilder};
 use slatedb::config::{CloseOptions, FlushOptions, FlushType, ScanOptions, WriteOptions};
 use slatedb::{
     BlockCachePolicy, CacheTarget, Db, DbIterator, DbSnapshot, DbStatus, ErrorKind,
@@ -20,6 +20,7 @@ use super::block_cache::BlockCache;
 use super::buffer::Layer;
 use super::checked_store::CheckedStore;
 use super::compaction::{Compaction, unmerged_files};
+use super::no_wal::NoWal;
 use super::steady_clock::SteadyClock;
 use crate::budget::Budget;
 use crate::storage::log::Log;
@@ -68,8 +69,11 @@ impl Databases {
         log: &Log,
     ) -> Result<Database, StorageError> {
         let path = path_of(bucket);
-        let admin = Admin::builder(path.clone(), self.store.clone()).build();
-        let manifest = admin.read_manifest(None).await.map_err(|error| explain(&path, error))?;
+        let manifest = admin(&path, &self.store)
+            .build()
+            .read_manifest(None)
+            .await
+            .map_err(|error| explain(&path, error))?;
         if created && manifest.is_none() {
             return Err(StorageError::damaged(path, "the bucket's files are missing"));
         }
@@ -85,6 +89,7 @@ impl Databases {
             .with_expected_epoch(epoch)
             .with_system_clock(clock.clone())
             .with_settings(settings())
+            .with_wal_writer(Box::new(NoWal::default()))
             .with_sst_block_size(BLOCK_SIZE)
             .with_segment_extractor(Arc::new(RowKinds))
             .with_db_cache(self.blocks.clone(), bucket.0)
@@ -97,7 +102,7 @@ impl Databases {
             (CancellationToken::new(), watch::channel(None));
         let compaction = Compaction {
             db: db.clone(),
-            admin,
+            admin: admin(&path, &self.store).with_system_clock(clock.clone()).build(),
             clock,
             path: path.clone(),
             store: self.store.clone(),
@@ -113,6 +118,10 @@ impl Databases {
 
 pub(super) fn path_of(bucket: BucketId) -> Path {
     Path::from(format!("{FOLDER}/{bucket}"))
+}
+
+pub(super) fn admin(path: &Path, store: &Arc<dyn ObjectStore>) -> AdminBuilder<Path> {
+    Admin::builder(path.clone(), store.clone()).with_wal_admin(Arc::new(NoWal::default()))
 }
 
 fn settings() -> Settings {

@@ -11,11 +11,10 @@ use atoll_placement::{AddressRange, BucketId, Table};
 use object_store::ObjectStore;
 use object_store::path::Path;
 use slatedb::CloneSourceSpec;
-use slatedb::admin::Admin;
 
 use super::checked_store::CheckedStore;
 use super::compaction::collection_options;
-use super::database::{FOLDER, explain, path_of};
+use super::database::{FOLDER, admin, explain, path_of};
 use crate::storage::{StorageError, Volume, rows};
 
 /// Makes the database of `bucket`, with what `parents` hold in `range`, unless that is done.
@@ -28,7 +27,7 @@ pub(super) async fn make(
     let mut sources = parents.iter().map(|parent| CloneSourceSpec::new(path_of(*parent)));
     let Some(first) = sources.next() else { return Ok(()) };
     let (path, range) = (path_of(bucket), range.clone());
-    let admin = Admin::builder(path.clone(), store.clone()).build();
+    let admin = admin(&path, store).build();
     let make = async {
         if admin.read_manifest(None).await?.is_some_and(|manifest| manifest.initialized()) {
             return Ok(());
@@ -41,7 +40,11 @@ pub(super) async fn make(
             .fold(admin.create_clone_builder_from_source(first), |b, source| b.with_source(source));
         builder.with_segment_projection(in_range).build().await
     };
-    make.await.map_err(|error| explain(&path, error))
+    // SlateDB calls it bad data when another maker, or an earlier try, was first.
+    make.await.map_err(|error| {
+        CheckedStore::verdict_in(&error)
+            .unwrap_or_else(|| StorageError::failed(format_args!("make {path}"), &error))
+    })
 }
 
 /// Deletes the retired buckets whose files no other needs. Returns how many remain.
@@ -57,12 +60,13 @@ pub(crate) async fn collect_retired(volume: &Volume, table: &Table) -> Result<us
 
     let mut remaining = 0;
     for path in retired.into_iter().map(path_of) {
-        let admin = Admin::builder(path.clone(), store.clone()).build();
+        let admin = admin(&path, &store).build();
         let collect = async {
             if let Some(manifest) = admin.read_manifest(None).await?
-                && !manifest.checkpoints().is_empty()
+                && manifest.checkpoints().iter().any(|pin| pin.expire_time.is_none())
             {
-                // A checkpoint with an end is a reader's or a clone's scaffolding. This removes it.
+                // A checkpoint with an end was a reader's or a maker's. The files that only it
+                // kept can go.
                 if manifest.checkpoints().iter().any(|pin| pin.expire_time.is_some()) {
                     admin.run_gc_once(collection_options()).await?;
                 }

@@ -11,6 +11,7 @@ mod checked_store;
 mod compaction;
 mod database;
 mod lineage;
+mod no_wal;
 mod steady_clock;
 mod turn;
 
