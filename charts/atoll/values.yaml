@@ -14,6 +14,7 @@ coordinator:
 
 group:
   replicas: 3
+  # maxReplicas: 6
   memory: 256Mi
 
 # The first two need the Prometheus Operator. `labels` are those by which it selects them.

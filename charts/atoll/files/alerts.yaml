@@ -48,13 +48,22 @@ groups:
         annotations:
           summary: "Nodes of {{ $labels.namespace }}/{{ $labels.coordinator }} keep failing over."
           action: Look for restarts with `kubectl get pods`. If nodes were evicted while they ran, give them more CPU or raise leaseDuration.
+      - alert: AtollNoRoom
+        expr: max by (namespace, coordinator) (atoll_no_room{job="atoll"}) == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A node of {{ $labels.namespace }}/{{ $labels.coordinator }} is overloaded, and no other has room."
+          action: Raise the group's maxReplicas or memory. `atoll plan` shows the loads.
       - alert: AtollLoadAtDangerLevel
-        expr: atoll_memory_load_bytes{job="atoll"} > atoll_memory_danger_bytes{job="atoll"}
+        expr: |
+          atoll_memory_load_bytes{job="atoll"} > atoll_memory_danger_bytes{job="atoll"}
+            unless on (namespace, coordinator) atoll_no_room{job="atoll"} == 1
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "The data in use fills the cache of {{ $labels.namespace }}/{{ $labels.pod }}, so more reads go to the volume."
-          action: Raise the group's replicas or memory.
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} stays past its danger level, although there is room."
+          action: See that the operator runs, and that `kubectl get buddygroups -o wide` shows no pod that cannot start.
       - alert: AtollSlowVolume
         expr: |
           histogram_quantile(0.99, sum by (namespace, coordinator, le) (rate(atoll_log_append_duration_seconds_bucket{job="atoll"}[5m]))) > 0.5

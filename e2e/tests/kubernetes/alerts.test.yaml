@@ -59,6 +59,15 @@ tests:
       - expr: count by (coordinator) (ALERTS{alertname="AtollFrequentFailovers", alertstate="firing"})
         eval_time: 20m
         exp_samples: [{labels: '{coordinator="bad"}', value: 1}]
+  # A burst is no alarm.
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_no_room{job="atoll", coordinator="bad"}', values: 1x20}
+      - {series: 'atoll_no_room{job="atoll", coordinator="good"}', values: 0x17 1x2}
+    promql_expr_test:
+      - expr: count by (coordinator) (ALERTS{alertname="AtollNoRoom", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{coordinator="bad"}', value: 1}]
   # A short scan is no alarm.
   - interval: 1m
     input_series:
