@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use atoll_placement::{
-    Address, AddressRange, Bucket, BucketId, Change, Contact, Coordinator, CoordinatorId, Epoch,
-    INITIAL_BUCKETS, Member, MoveReason, NodeId, Piece, SealedLog, Table, Tenancy,
+    Address, AddressRange, Bucket, BucketId, Change, Condition, Contact, Coordinator,
+    CoordinatorId, Epoch, INITIAL_BUCKETS, Member, MoveReason, NodeId, Piece, SealedLog, Table,
+    Tenancy,
 };
 use bytes::Bytes;
 
@@ -148,6 +149,11 @@ impl From<Bucket> for table::Bucket {
             created: bucket.created,
             made_from: bucket.made_from.iter().map(|parent| parent.0).collect(),
             predecessors: bucket.predecessors.into_iter().map(Into::into).collect(),
+            condition: match bucket.condition {
+                Condition::Sound => table::Condition::Sound,
+                Condition::Warming => table::Condition::Warming,
+                Condition::Stuck => table::Condition::Stuck,
+            } as i32,
             ..Self::default()
         };
         let piece = |p: Piece| table::Piece {
@@ -190,6 +196,11 @@ impl From<table::Bucket> for Bucket {
             created: row.created,
             made_from: row.made_from.into_iter().map(BucketId).collect(),
             predecessors: row.predecessors.into_iter().map(Into::into).collect(),
+            condition: match row.condition.try_into().unwrap_or_default() {
+                table::Condition::Sound => Condition::Sound,
+                table::Condition::Warming => Condition::Warming,
+                table::Condition::Stuck => Condition::Stuck,
+            },
         }
     }
 }

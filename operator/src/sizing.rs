@@ -48,13 +48,15 @@ pub enum Action {
 pub fn policy(cluster: &Cluster, observed: &[(String, Observed)]) -> Policy {
     let group = |set: &ProcessSet| {
         let Role::Node { memory, cache_size, access } = set.role else { return None };
-        let leaver = Members::of(set, observed).first_to_leave().filter(|_| set.added > 0);
+        let members = Members::of(set, observed);
+        let leaver = members.first_to_leave().filter(|_| set.added > 0);
         Some(Group {
             name: set.resource.clone(),
             general: access == Access::General,
             capacity_bytes: Budget::new(memory, cache_size).ok()?.capacity_bytes(),
             spare: set.max_replicas - set.wanted(),
             removable: leaver.map(|(name, _)| name.to_owned()),
+            lacks_pods: members.ready() < set.wanted() as usize,
         })
     };
     Policy { groups: cluster.sets.iter().filter_map(group).collect(), ..cluster.policy.clone() }

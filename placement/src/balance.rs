@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Access, Change, Load, Loads, MoveReason, NodeId, Table};
+use crate::{Access, Bucket, Change, Load, Loads, MoveReason, NodeId, Table};
 
 /// The nodes that may give and take buckets.
 pub type Live = BTreeMap<NodeId, Stance>;
@@ -64,7 +64,7 @@ impl Table {
             }
         }
         if !is_last_resort {
-            self.give_first_shares(takers);
+            self.give_first_shares(takers, loads);
         }
         self.cancel_lone_merges();
     }
@@ -93,14 +93,17 @@ impl Table {
         takers.into_values().collect()
     }
 
-    /// A newcomer takes from whoever has the most buckets, until that is at most one more.
-    fn give_first_shares(&mut self, mut takers: Vec<Taker>) {
+    /// A newcomer takes from whoever has the most buckets, until that is at most one more, or it has
+    /// no room.
+    fn give_first_shares(&mut self, mut takers: Vec<Taker>, loads: &Loads) {
         let is_newcomer = |taker: &Taker| {
             taker.buckets == 0
                 && taker.stance.access == Access::Restricted
                 && !taker.stance.starts_idle
+                // One that its own clients keep busy would only be relieved of them again.
+                && taker.stance.room.cpu_cores >= 0.0
         };
-        let newcomers =
+        let mut newcomers =
             Vec::from_iter((0..takers.len()).filter(|index| is_newcomer(&takers[*index])));
         while let Some(poorest) =
             newcomers.iter().copied().min_by_key(|index| takers[*index].buckets)
@@ -108,15 +111,20 @@ impl Table {
             && takers[richest].buckets > takers[poorest].buckets + 1
         {
             let (source, target) = (takers[richest].node, takers[poorest].node);
-            // One that is still on its way to the source is sent on at no cost.
-            let on_its_way =
-                self.buckets.iter().position(|bucket| bucket.moving_to() == Some(source));
-            let staying = || {
-                self.buckets
-                    .iter()
-                    .position(|b| b.owner == Some(source) && b.targets().next().is_none())
+            let load_of = |bucket: &Bucket| loads.of(&self.range_of(bucket));
+            let find = |is_it: &dyn Fn(&Bucket) -> bool| {
+                let fits = |bucket| load_of(bucket).fits(takers[poorest].stance.room);
+                self.buckets.iter().position(|bucket| is_it(bucket) && fits(bucket))
             };
-            let Some(index) = on_its_way.or_else(staying) else { return };
+            // One that is still on its way to the source is sent on at no cost.
+            let on_its_way = find(&|bucket| bucket.moving_to() == Some(source));
+            let staying = || find(&|b| b.owner == Some(source) && b.targets().next().is_none());
+            let Some(index) = on_its_way.or_else(staying) else {
+                newcomers.retain(|newcomer| *newcomer != poorest);
+                continue;
+            };
+            takers[poorest].stance.room =
+                takers[poorest].stance.room - load_of(&self.buckets[index]);
             match &mut self.buckets[index] {
                 bucket if bucket.owner == Some(target) => bucket.cancel(),
                 bucket => bucket.plan(Change::Move(target), MoveReason::Rebalance),
@@ -145,7 +153,7 @@ mod tests {
     use rand::prelude::*;
 
     use super::*;
-    use crate::table::tests::{log_of, member};
+    use crate::table::tests::{log_of, member, owned_by_one_of};
 
     fn ids(table: &Table) -> Vec<NodeId> {
         table.members.iter().map(|member| member.id).collect()
@@ -219,6 +227,19 @@ mod tests {
         live.insert(NodeId(3), Stance { starts_idle: true, ..Stance::default() });
         table.balance(&live, &loads);
         assert_eq!([1, 2, 3].map(|id| table.share_of(NodeId(id))), [12, 4, 0]);
+    }
+
+    #[test]
+    fn a_first_share_stays_within_the_newcomers_room() {
+        let unit = Load { memory_bytes: 1.0, cpu_cores: 0.0 };
+        for (memory_bytes, cpu_cores, share) in [(3.0, 1.0, 3), (99.0, 1.0, 8), (99.0, -0.2, 0)] {
+            let mut table = owned_by_one_of(2);
+            let loads = Loads::new(table.buckets.iter().map(|b| (b.start.clone(), unit)).collect());
+            let mut live = all_open(&table);
+            live.get_mut(&NodeId(2)).unwrap().room = Load { memory_bytes, cpu_cores };
+            table.balance(&live, &loads);
+            assert_eq!(table.share_of(NodeId(2)), share);
+        }
     }
 
     #[test]

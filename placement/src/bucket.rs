@@ -26,6 +26,20 @@ pub struct Bucket {
     /// Those who let go of its addresses last. Nobody has written to them in between, so its owner
     /// may take over their pages.
     pub predecessors: Vec<Tenancy>,
+    /// What its owner says of it.
+    pub condition: Condition,
+}
+
+/// Whether a bucket is fit to be split or merged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Condition {
+    /// It is.
+    #[default]
+    Sound,
+    /// Its pages are still following it, and a merge would leave the rest behind.
+    Warming,
+    /// It cannot be opened, or cannot install, so neither would ever finish.
+    Stuck,
 }
 
 /// A planned change. The owner carries it out, and the table's next version is its commit point.
@@ -72,6 +86,7 @@ impl Bucket {
             created: false,
             made_from: Vec::new(),
             predecessors: Vec::new(),
+            condition: Condition::Sound,
         }
     }
 
@@ -98,6 +113,7 @@ impl Bucket {
             && self.created
             && self.recover_from.is_empty()
             && self.change.is_none()
+            && self.condition != Condition::Stuck
     }
 
     /// Its owner's present tenancy.
@@ -131,6 +147,6 @@ impl Bucket {
     pub(crate) fn give_to(&mut self, node: NodeId) {
         self.owner = Some(node);
         self.epoch.0 += 1;
-        self.change = None;
+        (self.change, self.condition) = (None, Condition::Sound);
     }
 }

@@ -2,7 +2,8 @@
 
 use crate::table::INITIAL_WIDTH;
 use crate::{
-    Address, AddressRange, Bucket, BucketId, Change, MoveReason, NodeId, Piece, Table, Tenancy,
+    Address, AddressRange, Bucket, BucketId, Change, Condition, MoveReason, NodeId, Piece, Table,
+    Tenancy,
 };
 
 impl Table {
@@ -52,7 +53,8 @@ impl Table {
             let is_first_bound =
                 right.start.hash.is_multiple_of(INITIAL_WIDTH) && right.start.key.is_empty();
             let have_one_owner = left.owner == right.owner && left.owner.is_some_and(&is_live);
-            if have_one_owner && left.is_settled() && right.is_settled() && !is_first_bound {
+            let is_fit = |b: &Bucket| b.is_settled() && b.condition == Condition::Sound;
+            if have_one_owner && is_fit(left) && is_fit(right) && !is_first_bound {
                 (left.change, right.change) =
                     (Some(Change::Merge(right.id)), Some(Change::Merge(left.id)));
             }
@@ -92,6 +94,17 @@ impl Table {
             let merged =
                 self.successor(self.buckets[left].start.clone(), tenancies[0].node, &tenancies);
             self.buckets.splice(left..=right, [merged]);
+        }
+    }
+
+    /// Records an owner's word on its bucket. One that is stuck can still move whole.
+    pub fn set_condition(&mut self, tenancy: Tenancy, condition: Condition) {
+        let Some(index) = self.position(tenancy) else { return };
+        let bucket = &mut self.buckets[index];
+        bucket.condition = condition;
+        if condition == Condition::Stuck && bucket.moving_to().is_none() {
+            bucket.cancel();
+            self.cancel_lone_merges();
         }
     }
 
@@ -185,6 +198,31 @@ mod tests {
                 .map(|b| &b.start)
                 .eq(Table::default().buckets.iter().map(|b| &b.start))
         );
+    }
+
+    #[test]
+    fn a_stuck_bucket_is_neither_split_nor_merged_and_a_warming_one_is_not_merged() {
+        let (mut table, [a, b]) = (owned_by_one_of(2), [NodeId(1), NodeId(2)]);
+        for (source, target) in [(a, b), (b, a)] {
+            table.carry_out_changes();
+            table.plan_moves(source, &[(range(0, 20), target)], MoveReason::Use);
+        }
+        table.carry_out_changes();
+        let (first, plain) = (table.buckets[0].tenancy().unwrap(), table.clone());
+        let changes = |table: &Table| table.buckets.iter().filter(|b| b.change.is_some()).count();
+        let split = |table: &mut Table| table.plan_moves(a, &[(range(0, 9), b)], MoveReason::Use);
+        let merge = |table: &mut Table| table.plan_merges(|_| true);
+        for plan in [&split as &dyn Fn(&mut Table), &merge] {
+            table = plain.clone();
+            plan(&mut table);
+            assert!(changes(&table) > 0);
+            table.set_condition(first, Condition::Stuck);
+            plan(&mut table);
+            assert_eq!(changes(&table), 0);
+        }
+        table.set_condition(first, Condition::Warming);
+        merge(&mut table);
+        assert_eq!(changes(&table), 0);
     }
 
     #[test]

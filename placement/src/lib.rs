@@ -15,7 +15,7 @@ mod table;
 
 pub use address::{Address, AddressRange, BadAddressText, KeyTooLong, MAX_KEY_BYTES, directory_of};
 pub use balance::{Live, Stance};
-pub use bucket::{Bucket, Change, Piece, Tenancy};
+pub use bucket::{Bucket, Change, Condition, Piece, Tenancy};
 pub use ids::{BucketId, CoordinatorId, Epoch, NodeId, VolumeId};
 pub use listing::Listing;
 pub use load::{Load, Loads};

@@ -94,8 +94,9 @@ async fn every_query_of_the_dashboard_returns_data_and_no_alert_is_raised() {
     for panel in dashboard["panels"].as_array().unwrap() {
         for target in panel["targets"].as_array().unwrap() {
             let expression = target["expr"].as_str().unwrap();
-            let is_quiet =
-                ["unowned", "failures", "failovers", "no_room"].iter().any(|word| expression.contains(word));
+            let is_quiet = ["unowned", "failures", "failovers", "no_room"]
+                .iter()
+                .any(|word| expression.contains(word));
             let expected =
                 async || query(expression).await.filter(|most| (*most == 0.0) == is_quiet);
             until(&format!("{expression} has data"), expected).await;

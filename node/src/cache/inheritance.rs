@@ -74,6 +74,12 @@ pub(crate) struct Inheritance {
     pages: Vec<Bequeathed>,
 }
 
+impl Inheritance {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.pages.is_empty()
+    }
+}
+
 impl Manager {
     /// Resolves once no copy of a page in the range can answer. The upstream must have stopped
     /// answering for the range, with all its writes done.

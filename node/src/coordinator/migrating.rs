@@ -50,6 +50,12 @@ impl Coordinator {
         if moves.iter().any(|(_, target)| *target == source) {
             return Err(Error::Invalid(format!("{} is both source and target", request.source)));
         }
+        // A target that drains would send the ranges back.
+        let live = self.liveness.lock().judge(&table, Instant::now()).live;
+        let drains = |target| live.get(target).is_some_and(|stance| stance.draining.is_some());
+        if let Some(index) = moves.iter().position(|(_, target)| drains(target)) {
+            return Err(Error::Invalid(format!("{} is draining", request.moves[index].target)));
+        }
 
         self.update_if(
             |table| self.holds_term(table),

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_placement::{Bucket, Change, NodeId, Table, Tenancy};
+use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
 use futures::future::join_all;
+use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -34,10 +35,9 @@ impl Owner {
                 started.push(tenancy);
                 if !before.contains(&tenancy) {
                     let (owner, bucket) = (self.clone(), bucket.clone());
-                    tenures.spawn(
-                        Tenure { owner, bucket, tenancy, problem: Problem::default() }
-                            .run(table.clone()),
-                    );
+                    let (problem, failing_since) = Default::default();
+                    let tenure = Tenure { owner, bucket, tenancy, problem, failing_since };
+                    tenures.spawn(tenure.run(table.clone()));
                 }
             }
             tokio::select! {
@@ -54,6 +54,7 @@ struct Tenure {
     bucket: Bucket,
     tenancy: Tenancy,
     problem: Problem,
+    failing_since: Mutex<Option<Instant>>,
 }
 
 impl Tenure {
@@ -64,13 +65,22 @@ impl Tenure {
         let (served, lists) = tokio::join!(self.take_over(&table), join_all(lists));
         let mut bytes = 0;
         if let Some(served) = served {
+            let has_pages = lists.iter().any(|list| !list.is_empty());
             let inherit = manager.inherit(&range, lists);
             self.owner.buckets.update(id, |health| health.served = Some(served.clone()));
             tracing::info!(bucket = %id, epoch = self.bucket.epoch.0, "serving");
             self.bucket.move_reason.inspect(|reason| self.owner.metrics.count_migration(*reason));
+            let condition = if has_pages { Condition::Warming } else { Condition::Sound };
+            let warm_up = async {
+                inherit.await;
+                let is_announced =
+                    |table: &Table| self.in_table(table).is_some_and(|b| b.condition == condition);
+                self.owner.router.tables.until(is_announced).await;
+                self.leave_condition(Condition::Warming).await;
+            };
             tokio::select! {
-                () = self.serve(&served) => {}
-                _ = async { tokio::join!(inherit, self.owner.keep_reaping(&served)) } => {}
+                () = self.serve(&served, condition) => {}
+                _ = async { tokio::join!(warm_up, self.owner.keep_reaping(&served)) } => {}
             }
             bytes = served.store.installed_bytes();
             self.let_go(&served).await;
@@ -133,9 +143,13 @@ impl Tenure {
 
     /// Installs whenever the log asks. Returns once the bucket is to change, takes no more writes,
     /// and has everything installed.
-    async fn serve(&self, served: &Served) {
+    async fn serve(&self, served: &Served, condition: Condition) {
         let mut rounds = self.owner.log.install_rounds();
-        self.update_table(|table| table.mark_recovered(self.tenancy)).await;
+        self.update_table(|table| {
+            table.mark_recovered(self.tenancy);
+            table.set_condition(self.tenancy, condition);
+        })
+        .await;
         let tables = &self.owner.router.tables;
         loop {
             tokio::select! {
@@ -177,13 +191,34 @@ impl Tenure {
             .buckets
             .update(self.bucket.id, |health| health.fault = result.as_ref().err().cloned());
         match &result {
-            Ok(_) => self.problem.clear(),
+            Ok(_) => {
+                self.problem.clear();
+                if self.failing_since.lock().take().is_some() {
+                    self.leave_condition(Condition::Stuck).await;
+                }
+            }
             Err(error) => {
                 self.problem.report(error);
+                let since = *self.failing_since.lock().get_or_insert_with(Instant::now);
+                if since.elapsed() > self.owner.router.timing.lease {
+                    let stuck =
+                        |table: &mut Table| table.set_condition(self.tenancy, Condition::Stuck);
+                    // The next failure tries again.
+                    let _ = self.owner.router.tables.update(stuck).await;
+                }
                 sleep(if error.is_transient() { RETRY } else { RETRY_DAMAGED }).await;
             }
         }
         result.ok()
+    }
+
+    async fn leave_condition(&self, past: Condition) {
+        self.update_table(|table| {
+            if self.in_table(table).is_some_and(|bucket| bucket.condition == past) {
+                table.set_condition(self.tenancy, Condition::Sound);
+            }
+        })
+        .await;
     }
 
     async fn update_table(&self, change: impl Fn(&mut Table)) {

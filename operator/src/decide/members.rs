@@ -77,7 +77,8 @@ impl<'a> Members<'a> {
     /// The next processes to start. Those that the load has called for wait for their plan.
     pub(super) fn starters(&self, count: usize) -> impl Iterator<Item = Process> {
         let is_added = |position| self.set.added > 0 && position >= self.set.replicas as usize;
-        let next = self.free().zip(self.running().count()..).take(count);
+        let staying = self.running().filter(|(_, process)| process.fit == Fit::Current).count();
+        let next = self.free().zip(staying..).take(count);
         next.map(move |(process, position)| Process { starts_idle: is_added(position), ..process })
     }
 

@@ -56,15 +56,21 @@ impl Planner<'_> {
                 continue;
             };
             let whole = table.range_of(bucket);
+            // What is left of the bucket, while all before that is going.
+            let mut rest = whole.clone();
             for (entry, choices) in candidates(bucket, &whole, uses) {
                 let Some(&target) = index_of.get(&entry) else { continue };
                 let may_go = |range: &AddressRange| {
-                    let is_last = *range == whole && first_buckets[&bucket.owner] == bucket.id;
+                    let is_last = *range == rest && first_buckets[&bucket.owner] == bucket.id;
                     !is_last
+                        && self.machines[target].access <= self.machines[source].access
                         && !is_resting(range)
                         && self.loads.of(range).fits(self.machines[target].room())
                 };
                 let Some(range) = choices.into_iter().find(may_go) else { continue };
+                if let Some(end) = range.end.clone().filter(|_| range.start == rest.start) {
+                    rest.start = end;
+                }
                 let moves = vec![Move { load: self.loads.of(&range), range, target }];
                 let transfer = self.book(source, MoveReason::Use, moves, 0.0);
                 let earlier = transfers.remove(&source).map_or(Vec::new(), |earlier| earlier.moves);

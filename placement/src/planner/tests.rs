@@ -273,6 +273,7 @@ fn the_largest_range_that_its_owner_does_not_use_follows_its_use() {
     assert_eq!(follow(&world, &[&[0], &[1], &[1]], 0..10), [(2, None, 1)]);
     assert_eq!(follow(&world, &[&[1], &[2], &[0]], 0..10), [(0, Some(2), 1), (2, Some(1002), 2)]);
     assert_eq!(follow(&world, &[&[1]], 0..10), [(1, Some(2), 1)], "an owner keeps something");
+    assert_eq!(follow(&world, &[&[1], &[2]], 0..10), [(0, Some(2), 1), (1001, Some(1002), 2)]);
 }
 
 #[test]
@@ -281,4 +282,5 @@ fn use_moves_nothing_that_is_shared_or_brief_or_too_large() {
     assert_eq!(follow(&world, &[&[0, 1, 1, 1], &[1, 2]], 0..10), []);
     assert_eq!([0..5, 5..10].map(|ages| follow(&world, &[&[1]], ages).len()), [0, 0]);
     assert_eq!(follow(&World::parse("5 70"), &[&[1]], 0..10), []);
+    assert_eq!(follow(&World::parse("5 g5"), &[&[1]], 0..10), []);
 }

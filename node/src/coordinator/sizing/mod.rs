@@ -37,14 +37,25 @@ pub(super) struct Sizing {
     moved: Vec<Moved>,
     /// The node that the cluster could do without, and since when.
     spare: Option<(String, Instant)>,
+    /// The groups that lack a pod, and since when.
+    short_since: BTreeMap<String, Instant>,
     /// As the last plan found.
     pub(super) no_room: Option<String>,
 }
 
 impl Default for Sizing {
     fn default() -> Self {
-        let (history, loads, machines, moved, spare, no_room) = Default::default();
-        Self { policy: Policy::standard(), history, loads, machines, moved, spare, no_room }
+        let (history, loads, machines, moved, spare, short_since, no_room) = Default::default();
+        Self {
+            policy: Policy::standard(),
+            history,
+            loads,
+            machines,
+            moved,
+            spare,
+            short_since,
+            no_room,
+        }
     }
 }
 
@@ -129,3 +140,6 @@ impl Sizing {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

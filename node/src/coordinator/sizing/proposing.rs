@@ -3,12 +3,14 @@
 //! Relief of an overload comes first. Only without one does the cluster shrink, and only if it does
 //! not shrink does ownership follow use.
 
+use std::time::Duration;
+
 use atoll_api::internal::policy::Group;
 use atoll_api::v1::plan_response::{NodeLoad, Step, step};
 use atoll_api::v1::{self, PlanResponse};
 use atoll_placement::{
-    Access, AddressRange, Change, Live, Load, Machine, Move, MoveReason, NodeId, Planner, Table,
-    Transfer,
+    Access, AddressRange, Bucket, Change, Condition, Live, Load, Machine, Move, MoveReason, NodeId,
+    Planner, Table, Transfer,
 };
 use tokio::time::Instant;
 
@@ -19,6 +21,8 @@ const CALM_SHARE: f64 = 0.1;
 /// A plan that needs a new pod first moves what it can to those that run, if that is this share of
 /// the source's capacity.
 const LEAST_SHARE: f64 = 0.05;
+/// A group that has lacked a pod for this long cannot be counted on to get more.
+const START_LIMIT: Duration = Duration::from_secs(60);
 
 /// One view of a cluster. A machine's name is its node's, or else that of the group to grow.
 struct View<'a> {
@@ -36,7 +40,10 @@ impl Sizing {
         now: Instant,
     ) -> PlanResponse {
         self.assess(table);
-        let view = self.view(table, self.with_rooms(live));
+        let short = self.policy.groups.iter().filter(|group| group.lacks_pods);
+        let since = |name: &String| *self.short_since.get(name).unwrap_or(&now);
+        self.short_since = short.map(|group| (group.name.clone(), since(&group.name))).collect();
+        let view = self.view(table, self.with_rooms(live), now);
         let nodes = table.members.iter().filter_map(|member| {
             let Machine { load, safe, danger, is_active, .. } = self.machines.get(&member.id)?;
             let [load, safe, danger] = [load, safe, danger].map(|level| Some((*level).into()));
@@ -49,7 +56,9 @@ impl Sizing {
             })
         });
         let mut plan = PlanResponse { nodes: nodes.collect(), ..PlanResponse::default() };
-        if table.buckets.iter().any(|b| b.owner.is_none() || b.targets().next().is_some()) {
+        let is_moving =
+            |b: &Bucket| b.targets().next().is_some() && b.condition != Condition::Stuck;
+        if table.buckets.iter().any(|b| b.owner.is_none() || is_moving(b)) {
             plan.waiting = Some("buckets are changing owners".into());
         } else if view.live.keys().any(|node| !self.machines.contains_key(node)) {
             plan.waiting = Some("a node has not reported its load yet".into());
@@ -59,7 +68,7 @@ impl Sizing {
         PlanResponse { no_room: self.no_room.clone(), ..plan }
     }
 
-    fn view<'a>(&self, table: &'a Table, live: Live) -> View<'a> {
+    fn view<'a>(&self, table: &'a Table, live: Live, now: Instant) -> View<'a> {
         let running = table.members.iter().filter_map(|member| {
             let stance = live.get(&member.id).filter(|stance| stance.draining.is_none())?;
             let machine =
@@ -69,7 +78,10 @@ impl Sizing {
         // A pod that is not made yet is taken to get as much CPU as the least that one has.
         let cpu_cores =
             self.machines.values().map(|m| m.capacity.cpu_cores).reduce(f64::min).unwrap_or(1.0);
-        let unmade = self.policy.groups.iter().flat_map(|group| {
+        let can_grow = |group: &&Group| {
+            self.short_since.get(&group.name).is_none_or(|since| now - *since < START_LIMIT)
+        };
+        let unmade = self.policy.groups.iter().filter(can_grow).flat_map(|group| {
             let idler =
                 self.idler(Load { memory_bytes: group.capacity_bytes as f64, cpu_cores }, 0.0);
             let machine = Machine { access: access_of(group), ..idler };
@@ -91,7 +103,8 @@ impl Sizing {
                 view.names[relief.source]
             )
         });
-        if !reliefs.is_empty() {
+        // An overload that no move can help must not hold up all else.
+        if reliefs.iter().any(|relief| !relief.moves.is_empty()) {
             self.spare = None;
             return self.relieve(view, reliefs);
         }
@@ -169,8 +182,14 @@ impl Sizing {
             match index.filter(|index| view.machines[*index].is_active) {
                 Some(index) => _ = self.vacate(view, index, access_of(group))?,
                 // It may stand in for one that has died, whose load the others carry for now.
+                None if self.no_room.is_some() => {}
                 None => view.machines.iter().all(|m| m.load.fits(m.safe)).then_some(())?,
             }
+            // Its clients will go to the others.
+            let running = view.machines.iter().filter(|machine| machine.node.is_some());
+            let spare_cores: f64 = running.map(|machine| machine.room().cpu_cores).sum();
+            let own_cores = index.map_or(0.0, |index| view.machines[index].safe.cpu_cores);
+            (spare_cores >= own_cores).then_some(())?;
             let why =
                 format!("the other nodes can take the load of {node} within their safe levels");
             let shrink = step::Shrink { group: group.name.clone(), node: node.clone() };
@@ -217,7 +236,7 @@ impl Sizing {
         live.get_mut(&node)?.draining = Some(MoveReason::Stop);
         table.balance(&live, &self.loads);
         let mut machines = view.machines.clone();
-        let to_move = |bucket: &atoll_placement::Bucket| {
+        let to_move = |bucket: &Bucket| {
             let Some(Change::Move(target)) = bucket.change else { return None };
             let (target, range) = (view.index_of(target)?, table.range_of(bucket));
             let (machine, load) = (&mut machines[target], self.loads.of(&range));

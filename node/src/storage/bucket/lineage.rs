@@ -14,12 +14,12 @@ use slatedb::CloneSourceSpec;
 
 use super::checked_store::CheckedStore;
 use super::compaction::collection_options;
-use super::database::{FOLDER, admin, explain, path_of};
+use super::database::{Databases, FOLDER, admin, explain, path_of};
 use crate::storage::{StorageError, Volume, rows};
 
 /// Makes the database of `bucket`, with what `parents` hold in `range`, unless that is done.
 pub(super) async fn make(
-    store: &Arc<dyn ObjectStore>,
+    Databases { store, volume, .. }: &Databases,
     bucket: BucketId,
     parents: &[BucketId],
     range: &AddressRange,
@@ -28,20 +28,29 @@ pub(super) async fn make(
     let Some(first) = sources.next() else { return Ok(()) };
     let (path, range) = (path_of(bucket), range.clone());
     let admin = admin(&path, store).build();
-    let make = async {
-        if admin.read_manifest(None).await?.is_some_and(|manifest| manifest.initialized()) {
-            return Ok(());
+    match admin.read_manifest(None).await.map_err(|error| explain(&path, error))? {
+        Some(manifest) if manifest.initialized() => return Ok(()),
+        Some(unfinished) => {
+            // SlateDB resumes only if this names every parent, and a union names none that has no
+            // file of its own. A paused maker that finishes it after all does no harm.
+            let is_named = |parent: &BucketId| {
+                unfinished.external_dbs().iter().any(|db| db.path == path_of(*parent).as_ref())
+            };
+            if !parents.iter().all(is_named) {
+                let file = format!("{path}/manifest/{:020}.manifest", unfinished.id());
+                volume.delete(vec![file.into()]).await?;
+            }
         }
-        let in_range = move |segment: &[u8]| match segment.first() {
-            Some(kind) => rows::bounds_of(*kind, &range),
-            None => (Bound::Unbounded, Bound::Unbounded),
-        };
-        let builder = sources
-            .fold(admin.create_clone_builder_from_source(first), |b, source| b.with_source(source));
-        builder.with_segment_projection(in_range).build().await
+        None => {}
+    }
+    let in_range = move |segment: &[u8]| match segment.first() {
+        Some(kind) => rows::bounds_of(*kind, &range),
+        None => (Bound::Unbounded, Bound::Unbounded),
     };
+    let builder = sources
+        .fold(admin.create_clone_builder_from_source(first), |b, source| b.with_source(source));
     // SlateDB calls it bad data when another maker, or an earlier try, was first.
-    make.await.map_err(|error| {
+    builder.with_segment_projection(in_range).build().await.map_err(|error| {
         CheckedStore::verdict_in(&error)
             .unwrap_or_else(|| StorageError::failed(format_args!("make {path}"), &error))
     })

@@ -55,7 +55,7 @@ impl BucketStore {
         range: &AddressRange,
         logs: &[SealedLog],
     ) -> Result<Self, StorageError> {
-        lineage::make(&databases.store, bucket.id, &bucket.made_from, range).await?;
+        lineage::make(&databases, bucket.id, &bucket.made_from, range).await?;
         let database =
             databases.open(bucket.id, bucket.created || !bucket.made_from.is_empty(), &log).await?;
         match recover(&databases, &database, bucket.id, logs).await {

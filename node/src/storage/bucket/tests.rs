@@ -179,6 +179,43 @@ async fn rows_match_a_model_through_splits_merges_and_the_collection_of_their_pa
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_merge_that_was_cut_short_is_made_again_whichever_parents_were_written() {
+    for written in 0..=2 {
+        let volume = Volume::in_memory().await;
+        let writer = Writer::start(&volume, 1);
+        let child = |id, parents: &[u64]| Bucket {
+            id: BucketId(id),
+            made_from: parents.iter().copied().map(BucketId).collect(),
+            ..Table::default().buckets[0].clone()
+        };
+        let keys = [1, 2].map(|hash| object_key(&Address { hash, key: "k".into() }));
+        let root = writer.open(false, &[]).await.unwrap();
+        for key in &keys {
+            write(&root, key, Some("v".into())).await;
+        }
+        root.install().await.unwrap();
+        for (index, key) in (0..).zip(&keys) {
+            let range = Address::first_with(index + 1).rest_of_directory();
+            let half = writer.open_as(&child(20 + index, &[0]), &range, &[]).await.unwrap();
+            if index < written {
+                write(&half, key, Some("v".into())).await;
+                half.install().await.unwrap();
+            }
+            half.close().await;
+        }
+
+        let (merged, range) = (child(22, &[20, 21]), AddressRange::default());
+        lineage::make(&root.databases, merged.id, &merged.made_from, &range).await.unwrap();
+        let manifests = volume.store().list(Some(&"buckets/22/manifest".into()));
+        let last = manifests.collect::<Vec<_>>().await.pop().unwrap().unwrap().location;
+        volume.delete(vec![last]).await.unwrap();
+
+        let store = writer.open_as(&merged, &range, &[]).await.unwrap();
+        assert_eq!(Vec::from_iter(everything(&store, 10).await.into_keys()), keys);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_staged_row_shows_to_writers_only() {
     let writer = Writer::start(&Volume::in_memory().await, 1);
     let store = writer.open(false, &[]).await.unwrap();

@@ -11,6 +11,8 @@ use crate::peers::Peer;
 
 /// A plan that has waited this long was made for loads that may have changed.
 const STALE_SECONDS: i64 = 60;
+/// No plan is made while a migration runs, so one must not run for ever.
+const LIMIT_SECONDS: i64 = 300;
 
 pub(super) async fn advance(
     migration: &Migration,
@@ -58,6 +60,13 @@ pub(super) async fn advance(
             return failed("NothingMoved", format!("{} owns none of the ranges", spec.source));
         }
         (0, _) => (Phase::Completed, Finding::holds("Completed", "the ranges have moved")),
+        (left, _) if age > Some(LIMIT_SECONDS) => {
+            let advice = "`atoll status` says what is wrong with their owner";
+            return failed(
+                "TimedOut",
+                format!("buckets left after five minutes: {left}; {advice}"),
+            );
+        }
         (left, _) => (Phase::Running, Finding::not_yet("Moving", format!("buckets left: {left}"))),
     };
     let mut targets = Vec::from_iter(spec.moves.iter().map(|one| one.target.clone()));
