@@ -84,6 +84,10 @@ impl History {
         self.rounds.retain(|round| now - round.at < USE_WINDOW);
         self.rounds.push_back(round);
         self.choose_sample_size(now);
+        // A failover stalls clients, and loses the samples of the node that failed.
+        if table.buckets.iter().any(|bucket| !bucket.recover_from.is_empty()) {
+            self.complete_since = Some(now);
+        }
     }
 
     fn choose_sample_size(&mut self, now: Instant) {

@@ -82,3 +82,13 @@ fn a_pod_stays_while_the_others_could_not_take_its_clients() {
     assert_eq!(with_added_pod().run(90, &[1], 0.6), None);
     assert!(matches!(with_added_pod().run(90, &[1], 0.3), Some(Action::Shrink(_))));
 }
+
+#[test]
+fn the_lull_of_a_failover_removes_no_pod() {
+    let mut world = with_added_pod();
+    world.table.buckets[0].recover_from.push(NodeId(9));
+    world.run(90, &[], 0.0);
+    world.table.buckets[0].recover_from.clear();
+    assert_eq!(world.run(30, &[1], 0.0), None);
+    assert!(matches!(world.run(60, &[1], 0.0), Some(Action::Shrink(_))));
+}
