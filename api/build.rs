@@ -4,11 +4,13 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::{env, fs};
 
-const PUBLIC: [&str; 2] = ["atoll/v1/objects.proto", "atoll/v1/cluster.proto"];
-const INTERNAL: [&str; 3] = [
+const PUBLIC: [&str; 3] =
+    ["atoll/v1/objects.proto", "atoll/v1/locks.proto", "atoll/v1/cluster.proto"];
+const INTERNAL: [&str; 4] = [
     "atoll/internal/v1/stored.proto",
     "atoll/internal/v1/peer.proto",
     "atoll/internal/v1/control.proto",
+    "atoll/internal/v1/remote.proto",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

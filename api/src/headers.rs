@@ -12,6 +12,8 @@ pub const VOLUME: &str = "atoll-volume";
 pub const NODE: &str = "atoll-node";
 /// The version that a write's condition met, 0 for no object.
 pub const CURRENT_VERSION: &str = "atoll-current-version";
+/// A key that changed after a transaction had read it.
+pub const CHANGED_KEY: &str = "atoll-changed-key-bin";
 
 /// Reads a header that holds a decimal number.
 pub fn number(metadata: &MetadataMap, name: &str) -> Option<u64> {

@@ -1,6 +1,12 @@
 //! The sizes that a request may have. Clients check them to fail early, and nodes to be safe.
 
-use crate::v1::Attribute;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use prost::Message;
+
+use crate::v1::commit_request::write::Action;
+use crate::v1::{AcquireRequest, Attribute, CommitRequest};
 
 /// The largest value.
 pub const MAX_VALUE_BYTES: u64 = 1 << 30;
@@ -14,6 +20,22 @@ pub const MAX_ATTRIBUTE_BYTES: u64 = 64 << 10;
 pub const MAX_BATCH_KEYS: u64 = 1000;
 /// The longest request id.
 pub const MAX_REQUEST_ID_BYTES: u64 = 64;
+/// A value up to this size lies in its record, and only such a one can be written in a transaction.
+pub const MAX_INLINE_BYTES: u64 = 128 << 10;
+/// The most keys that a transaction reads, those of its listings included.
+pub const MAX_TRANSACTION_READS: u64 = 10_000;
+/// The most directories that a transaction lists.
+pub const MAX_TRANSACTION_LISTINGS: u64 = 100;
+/// The most locks that a party holds while it asks for another.
+pub const MAX_HELD_LOCKS: u64 = 64;
+/// The most watches that a home node serves at once.
+pub const MAX_WATCHES: usize = 200;
+/// The leases that a lock may have.
+pub const LOCK_LEASES: RangeInclusive<Duration> =
+    Duration::from_secs(1)..=Duration::from_secs(3600);
+/// Why a transaction refuses to list the empty directory.
+pub const NO_TOP_LEVEL: &str =
+    "a transaction cannot list the top level, whose keys lie all over the store";
 
 /// A request that is too large.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -29,6 +51,10 @@ pub struct OverLimit {
 impl OverLimit {
     fn bytes(what: &'static str, found: u64, limit: u64, advice: &'static str) -> Self {
         Self { what, found, limit, unit: "bytes", advice }
+    }
+
+    fn count(what: &'static str, found: usize, limit: u64, unit: &'static str) -> Self {
+        Self { what, found: found as u64, limit, unit, advice: "" }
     }
 
     fn check(self) -> Result<(), Self> {
@@ -60,6 +86,43 @@ pub fn check_request_id(id: &[u8]) -> Result<(), OverLimit> {
 
 /// Refuses a batch or a page over [`MAX_BATCH_KEYS`].
 pub fn check_batch(keys: usize) -> Result<(), OverLimit> {
-    let (what, found) = ("the request asks for", keys as u64);
-    OverLimit { what, found, limit: MAX_BATCH_KEYS, unit: "keys", advice: "" }.check()
+    OverLimit::count("the request asks for", keys, MAX_BATCH_KEYS, "keys").check()
+}
+
+/// Refuses a transaction that reads more than [`MAX_TRANSACTION_READS`].
+pub fn check_reads(keys: usize) -> Result<(), OverLimit> {
+    OverLimit::count("the transaction reads", keys, MAX_TRANSACTION_READS, "keys").check()
+}
+
+/// Refuses a transaction that is too large in any way.
+pub fn check_commit(request: &CommitRequest) -> Result<(), OverLimit> {
+    let (listings, writes) = (request.listed_directories.len(), request.writes.len());
+    check_reads(request.reads.len())?;
+    OverLimit::count("the transaction lists", listings, MAX_TRANSACTION_LISTINGS, "directories")
+        .check()?;
+    OverLimit::count("the transaction writes", writes, MAX_BATCH_KEYS, "keys").check()?;
+    for write in &request.writes {
+        if let Some(Action::Put(put)) = &write.action {
+            let size = put.value.len() as u64;
+            OverLimit::bytes(
+                "a value in the transaction has",
+                size,
+                MAX_INLINE_BYTES,
+                " (128 KiB)",
+            )
+            .check()?;
+            check_attributes(&put.attributes)?;
+        }
+    }
+    check_request_id(&request.request_id)?;
+    let size = request.encoded_len() as u64;
+    OverLimit::bytes("the transaction has", size, MAX_PIECE_BYTES, " (1 MiB)").check()
+}
+
+/// Refuses a request for a lock that is too large in any way.
+pub fn check_acquire(request: &AcquireRequest) -> Result<(), OverLimit> {
+    check_request_id(&request.request_id)?;
+    let party = request.party.len() as u64;
+    OverLimit::bytes("the party's name has", party, MAX_REQUEST_ID_BYTES, "").check()?;
+    OverLimit::count("the party holds", request.held_keys.len(), MAX_HELD_LOCKS, "locks").check()
 }

@@ -5,6 +5,7 @@
 mod args;
 mod drain;
 mod heap;
+mod lock;
 mod objects;
 mod output;
 mod plan;
@@ -12,6 +13,7 @@ mod serve;
 mod status;
 mod transfer;
 mod up;
+mod watch;
 
 use std::io;
 use std::process::ExitCode;
@@ -58,6 +60,8 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         Command::Stat(args) => objects::stat(&connection.connect().await?, args).await?,
         Command::Rm(args) => objects::remove(&connection.connect().await?, args).await?,
         Command::Ls(args) => objects::list(&connection.connect().await?, args).await?,
+        Command::Watch(args) => watch::run(&connection.connect().await?, args).await?,
+        Command::Lock(args) => return lock::run(&connection.connect().await?, args).await,
         Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,
         Command::Export(args) => transfer::export(&connection.connect().await?, args).await?,
         Command::Plan(args) => plan::run(&connection.connect().await?, args).await?,
@@ -69,6 +73,7 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         }
         Command::Operator(args) => return Ok(serve::operator(args).await),
         Command::Node(args) => return Ok(serve::node(args).await),
+        Command::Remote(args) => return Ok(serve::remote(args).await),
         Command::Coordinator(args) => return Ok(serve::coordinator(args).await),
     }
     Ok(ExitCode::SUCCESS)

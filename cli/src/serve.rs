@@ -1,4 +1,4 @@
-//! `atoll node`, `atoll coordinator` and `atoll operator`: their sockets, signals and logs.
+//! The commands that run one long-lived process: their sockets, signals and logs.
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
@@ -9,8 +9,8 @@ use anyhow::{Context, bail};
 use atoll_api::net::Dialer;
 use atoll_node::probes::{self, Probed};
 use atoll_node::{
-    Access, Budget, Contact, Coordinator, Credentials, Node, NodeConfig, S3Location, StorageError,
-    Volume, VolumeLocation,
+    Access, Budget, Contact, Coordinator, Credentials, Node, NodeConfig, RemoteConfig, RemoteNode,
+    S3Location, StorageError, Volume, VolumeLocation,
 };
 use atoll_operator::kubernetes::{Operator, Options};
 use tokio::net::TcpListener;
@@ -24,7 +24,6 @@ use crate::heap;
 /// What a node or a coordinator needs before it can run.
 struct Parts {
     contact: Contact,
-    volume: Volume,
     credentials: Credentials,
     grpc: TcpIncoming,
     metrics: TcpListener,
@@ -32,12 +31,11 @@ struct Parts {
 
 pub(crate) async fn node(args: args::Node) -> ExitCode {
     supervise(args.process.stop_at_end_of_input, async {
-        let budget = Budget::new(args.memory, args.cache_size)?;
-        heap::trim_near(args.memory);
+        let budget = budget(&args.member)?;
         let open = async {
-            let Parts { contact, volume, credentials, grpc, metrics } =
-                prepare(&args.process).await?;
-            let (group, lease) = (args.group.clone(), args.process.lease.0);
+            let Parts { contact, credentials, grpc, metrics } = prepare(&args.process).await?;
+            let (group, lease) = (args.member.group.clone(), args.process.lease.0);
+            let volume = open_volume(&args.volume).await?;
             tracing::info!(name = contact.name, grpc = contact.grpc, "node starting");
             let access = if args.general_access { Access::General } else { Access::Restricted };
             let config = NodeConfig {
@@ -63,7 +61,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
             () = stop => tracing::info!("handing over; a second signal stops at once"),
         }
         tokio::select! {
-            () = node.leave(args.linger.unwrap_or_default()) => {}
+            () = node.leave(args.member.linger.unwrap_or_default()) => {}
             _ = running => {}
             () = stop_signal()? => {}
         }
@@ -72,10 +70,44 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
     .await
 }
 
-pub(crate) async fn coordinator(args: args::Process) -> ExitCode {
+pub(crate) async fn remote(
+    args::Remote { process, home, member, linearizable }: args::Remote,
+) -> ExitCode {
+    supervise(process.stop_at_end_of_input, async {
+        let (budget, stop) = (budget(&member)?, stop_signal()?);
+        let Parts { contact, credentials, grpc, metrics } = prepare(&process).await?;
+        tracing::info!(name = contact.name, grpc = contact.grpc, home, "remote node starting");
+        let (group, lease) = (member.group, process.lease.0);
+        let config = RemoteConfig {
+            contact,
+            group,
+            home,
+            is_linearizable: linearizable,
+            lease,
+            budget,
+            credentials,
+        };
+        let node = RemoteNode::new(config, Dialer::default())?;
+        serve_probes(metrics, node.clone());
+        let leave = async {
+            stop.await;
+            node.leave(member.linger.unwrap_or_default()).await;
+        };
+        tokio::select! {
+            stopped = node.clone().run(grpc) => Err(stopped.into()),
+            () = leave => Ok(()),
+        }
+    })
+    .await
+}
+
+pub(crate) async fn coordinator(
+    args::Coordinator { process: args, volume }: args::Coordinator,
+) -> ExitCode {
     supervise(args.stop_at_end_of_input, async {
         let open = async {
-            let Parts { contact, volume, credentials, grpc, metrics } = prepare(&args).await?;
+            let Parts { contact, credentials, grpc, metrics } = prepare(&args).await?;
+            let volume = open_volume(&volume).await?;
             tracing::info!(name = contact.name, grpc = contact.grpc, "coordinator starting");
             let opened =
                 Coordinator::open(contact, args.lease.0, volume, Dialer::default(), credentials);
@@ -153,6 +185,15 @@ async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
         metrics: advertised(&metrics)?,
         pid: std::process::id(),
     };
+    Ok(Parts {
+        contact,
+        credentials,
+        grpc: TcpIncoming::from(grpc).with_nodelay(Some(true)),
+        metrics,
+    })
+}
+
+async fn open_volume(args: &args::Volume) -> anyhow::Result<Volume> {
     let location = match args.volume.to_str().and_then(|url| url.strip_prefix("s3://")) {
         Some(path) => {
             let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
@@ -166,14 +207,19 @@ async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
         }
         None => VolumeLocation::Folder(args.volume.clone()),
     };
-    let grpc = TcpIncoming::from(grpc).with_nodelay(Some(true));
     let volume = Volume::open(&location).await?;
     if let Some(wanted) = args.volume_id.as_ref().filter(|id| **id != volume.id().to_string()) {
         bail!(StorageError::Unusable(format!(
             "{location} is not the volume {wanted}, which holds this cluster's data"
         )));
     }
-    Ok(Parts { contact, volume, credentials, grpc, metrics })
+    Ok(volume)
+}
+
+fn budget(args: &args::Member) -> anyhow::Result<Budget> {
+    let budget = Budget::new(args.memory, args.cache_size)?;
+    heap::trim_near(args.memory);
+    Ok(budget)
 }
 
 fn serve_probes(listener: TcpListener, process: Arc<dyn Probed>) {

@@ -51,7 +51,7 @@ fn to_json(status: &ClusterStatus) -> Value {
     let nodes = status.nodes.iter().map(|n| {
         json!({
             "name": n.name, "group": n.group, "ready": n.ready, "pid": n.pid, "buckets": n.buckets,
-            "draining": n.draining,
+            "draining": n.draining, "remote": n.remote,
             "grpc": n.grpc, "resp": null, "metrics": n.metrics, "problem": n.problem,
         })
     });
@@ -75,13 +75,13 @@ fn to_text(status: &ClusterStatus) -> String {
     for n in &status.nodes {
         let ready = if n.ready { "yes" } else { "no" };
         let draining = if n.draining { " (drained)" } else { "" };
-        let (buckets, pid) = (format!("{}{draining}", n.buckets), n.pid.to_string());
+        let buckets = if n.remote { "remote".into() } else { format!("{}{draining}", n.buckets) };
         nodes.push([
             n.name.clone(),
             n.group.clone(),
             ready.into(),
             buckets,
-            pid,
+            n.pid.to_string(),
             n.grpc.clone(),
             n.metrics.clone(),
         ]);

@@ -5,16 +5,11 @@ use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::limits;
 use atoll_api::net::Dialer;
 use atoll_api::password::Password;
-use atoll_api::v1::batch_get_response::entry;
-use atoll_api::v1::{
-    BatchGetRequest, DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest,
-};
+use atoll_api::v1::{DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest};
 use atoll_placement::Address;
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
 use tokio::io::{AsyncRead, AsyncSeek};
 use tonic::{Code, Response, Status};
 
@@ -22,8 +17,6 @@ use crate::error::Checked;
 use crate::routing::{Link, Router};
 use crate::{ClusterStatus, Delete, Download, Error, List, Object, ObjectInfo, Plan, Put};
 
-/// How many of a batch's objects that were too large for its reply are read at once.
-const OMITTED_CONCURRENCY: usize = 8;
 const DRAIN_POLL: Duration = Duration::from_millis(100);
 
 /// A connection to a cluster. Clones share it, and it is safe to use from many tasks.
@@ -152,31 +145,6 @@ impl Client {
             found(link.objects().stat(link.request(StatRequest { key: key.clone() })).await)
         });
         Ok(info.await?.map(ObjectInfo::from_wire))
-    }
-
-    /// Reads up to 1,000 objects, in the order of their keys. Each read is linearizable by itself.
-    pub async fn batch_get(
-        &self,
-        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
-    ) -> Result<Vec<Option<Object>>, Error> {
-        let addresses = keys
-            .into_iter()
-            .map(|key| Address::of(key.as_ref()).checked())
-            .collect::<Result<Vec<_>, _>>()?;
-        limits::check_batch(addresses.len()).checked()?;
-        let keys = &addresses.iter().map(|address| address.key.clone()).collect::<Vec<_>>();
-        let reply = self.router.call(addresses.first(), |link| async move {
-            link.objects().batch_get(link.request(BatchGetRequest { keys: keys.clone() })).await
-        });
-        let entries = reply.await?.entries.into_iter().zip(addresses);
-        let objects = stream::iter(entries).map(|(entry, address)| async move {
-            match entry.result {
-                None => Ok(None),
-                Some(entry::Result::Object(object)) => Ok(Some(Object::from_wire(object))),
-                Some(entry::Result::Omitted(_)) => self.get(address.key).await,
-            }
-        });
-        objects.buffered(OMITTED_CONCURRENCY).try_collect().await
     }
 
     /// Lists a directory: a path, with or without its last `/`, a `{tag}`, or `""` for the keys

@@ -3,6 +3,7 @@
 use atoll_api::limits::OverLimit;
 use atoll_api::{headers, net};
 use atoll_placement::KeyTooLong;
+use bytes::Bytes;
 use tonic::{Code, Status};
 
 use crate::Version;
@@ -20,6 +21,15 @@ pub enum Error {
         /// The object's version, if there is an object.
         current: Option<Version>,
     },
+    /// What a transaction read has changed since. Nothing changed; run it again.
+    #[error("`{}` has changed since the transaction read it", key.escape_ascii())]
+    Outdated {
+        /// One of the keys that have changed.
+        key: Bytes,
+    },
+    /// Waiting for the lock would never end. Release the locks that you hold, and try again.
+    #[error("waiting for the lock is a deadlock; release the locks that you hold, and try again")]
+    Deadlock,
     /// The password is missing or wrong. Nothing changed.
     #[error("{0}")]
     Denied(String),
@@ -52,7 +62,13 @@ impl Error {
                 Self::Conflict { current: current.filter(|version| *version != 0).map(Version) }
             }
             Code::Unauthenticated => Self::Denied(message),
-            Code::Aborted => Self::Interrupted(message),
+            Code::Aborted => {
+                let key = status
+                    .metadata()
+                    .get_bin(headers::CHANGED_KEY)
+                    .and_then(|key| key.to_bytes().ok());
+                key.map_or(Self::Interrupted(message), |key| Self::Outdated { key })
+            }
             Code::DataLoss => Self::Damaged(message),
             Code::Unimplemented => Self::Invalid(format!(
                 "{address} is not an Atoll node, or is too old for this call"

@@ -15,18 +15,31 @@
 //! if let Some(object) = client.get("users/ada").await? {
 //!     println!("{:?} at version {}", object.value, object.info.version);
 //! }
+//!
+//! // Moves an object, at one instant.
+//! client.transact(|transaction| async move {
+//!     if let Some(object) = transaction.get("users/ada").await? {
+//!         transaction.put("admins/ada", object.value);
+//!         transaction.delete("users/ada");
+//!     }
+//!     Ok::<_, atoll_client::Error>(())
+//! }).await?;
 //! # Ok(())
 //! # }
 //! ```
 
+mod batch;
 mod client;
 mod download;
 mod error;
 mod list;
+mod lock;
 mod object;
 mod plan;
 mod routing;
 mod status;
+mod transaction;
+mod watch;
 mod write;
 
 pub use bytes::Bytes;
@@ -34,7 +47,10 @@ pub use client::{Client, ClientBuilder};
 pub use download::Download;
 pub use error::Error;
 pub use list::{List, ListPage};
+pub use lock::{Lock, Locker};
 pub use object::{Object, ObjectInfo, Version};
 pub use plan::{Load, Move, NodeLoad, Plan, Step, StepAction};
 pub use status::{ClusterStatus, CoordinatorStatus, NodeStatus};
+pub use transaction::{Transaction, Value};
+pub use watch::{Event, Watch};
 pub use write::{Delete, Put};

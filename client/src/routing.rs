@@ -10,6 +10,7 @@ use atoll_api::headers;
 use atoll_api::net::{self, Dialer};
 use atoll_api::password::Password;
 use atoll_api::v1::cluster_client::ClusterClient;
+use atoll_api::v1::locks_client::LocksClient;
 use atoll_api::v1::objects_client::ObjectsClient;
 use atoll_api::v1::{RoutesRequest, RoutesResponse, StatusRequest};
 use atoll_placement::Address;
@@ -43,6 +44,10 @@ pub(crate) struct Link {
 impl Link {
     pub(crate) fn objects(&self) -> ObjectsClient<Channel> {
         ObjectsClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn locks(&self) -> LocksClient<Channel> {
+        LocksClient::new(self.channel.clone())
     }
 
     pub(crate) fn cluster(&self) -> ClusterClient<Channel> {
@@ -85,7 +90,7 @@ pub(crate) struct Router {
     endpoint: Arc<Link>,
     dialer: Dialer,
     direct: bool,
-    timeout: Duration,
+    pub(crate) timeout: Duration,
     routes: RwLock<Routes>,
     refreshing: AtomicBool,
 }

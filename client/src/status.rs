@@ -48,6 +48,8 @@ pub struct NodeStatus {
     pub buckets: u32,
     /// Whether it wants to own none.
     pub draining: bool,
+    /// Whether it is in a remote group. Such a node is listed while it has a lease from home.
+    pub remote: bool,
     /// Its gRPC port, as `HOST:PORT`.
     pub grpc: String,
     /// Its metrics and probes, as `HOST:PORT`.
@@ -72,8 +74,20 @@ impl ClusterStatus {
                         metrics,
                         problem,
                         draining,
+                        remote,
                     }| {
-            NodeStatus { name, group, ready, pid, buckets, grpc, metrics, problem, draining }
+            NodeStatus {
+                name,
+                group,
+                ready,
+                pid,
+                buckets,
+                grpc,
+                metrics,
+                problem,
+                draining,
+                remote,
+            }
         };
         Self {
             coordinators: status.coordinators.into_iter().map(coordinator).collect(),

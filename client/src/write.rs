@@ -68,8 +68,7 @@ impl<'a> Put<'a> {
 
     /// Makes the object expire this long after the write.
     pub fn ttl(mut self, ttl: Duration) -> Self {
-        self.options.ttl_ms =
-            Some(ttl.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX));
+        self.options.ttl_ms = Some(milliseconds(ttl));
         self
     }
 
@@ -227,6 +226,10 @@ impl<'a> IntoFuture for Delete<'a> {
     }
 }
 
-fn new_request_id() -> Bytes {
+pub(crate) fn milliseconds(duration: Duration) -> u64 {
+    duration.as_nanos().div_ceil(1_000_000).try_into().unwrap_or(u64::MAX)
+}
+
+pub(crate) fn new_request_id() -> Bytes {
     Bytes::copy_from_slice(&rand::random::<[u8; 16]>())
 }

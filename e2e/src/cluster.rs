@@ -26,6 +26,8 @@ pub struct Setup {
     pub max_nodes: Option<usize>,
     /// How many more nodes there are with general access, in the group `spot`.
     pub general_nodes: usize,
+    /// How many members the remote group `far` has.
+    pub remote_nodes: usize,
     /// The coordinator's `migration`, as YAML on one line.
     pub migration: String,
     /// The `memory` of each.
@@ -47,6 +49,7 @@ impl Setup {
             nodes: 3,
             max_nodes: None,
             general_nodes: 0,
+            remote_nodes: 0,
             migration: "{followUse: false}".into(),
             memory: "256Mi".into(),
             cache_size: None,
@@ -69,7 +72,7 @@ impl Setup {
     }
 
     fn manifest(&self, prefix: &str) -> String {
-        let Self { nodes, general_nodes, migration, memory, lease, .. } = self;
+        let Self { nodes, general_nodes, remote_nodes, migration, memory, lease, .. } = self;
         let volume = self.s3_endpoint.as_ref().map_or("{}".into(), |endpoint| {
             format!("{{s3: {{bucket: atoll, prefix: '{prefix}', endpoint: '{endpoint}'}}}}")
         });
@@ -96,6 +99,7 @@ impl Setup {
                 format!("replicas: {nodes}, maxReplicas: {}", self.max_nodes.unwrap_or(*nodes)),
             )
             + &group("spot", format!("replicas: {general_nodes}, access: General"))
+            + &group("far", format!("replicas: {remote_nodes}, role: Remote"))
     }
 }
 
@@ -184,12 +188,13 @@ impl Cluster {
         self.start().await
     }
 
-    /// Waits until every process is ready, one coordinator leads, and every node has buckets.
+    /// Waits until every process is ready, one coordinator leads, and every home node has buckets.
     pub async fn settled(&self) -> anyhow::Result<ClusterStatus> {
         let client = self.client().await?;
         let is_settled = |status: &ClusterStatus| {
-            let shares = || status.nodes.iter().map(|node| node.buckets);
-            status.nodes.len() == self.setup.nodes
+            let shares =
+                || status.nodes.iter().filter(|node| !node.remote).map(|node| node.buckets);
+            status.nodes.len() == self.setup.nodes + self.setup.remote_nodes
                 && status.nodes.iter().all(|node| node.ready)
                 && status.coordinators.iter().all(|coordinator| coordinator.ready)
                 && status.coordinators.iter().any(|coordinator| coordinator.leader)

@@ -3,6 +3,7 @@
 //! Internal to Atoll. Everything binds loopback, and ends when its handle is dropped.
 
 mod cluster;
+mod far_site;
 mod ownership;
 mod ports;
 mod second_pass;
@@ -16,6 +17,7 @@ use rand::prelude::*;
 use tokio::time::{Instant, sleep};
 
 pub use self::cluster::{Cluster, Setup, signal};
+pub use self::far_site::{FarMember, FarSite};
 pub use self::ownership::Leader;
 pub use self::ports::PortBlock;
 pub use self::second_pass::SecondPass;

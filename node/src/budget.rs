@@ -38,6 +38,8 @@ pub struct Budget {
     /// Commits that are not installed. Installing takes as much again.
     pub(crate) buffer_bytes: usize,
     pub(crate) block_cache_bytes: usize,
+    /// The latest changes to buckets that are watched.
+    pub(crate) history_bytes: usize,
     /// Requests that have been admitted and not answered.
     pub(crate) intake_bytes: usize,
     /// Replies that are put together from several pages.
@@ -77,12 +79,14 @@ impl Budget {
         // The shares below, with what the background jobs hold, add up to 16 parts.
         let part = ((memory.0 - cache.0) as usize - PROCESS_BYTES) / 16;
         let background_jobs = (part >> 21).clamp(1, 4);
+        let history_bytes = (part / 2).min(16 << 20);
         Ok(Self {
             memory_bytes: memory.0 as usize,
             cache_bytes: cache.0 as usize,
             // More would only make a failover's replay longer.
             buffer_bytes: (2 * part).min(64 << 20),
-            block_cache_bytes: 2 * part,
+            block_cache_bytes: 2 * part - history_bytes,
+            history_bytes,
             intake_bytes: part,
             reply_bytes: part,
             transfer_bytes: 2 * part,
@@ -106,6 +110,7 @@ mod tests {
             let b =
                 Budget::new(ByteSize::mebibytes(memory), cache.map(ByteSize::mebibytes)).unwrap();
             let pools = b.block_cache_bytes
+                + b.history_bytes
                 + b.intake_bytes
                 + b.reply_bytes
                 + b.transfer_bytes

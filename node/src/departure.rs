@@ -12,10 +12,10 @@ const HAND_OVER_LIMIT: Duration = Duration::from_secs(20);
 /// How long a node waits for a taker, such as the pod that replaces it.
 const TAKER_PATIENCE: Duration = Duration::from_secs(10);
 /// How long calls that are under way may take to finish.
-const CALLS_LIMIT: Duration = Duration::from_secs(4);
+pub(crate) const CALLS_LIMIT: Duration = Duration::from_secs(4);
 /// How long the new owners may go on claiming its pages.
 const CLAIMS_LIMIT: Duration = Duration::from_secs(4);
-const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
+pub(crate) const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
 
 impl Node {
     /// Hands the buckets over, serves for `linger` more, finishes its calls and leaves the table.
@@ -35,6 +35,8 @@ impl Node {
             timeout(CLAIMS_LIMIT, self.cache.until_claims_end())
         );
         let _ = timeout(CALLS_LIMIT, self.server.close()).await;
+        self.objects.endings.close();
+        let _ = timeout(FAREWELL_LIMIT, self.objects.endings.wait()).await;
         let _ = timeout(FAREWELL_LIMIT, self.membership.report_gone()).await;
     }
 

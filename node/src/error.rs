@@ -28,6 +28,10 @@ impl Error {
         Self::Unavailable("the node is stopping".into())
     }
 
+    pub(crate) fn reused_request_id() -> Self {
+        Self::Invalid("the request id was used for another kind of write".into())
+    }
+
     /// What a peer's status means. `peer` names it.
     pub(crate) fn from_peer(peer: &str, status: &Status) -> Self {
         let message = status.message().to_owned();

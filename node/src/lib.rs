@@ -1,4 +1,4 @@
-//! Atoll's two kinds of process: the [`Node`] and the [`Coordinator`].
+//! Atoll's kinds of process: the [`Node`], the [`RemoteNode`] and the [`Coordinator`].
 //!
 //! Internal to Atoll. `docs/architecture.md` has the map of these modules and their invariants.
 
@@ -19,6 +19,7 @@ mod objects;
 mod pool;
 pub mod probes;
 mod problem;
+mod remote;
 mod router;
 pub mod sabotage;
 mod storage;
@@ -31,4 +32,5 @@ pub use credentials::{Credentials, CredentialsError};
 pub use metrics::Metrics;
 pub use node::{Node, NodeConfig, Stopped};
 pub use prometheus::{IntCounter, IntGauge, Registry};
+pub use remote::{RemoteConfig, RemoteNode};
 pub use storage::{S3Location, StorageError, Volume, VolumeLocation};

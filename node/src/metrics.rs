@@ -8,6 +8,7 @@ use prometheus::{
     Registry,
 };
 
+use crate::budget::Budget;
 use crate::cache::Source;
 
 /// From a hit in memory to a wait through a failover.
@@ -57,6 +58,8 @@ impl Metrics {
 pub(crate) struct NodeMetrics {
     pub(crate) registry: Registry,
     reads: [IntCounter; 4],
+    /// Those that committed, and those that met a conflict.
+    transactions: [IntCounter; 2],
     pub(crate) request_seconds: HistogramVec,
     pub(crate) request_failures: IntCounter,
     pub(crate) cache_capacity_bytes: IntGauge,
@@ -86,6 +89,12 @@ impl Default for NodeMetrics {
                 "Reads that clients asked of this node, by where the answer came from.",
                 "source",
                 ["local", "peer", "volume", "home"],
+            ),
+            transactions: m.counters(
+                "atoll_transactions_total",
+                "Transactions that clients asked this node to commit, by how they ended.",
+                "result",
+                ["committed", "conflict"],
             ),
             request_seconds: m.add(HistogramVec::new(
                 seconds(
@@ -120,7 +129,10 @@ impl Default for NodeMetrics {
                 .map(|(level, help)| m.gauge(&format!("atoll_memory_{level}_bytes"), help)),
             cpu_levels: LEVELS
                 .map(|(level, help)| m.add(Gauge::new(format!("atoll_cpu_{level}_cores"), help))),
-            lease_valid: m.gauge("atoll_lease_valid", "1 while this node's log gives it a lease."),
+            lease_valid: m.gauge(
+                "atoll_lease_valid",
+                "1 while this node's log, or its link to home, gives it a lease.",
+            ),
             migrations: m.counters(
                 "atoll_migrations_total",
                 "Buckets that were handed to this node.",
@@ -133,6 +145,13 @@ impl Default for NodeMetrics {
 }
 
 impl NodeMetrics {
+    pub(crate) fn new(budget: &Budget) -> Self {
+        let metrics = Self::default();
+        metrics.cache_capacity_bytes.set(budget.cache_bytes as i64);
+        metrics.memory_limit_bytes.set(budget.memory_bytes as i64);
+        metrics
+    }
+
     /// Takes the load, the safe level and the danger level.
     pub(crate) fn set_levels(&self, levels: [Load; 3]) {
         for ((memory, cpu), level) in self.memory_levels.iter().zip(&self.cpu_levels).zip(levels) {
@@ -143,6 +162,10 @@ impl NodeMetrics {
 
     pub(crate) fn count_migration(&self, reason: MoveReason) {
         self.migrations[reason as usize].inc();
+    }
+
+    pub(crate) fn count_transaction(&self, has_committed: bool) {
+        self.transactions[usize::from(!has_committed)].inc();
     }
 
     pub(crate) fn count_read(&self, source: Source) {

@@ -6,10 +6,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use atoll_api::internal::{InspectResponse, UsageRequest, UsageResponse};
+use atoll_api::limits::MAX_WATCHES;
 use atoll_api::net::{Connection, Dialer};
 use atoll_placement::{Access, Contact, Member, NodeId, Stance, Table};
 use futures::Stream;
 use prometheus::Registry;
+use tokio::sync::Semaphore;
 use tonic::transport::server::Connected;
 
 use crate::budget::Budget;
@@ -68,6 +70,8 @@ pub struct Node {
     pub(crate) objects: Objects,
     pub(crate) metrics: Arc<NodeMetrics>,
     pub(crate) intake: Pool,
+    /// One permit for each watch.
+    pub(crate) watches: Arc<Semaphore>,
     pub(crate) membership: Arc<Membership>,
     pub(crate) server: Shutdown,
     log: Arc<Log>,
@@ -86,9 +90,7 @@ impl Node {
     ) -> Result<Arc<Self>, StorageError> {
         let NodeConfig { contact, group, lease, budget, access, starts_idle, credentials } = config;
         let (id, timing) = (NodeId(rand::random()), Timing { lease });
-        let metrics = Arc::new(NodeMetrics::default());
-        metrics.cache_capacity_bytes.set(budget.cache_bytes as i64);
-        metrics.memory_limit_bytes.set(budget.memory_bytes as i64);
+        let metrics = Arc::new(NodeMetrics::new(&budget));
 
         let tables = Arc::new(Tables::open(volume.clone()).await?);
         let log = Arc::new(Log::new(
@@ -138,6 +140,7 @@ impl Node {
             )),
             server: Shutdown::default(),
             intake: Pool::new(budget.intake_bytes),
+            watches: Arc::new(Semaphore::new(MAX_WATCHES)),
             has_settled: AtomicBool::new(false),
             capacity_bytes: budget.capacity_bytes(),
             router,
@@ -219,8 +222,8 @@ impl Probed for Node {
 }
 
 impl Inspected for Node {
-    fn control(&self) -> &Control {
-        &self.control
+    fn credentials(&self) -> &Credentials {
+        &self.control.credentials
     }
 
     fn table(&self) -> Arc<Table> {

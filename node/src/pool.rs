@@ -50,6 +50,11 @@ impl Pool {
         Some(Reservation { in_pool, in_lane: None })
     }
 
+    /// A reservation of no bytes, which waits behind nobody.
+    pub(crate) fn nothing(&self) -> Reservation {
+        self.try_reserve(0).expect("a pool is never closed")
+    }
+
     pub(crate) fn used_bytes(&self) -> usize {
         self.capacity_bytes - self.free.available_permits()
     }
@@ -71,12 +76,21 @@ impl Pool {
 }
 
 impl Reservation {
-    /// Adds another reservation of the same pool and lane.
+    /// Adds another reservation of the same pool, and of the same lane or none.
     pub(crate) fn merge(&mut self, other: Self) {
         self.in_pool.merge(other.in_pool);
-        if let Some((ours, theirs)) = self.in_lane.as_mut().zip(other.in_lane) {
-            ours.merge(theirs);
+        match (&mut self.in_lane, other.in_lane) {
+            (Some(ours), Some(theirs)) => ours.merge(theirs),
+            (ours, theirs) => *ours = ours.take().or(theirs),
         }
+    }
+
+    /// Takes up to `bytes` out of this one, and out of its lane.
+    pub(crate) fn split(&mut self, bytes: usize) -> Self {
+        let bytes = bytes.min(self.in_pool.num_permits());
+        let in_pool = self.in_pool.split(bytes).expect("it has that many");
+        self.shrink_to(self.in_pool.num_permits());
+        Self { in_pool, in_lane: None }
     }
 
     pub(crate) fn shrink_to(&mut self, bytes: usize) {

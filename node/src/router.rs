@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use atoll_placement::{Address, NodeId, Table};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::error::Error;
 use crate::grpc::{Control, Peer};
@@ -47,8 +47,7 @@ impl Router {
         }
         let table = self.tables.current();
         peers.retain(|id, _| table.member(*id).is_some());
-        let member =
-            table.member(id).ok_or_else(|| Error::Unavailable(format!("node {id} has left")))?;
+        let member = table.member(id).ok_or_else(|| has_left(id))?;
         let peer = Arc::new(Peer::new(self.node, member, self.tables.clone(), &self.control)?);
         peers.insert(id, peer.clone());
         Ok(peer)
@@ -76,42 +75,64 @@ impl Router {
     where
         F: Future<Output = Result<T, Error>>,
     {
+        let owner = |table: &Table| table.bucket_at(address).owner;
+        self.keep_trying(owner, |owner| self.at_node(owner, &attempt)).await
+    }
+
+    /// Calls `attempt` with what `aim` finds in the table, until it gets an answer. It pauses
+    /// between tries, but not once `aim` finds something else.
+    pub(crate) async fn keep_trying<A: Clone + PartialEq, T, F>(
+        &self,
+        aim: impl Fn(&Table) -> A,
+        attempt: impl Fn(A) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
         let deadline = Instant::now() + self.timing.request();
         let mut pause = FIRST_PAUSE;
         let mut cause = "the owner of the key did not answer in time".to_owned();
         loop {
-            let owner = self.tables.current().bucket_at(address).owner;
-            let once = async {
-                let route = match owner {
-                    Some(owner) if owner == self.node => Route::Here,
-                    Some(owner) => Route::To(self.peer(owner)?),
-                    None => {
-                        return Err(Error::Unavailable(
-                            "no node owns the key yet; is a coordinator running?".into(),
-                        ));
-                    }
-                };
-                attempt(route).await
-            };
-            // An owner that has left may never answer. One that handed the bucket over will.
-            let has_left = |table: &Table| owner.is_some_and(|owner| table.member(owner).is_none());
-            let has_changed = |table: &Table| table.bucket_at(address).owner != owner;
-            tokio::select! {
-                biased;
-                result = once => match result {
-                    Err(Error::Unavailable(why)) => cause = why,
-                    answer => return answer,
-                },
-                () = self.tables.until(has_left) => {}
-                () = sleep_until(deadline) => {}
+            let target = aim(&self.tables.current());
+            match timeout_at(deadline, attempt(target.clone())).await {
+                Ok(Err(Error::Unavailable(why))) => cause = why,
+                Ok(answer) => return answer,
+                Err(_) => {}
             }
             if Instant::now() >= deadline {
                 return Err(Error::Unavailable(cause));
             }
             tokio::select! {
-                () = self.tables.until(has_changed) => {}
+                () = self.tables.until(|table| aim(table) != target) => {}
                 () = sleep(pause) => pause = (pause * 2).min(self.timing.retry()),
             }
         }
     }
+
+    /// Calls `attempt` once at an owner.
+    pub(crate) async fn at_node<T, F>(
+        &self,
+        owner: Option<NodeId>,
+        attempt: impl FnOnce(Route) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let Some(owner) = owner else {
+            return Err(Error::Unavailable(
+                "no node owns the key yet; is a coordinator running?".into(),
+            ));
+        };
+        let route = if owner == self.node { Route::Here } else { Route::To(self.peer(owner)?) };
+        // An owner that has left may never answer. One that handed the bucket over will.
+        tokio::select! {
+            biased;
+            result = attempt(route) => result,
+            () = self.tables.until(|table| table.member(owner).is_none()) => Err(has_left(owner)),
+        }
+    }
+}
+
+fn has_left(node: NodeId) -> Error {
+    Error::Unavailable(format!("node {node} has left"))
 }

@@ -9,6 +9,8 @@ pub enum Safeguard {
     LeaseWait,
     /// A coordinator seals a node's log before it gives the node's buckets away.
     Seal,
+    /// An owner checks that what a transaction has read is still so.
+    Validation,
 }
 
 #[cfg(feature = "sabotage")]

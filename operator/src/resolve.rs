@@ -2,7 +2,9 @@
 
 use atoll_api::internal::Policy;
 use atoll_api::quantity::{ByteSize, LeaseDuration};
-use atoll_api::resources::{Access, BuddyGroup, Coordinator, StorageVolume, StorageVolumeSpec};
+use atoll_api::resources::{
+    self, Access, BuddyGroup, Consistency, Coordinator, StorageVolume, StorageVolumeSpec,
+};
 use atoll_node::{Budget, BudgetError};
 use kube::ResourceExt;
 
@@ -45,7 +47,7 @@ pub struct Cluster {
     pub volume: StorageVolumeSpec,
     /// When its buckets move.
     pub policy: Policy,
-    /// Its coordinators, then its groups.
+    /// Its coordinators, then its home groups, then its remote ones.
     pub sets: Vec<ProcessSet>,
 }
 
@@ -82,7 +84,7 @@ pub struct Process {
 pub enum Role {
     /// A leader or a standby.
     Coordinator,
-    /// A member of a buddy group.
+    /// A member of a home group.
     Node {
         /// All its memory.
         memory: ByteSize,
@@ -91,9 +93,23 @@ pub enum Role {
         /// Whether it is preferred as an owner.
         access: Access,
     },
+    /// A member of a remote group.
+    Remote {
+        /// All its memory.
+        memory: ByteSize,
+        /// The part that holds pages.
+        cache_size: Option<ByteSize>,
+        /// Whether writers wait for it.
+        consistency: Consistency,
+    },
 }
 
 impl Cluster {
+    /// The group through which remote groups reach home.
+    pub fn home(&self) -> Option<&ProcessSet> {
+        self.sets.iter().filter(|set| set.is_home()).min_by_key(|set| set.replicas == 0)
+    }
+
     /// The processes of a first start.
     pub fn processes(&self) -> Vec<Process> {
         self.sets.iter().flat_map(|set| set.processes().take(set.replicas as usize)).collect()
@@ -106,7 +122,7 @@ impl ProcessSet {
         self.replicas + self.added
     }
 
-    /// `coordinator` or `node`, which is also the command that runs one.
+    /// `coordinator` or `node`.
     pub fn component(&self) -> &'static str {
         if self.is_nodes() { "node" } else { "coordinator" }
     }
@@ -114,6 +130,16 @@ impl ProcessSet {
     /// Whether it is a buddy group.
     pub fn is_nodes(&self) -> bool {
         self.role != Role::Coordinator
+    }
+
+    /// Whether its nodes own buckets.
+    pub fn is_home(&self) -> bool {
+        matches!(self.role, Role::Node { .. })
+    }
+
+    /// Whether its nodes only cache, and need no volume.
+    pub fn is_remote(&self) -> bool {
+        matches!(self.role, Role::Remote { .. })
     }
 
     /// What its processes' names begin with. The last word keeps a group's apart from a
@@ -138,19 +164,30 @@ impl ProcessSet {
 }
 
 impl Process {
-    /// The arguments of `atoll` that make it this process. A back end adds its ports and volume.
+    /// The arguments of `atoll` that make it this process. A back end adds its ports, and its
+    /// volume or the way home.
     pub fn arguments(&self) -> Vec<String> {
         let Self { name, set, starts_idle } = self;
         let mut arguments = vec![
-            set.component().into(),
+            if set.is_remote() { "remote" } else { set.component() }.into(),
             format!("--name={name}"),
             format!("--lease={}", set.lease),
         ];
-        if let Role::Node { memory, cache_size, access } = set.role {
+        if let Role::Node { memory, cache_size, .. } | Role::Remote { memory, cache_size, .. } =
+            set.role
+        {
             arguments.extend([format!("--group={}", set.resource), format!("--memory={memory}")]);
             arguments.extend(cache_size.map(|size| format!("--cache-size={size}")));
-            arguments.extend((access == Access::General).then(|| "--general-access".into()));
-            arguments.extend(starts_idle.then(|| "--start-idle".into()));
+        }
+        match set.role {
+            Role::Node { access, .. } => {
+                arguments.extend((access == Access::General).then(|| "--general-access".into()));
+                arguments.extend(starts_idle.then(|| "--start-idle".into()));
+            }
+            Role::Remote { consistency: Consistency::Linearizable, .. } => {
+                arguments.push("--linearizable".into())
+            }
+            _ => {}
         }
         arguments
     }
@@ -166,7 +203,9 @@ impl Resources {
                 Err(flaw) => flaws.push(flaw),
             }
         }
-        for group in &self.groups {
+        let (home, remote): (Vec<_>, Vec<_>) =
+            self.groups.iter().partition(|group| group.spec.role == resources::Role::Home);
+        for group in home.into_iter().chain(remote) {
             flaws.extend(self.join(group, &mut clusters).err());
         }
         (clusters, flaws)
@@ -254,8 +293,27 @@ impl Resources {
             let message = format!("Coordinator `{}` cannot run; see its status", spec.coordinator);
             return Err(flaw("coordinator", "CoordinatorNotReady", message));
         };
-        let role =
-            Role::Node { memory: spec.memory, cache_size: spec.cache_size, access: spec.access };
+        let (memory, cache_size) = (spec.memory, spec.cache_size);
+        let role = match spec.role {
+            resources::Role::Home => Role::Node { memory, cache_size, access: spec.access },
+            resources::Role::Remote if spec.max_replicas.is_some() => {
+                let message =
+                    "a remote group does not grow by itself; leave maxReplicas out".into();
+                return Err(flaw("maxReplicas", "Invalid", message));
+            }
+            resources::Role::Remote if cluster.home().is_none() => {
+                let message = format!(
+                    "a remote group needs a home group of Coordinator `{}`; declare one",
+                    spec.coordinator
+                );
+                return Err(flaw("role", "NoHomeGroup", message));
+            }
+            resources::Role::Remote => Role::Remote {
+                memory,
+                cache_size,
+                consistency: spec.consistency.unwrap_or(Consistency::Session),
+            },
+        };
         let added = group.status.as_ref().map_or(0, |status| status.added_replicas.max(0) as u32);
         let added = added.min(max_replicas - replicas);
         let lease = cluster.sets[0].lease;

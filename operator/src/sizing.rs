@@ -70,7 +70,7 @@ pub fn choose(
 ) -> Vec<Measure> {
     let group = |name: &str| cluster.sets.iter().find(|set| set.is_nodes() && set.resource == name);
     let groups =
-        || cluster.sets.iter().filter(|set| set.is_nodes()).map(|set| Members::of(set, observed));
+        || cluster.sets.iter().filter(|set| set.is_home()).map(|set| Members::of(set, observed));
     let measure = |Step { reason, why, action }| {
         let action = match action? {
             step::Action::Transfer(step::Transfer { source, moves }) => {

@@ -69,6 +69,12 @@ impl Address {
         xxh3_64_with_seed(&self.key, seed)
     }
 
+    /// The range that holds this address alone.
+    pub fn alone(&self) -> AddressRange {
+        let next = Self { hash: self.hash, key: [&self.key[..], &[0]].concat().into() };
+        AddressRange { start: self.clone(), end: Some(next) }
+    }
+
     /// The range from here to the end of this directory.
     pub fn rest_of_directory(&self) -> AddressRange {
         AddressRange { start: self.clone(), end: self.hash.checked_add(1).map(Self::first_with) }

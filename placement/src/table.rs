@@ -111,6 +111,20 @@ impl Table {
         AddressRange { start: bucket.start.clone(), end }
     }
 
+    /// A range cut at the bounds of buckets, each piece with its bucket.
+    pub fn pieces_of(&self, range: &AddressRange) -> impl Iterator<Item = (AddressRange, &Bucket)> {
+        let piece = move |start: Address| {
+            let bucket = self.bucket_at(&start);
+            (
+                AddressRange { start, end: range.end.clone() }.until(self.range_of(bucket).end),
+                bucket,
+            )
+        };
+        std::iter::successors(Some(piece(range.start.clone())), move |(last, _)| {
+            last.end.clone().filter(|next| range.contains(next)).map(piece)
+        })
+    }
+
     /// The buckets that a node owns.
     pub fn buckets_of(&self, node: NodeId) -> impl Iterator<Item = &Bucket> {
         self.buckets.iter().filter(move |bucket| bucket.owner == Some(node))

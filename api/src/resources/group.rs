@@ -51,7 +51,8 @@ pub struct BuddyGroupSpec {
     #[schemars(length(min = 1, max = 253))]
     pub coordinator: String,
     /// What the nodes do. `Home` nodes reach the volume and own buckets, and all home groups share
-    /// one memory pool.
+    /// one memory pool. `Remote` nodes only cache, at the far end of a slow link. They need no
+    /// volume, and reach home through the Service of the cluster's first home group.
     #[serde(default)]
     pub role: Role,
     /// Whether its machines are there for Atoll alone. `General` ones, such as spot machines, own
@@ -80,9 +81,11 @@ pub struct BuddyGroupSpec {
     #[serde(default)]
     pub eviction: Eviction,
     /// Whether a writer waits for the group's copies. With `Linearizable` a write shows once every
-    /// holder has dropped the old value or lost its lease.
-    #[serde(default)]
-    pub consistency: Consistency,
+    /// holder has dropped the old value or lost its lease. With `Session` a connection reads its own
+    /// writes, never goes back in time, and is at most one lease stale. Unset: `Session` for a remote
+    /// group. A home group is always linearizable.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub consistency: Option<Consistency>,
     /// The image of the nodes. Unset: the coordinator's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
@@ -108,6 +111,8 @@ pub enum Role {
     /// They reach the volume and own buckets.
     #[default]
     Home,
+    /// They only cache.
+    Remote,
 }
 
 /// What a node does with the pool's last copy of a page that it must drop.
@@ -119,11 +124,12 @@ pub enum Eviction {
 }
 
 /// Whether a writer waits for a group's copies.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub enum Consistency {
     /// It does.
-    #[default]
     Linearizable,
+    /// It does not.
+    Session,
 }
 
 /// How a group is doing.
@@ -169,6 +175,7 @@ fn spec_rules() -> Value {
     json!([
         { "rule": rule, "message": "cacheSize must leave 40Mi, and a quarter of memory" },
         { "rule": "!has(self.maxReplicas) || self.maxReplicas >= self.replicas", "message": "maxReplicas must be at least replicas" },
+        { "rule": "self.role != 'Remote' || !has(self.maxReplicas)", "message": "a remote group does not grow by itself; leave maxReplicas out" },
     ])
 }
 

@@ -1179,12 +1179,11 @@ spec:
                 - message: must be at least 1Mi
                   rule: "!isQuantity(self) || !quantity(self).isLessThan(quantity('1Mi'))"
               consistency:
-                default: Linearizable
-                description: |-
-                  Whether a writer waits for the group's copies. With `Linearizable` a write shows once every
-                  holder has dropped the old value or lost its lease.
+                description: Whether a writer waits for a group's copies.
                 enum:
                 - Linearizable
+                - Session
+                nullable: true
                 type: string
               coordinator:
                 description: The name of the `Coordinator`.
@@ -1898,9 +1897,11 @@ spec:
                 default: Home
                 description: |-
                   What the nodes do. `Home` nodes reach the volume and own buckets, and all home groups share
-                  one memory pool.
+                  one memory pool. `Remote` nodes only cache, at the far end of a slow link. They need no
+                  volume, and reach home through the Service of the cluster's first home group.
                 enum:
                 - Home
+                - Remote
                 type: string
             required:
             - coordinator
@@ -1910,6 +1911,8 @@ spec:
               rule: "!has(self.cacheSize) || !isQuantity(self.cacheSize) || !isQuantity(self.memory) || (!quantity(self.memory).sub(quantity(self.cacheSize)).isLessThan(quantity('40Mi')) && quantity(self.memory).sub(quantity(self.cacheSize)).asApproximateFloat() * 4.0 >= quantity(self.memory).asApproximateFloat())"
             - message: maxReplicas must be at least replicas
               rule: "!has(self.maxReplicas) || self.maxReplicas >= self.replicas"
+            - message: a remote group does not grow by itself; leave maxReplicas out
+              rule: self.role != 'Remote' || !has(self.maxReplicas)
           status:
             description: How a group is doing.
             nullable: true

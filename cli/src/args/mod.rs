@@ -47,6 +47,15 @@ pub(crate) enum Command {
     Rm(Rm),
     /// List the objects in a directory
     Ls(Ls),
+    /// Print the changes in a directory as they commit
+    ///
+    /// Each line is `put VERSION KEY`, `delete VERSION KEY`, or `missed` where some may be lacking.
+    Watch(Watch),
+    /// Run a command while holding the lock on a key
+    ///
+    /// The command finds the fencing token in ATOLL_LOCK_TOKEN, and its exit status is passed on.
+    /// If the lock is lost, the command gets SIGTERM, and SIGKILL a second later.
+    Lock(Lock),
     /// Store every file below a folder
     ///
     /// FOLDER/a/b.txt becomes the key DIRECTORY/a/b.txt. Links, special files and empty folders
@@ -73,8 +82,10 @@ pub(crate) enum Command {
     Operator(servers::Operator),
     /// Run one node, as `atoll up` and the operator do
     Node(servers::Node),
+    /// Run one member of a remote group, as `atoll up` and the operator do
+    Remote(servers::Remote),
     /// Run one coordinator, as `atoll up` and the operator do
-    Coordinator(servers::Process),
+    Coordinator(servers::Coordinator),
 }
 
 #[derive(Args)]
@@ -213,6 +224,39 @@ pub(crate) struct Ls {
     /// Show each object's size, version and time of writing
     #[arg(short, long)]
     pub(crate) long: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Watch {
+    /// A path such as `photos/2024`, or a `{tag}`
+    pub(crate) directory: OsString,
+    /// Also watch the directories below it
+    #[arg(short, long)]
+    pub(crate) recursive: bool,
+    /// Print one JSON object a line
+    #[arg(long)]
+    pub(crate) json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Lock {
+    /// Any key. It needs no object
+    pub(crate) key: OsString,
+    /// Share the lock with others who ask for that
+    #[arg(long)]
+    pub(crate) shared: bool,
+    /// How long the lock outlasts this process if it dies, from 1s to 1h
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = duration)]
+    pub(crate) lease: Duration,
+    /// Fail if the lock is not free within this time [default: wait for ever]
+    #[arg(long, value_name = "DURATION", value_parser = duration)]
+    pub(crate) wait: Option<Duration>,
+    /// Fail if the lock is not free now
+    #[arg(long, conflicts_with = "wait")]
+    pub(crate) no_wait: bool,
+    /// The command and its arguments
+    #[arg(last = true, required = true, value_hint = ValueHint::CommandWithArguments)]
+    pub(crate) command: Vec<OsString>,
 }
 
 #[derive(Args)]

@@ -13,6 +13,42 @@ use super::duration;
 pub(crate) struct Node {
     #[command(flatten)]
     pub(crate) process: Process,
+    #[command(flatten)]
+    pub(crate) volume: Volume,
+    #[command(flatten)]
+    pub(crate) member: Member,
+    /// Own buckets only while the other nodes have no room
+    #[arg(long)]
+    pub(crate) general_access: bool,
+    /// Wait for a plan, instead of taking a first share of the buckets
+    #[arg(long)]
+    pub(crate) start_idle: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Remote {
+    #[command(flatten)]
+    pub(crate) process: Process,
+    /// Any home node, or an address that forwards to one
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(crate) home: String,
+    #[command(flatten)]
+    pub(crate) member: Member,
+    /// Have writers wait for this node, so that its reads are never stale
+    #[arg(long)]
+    pub(crate) linearizable: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Coordinator {
+    #[command(flatten)]
+    pub(crate) process: Process,
+    #[command(flatten)]
+    pub(crate) volume: Volume,
+}
+
+#[derive(Args)]
+pub(crate) struct Member {
     /// The buddy group
     #[arg(long, default_value = "default")]
     pub(crate) group: String,
@@ -22,22 +58,14 @@ pub(crate) struct Node {
     /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
     #[arg(long, value_name = "SIZE")]
     pub(crate) cache_size: Option<ByteSize>,
-    /// Own buckets only while the other nodes have no room
-    #[arg(long)]
-    pub(crate) general_access: bool,
-    /// Wait for a plan, instead of taking a first share of the buckets
-    #[arg(long)]
-    pub(crate) start_idle: bool,
-    /// When told to stop, serve for this long after handing the buckets over
+    /// When told to stop, serve for this long after handing any buckets over
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     pub(crate) linger: Option<Duration>,
 }
 
 #[derive(Args)]
-pub(crate) struct Process {
-    /// A name that is unique in the cluster, and the same after a restart
-    #[arg(long)]
-    pub(crate) name: String,
+#[group(skip)]
+pub(crate) struct Volume {
     /// A folder that all processes share, or s3://BUCKET/PREFIX
     #[arg(long)]
     pub(crate) volume: PathBuf,
@@ -50,6 +78,13 @@ pub(crate) struct Process {
     /// The URL of an S3 server other than AWS's own
     #[arg(long, value_name = "URL")]
     pub(crate) s3_endpoint: Option<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct Process {
+    /// A name that is unique in the cluster, and the same after a restart
+    #[arg(long)]
+    pub(crate) name: String,
     /// The address to serve gRPC on. Any but a loopback one needs the passwords
     #[arg(long, value_name = "[IP]:PORT", value_parser = listen)]
     pub(crate) listen: Listen,

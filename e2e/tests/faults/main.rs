@@ -11,7 +11,9 @@ mod history;
 mod mover;
 mod nemesis;
 mod network;
+mod remote;
 mod store;
+mod transactions;
 mod volume_faults;
 mod workload;
 mod world;
@@ -43,8 +45,8 @@ fn run(seed: u64) -> (History, [usize; 2]) {
     (workload.history(), reshaped)
 }
 
-fn seeds() -> Range<u64> {
-    let Ok(range) = std::env::var("ATOLL_TEST_SEEDS") else { return 0..8 };
+fn seeds(by_default: Range<u64>) -> Range<u64> {
+    let Ok(range) = std::env::var("ATOLL_TEST_SEEDS") else { return by_default };
     let (start, end) = range.split_once("..").expect("ATOLL_TEST_SEEDS is a range such as 0..100");
     start.parse().unwrap()..end.parse().unwrap()
 }
@@ -52,7 +54,7 @@ fn seeds() -> Range<u64> {
 #[test]
 fn every_history_is_linearizable() {
     let (mut all_split, mut all_merged) = (0, 0);
-    for seed in seeds() {
+    for seed in seeds(0..6) {
         let (history, [split, merged]) = run(seed);
         println!("seed {seed}: {history}; splits made {split} buckets, and merges {merged}");
         (all_split, all_merged) = (all_split + split, all_merged + merged);

@@ -20,6 +20,11 @@ struct State {
     /// Pairs of sender and receiver.
     cut: HashSet<(String, String)>,
     blocked: Vec<Waker>,
+    /// Addresses that lead to any of several others.
+    services: HashMap<String, Vec<&'static str>>,
+    sockets_made: u64,
+    /// Decides which sockets are held back just now. 0 holds none.
+    shuffle: u64,
 }
 
 #[derive(Clone, Default)]
@@ -42,6 +47,17 @@ impl Network {
         self.0.lock().cut.insert((from.into(), to.into()));
     }
 
+    pub(crate) fn add_service(&self, address: &str, backends: &[&'static str]) {
+        self.0.lock().services.insert(address.into(), backends.into());
+    }
+
+    /// Holds back a quarter of all sockets until the next call, so that others overtake them.
+    pub(crate) fn shuffle(&self, draw: u64) {
+        let mut state = self.0.lock();
+        state.shuffle = draw;
+        state.blocked.drain(..).for_each(Waker::wake);
+    }
+
     pub(crate) fn heal(&self) {
         let mut state = self.0.lock();
         state.cut.clear();
@@ -49,9 +65,15 @@ impl Network {
     }
 
     fn connect(&self, from: String, to: String) -> io::Result<Socket> {
-        let listener = self.0.lock().listeners.get(&to).cloned();
+        let (to, listener, number) = {
+            let state = &mut *self.0.lock();
+            state.sockets_made += 1;
+            let backend = |all: &Vec<&str>| all[state.sockets_made as usize % all.len()].to_owned();
+            let to = state.services.get(&to).map_or(to, backend);
+            (to.clone(), state.listeners.get(&to).cloned(), state.sockets_made)
+        };
         let (near, far) = tokio::io::duplex(1 << 20);
-        let socket = |stream, inbound| Socket { stream, inbound, network: self.clone() };
+        let socket = |stream, inbound| Socket { stream, number, inbound, network: self.clone() };
         match listener.map(|listener| listener.send(socket(far, (from.clone(), to.clone())))) {
             Some(Ok(())) => Ok(socket(near, (to, from))),
             _ => Err(io::ErrorKind::ConnectionRefused.into()),
@@ -61,6 +83,7 @@ impl Network {
 
 pub(crate) struct Socket {
     stream: DuplexStream,
+    number: u64,
     /// The other end, then this one.
     inbound: (String, String),
     network: Network,
@@ -80,7 +103,8 @@ impl AsyncRead for Socket {
     ) -> Poll<io::Result<()>> {
         {
             let mut state = self.network.0.lock();
-            if state.cut.contains(&self.inbound) {
+            let is_held_back = state.shuffle.wrapping_mul(2 * self.number + 1) >> 62 == 3;
+            if is_held_back || state.cut.contains(&self.inbound) {
                 state.blocked.push(cx.waker().clone());
                 return Poll::Pending;
             }

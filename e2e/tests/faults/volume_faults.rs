@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 
 use crate::store::{Faults, FaultyStore};
 use crate::workload::connect;
-use crate::world::World;
+use crate::world::{NODES, World};
 
 fn client(world: &mut World) -> Client {
     let network = world.network.clone();
-    world.finish(async move { connect(&network, 0, true, Duration::from_secs(30)).await })
+    world.finish(async move { connect(&network, NODES[0], true, Duration::from_secs(30)).await })
 }
 
 fn files_below(world: &World, folder: &str) -> usize {

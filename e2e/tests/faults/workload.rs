@@ -35,12 +35,12 @@ pub(crate) struct Workload {
 
 pub(crate) async fn connect(
     network: &Network,
-    node: usize,
+    address: &str,
     direct: bool,
     timeout: Duration,
 ) -> Client {
     loop {
-        let builder = Client::builder(NODES[node]).dialer(network.dialer(OUTSIDE));
+        let builder = Client::builder(address).dialer(network.dialer(OUTSIDE));
         match builder.direct(direct).timeout(timeout).connect().await {
             Ok(client) => return client,
             Err(_) => sleep(Duration::from_millis(100)).await,
@@ -61,7 +61,8 @@ pub(crate) fn start(world: &World, seed: u64) -> Workload {
             } else {
                 Duration::from_secs(if id == 1 { 1 } else { 8 })
             };
-            let client = connect(&network, id as usize % NODES.len(), id >= 13, timeout).await;
+            let client =
+                connect(&network, NODES[id as usize % NODES.len()], id >= 13, timeout).await;
             let rng = StdRng::seed_from_u64(seed * 100 + id);
             User { id, client, rng, shared, seen: Default::default(), writes: 0 }
                 .run(only_reads)
@@ -198,7 +199,7 @@ fn value(id: u64) -> Vec<u8> {
 }
 
 /// An outage is the one error that the faults may cause.
-fn answer<T>(result: Result<T, Error>) -> Option<T> {
+pub(crate) fn answer<T>(result: Result<T, Error>) -> Option<T> {
     match result {
         Ok(value) => Some(value),
         Err(Error::Unavailable(_)) => None,

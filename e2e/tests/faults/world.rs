@@ -8,7 +8,9 @@ use atoll_api::internal::ReportGoneRequest;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::quantity::ByteSize;
 use atoll_node::probes::Probed;
-use atoll_node::{Budget, Contact, Coordinator, Credentials, Node, NodeConfig, Volume};
+use atoll_node::{
+    Budget, Contact, Coordinator, Credentials, Node, NodeConfig, RemoteConfig, RemoteNode, Volume,
+};
 use object_store::memory::InMemory;
 use parking_lot::Mutex;
 use tokio::runtime::Runtime;
@@ -21,6 +23,12 @@ use crate::store::{Faults, FaultyStore};
 pub(crate) const LEASE: Duration = Duration::from_secs(2);
 pub(crate) const NODES: [&str; 3] = ["node-0:1", "node-1:1", "node-2:1"];
 pub(crate) const COORDINATORS: [&str; 2] = ["coordinator-0:1", "coordinator-1:1"];
+/// A remote group with `Session`, and the address that leads to any of it.
+pub(crate) const FAR: [&str; 3] = ["far-0:1", "far-1:1", "far-2:1"];
+pub(crate) const ANY_FAR: &str = "far:1";
+/// A remote group of one that is linearizable.
+pub(crate) const STRICT: &str = "strict-0:1";
+const HOME: &str = "home:1";
 /// The clients and the operator. No fault touches them or their links.
 pub(crate) const OUTSIDE: &str = "outside:1";
 /// About the time that a message takes.
@@ -77,6 +85,11 @@ pub(crate) struct Host {
 }
 
 impl Host {
+    fn new(address: &'static str, seed: u64) -> Self {
+        let storage = Arc::new(Mutex::new(Faults::new(seed)));
+        Self { address, storage, paused: false, down: false, life: None }
+    }
+
     pub(crate) fn crash(&mut self) {
         self.life = None;
     }
@@ -113,10 +126,7 @@ impl World {
                 .with_test_writer()
                 .try_init();
         }
-        let host = |(index, address)| {
-            let storage = Arc::new(Mutex::new(Faults::new(seed * 100 + index)));
-            Host { address, storage, paused: false, down: false, life: None }
-        };
+        let host = |(index, address)| Host::new(address, seed * 100 + index);
         let mut world = Self {
             now: Duration::ZERO,
             network: Network::default(),
@@ -129,6 +139,16 @@ impl World {
             assert!(world.now < LEASE * 10, "the cluster did not come up");
             world.step();
         }
+        world
+    }
+
+    /// The same with both remote groups.
+    pub(crate) fn with_remote_groups(seed: u64) -> Self {
+        let mut world = Self::start(seed);
+        world.network.add_service(HOME, &NODES);
+        world.network.add_service(ANY_FAR, &FAR);
+        world.hosts.extend(FAR.into_iter().chain([STRICT]).map(|address| Host::new(address, 0)));
+        world.run_for(LEASE / 4);
         world
     }
 
@@ -214,6 +234,21 @@ async fn process(
 ) {
     let contact = Contact { name: address.into(), grpc: address.into(), ..Contact::default() };
     let dialer = network.dialer(address);
+    // A small cache, so that pages are evicted and forwarded.
+    let budget = Budget::new(ByteSize::mebibytes(64), Some(ByteSize::mebibytes(1))).unwrap();
+    if FAR.contains(&address) || address == STRICT {
+        let config = RemoteConfig {
+            contact,
+            group: address[..address.len() - 4].into(),
+            home: HOME.into(),
+            is_linearizable: address == STRICT,
+            lease: LEASE,
+            budget,
+            credentials: Credentials::default(),
+        };
+        RemoteNode::new(config, dialer).unwrap().run(network.listen(address)).await;
+        return;
+    }
     let run = async {
         let volume = Volume::over(Arc::new(store)).await?;
         if COORDINATORS.contains(&address) {
@@ -222,8 +257,6 @@ async fn process(
                 .run(network.listen(address))
                 .await);
         }
-        // A small cache, so that pages are evicted and forwarded.
-        let budget = Budget::new(ByteSize::mebibytes(64), Some(ByteSize::mebibytes(1))).unwrap();
         let node = Node::open(
             NodeConfig {
                 contact,

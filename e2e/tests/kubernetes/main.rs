@@ -13,6 +13,7 @@ mod harness;
 mod machines;
 mod monitoring;
 mod passwords;
+mod remote;
 mod rolling;
 mod scaling;
 mod sizing;

@@ -10,9 +10,13 @@ mod failover;
 mod grpc;
 mod hand_over;
 mod load;
+mod locks;
 mod objects;
+mod remote;
 mod sizing;
+mod transactions;
 mod tree;
+mod watch;
 
 use std::process::{Command, Output};
 

@@ -49,10 +49,10 @@ fn weight_bytes(notice: &Notice) -> usize {
 /// A notice on its way to a follower.
 #[must_use]
 pub(super) struct Delivery {
-    applied: watch::Receiver<Position>,
-    position: Position,
+    pub(super) applied: watch::Receiver<Position>,
+    pub(super) position: Position,
     /// The end of the lease that the follower had. Any later one comes with the notice.
-    lease_end: Instant,
+    pub(super) lease_end: Instant,
 }
 
 impl Delivery {

@@ -106,7 +106,10 @@ impl Manager {
             let holders = BTreeSet::from_iter(copies.iter().map(|(_, copy)| copy.node));
             let notice = Notice::Bequeath { range: range.clone(), tenancy };
             let tell = |node| self.notify(&mut state.followers, node, notice.clone());
-            (copies, holders.into_iter().filter_map(tell).collect())
+            (
+                copies,
+                holders.into_iter().filter_map(tell).chain(state.feeds.note_end(tenancy)).collect(),
+            )
         };
         self.unlist(copies, deliveries).await;
     }

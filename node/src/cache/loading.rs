@@ -17,7 +17,7 @@ use super::directory::PageCopy;
 use super::forwarding::Forward;
 use super::manager::{Manager, State, retire};
 use super::page::{MAX_PAGE_BYTES, PAGE_BYTES};
-use super::{Content, Extent, Fetched, Grant, Item, Page, Source};
+use super::{Body, Content, Extent, Fetched, Grant, Item, Page, Source};
 use crate::error::Error;
 use crate::pool::Lane;
 use crate::storage::blobs::CHUNK_BYTES;
@@ -43,6 +43,8 @@ struct Miss {
 struct Served {
     answer: Option<(Content, Source)>,
     grant: Option<Grant>,
+    /// The page that answered, as it was at that time.
+    page: Option<Page>,
 }
 
 impl Manager {
@@ -53,15 +55,32 @@ impl Manager {
         item: &Item,
         keep: bool,
     ) -> Result<Fetched, Error> {
-        self.upstream.ready(&item.address).await?;
-        let (reply, served) = oneshot::channel();
-        self.join_load(&mut self.state.lock(), Miss { holder, item: item.clone(), keep, reply });
-        let Served { answer, grant } = served.await.unwrap_or_else(|_| Ok(Served::default()))?;
+        let Served { answer, grant, .. } = self.miss(holder, item, keep).await?;
         let (content, source) = match answer {
             Some(answer) => answer,
             None => self.upstream.read(item).await?,
         };
         Ok(Fetched { content, source, grant })
+    }
+
+    /// The page that knows an item, for a remote group, or else the item alone.
+    pub(crate) async fn export(self: &Arc<Self>, item: &Item) -> Result<Body, Error> {
+        Ok(match self.miss(self.router.node, item, false).await?.page {
+            Some(page) => Body::Page(page),
+            None => Body::Bare(item.clone(), self.upstream.read(item).await?.0),
+        })
+    }
+
+    async fn miss(
+        self: &Arc<Self>,
+        holder: NodeId,
+        item: &Item,
+        keep: bool,
+    ) -> Result<Served, Error> {
+        self.upstream.ready(&item.address).await?;
+        let (reply, served) = oneshot::channel();
+        self.join_load(&mut self.state.lock(), Miss { holder, item: item.clone(), keep, reply });
+        served.await.unwrap_or_else(|_| Ok(Served::default()))
     }
 
     /// Lets a miss wait for its page. One that can have no page is dropped.
@@ -278,7 +297,8 @@ impl Manager {
         let keep = miss.keep && !miss.reply.is_closed();
         let grant = if keep { self.grant(state, page, miss.holder) } else { None };
         let answer = page.get(&miss.item).map(|content| (content, source));
-        let _ = miss.reply.send(Ok(Served { answer, grant }));
+        let page = answer.is_some().then(|| page.clone());
+        let _ = miss.reply.send(Ok(Served { answer, grant, page }));
     }
 
     pub(super) fn grant(&self, state: &mut State, page: &Page, node: NodeId) -> Option<Grant> {

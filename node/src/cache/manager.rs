@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use atoll_placement::{Address, AddressRange, NodeId};
+use atoll_placement::{Address, AddressRange, Member, NodeId};
 use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -15,6 +15,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::directory::{Directory, PageCopy};
+use super::feeds::{FeedCall, FeedRenewal, Feeds};
 use super::followers::{Delivery, Followers};
 use super::inheritance::{Arrival, BEQUEST_LIFETIME, Bequest};
 use super::loading::Load;
@@ -49,6 +50,7 @@ pub(crate) trait Upstream: Send + Sync {
 pub(super) struct State {
     pub(super) directory: Directory,
     pub(super) followers: Followers,
+    pub(super) feeds: Feeds,
     /// How many writes of each key are under way. No page is granted that knows these keys.
     pub(super) writing: BTreeMap<Address, u32>,
     pub(super) loads: BTreeMap<Item, Load>,
@@ -83,6 +85,7 @@ impl Manager {
         let state = State {
             directory: Directory::default(),
             followers: Followers::default(),
+            feeds: Feeds::default(),
             writing: BTreeMap::new(),
             loads: BTreeMap::new(),
             bequests: Vec::new(),
@@ -103,53 +106,58 @@ impl Manager {
         }
     }
 
-    /// Runs a write of a key once no copy can show its old value, and until it is done lets no
-    /// new copy know the key. `published` gives the key's content afterwards, if that is at hand.
+    /// Runs a write of keys once no copy can show their old values, and until it is done lets no
+    /// new copy know them. `published` gives a key's content afterwards, if that is at hand.
     ///
     /// The future must run to its end.
     pub(crate) async fn write<T>(
         &self,
-        address: &Address,
+        addresses: &[&Address],
         write: impl Future<Output = T>,
-        published: impl FnOnce() -> Option<Content>,
+        published: impl Fn(&Address) -> Option<Content>,
     ) -> T {
-        let item = Item::object(address.clone());
-        for delivery in self.begin_write(&item) {
+        let item = |address: &Address| Item::object(address.clone());
+        for delivery in Vec::from_iter(addresses.iter().flat_map(|a| self.begin_write(&item(a)))) {
             delivery.done().await;
         }
         let result = write.await;
-
-        let state = &mut *self.state.lock();
-        if let Some(writers @ 2..) = state.writing.get_mut(address) {
-            *writers -= 1;
-            return result;
-        }
-        state.writing.remove(address);
-        if let Some((page, entry)) = state.directory.page_at(&item)
-            && entry.is_held_by(self.router.node)
-            && let Some(content) = published()
-        {
-            self.local.change(|holder| holder.fill(page, &address.key, content));
+        for address in addresses {
+            self.end_write(&item(address), &published);
         }
         result
     }
 
+    fn end_write(&self, item: &Item, published: impl Fn(&Address) -> Option<Content>) {
+        let (state, address) = (&mut *self.state.lock(), &item.address);
+        if let Some(writers @ 2..) = state.writing.get_mut(address) {
+            *writers -= 1;
+            return;
+        }
+        state.writing.remove(address);
+        if let Some((page, entry)) = state.directory.page_at(item)
+            && entry.is_held_by(self.router.node)
+            && let Some(content) = published(address)
+        {
+            self.local.change(|holder| holder.fill(page, &address.key, content));
+        }
+    }
+
     fn begin_write(&self, item: &Item) -> Vec<Delivery> {
-        let State { directory, followers, writing, loads, arrivals, .. } = &mut *self.state.lock();
+        let State { directory, followers, feeds, writing, loads, arrivals, .. } =
+            &mut *self.state.lock();
         *writing.entry(item.address.clone()).or_default() += 1;
         arrivals.retain_mut(|arrival| arrival.note_write(&item.address));
         directory.note_write(item);
-        let Some((page, entry)) = directory.page_at(item) else { return Vec::new() };
+        let mut deliveries = Vec::from_iter(feeds.note_write(&item.address));
+        let Some((page, entry)) = directory.page_at(item) else { return deliveries };
         let key = &item.address.key;
         if let Some(load) = loads.get_mut(page) {
             load.written.insert(key.clone());
         }
         let notice = Notice::Changed { page: page.clone(), key: key.clone() };
-        entry
-            .copies
-            .iter()
-            .filter_map(|copy| self.notify(followers, copy.node, notice.clone()))
-            .collect()
+        let tell = |copy: &PageCopy| self.notify(followers, copy.node, notice.clone());
+        deliveries.extend(entry.copies.iter().filter_map(tell));
+        deliveries
     }
 
     /// Sends a notice. This node's own holder applies it at once.
@@ -185,6 +193,31 @@ impl Manager {
         let lease_end = self.lease.end();
         let notices = self.state.lock().followers.renew(holder, lease_end, Instant::now());
         Renewal { notices, lease: lease_end.saturating_duration_since(asked) }
+    }
+
+    /// The same for a member of a remote group.
+    pub(crate) async fn feed(&self, call: &FeedCall) -> FeedRenewal {
+        let asked = Instant::now();
+        let news = {
+            let mut state = self.state.lock();
+            state.feeds.hear(call, asked).map(Notify::notified_owned)
+        };
+        if let Some(news) = news {
+            let _ = timeout(self.router.timing.renewal(), news).await;
+        }
+        let lease_end = self.lease.end();
+        self.state.lock().feeds.renew(call, asked, lease_end, Instant::now())
+    }
+
+    /// Has a remote group told of every later write in an address's directory. Returns the position
+    /// before those, and whether the key is being written.
+    pub(crate) fn mark(&self, group: &str, address: &Address) -> (Position, bool) {
+        let state = &mut *self.state.lock();
+        (state.feeds.mark(group, address, Instant::now()), state.writing.contains_key(address))
+    }
+
+    pub(crate) fn remote_members(&self) -> Vec<Member> {
+        self.state.lock().feeds.members(Instant::now())
     }
 
     /// Takes a holder's word that it will never answer from a page again.
@@ -227,9 +260,10 @@ impl Manager {
         loop {
             let crowded = timeout(lease, self.crowded.notified()).await.is_ok();
             let copies = {
-                let State { directory, followers, bequests, .. } = &mut *self.state.lock();
+                let State { directory, followers, feeds, bequests, .. } = &mut *self.state.lock();
                 bequests.retain(|bequest| bequest.made_at.elapsed() < BEQUEST_LIFETIME);
                 if let Some(cutoff) = Instant::now().checked_sub(lease * 2) {
+                    feeds.forget_silent(cutoff);
                     followers
                         .forget_silent(cutoff)
                         .into_iter()

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use atoll_placement::{AddressRange, Tenancy};
+use atoll_placement::{Address, AddressRange, Tenancy};
 use bytes::Bytes;
 
 use super::{Content, Item, Page};
@@ -18,6 +18,8 @@ pub(crate) enum Source {
     Local,
     Peer,
     Volume,
+    /// Over the link of a remote group.
+    Home,
 }
 
 /// A page that was current at `position`, when its manager listed the receiver as a holder.
@@ -67,4 +69,54 @@ pub(crate) struct Holding {
     pub(crate) position: Position,
     /// How many reads it answered.
     pub(crate) uses: u32,
+}
+
+/// A place among the notices that an owner has for a remote group.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stamp {
+    pub(crate) tenancy: Tenancy,
+    /// Every write that the content lacks has a notice after this.
+    pub(crate) since: Position,
+    /// No write that it has comes with a notice after this.
+    pub(crate) through: Position,
+}
+
+/// What a remote group gets for a miss, and what its members pass on.
+#[derive(Clone, Debug)]
+pub(crate) struct Parcel {
+    pub(crate) stamp: Stamp,
+    pub(crate) body: Body,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Body {
+    Page(Page),
+    /// An item that may not be kept, since it is being written.
+    Bare(Item, Content),
+}
+
+impl Parcel {
+    /// What it knows of an item, if anything.
+    pub(crate) fn get(&self, item: &Item) -> Option<Content> {
+        match &self.body {
+            Body::Page(page) => page.get(item),
+            Body::Bare(own, content) => (own == item).then(|| content.clone()),
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> usize {
+        match &self.body {
+            Body::Page(page) => page.heap_bytes(),
+            Body::Bare(_, content) => content.as_ref().map_or(0, Bytes::len),
+        }
+    }
+}
+
+/// What a write from a remote group has left of a key.
+#[derive(Clone, Debug)]
+pub(crate) struct Update {
+    pub(crate) address: Address,
+    pub(crate) stamp: Stamp,
+    /// Unset if another write has followed.
+    pub(crate) content: Option<Content>,
 }

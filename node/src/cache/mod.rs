@@ -8,11 +8,12 @@
 //!   with every notice so far.
 //! - A write goes ahead only when each holder has applied its notice or has lost that lease.
 //!
-//! The rules are plain structs ([`holder`], [`directory`], [`followers`], [`lottery`]). The other
+//! The rules are plain structs ([`holder`], [`directory`], [`followers`], [`feeds`], [`lottery`]). The other
 //! modules move their messages.
 
 mod directory;
 mod eviction;
+mod feeds;
 mod followers;
 mod following;
 mod forwarding;
@@ -26,14 +27,18 @@ mod page;
 
 use std::sync::Arc;
 
+use atoll_placement::{Address, NodeId};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+pub(crate) use self::feeds::{FeedCall, FeedNotice, FeedRenewal};
 use self::holder::Holder;
-pub(crate) use self::holder::keepable_bytes;
+pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, keepable_bytes};
 pub(crate) use self::inheritance::Bequeathed;
 pub(crate) use self::manager::{Manager, Upstream};
-pub(crate) use self::messages::{Fetched, Grant, Holding, Notice, Position, Renewal, Source};
+pub(crate) use self::messages::{
+    Body, Fetched, Grant, Holding, Notice, Parcel, Position, Renewal, Source, Stamp, Update,
+};
 pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page};
 use crate::budget::Budget;
 use crate::error::Error;
@@ -41,10 +46,9 @@ use crate::lease::Lease;
 use crate::metrics::NodeMetrics;
 use crate::pool::Pool;
 use crate::router::{Route, Router};
-use atoll_placement::NodeId;
 
 /// What a miss is taken to need. Most need less, and a page of one large object twice as much.
-const MISS_BYTES: usize = 64 << 10;
+pub(crate) const MISS_BYTES: usize = 64 << 10;
 
 /// A node's pages, and the signal that wakes its evictor.
 struct LocalPages {
@@ -122,6 +126,22 @@ impl Cache {
             Ok((fetched.content, fetched.source))
         };
         self.router.at_owner(&item.address, fetch).await
+    }
+
+    /// Whether `is_expected` accepts the content of each object, all at one instant and from this
+    /// node's memory. It gets the index of the address.
+    pub(crate) fn holds_all<'a>(
+        &self,
+        addresses: impl IntoIterator<Item = &'a Address>,
+        is_expected: impl Fn(usize, Content) -> bool,
+    ) -> bool {
+        // No write of a page that is under a lease goes ahead while its holder is locked.
+        let holder = self.local.holder.lock();
+        addresses.into_iter().enumerate().all(|(index, address)| {
+            holder
+                .peek(&Item::object(address.clone()))
+                .is_some_and(|content| is_expected(index, content))
+        })
     }
 
     /// Keeps a page, if it is still current and there is room. Returns the room that is left.

@@ -310,8 +310,8 @@ impl Probed for Coordinator {
 }
 
 impl Inspected for Coordinator {
-    fn control(&self) -> &Control {
-        &self.control
+    fn credentials(&self) -> &Credentials {
+        &self.control.credentials
     }
 
     fn table(&self) -> Arc<Table> {

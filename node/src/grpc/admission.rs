@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use atoll_api::headers;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_BATCH_KEYS, MAX_PIECE_BYTES};
-use atoll_placement::{Address, MAX_KEY_BYTES};
+use atoll_placement::{Address, MAX_KEY_BYTES, NodeId};
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
@@ -14,8 +14,10 @@ use futures::{StreamExt, stream};
 use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
-use crate::Node;
-use crate::pool::Reservation;
+use crate::lease::Timing;
+use crate::metrics::NodeMetrics;
+use crate::pool::{Lane, Pool, Reservation};
+use crate::{Node, RemoteNode};
 
 /// The largest piece of a value, with attributes, key and framing.
 pub(super) const MAX_MESSAGE_BYTES: usize = (MAX_PIECE_BYTES + 8 * MAX_ATTRIBUTE_BYTES) as usize;
@@ -25,50 +27,124 @@ const PREFIX_BYTES: usize = 5;
 const KEY_FIELD_BYTES: usize = MAX_KEY_BYTES + 3;
 /// What a call takes beside its message.
 const CALL_BYTES: usize = 2 << 10;
-const METHODS: [&str; 8] =
-    ["Get", "GetStream", "Stat", "BatchGet", "List", "Put", "PutStream", "Delete"];
+const METHODS: [&str; 13] = [
+    "Get",
+    "GetStream",
+    "Stat",
+    "BatchGet",
+    "List",
+    "Put",
+    "PutStream",
+    "Delete",
+    "Commit",
+    "Watch",
+    "Acquire",
+    "Renew",
+    "Release",
+];
+/// A remote group's write, on its way through a home node.
+const RELAYED_WRITE: &str = "/atoll.internal.v1.Home/Write";
 
-pub(super) async fn admit(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
-    let method = request.uri().path().strip_prefix("/atoll.v1.Objects/");
+/// A node at home or in a remote group.
+pub(super) trait Gate: Send + Sync + 'static {
+    fn parts(&self) -> (NodeId, Timing, &Pool, &NodeMetrics);
+
+    fn lane(&self, address: &Address) -> Lane;
+
+    /// Refuses a call that is meant for another volume.
+    fn check_volume(&self, meant: Option<&str>) -> Result<(), Status>;
+
+    /// That of the routes which it gives to clients.
+    fn table_version(&self) -> u64;
+}
+
+impl Gate for Node {
+    fn parts(&self) -> (NodeId, Timing, &Pool, &NodeMetrics) {
+        (self.id(), self.router.timing, &self.intake, &self.metrics)
+    }
+
+    fn lane(&self, address: &Address) -> Lane {
+        self.router.lane(address)
+    }
+
+    fn check_volume(&self, meant: Option<&str>) -> Result<(), Status> {
+        self.control.check_volume(meant)
+    }
+
+    fn table_version(&self) -> u64 {
+        self.router.tables.version()
+    }
+}
+
+impl Gate for RemoteNode {
+    fn parts(&self) -> (NodeId, Timing, &Pool, &NodeMetrics) {
+        (self.member.id, self.timing, &self.intake, &self.metrics)
+    }
+
+    fn lane(&self, address: &Address) -> Lane {
+        self.lane(address)
+    }
+
+    /// Only a caller that means an owner names a volume.
+    fn check_volume(&self, meant: Option<&str>) -> Result<(), Status> {
+        meant.map_or(Ok(()), |_| {
+            Err(Status::unavailable("this address now belongs to a remote group"))
+        })
+    }
+
+    fn table_version(&self) -> u64 {
+        0
+    }
+}
+
+pub(super) async fn admit<G: Gate>(
+    State(node): State<Arc<G>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let path = request.uri().path();
+    let method = ["/atoll.v1.Objects/", "/atoll.v1.Locks/"]
+        .iter()
+        .find_map(|service| path.strip_prefix(service));
     let method = METHODS.into_iter().find(|known| Some(*known) == method);
+    let (.., metrics) = node.parts();
     let began = Instant::now();
-    let mut response = call(&node, method, request, next).await.unwrap_or_else(Status::into_http);
+    let mut response = call(&*node, method, request, next).await.unwrap_or_else(Status::into_http);
     if let Some(method) = method {
-        node.metrics
-            .request_seconds
-            .with_label_values(&[method])
-            .observe(began.elapsed().as_secs_f64());
+        metrics.request_seconds.with_label_values(&[method]).observe(began.elapsed().as_secs_f64());
         let code = response
             .headers()
             .get(Status::GRPC_STATUS)
             .map(|code| Code::from_bytes(code.as_bytes()));
         if matches!(code, Some(Code::Unavailable | Code::DataLoss)) {
-            node.metrics.request_failures.inc();
+            metrics.request_failures.inc();
         }
     }
-    response.headers_mut().insert(headers::TABLE_VERSION, node.router.tables.version().into());
+    response.headers_mut().insert(headers::TABLE_VERSION, node.table_version().into());
     response
 }
 
 async fn call(
-    node: &Node,
+    node: &impl Gate,
     method: Option<&str>,
     request: Request,
     next: Next,
 ) -> Result<Response, Status> {
-    node.control.check_volume(header(&request, headers::VOLUME))?;
-    if header(&request, headers::NODE).is_some_and(|meant| meant.parse() != Ok(node.id().0)) {
+    let (id, timing, ..) = node.parts();
+    node.check_volume(header(&request, headers::VOLUME))?;
+    if header(&request, headers::NODE).is_some_and(|meant| meant.parse() != Ok(id.0)) {
         return Err(Status::unavailable("the key's owner has restarted"));
     }
-    if !matches!(method, Some("Put" | "BatchGet")) {
+    let has_key_first = matches!(method, Some("Put" | "BatchGet"));
+    if !has_key_first && method != Some("Commit") && request.uri().path() != RELAYED_WRITE {
         return Ok(next.run(request).await);
     }
     // The limit keeps a caller that never sends its message from holding the memory.
-    let limit = node.router.timing.request();
+    let limit = timing.request();
     let busy =
         |_| Status::unavailable("the node has had no memory for this request; it is overloaded");
     let (request, _room) =
-        timeout(limit, reserve_for_message(node, request)).await.map_err(busy)??;
+        timeout(limit, reserve_for_message(node, request, has_key_first)).await.map_err(busy)??;
     let late = |_| Status::unavailable("the request did not finish in time");
     timeout(limit * 3, next.run(request)).await.map_err(late)
 }
@@ -80,8 +156,9 @@ fn header<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
 /// Reads just the length and the key of a message, and waits for that much memory. Flow control
 /// keeps the rest with the sender until then, which is how writers are slowed.
 async fn reserve_for_message(
-    node: &Node,
+    node: &impl Gate,
     request: Request,
+    has_key_first: bool,
 ) -> Result<(Request, Reservation), Status> {
     let (parts, body) = request.into_parts();
     let mut frames = body.into_data_stream();
@@ -99,13 +176,14 @@ async fn reserve_for_message(
     let length = (&head[1..]).get_u32() as usize;
     if length > MAX_MESSAGE_BYTES {
         return Err(Status::invalid_argument(format!(
-            "the message has {length} bytes; the limit is {MAX_PIECE_BYTES} bytes (1 MiB) for a value in Put, \
-             beyond which PutStream takes it, and {MAX_BATCH_KEYS} keys for a batch"
+            "the message has {length} bytes; the limit is {MAX_PIECE_BYTES} bytes (1 MiB) for a transaction, \
+             or for a value in Put, beyond which PutStream takes it, and {MAX_BATCH_KEYS} keys for a batch"
         )));
     }
     read_up_to(&mut head, PREFIX_BYTES + length.min(KEY_FIELD_BYTES)).await?;
-    let lane = first_key(&head[PREFIX_BYTES..]).map(|address| node.router.lane(&address));
-    let room = node.intake.reserve(lane.unwrap_or_default(), length + CALL_BYTES).await;
+    let key = first_key(&head[PREFIX_BYTES..]).filter(|_| has_key_first);
+    let ((_, _, intake, _), lane) = (node.parts(), key.map(|address| node.lane(&address)));
+    let room = intake.reserve(lane.unwrap_or_default(), length + CALL_BYTES).await;
     let body = Body::from_stream(stream::iter([Ok(head)]).chain(frames));
     Ok((Request::from_parts(parts, body), room))
 }

@@ -40,7 +40,7 @@ impl cluster_server::Cluster for Api<Node> {
         // With a volume that fails, the table at hand is the best there is.
         let _ = timeout(router.timing.heartbeat(), router.tables.catch_up(u64::MAX)).await;
         let table = router.tables.current();
-        let (coordinators, nodes) = tokio::join!(
+        let (coordinators, mut nodes) = tokio::join!(
             join_all(
                 table
                     .coordinators
@@ -49,6 +49,21 @@ impl cluster_server::Cluster for Api<Node> {
             ),
             join_all(table.members.iter().map(|member| self.node_status(&table, member))),
         );
+        // They are not asked, since no call need cross the link in that direction.
+        nodes.extend(self.0.cache.manager.remote_members().into_iter().map(|member| {
+            let Contact { name, grpc, metrics, pid } = member.contact;
+            NodeStatus {
+                name,
+                group: member.group,
+                ready: true,
+                pid,
+                grpc,
+                metrics,
+                remote: true,
+                ..NodeStatus::default()
+            }
+        }));
+        nodes.sort_by(|a, b| a.name.cmp(&b.name));
         Ok(StatusResponse { table_version: table.version, coordinators, nodes }.into())
     }
 
@@ -101,6 +116,7 @@ impl Api<Node> {
             metrics,
             problem,
             draining: drain.is_some(),
+            remote: false,
         }
     }
 

@@ -29,7 +29,7 @@ const INSPECT_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A process that can say how it is.
 pub(crate) trait Inspected: Send + Sync + 'static {
-    fn control(&self) -> &Control;
+    fn credentials(&self) -> &Credentials;
 
     fn table(&self) -> Arc<Table>;
 
@@ -41,7 +41,7 @@ pub(crate) struct Control {
     pub(crate) volume: VolumeId,
     volume_header: String,
     pub(super) dialer: Dialer,
-    pub(super) credentials: Credentials,
+    pub(crate) credentials: Credentials,
     timing: Timing,
     /// By name, so that a process that moves leaves nothing behind.
     channels: Mutex<HashMap<String, (String, Channel)>>,

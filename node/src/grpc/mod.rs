@@ -2,48 +2,67 @@
 
 mod admission;
 mod cluster;
+mod commit;
 mod control;
 mod drain;
 mod guard;
+mod home;
+mod locks;
 mod objects;
 mod peer_client;
 mod peer_service;
+mod reads;
+mod remote;
+mod watch;
 mod wire;
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_api::internal::buddy_server::BuddyServer;
 use atoll_api::internal::coordinator_server::CoordinatorServer;
+use atoll_api::internal::exporter_server::ExporterServer;
+use atoll_api::internal::home_server::HomeServer;
 use atoll_api::internal::node_server::NodeServer;
 use atoll_api::internal::peer_server::PeerServer;
 use atoll_api::internal::process_server::ProcessServer;
 use atoll_api::net::{self, Connection};
-use atoll_api::v1::cluster_server::ClusterServer;
+use atoll_api::v1::cluster_server::{self, ClusterServer};
+use atoll_api::v1::locks_server::{self, LocksServer};
 use atoll_api::v1::objects_server::{self, ObjectsServer};
+use atoll_placement::Address;
 use axum::middleware::from_fn_with_state;
 use futures::Stream;
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::Server;
 use tonic::transport::server::Connected;
+use tonic::{Response, Status};
 use tonic_health::ServingStatus;
 
 pub(crate) use self::control::{Control, Inspected};
 pub(crate) use self::peer_client::Peer;
+pub(crate) use self::remote::Buddy;
+pub(crate) use self::wire::{misses_to_wire, try_convert_all};
+use crate::error::Error;
 use crate::probes::Probed;
-use crate::{Coordinator, Node, Stopped};
+use crate::{Coordinator, Node, RemoteNode, Stopped};
 
 /// How often the health service is brought up to date.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
 /// A connection whose other end has vanished is closed after twice this.
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
+/// A stream whose client moves nothing for this long is ended, since it holds memory.
+const STALL: Duration = Duration::from_secs(30);
+
+type Reply<T> = Result<Response<T>, Status>;
 
 /// The services of a node or a coordinator.
 struct Api<P>(Arc<P>);
 
 /// Ends a server without breaking a call.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Shutdown {
     asked: CancellationToken,
     done: CancellationToken,
@@ -61,6 +80,36 @@ pub(crate) async fn serve_node<C: Connection + Connected>(
     node: Arc<Node>,
     incoming: impl Stream<Item = io::Result<C>>,
 ) -> Stopped {
+    let routes = Routes::new(NodeServer::new(Api(node.clone())))
+        .add_service(PeerServer::new(Api(node.clone())))
+        .add_service(HomeServer::new(Api(node.clone())))
+        .add_service(ExporterServer::new(Api(node.clone())));
+    serve_clients(node.clone(), routes, incoming, &node.server).await
+}
+
+pub(crate) async fn serve_remote<C: Connection + Connected>(
+    node: Arc<RemoteNode>,
+    incoming: impl Stream<Item = io::Result<C>>,
+) -> Stopped {
+    serve_clients(
+        node.clone(),
+        Routes::new(BuddyServer::new(Api(node.clone()))),
+        incoming,
+        &node.server,
+    )
+    .await
+}
+
+/// Adds what every node serves.
+async fn serve_clients<N: Probed + Inspected + admission::Gate, C: Connection + Connected>(
+    node: Arc<N>,
+    routes: Routes,
+    incoming: impl Stream<Item = io::Result<C>>,
+    shutdown: &Shutdown,
+) -> Stopped
+where
+    Api<N>: objects_server::Objects + locks_server::Locks + cluster_server::Cluster,
+{
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(atoll_api::PUBLIC_DESCRIPTORS)
@@ -68,16 +117,16 @@ pub(crate) async fn serve_node<C: Connection + Connected>(
     };
     let objects = ObjectsServer::new(Api(node.clone()))
         .max_decoding_message_size(admission::MAX_MESSAGE_BYTES);
-    let routes = Routes::new(objects)
+    let routes = routes
+        .add_service(objects)
+        .add_service(LocksServer::new(Api(node.clone())))
         .add_service(ClusterServer::new(Api(node.clone())))
-        .add_service(NodeServer::new(Api(node.clone())))
-        .add_service(PeerServer::new(Api(node.clone())))
         .add_service(reflection().build_v1().expect("the descriptors are built in"))
         .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));
     let routes =
-        routes.into_axum_router().layer(from_fn_with_state(node.clone(), admission::admit));
-    let health_names = ["", objects_server::SERVICE_NAME];
-    serve(node.clone(), routes.into(), &health_names, incoming, &node.server).await
+        routes.into_axum_router().layer(from_fn_with_state(node.clone(), admission::admit::<N>));
+    let health_names = ["", objects_server::SERVICE_NAME, locks_server::SERVICE_NAME];
+    serve(node, routes.into(), &health_names, incoming, shutdown).await
 }
 
 pub(crate) async fn serve_coordinator<C: Connection + Connected>(
@@ -112,7 +161,7 @@ async fn serve<P: Probed + Inspected, C: Connection + Connected>(
     };
     let mut routes =
         routes.add_service(health).add_service(ProcessServer::new(Api(process.clone())));
-    let credentials = process.control().credentials.clone();
+    let credentials = process.credentials().clone();
     if credentials.are_required() {
         routes =
             routes.into_axum_router().layer(from_fn_with_state(credentials, guard::check)).into();
@@ -140,4 +189,8 @@ async fn serve<P: Probed + Inspected, C: Connection + Connected>(
     Stopped::Server(
         result.map_or_else(|e| atoll_api::describe(&e), |()| "no more connections".into()),
     )
+}
+
+fn address(key: &[u8]) -> Result<Address, Error> {
+    Ok(Address::of(key)?)
 }

@@ -1,80 +1,41 @@
 //! The `Objects` service.
 
-use std::ops::Range;
-use std::sync::Arc;
-use std::time::Duration;
-
 use atoll_api::internal::{self as wire, Record};
-use atoll_api::limits::{self, MAX_BATCH_KEYS, MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
+use atoll_api::limits::{self, MAX_BATCH_KEYS};
 use atoll_api::v1::batch_get_response::{Entry, entry};
 use atoll_api::v1::put_stream_request::{Header, Part};
 use atoll_api::v1::{
-    BatchGetRequest, BatchGetResponse, DeleteRequest, DeleteResponse, GetRequest,
-    GetStreamResponse, ListRequest, ListResponse, Object, ObjectInfo, PutRequest, PutResponse,
-    PutStreamRequest, StatRequest, objects_server,
+    BatchGetRequest, BatchGetResponse, CommitRequest, CommitResponse, DeleteRequest,
+    DeleteResponse, GetRequest, ListRequest, ListResponse, Object, ObjectInfo, PutRequest,
+    PutResponse, PutStreamRequest, StatRequest, WatchRequest, objects_server,
 };
 use atoll_api::{headers, net};
-use atoll_placement::{Address, Listing};
+use atoll_placement::Listing;
 use bytes::Bytes;
-use futures::{TryStreamExt, stream};
+use futures::stream;
 use prost::Message;
-use tokio::sync::mpsc;
 use tokio::time::timeout;
-use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Status, Streaming};
 
-use super::Api;
+use super::{Api, Reply, STALL, address, commit, reads, watch};
 use crate::Node;
-use crate::cache::Source;
 use crate::error::Error;
-use crate::objects::{BatchEntry, Found, Outcome, info_of};
-
-/// A stream whose client moves nothing for this long is ended, since it holds memory.
-const STALL: Duration = Duration::from_secs(30);
-
-type Reply<T> = Result<Response<T>, Status>;
-type Pieces = mpsc::Sender<Result<GetStreamResponse, Status>>;
-
-/// An object that a read has found, and the part of its value that was asked for.
-struct Reading {
-    address: Address,
-    record: Record,
-    info: ObjectInfo,
-    range: Range<u64>,
-    source: Source,
-}
+use crate::objects::{BatchEntry, Outcome, info_of};
 
 #[tonic::async_trait]
 impl objects_server::Objects for Api<Node> {
     async fn get(&self, request: Request<GetRequest>) -> Reply<Object> {
-        let Reading { address, record, info, range, source } =
-            self.begin_read(request.into_inner()).await?;
-        let length = range.end - range.start;
-        if length > MAX_PIECE_BYTES {
-            return Err(Status::out_of_range(format!(
-                "that is {length} bytes, and Get returns up to {MAX_PIECE_BYTES}; use GetStream or a range"
-            )));
-        }
-        let (value, value_source) = self.0.objects.read_range(&address, &record, range).await?;
-        self.0.metrics.count_read(source.max(value_source));
-        Ok(Object { info: Some(info), value }.into())
+        reads::get(&self.0.objects.reader, request.into_inner()).await
     }
 
-    type GetStreamStream = ReceiverStream<Result<GetStreamResponse, Status>>;
+    type GetStreamStream = reads::Pieces;
 
     async fn get_stream(&self, request: Request<GetRequest>) -> Reply<Self::GetStreamStream> {
-        let reading = self.begin_read(request.into_inner()).await?;
-        let (sender, receiver) = mpsc::channel(1);
-        tokio::spawn(send_pieces(self.0.clone(), reading, sender));
-        Ok(ReceiverStream::new(receiver).into())
+        reads::get_stream(self.0.objects.reader.clone(), request.into_inner()).await
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<ObjectInfo> {
-        let reading = self
-            .begin_read(GetRequest { key: request.into_inner().key, ..Default::default() })
-            .await?;
-        self.0.metrics.count_read(reading.source);
-        Ok(reading.info.into())
+        reads::stat(&self.0.objects.reader, request.into_inner().key).await
     }
 
     async fn batch_get(&self, request: Request<BatchGetRequest>) -> Reply<BatchGetResponse> {
@@ -82,15 +43,14 @@ impl objects_server::Objects for Api<Node> {
         limits::check_batch(keys.len()).map_err(Error::from)?;
         let addresses = keys.iter().map(|key| address(key)).collect::<Result<Vec<_>, _>>()?;
         let entries = self.0.objects.batch_get(&addresses).await?.into_iter().zip(keys);
-        let entry = |(entry, key)| Entry {
-            result: match entry {
-                BatchEntry::Absent => None,
-                BatchEntry::Omitted => Some(entry::Result::Omitted(true)),
-                BatchEntry::Present(record) => Some(entry::Result::Object(Object {
-                    info: Some(info_of(key, &record)),
-                    value: record.value,
-                })),
-            },
+        let entry = |(entry, key): (BatchEntry, _)| {
+            let omitted = entry.is_omitted().then_some(entry::Result::Omitted(true));
+            let object =
+                |record: Record| Object { info: Some(info_of(key, &record)), value: record.value };
+            Entry {
+                result: entry.record.map(object).map(entry::Result::Object).or(omitted),
+                version: entry.version,
+            }
         };
         Ok(BatchGetResponse { entries: entries.map(entry).collect() }.into())
     }
@@ -155,48 +115,21 @@ impl objects_server::Objects for Api<Node> {
             other => Err(refusal(other)),
         }
     }
-}
 
-impl Api<Node> {
-    async fn begin_read(&self, request: GetRequest) -> Result<Reading, Status> {
-        let address = address(&request.key)?;
-        let Found { record, source } = self.0.objects.find(&address).await?;
-        let Some(record) = record else {
-            self.0.metrics.count_read(source);
-            return Err(Status::not_found("there is no such object"));
-        };
-        let info = info_of(request.key, &record);
-        let end = request.length.map_or(u64::MAX, |length| request.offset.saturating_add(length));
-        let range = request.offset.min(info.size)..end.min(info.size);
-        Ok(Reading { address, record, info, range, source })
+    async fn commit(&self, request: Request<CommitRequest>) -> Reply<CommitResponse> {
+        commit::commit(&self.0.objects, request.into_inner()).await
+    }
+
+    type WatchStream = watch::Changes;
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
+        watch::watch(self.0.clone(), request.into_inner())
     }
 }
 
-async fn send_pieces(node: Arc<Node>, reading: Reading, pieces: Pieces) {
-    let Reading { address, record, info, range, mut source } = reading;
-    let send = async |info, piece| {
-        let sent = pieces.send_timeout(Ok(GetStreamResponse { info, piece }), STALL).await;
-        sent.map_err(|_| Error::Unavailable("the client has stopped reading".into()))
-    };
-    let send_all = async {
-        send(Some(info), Bytes::new()).await?;
-        let mut parts = std::pin::pin!(node.objects.stream_range(&address, &record, range)?);
-        while let Some(mut part) = parts.try_next().await? {
-            source = source.max(part.source);
-            while !part.bytes.is_empty() {
-                send(None, part.bytes.split_to(part.bytes.len().min(STREAM_PIECE_BYTES))).await?;
-            }
-        }
-        Ok::<_, Error>(())
-    };
-    match send_all.await {
-        Ok(()) => node.metrics.count_read(source),
-        // However long it takes, so that a stream that was cut short never ends like a whole one.
-        Err(error) => _ = pieces.send(Err(error.into())).await,
-    }
-}
-
-async fn next_part(parts: &mut Streaming<PutStreamRequest>) -> Result<Option<Part>, Error> {
+pub(super) async fn next_part(
+    parts: &mut Streaming<PutStreamRequest>,
+) -> Result<Option<Part>, Error> {
     match timeout(STALL, parts.message()).await {
         Ok(Ok(message)) => Ok(message.map(|m| m.part.unwrap_or(Part::Piece(Bytes::new())))),
         Ok(Err(status)) if net::is_transport_failure(&status) => {
@@ -209,10 +142,6 @@ async fn next_part(parts: &mut Streaming<PutStreamRequest>) -> Result<Option<Par
     }
 }
 
-fn address(key: &[u8]) -> Result<Address, Error> {
-    Ok(Address::of(key)?)
-}
-
 fn written(outcome: Outcome) -> Reply<PutResponse> {
     match outcome {
         Outcome::Written { version } => Ok(PutResponse { version }.into()),
@@ -222,7 +151,7 @@ fn written(outcome: Outcome) -> Reply<PutResponse> {
 
 fn refusal(outcome: Outcome) -> Status {
     let Outcome::Conflict { version } = outcome else {
-        return Status::invalid_argument("the request id was used for another kind of write");
+        return Error::reused_request_id().into();
     };
     let mut status = Status::failed_precondition(match version {
         0 => "the condition does not hold: there is no such object".to_owned(),

@@ -3,19 +3,21 @@
 use atoll_api::headers;
 use atoll_api::internal::{self as wire, fetch_response::Answer, peer_server};
 use atoll_placement::{Listing, NodeId};
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response};
 
-use super::Api;
-use super::wire::{convert_all, notice_to_wire, optional, required, try_convert_all};
+use super::wire::{
+    convert_all, lock_from_wire, notice_to_wire, optional, part_from_wire, required,
+    try_convert_all,
+};
+use super::{Api, Reply};
 use crate::Node;
 use crate::cache::{Fetched, Item, Position, Source};
 use crate::error::Error;
-
-type Reply<T> = Result<Response<T>, Status>;
+use crate::objects::LockState;
 
 impl Api<Node> {
     /// The message of a call to an owner. The caller may know before we do that we are one.
-    async fn as_owner<T>(&self, request: Request<T>) -> Result<T, Error> {
+    pub(super) async fn as_owner<T>(&self, request: Request<T>) -> Result<T, Error> {
         let version = headers::number(request.metadata(), headers::TABLE_VERSION).unwrap_or(0);
         self.0.router.tables.catch_up(version).await?;
         Ok(request.into_inner())
@@ -35,6 +37,44 @@ impl peer_server::Peer for Api<Node> {
         let range = request.range.unwrap_or_default().into();
         let listed = self.0.owner.scan(&listing, range, request.limit as usize).await?;
         Ok(wire::ScanResponse { objects: listed.objects, next: listed.next.map(Into::into) }.into())
+    }
+
+    async fn hold(&self, request: Request<wire::HoldRequest>) -> Reply<wire::Verdict> {
+        let verdict = match part_from_wire(self.as_owner(request).await?)? {
+            (Some(id), part) => self.0.owner.hold(id, part).await,
+            (None, whole) => self.0.owner.commit_alone(whole).await,
+        };
+        Ok(Response::new(verdict?.into()))
+    }
+
+    async fn advance(
+        &self,
+        request: Request<wire::AdvanceRequest>,
+    ) -> Reply<wire::AdvanceResponse> {
+        let (step, id) =
+            (request.get_ref().step().into(), request.into_inner().transaction.try_into()?);
+        Ok(wire::AdvanceResponse { outcomes: convert_all(self.0.owner.advance(id, step).await?) }
+            .into())
+    }
+
+    async fn lock(&self, request: Request<wire::LockRequest>) -> Reply<wire::LockResponse> {
+        let (address, step) = lock_from_wire(self.as_owner(request).await?)?;
+        let LockState { token, queue } = self.0.owner.lock(address, step).await?;
+        Ok(wire::LockResponse { token, queue }.into())
+    }
+
+    async fn changes(
+        &self,
+        request: Request<wire::ChangesRequest>,
+    ) -> Reply<wire::ChangesResponse> {
+        let wire::ChangesRequest { tenancy, range, directory, recursive, after } =
+            self.as_owner(request).await?;
+        let listing = Listing::new(&directory, recursive).map_err(Error::from)?;
+        let (tenancy, range) =
+            (tenancy.unwrap_or_default().into(), range.unwrap_or_default().into());
+        Ok(Response::new(
+            self.0.owner.changes(tenancy, &range, &listing, optional(after)?).await?.into(),
+        ))
     }
 
     async fn fetch(&self, request: Request<wire::FetchRequest>) -> Reply<wire::FetchResponse> {

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use atoll_placement::{Address, AddressRange, BucketId};
+use atoll_placement::{Address, AddressRange, BucketId, Tenancy};
 use bytes::Bytes;
-use tokio::sync::{RwLock, watch};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock, watch};
 use tokio::time::timeout;
 
+use super::claims::Claims;
+use super::locks::Timers;
 use crate::cache::{Content, Item, Source, Upstream};
 use crate::error::Error;
 use crate::router::Router;
@@ -18,11 +20,49 @@ use crate::storage::{StorageError, Volume, rows};
 
 /// An open bucket whose former owners can no longer serve.
 pub(super) struct Served {
+    pub(super) tenancy: Tenancy,
     pub(super) range: AddressRange,
     pub(super) store: BucketStore,
     /// Whether it takes writes. Each write holds this until it is published, so that a hand-over
     /// can wait for them all.
-    pub(super) writable: RwLock<bool>,
+    pub(super) writable: Arc<RwLock<bool>>,
+    pub(super) lock_timers: Timers,
+}
+
+impl Served {
+    pub(super) fn new(tenancy: Tenancy, range: AddressRange, store: BucketStore) -> Self {
+        let writable = Arc::new(RwLock::new(true));
+        Self { tenancy, range, store, writable, lock_timers: Timers::default() }
+    }
+
+    /// Keeps the bucket from being handed over, unless that has begun. Whoever also needs a claim
+    /// or room in the buffer takes those first.
+    pub(super) async fn keep(&self) -> Result<OwnedRwLockReadGuard<bool>, Error> {
+        let writable = self.writable.clone().read_owned().await;
+        if !*writable {
+            return Err(Error::Unavailable("the key's bucket is changing owners".into()));
+        }
+        Ok(writable)
+    }
+
+    /// The keys and records at the start of a range, and the address to go on from. It stops at
+    /// the end of this bucket.
+    pub(super) async fn scan_objects(
+        &self,
+        range: AddressRange,
+        max_objects: usize,
+        max_bytes: usize,
+    ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
+        let next_bucket = self.range.end.clone().filter(|end| range.contains(end));
+        let rows = rows::object_range(&range.until(next_bucket.clone()));
+        let scanned = self.store.scan(rows, max_objects, max_bytes).await?;
+        let objects = scanned
+            .rows
+            .into_iter()
+            .map(|(key, record)| Ok((rows::object_address(&key)?.key, record)));
+        let next = scanned.next.as_ref().map(rows::object_address).transpose()?;
+        Ok((objects.collect::<Result<_, Error>>()?, next.or(next_bucket)))
+    }
 }
 
 /// How a bucket that this node owns is doing.
@@ -38,11 +78,12 @@ pub(crate) struct Buckets {
     volume: Volume,
     log: Arc<Log>,
     health: watch::Sender<BTreeMap<BucketId, Health>>,
+    pub(super) claims: Claims,
 }
 
 impl Buckets {
     pub(crate) fn new(router: Arc<Router>, volume: Volume, log: Arc<Log>) -> Self {
-        Self { router, volume, log, health: watch::Sender::default() }
+        Self { router, volume, log, health: watch::Sender::default(), claims: Claims::default() }
     }
 
     pub(super) fn update(&self, bucket: BucketId, update: impl FnOnce(&mut Health)) {
@@ -116,24 +157,24 @@ impl Buckets {
         }
     }
 
-    /// The keys and records at the start of a range, and the address to go on from. It stops at
-    /// the end of the first bucket.
-    pub(super) async fn scan_objects(
-        &self,
-        range: AddressRange,
-        max_objects: usize,
-        max_bytes: usize,
-    ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
-        let (bucket, _) = self.serving(&range.start).await?;
-        let next_bucket = bucket.range.end.clone().filter(|end| range.contains(end));
-        let rows = rows::object_range(&range.until(next_bucket.clone()));
-        let scanned = bucket.store.scan(rows, max_objects, max_bytes).await?;
-        let objects = scanned
-            .rows
-            .into_iter()
-            .map(|(key, record)| Ok((rows::object_address(&key)?.key, record)));
-        let next = scanned.next.as_ref().map(rows::object_address).transpose()?;
-        Ok((objects.collect::<Result<_, Error>>()?, next.or(next_bucket)))
+    /// The bucket of an address, if this node may commit to it now.
+    pub(super) async fn taking_writes(&self, address: &Address) -> Result<Arc<Served>, Error> {
+        match self.serving(address).await? {
+            // A bucket that cannot install would take the buffer from all others.
+            (_, Some(fault)) => Err(fault.into()),
+            (bucket, None) => Ok(bucket),
+        }
+    }
+
+    /// Waits for the transactions in a range whose writes may already show elsewhere.
+    pub(super) async fn until_decided(&self, range: &AddressRange) -> Result<(), Error> {
+        if timeout(self.router.timing.lease, self.claims.until_decided(range)).await.is_err() {
+            self.check_lease()?;
+            return Err(Error::Unavailable(
+                "a transaction that writes the key is undecided".into(),
+            ));
+        }
+        Ok(())
     }
 }
 
@@ -148,6 +189,7 @@ impl Upstream for Buckets {
         if let Some(chunk) = item.chunk {
             return Ok((self.volume.read(&chunk.path()).await?, Source::Volume));
         }
+        self.until_decided(&item.address.alone()).await?;
         let key = rows::object_key(&item.address);
         match bucket.store.buffered(&key) {
             Some(content) => Ok((content, Source::Local)),
@@ -160,7 +202,7 @@ impl Upstream for Buckets {
         range: AddressRange,
         max_bytes: usize,
     ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
-        // The smallest row is about 32 bytes.
-        self.scan_objects(range, max_bytes / 32, max_bytes).await
+        // A load leaves holes for undecided keys. The smallest row is about 32 bytes.
+        self.serving(&range.start).await?.0.scan_objects(range, max_bytes / 32, max_bytes).await
     }
 }

@@ -1,35 +1,23 @@
-//! Values in chunks: writing them to the volume, and reading any range through the cache.
+//! Values in chunks: writing them to the volume.
 //!
 //! Memory is reserved chunk by chunk, so transfers share the pool and none needs more of it for
 //! being large.
 
-use std::ops::Range;
 use std::time::Duration;
 
-use atoll_api::internal::Record;
-use atoll_placement::Address;
 use bytes::{Bytes, BytesMut};
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{Stream, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
 use super::{Action, Objects, Outcome, Write};
-use crate::cache::{Item, Source};
 use crate::error::Error;
 use crate::pool::{Lane, Reservation};
 use crate::storage::StorageError;
-use crate::storage::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
+use crate::storage::blobs::{Blob, CHUNK_BYTES, Chunk};
 
-/// How many chunks of one value are written at once, and how many are read at once.
+/// How many chunks of one value are written at once.
 const WRITES_IN_FLIGHT: usize = 8;
-const READS_IN_FLIGHT: usize = 3;
 const RETRY: Duration = Duration::from_millis(200);
-
-/// A part of a value, with the memory that it was read under.
-pub(crate) struct Part {
-    pub(crate) bytes: Bytes,
-    pub(crate) source: Source,
-    _room: Option<Reservation>,
-}
 
 impl Objects {
     /// Writes a blob's chunks, and then the record that makes it visible. `is_paid_for` says that
@@ -76,7 +64,7 @@ impl Objects {
             let room = if is_paid_for {
                 None
             } else {
-                Some(self.transfers.reserve(Lane::default(), wanted).await)
+                Some(self.reader.transfers.reserve(Lane::default(), wanted).await)
             };
             let chunk = take(wanted, &mut rest, &mut pieces).await?;
             Ok(Some(((blob.chunk(index), chunk, room), (pieces, rest, index + 1))))
@@ -105,102 +93,6 @@ impl Objects {
             }
         }
     }
-
-    /// A range of a value that is small enough for one reply, and the farthest source of its parts.
-    pub(crate) async fn read_range(
-        &self,
-        address: &Address,
-        record: &Record,
-        range: Range<u64>,
-    ) -> Result<(Bytes, Source), Error> {
-        if record.blob.is_none() {
-            return Ok((slice(&record.value, range), Source::Local));
-        }
-        let length = (range.end - range.start) as usize;
-        let chunks = (length / CHUNK_BYTES + 1).min(READS_IN_FLIGHT);
-        let _room = self
-            .replies
-            .reserve(self.router.lane(address), length + chunks * CHUNK_IN_TRANSIT_BYTES)
-            .await;
-        let (mut value, mut source) = (BytesMut::with_capacity(length), Source::Local);
-        let mut parts = std::pin::pin!(self.parts(address, record, range, false)?);
-        while let Some(part) = parts.try_next().await? {
-            value.extend_from_slice(&part.bytes);
-            source = source.max(part.source);
-        }
-        Ok((value.freeze(), source))
-    }
-
-    /// A range of a value of any size, in order.
-    pub(crate) fn stream_range<'a>(
-        &'a self,
-        address: &'a Address,
-        record: &'a Record,
-        range: Range<u64>,
-    ) -> Result<impl Stream<Item = Result<Part, Error>> + Send + 'a, Error> {
-        self.parts(address, record, range, true)
-    }
-
-    fn parts<'a>(
-        &'a self,
-        address: &'a Address,
-        record: &'a Record,
-        range: Range<u64>,
-        reserve: bool,
-    ) -> Result<impl Stream<Item = Result<Part, Error>> + Send + 'a, Error> {
-        let Some(blob) = record.blob.clone().map(Blob::try_from).transpose()? else {
-            let part =
-                Part { bytes: slice(&record.value, range), source: Source::Local, _room: None };
-            return Ok(stream::iter([Ok(part)]).left_stream());
-        };
-        let chunk_bytes = u64::from(blob.chunk_bytes);
-        let indexes = range.start / chunk_bytes..if range.is_empty() {
-            0
-        } else {
-            range.end.div_ceil(chunk_bytes)
-        };
-        let (start, end) = (range.start, range.end);
-        // One after the other, so that no chunk waits for memory that a later one holds.
-        let reserve = move |index| async move {
-            let lane = self.router.lane(address);
-            (
-                index,
-                if reserve {
-                    Some(self.transfers.reserve(lane, CHUNK_IN_TRANSIT_BYTES).await)
-                } else {
-                    None
-                },
-            )
-        };
-        let read = move |(index, room): (u64, _)| async move {
-            let offset = index * chunk_bytes;
-            let (data, source) =
-                self.read_chunk(address, record.version, blob.chunk(index)).await?;
-            let bytes = slice(&data, start.saturating_sub(offset)..(end - offset).min(chunk_bytes));
-            Ok(Part { bytes, source, _room: room })
-        };
-        Ok(stream::iter(indexes).then(reserve).map(read).buffered(READS_IN_FLIGHT).right_stream())
-    }
-
-    async fn read_chunk(
-        &self,
-        address: &Address,
-        version: u64,
-        chunk: Chunk,
-    ) -> Result<(Bytes, Source), Error> {
-        let (data, source) =
-            self.cache.read(&Item { chunk: Some(chunk), address: address.clone() }).await?;
-        data.iter().for_each(|data| self.usage.note_chunk(address, chunk.index, data.len()));
-        match data {
-            Some(data) => Ok((data, source)),
-            None if self.find(address).await?.record.is_some_and(|now| now.version == version) => {
-                Err(StorageError::damaged(chunk.path(), "the file is missing").into())
-            }
-            None => Err(Error::Aborted(
-                "the object was replaced while it was being read; read it again".into(),
-            )),
-        }
-    }
 }
 
 /// The next `wanted` bytes: first the `rest` of a piece, then more `pieces`.
@@ -222,10 +114,6 @@ async fn take(
         taken.extend_from_slice(&part);
     }
     Ok(taken.freeze())
-}
-
-fn slice(bytes: &Bytes, range: Range<u64>) -> Bytes {
-    bytes.slice(range.start as usize..range.end as usize)
 }
 
 /// Passes pieces on, and fails unless they add up to `size`. A cancelled call looks like the end

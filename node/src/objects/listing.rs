@@ -37,7 +37,7 @@ impl Objects {
         if !whole.contains(&start) {
             return Err(Error::Invalid("the page token is from another listing".into()));
         }
-        let _room = self.replies.reserve(self.router.lane(&start), SCAN_BYTES).await;
+        let _room = self.reader.replies.reserve(self.router.lane(&start), SCAN_BYTES).await;
         let (mut page, mut bytes, began) =
             (Listed { objects: Vec::new(), next: Some(start) }, 0, Instant::now());
         while let Some(start) = page.next.clone()
@@ -70,7 +70,9 @@ impl Owner {
     ) -> Result<Listed, Error> {
         let is_search = *listing.range() == AddressRange::default();
         let max_objects = if is_search { SCAN_OBJECTS } else { limit };
-        let (found, next) = self.buckets.scan_objects(range, max_objects, SCAN_BYTES).await?;
+        let (bucket, _) = self.buckets.serving(&range.start).await?;
+        self.buckets.until_decided(&range.clone().until(bucket.range.end.clone())).await?;
+        let (found, next) = bucket.scan_objects(range, max_objects, SCAN_BYTES).await?;
         let mut objects = Vec::new();
         for (key, row) in found.into_iter().filter(|(key, _)| listing.matches(key)) {
             if objects.len() == limit {

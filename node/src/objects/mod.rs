@@ -4,43 +4,50 @@
 //! writes and listings. [`Owner`] is what the owner of the key does with them.
 
 mod buckets;
+mod claims;
+mod exporting;
 mod large;
 mod listing;
+mod locks;
 mod merging;
 mod owner;
+mod reader;
 mod reaper;
 mod record;
 mod tenure;
+mod transaction;
+mod watch;
 mod write;
 
 use std::sync::Arc;
 
 use atoll_api::internal::Record;
-use atoll_api::limits::{self, MAX_PIECE_BYTES};
-use atoll_api::v1::PutOptions;
+use atoll_api::limits::{self, MAX_INLINE_BYTES};
+use atoll_api::v1::{Attribute, PutOptions};
 use atoll_placement::Address;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio_util::task::TaskTracker;
 
 pub(crate) use self::buckets::Buckets;
+pub(crate) use self::exporting::PARCEL_BYTES;
 pub(crate) use self::listing::Listed;
+pub(crate) use self::locks::{LockState, LockStep};
 pub(crate) use self::owner::Owner;
+pub(crate) use self::reader::{Items, Reader};
 pub(crate) use self::record::{Found, info_of};
+pub(crate) use self::transaction::{BatchEntry, Ending, Read, Span, Step, Transaction, Verdict};
+pub(crate) use self::watch::{Cursor, News};
 pub(crate) use self::write::{Action, Outcome, Write};
 use crate::budget::Budget;
-use crate::cache::{Cache, Item, PAGE_BYTES};
+use crate::cache::{Cache, Content, Item, Source};
 use crate::error::Error;
 use crate::metrics::NodeMetrics;
-use crate::pool::Pool;
+use crate::pool::Lane;
 use crate::router::{Route, Router};
 use crate::storage::Volume;
 use crate::storage::blobs::CHUNK_BYTES;
 use crate::usage::Usage;
-
-/// A value up to this size lies in its record. A larger one is a blob.
-const INLINE_BYTES: u64 = 128 << 10;
-/// How many keys of a batch are read at once.
-const BATCH_CONCURRENCY: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Objects {
@@ -48,18 +55,39 @@ pub(crate) struct Objects {
     cache: Arc<Cache>,
     owner: Arc<Owner>,
     volume: Volume,
-    transfers: Pool,
-    replies: Pool,
     metrics: Arc<NodeMetrics>,
+    pub(crate) reader: Reader<Sampled>,
     pub(crate) usage: Arc<Usage>,
+    /// The tasks that tell owners how a transaction has ended.
+    pub(crate) endings: TaskTracker,
 }
 
-/// One key's part of a batch.
-pub(crate) enum BatchEntry {
-    Absent,
-    /// A record that holds its value.
-    Present(Record),
-    Omitted,
+/// The cooperative cache, with what is read from it noted as load.
+#[derive(Clone)]
+pub(crate) struct Sampled {
+    router: Arc<Router>,
+    cache: Arc<Cache>,
+    usage: Arc<Usage>,
+}
+
+impl Items for Sampled {
+    async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
+        let (content, source) = self.cache.read(item).await?;
+        match (item.chunk, &content) {
+            (None, _) => {
+                self.usage.note_object(&item.address, content.as_ref().map_or(0, Bytes::len))
+            }
+            (Some(chunk), Some(data)) => {
+                self.usage.note_chunk(&item.address, chunk.index, data.len())
+            }
+            (Some(_), None) => {}
+        }
+        Ok((content, source))
+    }
+
+    fn lane(&self, address: &Address) -> Lane {
+        self.router.lane(address)
+    }
 }
 
 impl Objects {
@@ -71,45 +99,10 @@ impl Objects {
         budget: &Budget,
         metrics: Arc<NodeMetrics>,
     ) -> Self {
-        let (transfers, replies) =
-            (Pool::new(budget.transfer_bytes), Pool::new(budget.reply_bytes));
-        Self { router, cache, owner, volume, transfers, replies, metrics, usage: Arc::default() }
-    }
-
-    /// Reads an object's record. Whoever answers the client counts the read.
-    pub(crate) async fn find(&self, address: &Address) -> Result<Found, Error> {
-        let (content, source) = self.cache.read(&Item::object(address.clone())).await?;
-        self.usage.note_object(address, content.as_ref().map_or(0, Bytes::len));
-        Ok(Found { record: record::live(content)?, source })
-    }
-
-    pub(crate) async fn batch_get(&self, addresses: &[Address]) -> Result<Vec<BatchEntry>, Error> {
-        let Some(first) = addresses.first() else { return Ok(Vec::new()) };
-        // A guess of a page for each key, since the sizes are not known yet.
-        let mut room_bytes = MAX_PIECE_BYTES as usize;
-        let _room = self
-            .replies
-            .reserve(self.router.lane(first), room_bytes.min(addresses.len() * PAGE_BYTES))
-            .await;
-        let mut entries = Vec::with_capacity(addresses.len());
-        for group in addresses.chunks(BATCH_CONCURRENCY) {
-            for Found { record, source } in
-                futures::future::try_join_all(group.iter().map(|a| self.find(a))).await?
-            {
-                let bytes = record.as_ref().map_or(0, prost::Message::encoded_len);
-                if record.as_ref().is_some_and(|record| record.blob.is_some() || bytes > room_bytes)
-                {
-                    entries.push(BatchEntry::Omitted);
-                    continue;
-                }
-                room_bytes -= bytes;
-                self.metrics.count_read(source);
-                entries.push(
-                    record.map(record::detached).map_or(BatchEntry::Absent, BatchEntry::Present),
-                );
-            }
-        }
-        Ok(entries)
+        let usage = Arc::<Usage>::default();
+        let items = Sampled { router: router.clone(), cache: cache.clone(), usage: usage.clone() };
+        let reader = Reader::new(items, budget, metrics.clone());
+        Self { router, cache, owner, volume, metrics, reader, usage, endings: TaskTracker::new() }
     }
 
     /// Writes a value of `size` bytes that arrives in `pieces`.
@@ -131,16 +124,9 @@ impl Objects {
         is_paid_for: bool,
         options: PutOptions,
     ) -> Result<Outcome, Error> {
-        let PutOptions { mut attributes, ttl_ms, if_version, request_id } = options;
+        let PutOptions { attributes, ttl_ms, if_version, request_id } = options;
         limits::check_value(size)?;
-        limits::check_attributes(&attributes)?;
-        attributes.sort_by(|a, b| a.name.cmp(&b.name));
-        if let Some(twice) = attributes.windows(2).find(|pair| pair[0].name == pair[1].name) {
-            return Err(Error::Invalid(format!(
-                "the attribute `{}` is given twice",
-                twice[0].name.escape_ascii()
-            )));
-        }
+        let attributes = in_order_of_name(attributes)?;
         let request_id = request_id_or_new(request_id)?;
         let write = |action| Write {
             address: address.clone(),
@@ -153,11 +139,16 @@ impl Objects {
 
         self.note_write(&address, size as usize);
         let pieces = large::exactly(size, pieces);
-        if size <= INLINE_BYTES {
+        if size <= MAX_INLINE_BYTES {
             let _room = if is_paid_for {
                 None
             } else {
-                Some(self.transfers.reserve(self.router.lane(&address), 2 * size as usize).await)
+                Some(
+                    self.reader
+                        .transfers
+                        .reserve(self.router.lane(&address), 2 * size as usize)
+                        .await,
+                )
             };
             let value = match &pieces.try_collect::<Vec<_>>().await?[..] {
                 [whole] => whole.clone(),
@@ -193,7 +184,7 @@ impl Objects {
     }
 
     fn note_write(&self, address: &Address, size: usize) {
-        let inline_bytes = if size as u64 <= INLINE_BYTES { size } else { 0 };
+        let inline_bytes = if size as u64 <= MAX_INLINE_BYTES { size } else { 0 };
         self.usage.note_object(address, inline_bytes);
         for (index, start) in (0..).zip((inline_bytes..size).step_by(CHUNK_BYTES)) {
             self.usage.note_chunk(address, index, CHUNK_BYTES.min(size - start));
@@ -209,8 +200,18 @@ impl Objects {
     }
 }
 
+pub(crate) fn in_order_of_name(mut attributes: Vec<Attribute>) -> Result<Vec<Attribute>, Error> {
+    limits::check_attributes(&attributes)?;
+    attributes.sort_by(|a, b| a.name.cmp(&b.name));
+    if let Some(twice) = attributes.windows(2).find(|pair| pair[0].name == pair[1].name) {
+        let name = twice[0].name.escape_ascii();
+        return Err(Error::Invalid(format!("the attribute `{name}` is given twice")));
+    }
+    Ok(attributes)
+}
+
 /// This node retries too, so a write needs an id even if its client gave none.
-fn request_id_or_new(given: Bytes) -> Result<Bytes, Error> {
+pub(crate) fn request_id_or_new(given: Bytes) -> Result<Bytes, Error> {
     limits::check_request_id(&given)?;
     Ok(if given.is_empty() { Bytes::copy_from_slice(&rand::random::<[u8; 16]>()) } else { given })
 }

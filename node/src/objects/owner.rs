@@ -4,13 +4,15 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use atoll_placement::Address;
-use bytes::Bytes;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 
 use super::Buckets;
 use super::buckets::Served;
+use super::claims::{Claims, Mode};
 use super::merging::Meetings;
+use super::transaction::Holds;
+use super::watch::Histories;
 use super::write::{Before, Outcome, Write};
 use crate::budget::Budget;
 use crate::cache::Manager;
@@ -37,6 +39,10 @@ pub(crate) struct Owner {
     pub(super) databases: Arc<Databases>,
     pub(super) metrics: Arc<NodeMetrics>,
     pub(super) meetings: Meetings,
+    pub(super) holds: Holds,
+    /// Lets one step at a time at the lock of a key.
+    pub(super) lock_turns: Claims,
+    pub(super) histories: Histories,
     pub(crate) draining: Arc<Draining>,
     /// The memory of the modified-object buffer. Writers wait here when it is full.
     pub(crate) buffer: Pool,
@@ -63,6 +69,9 @@ impl Owner {
             volume,
             metrics,
             meetings: Meetings::default(),
+            holds: Holds::default(),
+            lock_turns: Claims::default(),
+            histories: Histories::new(budget.history_bytes),
             draining: Arc::default(),
             buffer: Pool::new(budget.buffer_bytes),
             key_locks: std::iter::repeat_with(Mutex::default).take(KEY_LOCKS).collect(),
@@ -72,20 +81,32 @@ impl Owner {
 
     /// Commits a write to a bucket that this node serves.
     pub(crate) async fn write(self: &Arc<Self>, write: Write) -> Result<Outcome, Error> {
-        let (bucket, fault) = self.buckets.serving(&write.address).await?;
-        if let Some(fault) = fault {
-            // A bucket that cannot install would take the buffer from all others.
-            return Err(fault.into());
-        }
+        let bucket = self.buckets.taking_writes(&write.address).await?;
+        let claim =
+            self.buckets.claims.claim(vec![(Mode::Plain, write.address.clone())], &[]).await;
         let room = self.buffer.reserve(Lane(bucket.store.id.0), write.max_weight_bytes()).await;
-        // In a task of its own, so that a caller who goes away cannot leave it half done.
         let owner = self.clone();
-        let mut commit =
-            tokio::spawn(async move { owner.invalidate_and_commit(&bucket, &write, room).await });
+        self.see_through(async move {
+            let _claim = claim;
+            owner.invalidate_and_commit(&bucket, &write, room).await
+        })
+        .await
+    }
+
+    /// Runs a commit in a task of its own, so that a caller who goes away cannot leave it half done.
+    pub(super) async fn see_through<T: Send + 'static>(
+        &self,
+        commit: impl Future<Output = Result<T, Error>> + Send + 'static,
+    ) -> Result<T, Error> {
+        self.while_leased(tokio::spawn(commit)).await?.map_err(|_| Error::stopping())?
+    }
+
+    /// Waits for something that waits for the log. If that is stuck, the caller should hear why.
+    pub(super) async fn while_leased<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
+        let mut work = std::pin::pin!(work);
         loop {
-            match timeout(self.router.timing.lease, &mut commit).await {
-                Ok(result) => return result.map_err(|_| Error::stopping())?,
-                // If the log is what it waits for, the caller should hear why.
+            match timeout(self.router.timing.lease, &mut work).await {
+                Ok(result) => return Ok(result),
                 Err(_) => self.buckets.check_lease()?,
             }
         }
@@ -97,16 +118,13 @@ impl Owner {
         write: &Write,
         room: Reservation,
     ) -> Result<Outcome, Error> {
-        let writable = bucket.writable.read().await;
-        if !*writable {
-            return Err(Error::Unavailable("the key's bucket is changing owners".into()));
-        }
+        let _kept = bucket.keep().await?;
         let commit = self.commit(&bucket.store, write, room);
         if !write.changes_object() {
             return commit.await;
         }
-        let published = || bucket.store.buffered(&rows::object_key(&write.address));
-        self.manager.write(&write.address, commit, published).await
+        let published = |address: &Address| bucket.store.buffered(&rows::object_key(address));
+        self.manager.write(&[&write.address], commit, published).await
     }
 
     async fn commit(
@@ -117,16 +135,7 @@ impl Owner {
     ) -> Result<Outcome, Error> {
         let (ticket, outcome) = {
             let _turn = self.key_lock(&write.address).lock().await;
-            let address = &write.address;
-            let before = Before {
-                receipt: latest(store, Some(rows::receipt_key(address, &write.request_id))).await?,
-                record: latest(store, Some(rows::object_key(address))).await?,
-                loose: latest(
-                    store,
-                    write.blob().map(|blob| rows::loose_blob_key(address, blob.id)),
-                )
-                .await?,
-            };
+            let before = before(store, write).await?;
             store.stage(room, |version| write.decide(before, version, unix_ms()))
         };
         store.publish(self.log.until_durable(ticket).await);
@@ -138,8 +147,24 @@ impl Owner {
     }
 }
 
-async fn latest<T: RowValue>(store: &BucketStore, key: Option<Bytes>) -> Result<Option<T>, Error> {
-    let Some(key) = key else { return Ok(None) };
+/// The rows that a write depends on.
+pub(super) async fn before(store: &BucketStore, write: &Write) -> Result<Before, Error> {
+    let address = &write.address;
+    let loose = match write.blob() {
+        Some(blob) => latest(store, &rows::loose_blob_key(address, blob.id)).await?,
+        None => None,
+    };
+    Ok(Before {
+        receipt: latest(store, &rows::receipt_key(address, &write.request_id)).await?,
+        record: latest(store, &rows::object_key(address)).await?,
+        loose,
+    })
+}
+
+pub(super) async fn latest<T: RowValue>(
+    store: &BucketStore,
+    key: &[u8],
+) -> Result<Option<T>, Error> {
     // Boxed, because SlateDB's futures are large and most of a write's life is spent elsewhere.
-    Ok(Box::pin(store.latest(&key)).await?.map(T::from_row_value).transpose()?)
+    Ok(Box::pin(store.latest(key)).await?.map(T::from_row_value).transpose()?)
 }

@@ -1,16 +1,17 @@
-//! Deletes the chunks of values that were replaced, have expired, or never committed.
+//! Deletes the chunks of values that were replaced, have expired, or never committed, and the
+//! locks that their holders have left behind.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::Malformed;
-use atoll_api::internal::LooseBlob;
+use atoll_api::internal::{LockQueue, LooseBlob};
 use atoll_placement::Address;
 use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::buckets::Served;
-use super::{Action, Outcome, Owner, Write};
+use super::{Action, LockStep, Outcome, Owner, Write};
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::storage::blobs::Blob;
@@ -18,6 +19,7 @@ use crate::storage::rows::{self, Kind, RowValue};
 
 const INTERVAL: Duration = Duration::from_secs(60);
 const ROWS_PER_SCAN: usize = 256;
+const BYTES_PER_SCAN: usize = 256 << 10;
 
 impl Owner {
     /// Never returns.
@@ -27,13 +29,16 @@ impl Owner {
             if let Err(error) = self.reap(bucket).await {
                 tracing::warn!(%error, "cannot delete loose blobs");
             }
+            if let Err(error) = self.reap_locks(bucket).await {
+                tracing::warn!(%error, "cannot delete lapsed locks");
+            }
         }
     }
 
     async fn reap(self: &Arc<Self>, bucket: &Served) -> Result<(), Error> {
         let mut range = rows::all_of(Kind::LooseBlob);
         loop {
-            let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, usize::MAX).await?;
+            let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, BYTES_PER_SCAN).await?;
             for (_, row) in scanned.rows {
                 let loose = LooseBlob::from_row_value(row)?;
                 if loose.due_at_ms <= unix_ms() {
@@ -41,6 +46,20 @@ impl Owner {
                         loose.address.zip(loose.blob).ok_or(Malformed("loose blob"))?;
                     self.delete_blob(address.into(), blob.try_into()?).await?;
                 }
+            }
+            let Some(next) = scanned.next else { return Ok(()) };
+            range.start = next;
+        }
+    }
+
+    async fn reap_locks(self: &Arc<Self>, bucket: &Served) -> Result<(), Error> {
+        let mut range = rows::all_of(Kind::Lock);
+        loop {
+            let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, BYTES_PER_SCAN).await?;
+            for (_, row) in scanned.rows {
+                let address = LockQueue::from_row_value(row)?.address.ok_or(Malformed("lock"))?;
+                // Any step drops the entries that have lapsed.
+                self.lock(address.into(), LockStep::Inspect).await?;
             }
             let Some(next) = scanned.next else { return Ok(()) };
             range.start = next;

@@ -21,6 +21,11 @@ pub(super) fn live(content: Content) -> Result<Option<Record>, Malformed> {
     Ok(record.filter(|record| record.expires_at_ms.is_none_or(|expiry| expiry > unix_ms())))
 }
 
+/// The version of the object in a row, or 0 if there is none.
+pub(super) fn version(content: Content) -> Result<u64, Malformed> {
+    Ok(live(content)?.map_or(0, |record| record.version))
+}
+
 pub(crate) fn info_of(key: Bytes, record: &Record) -> ObjectInfo {
     ObjectInfo {
         key,

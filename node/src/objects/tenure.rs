@@ -6,7 +6,6 @@ use std::time::Duration;
 use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tokio::sync::RwLock;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -27,6 +26,7 @@ impl Owner {
         let mut tables = self.router.tables.watch();
         let mut started = Vec::new();
         let mut tenures = JoinSet::new();
+        let mut tidying = std::pin::pin!(self.histories.keep_tidying());
         loop {
             let table = tables.borrow_and_update().clone();
             let owned = table.buckets_of(self.router.node).filter_map(|b| Some((b.tenancy()?, b)));
@@ -42,6 +42,7 @@ impl Owner {
             }
             tokio::select! {
                 _ = tables.changed() => {}
+                () = &mut tidying => {}
                 Some(ended) = tenures.join_next() => ended.expect("a tenure does not panic"),
             }
         }
@@ -135,10 +136,15 @@ impl Tenure {
                 None => {}
             }
         };
+        self.owner.histories.add(self.tenancy, &self.bucket.predecessors, store.history.clone());
+        // A hand-over waits for prepared transactions, so only a failure leaves any.
+        while !logs.is_empty() && self.note(self.owner.settle_intents(&store).await).await.is_none()
+        {
+        }
         if !sabotage::has_removed(Safeguard::LeaseWait) {
             sleep_until(leases_over).await;
         }
-        Some(Arc::new(Served { range, store, writable: RwLock::new(true) }))
+        Some(Arc::new(Served::new(self.tenancy, range, store)))
     }
 
     /// Installs whenever the log asks. Returns once the bucket is to change, takes no more writes,
@@ -171,6 +177,7 @@ impl Tenure {
 
     async fn let_go(&self, served: &Served) {
         self.owner.buckets.update(self.bucket.id, |health| health.served = None);
+        served.store.history.end();
         tokio::join!(
             self.owner.manager.bequeath(&served.range, self.tenancy),
             served.store.close()

@@ -2,6 +2,7 @@
 
 pub(crate) mod blobs;
 pub(crate) mod bucket;
+pub(crate) mod decisions;
 mod envelope;
 mod error;
 mod location;

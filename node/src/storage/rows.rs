@@ -6,7 +6,7 @@
 use std::ops::Bound;
 
 use atoll_api::Malformed;
-use atoll_api::internal::{LooseBlob, Receipt, Record};
+use atoll_api::internal::{Intent, LockQueue, LooseBlob, Receipt, Record};
 use atoll_placement::{Address, AddressRange};
 use bytes::{BufMut, Bytes};
 use prost::Message;
@@ -19,6 +19,8 @@ const ROW_FORMAT: u8 = 1;
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 pub(crate) enum Kind {
+    Intent = b'i',
+    Lock = b'k',
     LooseBlob = b'l',
     Object = b'o',
     Receipt = b'r',
@@ -71,6 +73,15 @@ pub(crate) fn loose_blob_key(address: &Address, blob: BlobId) -> Bytes {
     suffixed_key(Kind::LooseBlob as u8, address, &blob.0)
 }
 
+/// `address` is the first that the transaction writes in the bucket.
+pub(crate) fn intent_key(address: &Address) -> Bytes {
+    suffixed_key(Kind::Intent as u8, address, &[])
+}
+
+pub(crate) fn lock_key(address: &Address) -> Bytes {
+    suffixed_key(Kind::Lock as u8, address, &[])
+}
+
 /// Escapes and ends the key, so that rows sort by address whatever their suffix.
 fn suffixed_key(kind: u8, address: &Address, suffix: &[u8]) -> Bytes {
     let mut key = Vec::with_capacity(11 + address.key.len() + suffix.len());
@@ -107,6 +118,8 @@ pub(crate) trait RowValue: Message + Default {
 impl RowValue for Record {}
 impl RowValue for Receipt {}
 impl RowValue for LooseBlob {}
+impl RowValue for Intent {}
+impl RowValue for LockQueue {}
 
 /// When a row stops counting, so that compaction can remove it.
 pub(super) fn expires_at_ms(key: &[u8], value: &Bytes) -> Option<u64> {

@@ -48,7 +48,7 @@ impl<'a> Members<'a> {
 
     pub(super) fn clear_away(&self) -> impl Iterator<Item = Action> {
         self.observed.iter().filter_map(|(name, state)| match state {
-            Observed::Ended { unreported: Some(node), .. } if self.set.is_nodes() => {
+            Observed::Ended { unreported: Some(node), .. } if self.set.is_home() => {
                 Some(Action::ReportGone((*name).into(), *node))
             }
             Observed::Failed | Observed::Running(Running { fit: Fit::Foreign, .. }) => {

@@ -142,13 +142,14 @@ fn change_one(sets: &[Members]) -> Vec<Action> {
     let rolling = sets.iter().filter(|set| set.is_rolling());
     let rolling = rolling.min_by_key(|set| match set.set.is_nodes() {
         false if set.ready() == 0 => 0,
-        true => 1,
-        false => 2,
+        true if set.set.is_home() => 1,
+        true => 2,
+        false => 3,
     });
     let mut changing = rolling.into_iter().chain(sets.iter().filter(|set| !set.is_rolling()));
     let leaver = changing.find_map(Members::leaver);
 
-    let nodes = || sets.iter().filter(|set| set.set.is_nodes()).flat_map(Members::running);
+    let nodes = || sets.iter().filter(|set| set.set.is_home()).flat_map(Members::running);
     let staying = || nodes().filter(|(name, _)| leaver.is_none_or(|leaver| leaver.0 != *name));
     let mut actions = Vec::from_iter(
         staying()

@@ -42,13 +42,13 @@ pub(super) fn service(Template { coordinator, set, owner, .. }: &Template) -> Se
 /// Lets one of the `ready_pods` be evicted at a time, even the only one. Pods that must share a
 /// machine can leave it only all together.
 pub(super) fn budget(template: &Template, ready_pods: i32) -> PodDisruptionBudget {
-    let Template { coordinator, set, owner, volume, .. } = template;
+    let Template { coordinator, set, owner, .. } = template;
     let all_but_one = (ready_pods.max(set.wanted() as i32) - 1).max(0);
     typed(json!({
         "metadata": metadata(&set.prefix(), labels::of_set(coordinator, set), owner),
         "spec": {
             "selector": { "matchLabels": labels::selector(set) },
-            "minAvailable": if volume.is_on_one_machine() { 0 } else { all_but_one },
+            "minAvailable": if template.is_on_one_machine() { 0 } else { all_but_one },
             "unhealthyPodEvictionPolicy": "AlwaysAllow",
         },
     }))

@@ -100,6 +100,7 @@ impl<'a> Reconciler<'a> {
             owner,
             coordinator: &self.cluster.sets[0].resource,
             volume: self.volume,
+            home: self.cluster.home().map_or("", |home| &home.resource),
             image: image.unwrap_or(self.default_image),
             settings: settings.clone().unwrap_or_default(),
         }
@@ -233,7 +234,8 @@ impl<'a> Reconciler<'a> {
 
     fn testimony(&self, seen: &[Seen]) -> Testimony {
         let witnesses = || seen.iter().filter(|seen| seen.is_on(&self.volume.location));
-        let answer = witnesses().flat_map(|seen| &seen.answer).next();
+        // A member of a remote group names no volume.
+        let answer = witnesses().flat_map(|seen| &seen.answer).find(|answer| answer.volume != 0);
         Testimony {
             id: answer.map(|answer| VolumeId(answer.volume).to_string()),
             fault: witnesses().filter_map(Seen::fault).find(|f| f.reason == VOLUME_UNUSABLE),

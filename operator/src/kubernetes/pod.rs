@@ -31,6 +31,8 @@ pub(super) struct Template<'a> {
     pub(super) owner: &'a Subject,
     pub(super) coordinator: &'a str,
     pub(super) volume: &'a Usable,
+    /// The group whose Service a remote group reaches home through.
+    pub(super) home: &'a str,
     pub(super) image: &'a str,
     pub(super) settings: PodSettings,
 }
@@ -40,7 +42,9 @@ impl Template<'_> {
     pub(super) fn pod(&self, process: &Process) -> Pod {
         let mut arguments = self.arguments(process);
         // An address that has come to lead elsewhere must not give the Service a second volume.
-        arguments.extend(self.volume.id.iter().map(|id| format!("--volume-id={id}")));
+        arguments.extend(
+            self.mount().and(self.volume.id.as_ref()).map(|id| format!("--volume-id={id}")),
+        );
         let mut pod = self.build(&process.name, arguments);
         pod.labels_mut().insert(labels::SPEC_HASH.into(), self.hash());
         pod
@@ -51,16 +55,24 @@ impl Template<'_> {
         let first = self.set.processes().next().expect("there is no last process");
         let pod = self.build("", self.arguments(&first));
         // A pod reads the S3 credentials only when it starts.
-        let text = json!([pod, self.volume.credentials_hash]).to_string();
+        let text = json!([pod, self.mount().map(|_| &self.volume.credentials_hash)]).to_string();
         format!("{:016x}", xxh3_64(text.as_bytes()))
+    }
+
+    /// Whether its pods must share a machine with the others that mount the volume.
+    pub(super) fn is_on_one_machine(&self) -> bool {
+        self.mount().is_some() && self.volume.is_on_one_machine()
+    }
+
+    fn mount(&self) -> Option<&Mount> {
+        (!self.set.is_remote()).then_some(&self.volume.mount)
     }
 
     fn build(&self, name: &str, arguments: Vec<String>) -> Pod {
         let mut labels = self.settings.labels.clone();
         labels.extend(labels::of_set(self.coordinator, self.set));
-        labels.extend(
-            self.volume.is_on_one_machine().then(|| (labels::ONE_MACHINE.into(), "true".into())),
-        );
+        labels
+            .extend(self.is_on_one_machine().then(|| (labels::ONE_MACHINE.into(), "true".into())));
         let metadata = metadata(name, labels, self.owner);
         let mut pod: Pod = typed(json!({ "metadata": metadata, "spec": self.spec(arguments) }));
         let annotations = pod.annotations_mut();
@@ -78,7 +90,7 @@ impl Template<'_> {
             secret("client-password", client_secret(self.coordinator)),
             secret("peer-password", peer_secret(self.coordinator)),
         ];
-        if let Mount::Claim { name, .. } = &self.volume.mount {
+        if let Some(Mount::Claim { name, .. }) = self.mount() {
             volumes
                 .push(json!({ "name": "volume", "persistentVolumeClaim": { "claimName": name } }));
         }
@@ -106,9 +118,9 @@ impl Template<'_> {
         };
         let address = json!({ "name": "POD_IP", "valueFrom": { "fieldRef": { "fieldPath": "status.podIP" } } });
         let env = std::iter::once(address).chain(self.settings.env.iter().map(|v| json!(v)));
-        let credentials = match &self.volume.mount {
-            Mount::S3(s3) => s3.credentials_secret.as_ref(),
-            Mount::Claim { .. } => None,
+        let credentials = match self.mount() {
+            Some(Mount::S3(s3)) => s3.credentials_secret.as_ref(),
+            _ => None,
         };
         let probe = |path, period_seconds, failures| {
             json!({
@@ -150,9 +162,10 @@ impl Template<'_> {
             "--client-passwords=/atoll/client-password".into(),
             "--peer-passwords=/atoll/peer-password".into(),
         ]);
-        match &self.volume.mount {
-            Mount::Claim { .. } => arguments.push("--volume=/atoll/volume".into()),
-            Mount::S3(s3) => {
+        match self.mount() {
+            None => arguments.push(format!("--home={}:{GRPC_PORT}", self.home)),
+            Some(Mount::Claim { .. }) => arguments.push("--volume=/atoll/volume".into()),
+            Some(Mount::S3(s3)) => {
                 arguments.push(format!("--volume=s3://{}/{}", s3.bucket, s3.prefix));
                 arguments.extend(s3.region.iter().map(|region| format!("--s3-region={region}")));
                 arguments.extend(s3.endpoint.iter().map(|url| format!("--s3-endpoint={url}")));
@@ -170,7 +183,7 @@ impl Template<'_> {
             Role::Coordinator => ("20m", ByteSize::mebibytes(32), ByteSize::mebibytes(256)),
             // The margin is for what `memory` leaves out: connections, the allocator's slack, and
             // the kernel's memory for sockets and files.
-            Role::Node { memory, .. } => {
+            Role::Node { memory, .. } | Role::Remote { memory, .. } => {
                 let limit = ByteSize::mebibytes((memory.0 + memory.0 / 4).div_ceil(1 << 20) + 32);
                 ("100m", limit, limit)
             }
@@ -216,7 +229,7 @@ impl Template<'_> {
             let terms = [apart(100, HOSTNAME), apart(50, "topology.kubernetes.io/zone")];
             typed(json!({ "preferredDuringSchedulingIgnoredDuringExecution": terms }))
         });
-        if self.volume.is_on_one_machine() {
+        if self.is_on_one_machine() {
             let cluster = labels::from([
                 (labels::COORDINATOR, self.coordinator),
                 (labels::ONE_MACHINE, "true"),

@@ -66,11 +66,12 @@ struct Running {
 }
 
 impl Child {
+    /// `upstream` are the arguments that name its volume, or the way home.
     pub(super) fn start(
         process: Process,
         program: &Path,
         addresses: Addresses,
-        volume: &VolumeLocation,
+        upstream: Vec<OsString>,
         log: PathBuf,
     ) -> Result<Self, UpError> {
         let file = File::options().create(true).append(true).open(&log);
@@ -82,7 +83,7 @@ impl Child {
                 format!("--listen={}", addresses.grpc),
                 format!("--metrics={}", addresses.metrics),
             ])
-            .args(volume_arguments(volume))
+            .args(upstream)
             // The pipe closes when this process ends, however it does.
             .arg("--stop-at-end-of-input")
             // glibc would keep eight heaps for each core, each with free memory of its own.
@@ -169,7 +170,11 @@ impl Child {
                 if !self.is_dismissed {
                     tell(Event::Ended { name: name(), how: how.clone() });
                 }
-                self.state = State::Ended { at: Instant::now(), how, unreported: running.id };
+                self.state = State::Ended {
+                    at: Instant::now(),
+                    how,
+                    unreported: running.id.filter(|_| !self.process.set.is_remote()),
+                };
             }
         }
         match &self.state {
@@ -261,7 +266,7 @@ impl Child {
     }
 }
 
-fn volume_arguments(volume: &VolumeLocation) -> Vec<OsString> {
+pub(super) fn volume_arguments(volume: &VolumeLocation) -> Vec<OsString> {
     match volume {
         VolumeLocation::Folder(folder) => {
             vec![OsString::from_iter(["--volume=".as_ref(), folder.as_os_str()])]

@@ -21,7 +21,7 @@ use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
-use self::child::Child;
+use self::child::{Child, volume_arguments};
 use self::migrator::Migrator;
 use self::ports::Ports;
 use crate::decide::{Action, Observed, decide};
@@ -243,7 +243,9 @@ impl LocalCluster {
 
             let is_ready = self.children.values().all(Child::is_ready);
             self.probe.ready.send_replace(is_ready);
-            if has_been_ready || is_ready || began.elapsed() > OPEN_ANYWAY {
+            let is_home_ready =
+                self.children.values().all(|c| c.is_ready() || c.process.set.is_remote());
+            if has_been_ready || is_home_ready || began.elapsed() > OPEN_ANYWAY {
                 self.update_backends();
             }
             if is_ready && !std::mem::replace(&mut has_been_ready, true) {
@@ -311,18 +313,21 @@ impl LocalCluster {
         }
         let log = self.options.dir.join("logs").join(format!("{}.log", process.name));
         let addresses = self.ports.claim(&process.name);
-        let child =
-            Child::start(process.clone(), &self.options.program, addresses, &self.volume, log)?;
+        let upstream = match process.set.is_remote() {
+            true => vec![format!("--home={}", self.ports.front_door).into()],
+            false => volume_arguments(&self.volume),
+        };
+        let child = Child::start(process.clone(), &self.options.program, addresses, upstream, log)?;
         self.children.insert(process.name.clone(), child);
         Ok(())
     }
 
-    /// The ready nodes, or else those that at least answer, since they can say what is wrong.
+    /// The ready home nodes, or else those that at least answer, since they can say what is wrong.
     fn update_backends(&self) {
         let nodes = || {
             self.children
                 .values()
-                .filter(|child| child.process.set.is_nodes() && !child.is_dismissed())
+                .filter(|child| child.process.set.is_home() && !child.is_dismissed())
         };
         let mut backends = Vec::from_iter(nodes().filter(|node| node.is_ready()).map(Child::grpc));
         if backends.is_empty() {

@@ -10,7 +10,7 @@ use super::{Content, Grant, Holding, Item, Notice, Page, Position};
 use crate::lease::Lease;
 
 /// What a page costs beside its own bytes: its slots in two trees, and the allocator's headers.
-const PAGE_OVERHEAD_BYTES: usize = 560;
+pub(crate) const PAGE_OVERHEAD_BYTES: usize = 560;
 /// Room that eviction keeps free, so that a read never waits for a page to be forwarded.
 const MAX_HEADROOM_BYTES: usize = 8 << 20;
 /// Pages that were asked for while there was room may all arrive at once. They are in memory by
@@ -163,6 +163,14 @@ impl Holder {
         held.used_at = self.clock;
         held.uses = held.uses.saturating_add(1);
         Some(content)
+    }
+
+    /// The same, but it does not count as a use.
+    pub(super) fn peek(&self, item: &Item) -> Option<Content> {
+        let (_, held) = self.pages.range(..=item).next_back()?;
+        held.page
+            .get(item)
+            .filter(|_| held.bequeathed.is_none() && self.has_lease_from(held.manager))
     }
 
     pub(super) fn lend(&self, manager: NodeId, page: &Item) -> Option<Page> {

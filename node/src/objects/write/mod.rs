@@ -21,7 +21,7 @@ const UPLOAD_LIFETIME: Duration = Duration::from_secs(6 * 60 * 60);
 /// How long a replaced value stays for those who are reading it.
 const READ_GRACE: Duration = Duration::from_secs(5 * 60);
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Write {
     pub(crate) address: Address,
     pub(crate) request_id: Bytes,
@@ -30,7 +30,7 @@ pub(crate) struct Write {
     pub(crate) action: Action,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Action {
     /// `content` has the value, or a blob whose upload has begun, and the attributes.
     Put {
@@ -46,6 +46,8 @@ pub(crate) enum Action {
     CondemnBlob(Blob),
     /// Unlists a blob whose chunks are gone.
     ForgetBlob(Blob),
+    /// Makes sure that the transaction with this request id never commits, unless it has.
+    Refuse,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,12 +67,20 @@ pub(crate) enum Outcome {
 }
 
 /// The rows that a write depends on.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Before {
     pub(super) receipt: Option<Receipt>,
     pub(super) record: Option<Record>,
     /// The row of [`Write::blob`].
     pub(super) loose: Option<LooseBlob>,
+}
+
+impl Before {
+    /// The outcome of an earlier try.
+    pub(super) fn outcome(&self, now_ms: u64) -> Option<Outcome> {
+        let receipt = self.receipt.as_ref().filter(|receipt| receipt.expires_at_ms > now_ms)?;
+        Some(receipt.outcome.unwrap_or_default().into())
+    }
 }
 
 impl Write {
@@ -82,7 +92,7 @@ impl Write {
     pub(super) fn blob(&self) -> Option<Blob> {
         match &self.action {
             Action::Put { content, .. } => blob_of(content),
-            Action::Delete => None,
+            Action::Delete | Action::Refuse => None,
             Action::BeginUpload(blob)
             | Action::AbandonUpload(blob)
             | Action::CondemnBlob(blob)
@@ -117,6 +127,7 @@ impl Write {
                 decision.set_loose(*blob, None, false);
                 Ok(Outcome::Noted)
             }
+            Action::Refuse => Ok(decision.refuse()),
         };
         (decision.rows, outcome)
     }
@@ -167,6 +178,11 @@ impl Decision<'_> {
         })
     }
 
+    fn refuse(&mut self) -> Outcome {
+        self.settled()
+            .unwrap_or_else(|| self.answer(Outcome::Conflict { version: self.live_version() }))
+    }
+
     fn begin_upload(&mut self, blob: Blob) -> Outcome {
         self.settled().unwrap_or_else(|| {
             if self.before.loose.is_none() {
@@ -203,10 +219,8 @@ impl Decision<'_> {
 
     /// The outcome, if an earlier try or a failed condition has decided it.
     fn settled(&mut self) -> Option<Outcome> {
-        if let Some(receipt) =
-            self.before.receipt.as_ref().filter(|r| r.expires_at_ms > self.now_ms)
-        {
-            return Some(receipt.outcome.unwrap_or_default().into());
+        if let Some(outcome) = self.before.outcome(self.now_ms) {
+            return Some(outcome);
         }
         let version = self.live_version();
         let holds = self.write.if_version.is_none_or(|expected| expected == version);

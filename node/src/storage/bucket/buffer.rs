@@ -61,7 +61,7 @@ impl Buffer {
         self.staged.push_back((ticket, commit, room));
     }
 
-    pub(super) fn publish(&mut self, durable: Durable) {
+    pub(super) fn publish(&mut self, durable: Durable, mut observe: impl FnMut(&Commit)) {
         while let Some((_, commit, room)) = self.staged.pop_front_if(|next| durable.covers(next.0))
         {
             for row in &commit.rows {
@@ -69,6 +69,7 @@ impl Buffer {
                     self.staged_rows.remove(&row.key);
                 }
             }
+            observe(&commit);
             self.active.apply(commit);
             match &mut self.active.room {
                 Some(held) => held.merge(room),

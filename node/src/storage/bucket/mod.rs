@@ -10,6 +10,7 @@ mod buffer;
 mod checked_store;
 mod compaction;
 mod database;
+mod history;
 mod lineage;
 mod no_wal;
 mod steady_clock;
@@ -25,6 +26,7 @@ use parking_lot::{Mutex, RwLock};
 use self::buffer::{Buffer, Layer};
 use self::database::Database;
 pub(crate) use self::database::Databases;
+pub(crate) use self::history::{Edit, History};
 pub(crate) use self::lineage::collect_retired;
 use super::StorageError;
 use super::log::{self, Commit, Durable, Log, Ticket};
@@ -44,6 +46,7 @@ pub(crate) struct BucketStore {
     databases: Arc<Databases>,
     database: RwLock<Arc<Database>>,
     buffer: Mutex<Buffer>,
+    pub(crate) history: Arc<History>,
 }
 
 impl BucketStore {
@@ -65,6 +68,7 @@ impl BucketStore {
                 databases,
                 database: RwLock::new(Arc::new(database)),
                 buffer: Mutex::new(Buffer::after(version)),
+                history: Arc::new(History::after(version)),
             }),
             Err(error) => {
                 database.close().await;
@@ -153,14 +157,35 @@ impl BucketStore {
         let commit = Commit { bucket: self.id, version, rows };
         room.shrink_to(commit.weight_bytes());
         // Still under the lock, so the log's order is that of the versions.
-        let ticket = self.log.append(commit.clone());
+        let ticket = self.log.append(vec![commit.clone()]);
         buffer.stage(ticket, commit, room);
         (ticket, result)
     }
 
+    /// Queues a commit for each of a node's `stores`, all for one entry of its log. `build` gets
+    /// the index of a store and its next version. All callers must put the stores in one order.
+    pub(crate) fn stage_together(
+        log: &Log,
+        stores: &[&Self],
+        room: &mut Reservation,
+        mut build: impl FnMut(usize, u64) -> Vec<Row>,
+    ) -> Ticket {
+        let mut buffers = Vec::from_iter(stores.iter().map(|store| store.buffer.lock()));
+        let commits = Vec::from_iter(buffers.iter().enumerate().map(|(index, buffer)| {
+            let version = buffer.next_version();
+            Commit { bucket: stores[index].id, version, rows: build(index, version) }
+        }));
+        let ticket = log.append(commits.clone());
+        for (buffer, commit) in buffers.iter_mut().zip(commits) {
+            let room = room.split(commit.weight_bytes());
+            buffer.stage(ticket, commit, room);
+        }
+        ticket
+    }
+
     /// Shows readers all commits that are durable.
     pub(crate) fn publish(&self, durable: Durable) {
-        self.buffer.lock().publish(durable);
+        self.buffer.lock().publish(durable, |commit| self.history.record(commit));
     }
 
     /// Installs every durable commit. One call at a time. After a failure the commits stay

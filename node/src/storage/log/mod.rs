@@ -31,27 +31,38 @@ pub(crate) struct Commit {
 impl Commit {
     /// The memory that the commit takes until it is installed.
     pub(crate) fn weight_bytes(&self) -> usize {
-        let weight = |row: &Row| row.key.len() + row.value.as_ref().map_or(0, |value| value.len());
-        self.rows.iter().map(|row| weight(row) + ROW_OVERHEAD_BYTES).sum()
+        weight_bytes(&self.rows)
+    }
+}
+
+pub(crate) fn weight_bytes(rows: &[Row]) -> usize {
+    let weight = |row: &Row| row.key.len() + row.value.as_ref().map_or(0, |value| value.len());
+    rows.iter().map(|row| weight(row) + ROW_OVERHEAD_BYTES).sum()
+}
+
+impl From<Row> for log_entry::Row {
+    fn from(Row { key, value }: Row) -> Self {
+        Self { key, value }
+    }
+}
+
+impl From<log_entry::Row> for Row {
+    fn from(log_entry::Row { key, value }: log_entry::Row) -> Self {
+        // The copies let the buffer of the whole entry go.
+        let copy = |bytes: &[u8]| bytes::Bytes::copy_from_slice(bytes);
+        Self { key: copy(&key), value: value.as_deref().map(copy) }
     }
 }
 
 impl From<Commit> for log_entry::Commit {
     fn from(Commit { bucket, version, rows }: Commit) -> Self {
-        let rows = rows.into_iter().map(|Row { key, value }| log_entry::Row { key, value });
-        Self { bucket: bucket.0, version, rows: rows.collect() }
+        Self { bucket: bucket.0, version, rows: rows.into_iter().map(Into::into).collect() }
     }
 }
 
 impl From<log_entry::Commit> for Commit {
     fn from(log_entry::Commit { bucket, version, rows }: log_entry::Commit) -> Self {
-        // The copies let the buffer of the whole entry go.
-        let copy = |bytes: &[u8]| bytes::Bytes::copy_from_slice(bytes);
-        let row = |row: &log_entry::Row| Row {
-            key: copy(&row.key),
-            value: row.value.as_deref().map(copy),
-        };
-        Self { bucket: BucketId(bucket), version, rows: rows.iter().map(row).collect() }
+        Self { bucket: BucketId(bucket), version, rows: rows.into_iter().map(Into::into).collect() }
     }
 }
 

@@ -11,7 +11,7 @@ const ENTRY_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub(super) struct Queue {
-    waiting: VecDeque<Option<Commit>>,
+    waiting: VecDeque<Vec<Commit>>,
     issued: Ticket,
     taken: Ticket,
     /// For each bucket, the slots with commits that are not installed, and their last versions.
@@ -27,9 +27,9 @@ pub(super) struct Batch {
 }
 
 impl Queue {
-    /// Queues a commit, or with `None` just a place in the order.
-    pub(super) fn push(&mut self, commit: Option<Commit>) -> Ticket {
-        self.waiting.push_back(commit);
+    /// Queues commits for one and the same slot, or with none just a place in the order.
+    pub(super) fn push(&mut self, commits: Vec<Commit>) -> Ticket {
+        self.waiting.push_back(commits);
         self.issued.0 += 1;
         self.issued
     }
@@ -44,12 +44,13 @@ impl Queue {
             && let Some(next) = self.waiting.pop_front()
         {
             self.taken.0 += 1;
-            let Some(commit) = next else { continue };
-            let slots = self.uninstalled.entry(commit.bucket).or_default();
-            slots.pop_back_if(|(last_slot, _)| *last_slot == slot);
-            slots.push_back((slot, commit.version));
-            weight_bytes += commit.weight_bytes();
-            commits.push(commit);
+            for commit in next {
+                let slots = self.uninstalled.entry(commit.bucket).or_default();
+                slots.pop_back_if(|(last_slot, _)| *last_slot == slot);
+                slots.push_back((slot, commit.version));
+                weight_bytes += commit.weight_bytes();
+                commits.push(commit);
+            }
         }
         let oldest = self.uninstalled.values().filter_map(|slots| Some(slots.front()?.0)).min();
         Batch {

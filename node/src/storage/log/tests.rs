@@ -38,7 +38,7 @@ async fn versions(volume: &Volume, log: SealedLog) -> Result<Vec<u64>, StorageEr
 #[tokio::test(start_paused = true)]
 async fn waiting_commits_share_one_entry() {
     let (volume, log, _writer) = start().await;
-    let last = (1..=100).map(|version| log.append(commit(version))).max().unwrap();
+    let last = (1..=100).map(|version| log.append(vec![commit(version)])).max().unwrap();
     log.until_durable(last).await;
     assert_eq!(volume.numbered(&folder(NODE)).await.unwrap(), [0]);
     assert_eq!(versions(&volume, sealed(&volume).await).await.unwrap(), Vec::from_iter(1..=100));
@@ -47,12 +47,12 @@ async fn waiting_commits_share_one_entry() {
 #[tokio::test(start_paused = true)]
 async fn a_sealed_log_acknowledges_nothing_even_after_it_is_collected() {
     let (volume, log, writer) = start().await;
-    log.until_durable(log.append(commit(1))).await;
+    log.until_durable(log.append(vec![commit(1)])).await;
     let sealed_log = sealed(&volume).await;
     collect(&volume, sealed_log).await.unwrap();
     assert_eq!(sealed(&volume).await, sealed_log, "a second sealer finds the same seal");
 
-    let late = log.append(commit(2));
+    let late = log.append(vec![commit(2)]);
     writer.await.unwrap();
     assert!(log.until_durable(late).now_or_never().is_none());
     sleep(LEASE).await;
@@ -62,8 +62,8 @@ async fn a_sealed_log_acknowledges_nothing_even_after_it_is_collected() {
 #[tokio::test(start_paused = true)]
 async fn an_idle_log_keeps_its_lease_and_all_that_is_not_installed() {
     let (volume, log, _writer) = start().await;
-    log.until_durable(log.append(commit(1))).await;
-    log.until_durable(log.append(commit(2))).await;
+    log.until_durable(log.append(vec![commit(1)])).await;
+    log.until_durable(log.append(vec![commit(2)])).await;
     log.mark_installed(BUCKET, 1);
     sleep(LEASE * 20).await;
     assert!(log.lease.is_valid());
@@ -74,7 +74,7 @@ async fn an_idle_log_keeps_its_lease_and_all_that_is_not_installed() {
 async fn installed_entries_are_collected_and_the_seal_still_lands_at_the_end() {
     let (volume, log, writer) = start().await;
     for version in 1..=100 {
-        log.until_durable(log.append(commit(version))).await;
+        log.until_durable(log.append(vec![commit(version)])).await;
     }
     log.mark_installed(BUCKET, 100);
     sleep(LEASE).await;
@@ -87,7 +87,7 @@ async fn installed_entries_are_collected_and_the_seal_still_lands_at_the_end() {
 async fn a_missing_entry_is_damage() {
     let (volume, log, _writer) = start().await;
     for version in 1..=3 {
-        log.until_durable(log.append(commit(version))).await;
+        log.until_durable(log.append(vec![commit(version)])).await;
     }
     volume.delete(vec![slot_path(NODE, 1)]).await.unwrap();
     let error = versions(&volume, sealed(&volume).await).await.unwrap_err();

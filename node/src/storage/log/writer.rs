@@ -78,10 +78,12 @@ impl Log {
         }
     }
 
-    /// Queues a commit. It becomes durable after all earlier ones, unless the log is sealed first.
-    /// The queue is bounded by the buffer's memory, which each commit reserves beforehand.
-    pub(crate) fn append(&self, commit: Commit) -> Ticket {
-        self.enqueue(Some(commit))
+    /// Queues commits. They become durable together and after all earlier ones, unless the log is
+    /// sealed first. The queue is bounded by the buffer's memory, which each reserves beforehand.
+    pub(crate) fn append(&self, commits: Vec<Commit>) -> Ticket {
+        let ticket = self.queue.lock().push(commits);
+        self.queued.notify_one();
+        ticket
     }
 
     /// Resolves once the log is known to have been unsealed at some time after this call.
@@ -91,13 +93,7 @@ impl Log {
 
     /// A ticket that is durable after all commits queued so far.
     pub(crate) fn barrier(&self) -> Ticket {
-        self.enqueue(None)
-    }
-
-    fn enqueue(&self, commit: Option<Commit>) -> Ticket {
-        let ticket = self.queue.lock().push(commit);
-        self.queued.notify_one();
-        ticket
+        self.append(Vec::new())
     }
 
     pub(crate) async fn until_durable(&self, ticket: Ticket) -> Durable {

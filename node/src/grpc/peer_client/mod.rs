@@ -1,4 +1,6 @@
-//! One node's calls to another.
+//! One node's calls to another: the connections, and the calls of the cooperative cache.
+
+mod owner;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,7 +9,7 @@ use atoll_api::Malformed;
 use atoll_api::headers;
 use atoll_api::internal::peer_client::PeerClient;
 use atoll_api::internal::{self as wire, fetch_response::Answer};
-use atoll_placement::{AddressRange, Listing, Member, NodeId, Tenancy};
+use atoll_placement::{AddressRange, Member, NodeId, Tenancy};
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
@@ -16,7 +18,6 @@ use super::wire::{convert_all, optional, try_convert_all};
 use crate::cache::{Bequeathed, Fetched, Grant, Holding, Item, Page, Position, Renewal, Source};
 use crate::credentials::Credentials;
 use crate::error::Error;
-use crate::objects::{Listed, Outcome, Write};
 use crate::storage::tables::Tables;
 
 /// The connections to one start of another node.
@@ -28,9 +29,11 @@ pub(crate) struct Peer {
     credentials: Credentials,
     /// A connection carries only so many calls at once. So writes, which can wait long, do not
     /// share one with reads, and neither does with the calls that they wait for.
-    writes: PeerClient<Channel>,
-    reads: PeerClient<Channel>,
-    upkeep: PeerClient<Channel>,
+    writes: Channel,
+    reads: Channel,
+    upkeep: Channel,
+    /// For calls that wait for their turn at a lock, or for a change.
+    waits: Channel,
 }
 
 impl Peer {
@@ -42,7 +45,7 @@ impl Peer {
     ) -> Result<Self, Error> {
         let connect = || {
             let channel = control.dialer.channel(&member.contact.grpc, member.lease);
-            channel.map(PeerClient::new).map_err(|error| Error::Unavailable(error.to_string()))
+            channel.map_err(|error| Error::Unavailable(error.to_string()))
         };
         let (id, name) = (member.id, member.contact.name.clone());
         Ok(Self {
@@ -54,27 +57,8 @@ impl Peer {
             writes: connect()?,
             reads: connect()?,
             upkeep: connect()?,
+            waits: connect()?,
         })
-    }
-
-    pub(crate) async fn write(&self, write: Write) -> Result<Outcome, Error> {
-        Ok(self.reply(self.writes.clone().write(self.request(write.into())).await).await?.into())
-    }
-
-    pub(crate) async fn scan(
-        &self,
-        listing: &Listing,
-        range: AddressRange,
-        limit: usize,
-    ) -> Result<Listed, Error> {
-        let request = self.request(wire::ScanRequest {
-            range: Some(range.into()),
-            directory: listing.directory().clone(),
-            recursive: listing.is_recursive(),
-            limit: limit as u32,
-        });
-        let reply = self.reply(self.reads.clone().scan(request).await).await?;
-        Ok(Listed { objects: reply.objects, next: reply.next.map(Into::into) })
     }
 
     pub(crate) async fn fetch(&self, item: &Item, keep: bool) -> Result<Fetched, Error> {
@@ -83,7 +67,7 @@ impl Peer {
             item: Some(item.clone().into()),
             keep,
         });
-        let reply = self.reply(self.reads.clone().fetch(request).await).await?;
+        let reply = self.reply(client(&self.reads).fetch(request).await).await?;
         let grant: Option<Grant> = optional(reply.grant)?;
         let content = match reply.answer {
             None => None,
@@ -109,7 +93,7 @@ impl Peer {
             applied: applied.0,
             room_bytes: room_bytes as u64,
         };
-        let reply = self.reply(self.upkeep.clone().follow(self.request(request)).await).await?;
+        let reply = self.reply(client(&self.upkeep).follow(self.request(request)).await).await?;
         let notices = reply
             .notices
             .into_iter()
@@ -128,18 +112,18 @@ impl Peer {
         let (leaving, dropped) = (convert_all(leaving), convert_all(dropped));
         let request =
             self.request(wire::ReleaseRequest { holder: self.caller.0, leaving, dropped });
-        self.reply(self.upkeep.clone().release(request).await).await.map(drop)
+        self.reply(client(&self.upkeep).release(request).await).await.map(drop)
     }
 
     pub(crate) async fn resign(&self) -> Result<(), Error> {
         let request = self.request(wire::ResignRequest { holder: self.caller.0 });
-        self.reply(self.upkeep.clone().resign(request).await).await.map(drop)
+        self.reply(client(&self.upkeep).resign(request).await).await.map(drop)
     }
 
     pub(crate) async fn lend(&self, page: &Item) -> Result<Option<Page>, Error> {
         let request = self
             .request(wire::LendRequest { manager: self.caller.0, page: Some(page.clone().into()) });
-        Ok(optional(self.reply(self.upkeep.clone().lend(request).await).await?.page)?)
+        Ok(optional(self.reply(client(&self.upkeep).lend(request).await).await?.page)?)
     }
 
     pub(crate) async fn list_bequest(
@@ -154,7 +138,7 @@ impl Peer {
             after: after.cloned().map(Into::into),
         });
         Ok(try_convert_all(
-            self.reply(self.upkeep.clone().list_bequest(request).await).await?.lines,
+            self.reply(client(&self.upkeep).list_bequest(request).await).await?.lines,
         )?)
     }
 
@@ -163,19 +147,19 @@ impl Peer {
             tenancy: Some(tenancy.into()),
             page: Some(page.clone().into()),
         });
-        Ok(optional(self.reply(self.upkeep.clone().claim(request).await).await?.page)?)
+        Ok(optional(self.reply(client(&self.upkeep).claim(request).await).await?.page)?)
     }
 
     /// Tells the peer of a table that gives it something to do.
     pub(crate) async fn nudge(&self) -> Result<(), Error> {
-        self.reply(self.upkeep.clone().nudge(self.request(wire::Empty {})).await).await.map(drop)
+        self.reply(client(&self.upkeep).nudge(self.request(wire::Empty {})).await).await.map(drop)
     }
 
     /// Returns the room that the peer has left.
     pub(crate) async fn adopt(&self, grant: Grant) -> Result<usize, Error> {
         let request =
             self.request(wire::AdoptRequest { manager: self.caller.0, grant: Some(grant.into()) });
-        Ok(self.reply(self.upkeep.clone().adopt(request).await).await?.room_bytes as usize)
+        Ok(self.reply(client(&self.upkeep).adopt(request).await).await?.room_bytes as usize)
     }
 
     fn request<T>(&self, message: T) -> Request<T> {
@@ -199,4 +183,8 @@ impl Peer {
             }
         }
     }
+}
+
+fn client(channel: &Channel) -> PeerClient<Channel> {
+    PeerClient::new(channel.clone())
 }

@@ -1,85 +1,13 @@
-//! Converts what nodes send each other to and from its messages.
-//!
-//! What is kept for long is copied out of its message, whose buffer may be far larger.
+//! The messages of the cooperative cache.
 
 use atoll_api::Malformed;
-use atoll_api::internal::{
-    self as wire, list_bequest_response, notice, page, release_request, write_request,
-};
+use atoll_api::internal::{self as wire, list_bequest_response, notice, page, release_request};
 use atoll_placement::NodeId;
 use bytes::Bytes;
 
+use super::{copied, required};
 use crate::cache::{Bequeathed, Extent, Grant, Holding, Item, Notice, Page, Position};
-use crate::objects::{Action, Write};
 use crate::storage::blobs::Chunk;
-
-pub(super) fn required<W, T: TryFrom<W, Error = Malformed>>(
-    field: Option<W>,
-) -> Result<T, Malformed> {
-    optional(field)?.ok_or(Malformed("message: a field is missing"))
-}
-
-pub(super) fn optional<W, T: TryFrom<W, Error = Malformed>>(
-    field: Option<W>,
-) -> Result<Option<T>, Malformed> {
-    field.map(T::try_from).transpose()
-}
-
-pub(super) fn convert_all<T, W: From<T>>(items: Vec<T>) -> Vec<W> {
-    items.into_iter().map(W::from).collect()
-}
-
-pub(super) fn try_convert_all<W, T: TryFrom<W, Error = Malformed>>(
-    items: Vec<W>,
-) -> Result<Vec<T>, Malformed> {
-    items.into_iter().map(T::try_from).collect()
-}
-
-fn copied(bytes: &Bytes) -> Bytes {
-    Bytes::copy_from_slice(bytes)
-}
-
-impl From<Write> for wire::WriteRequest {
-    fn from(Write { address, request_id, if_version, action }: Write) -> Self {
-        use write_request::Action as Wire;
-        let action = match action {
-            Action::Put { content, ttl_ms } => {
-                Wire::Put(write_request::Put { content: Some(content), ttl_ms })
-            }
-            Action::Delete => Wire::Delete(wire::Empty {}),
-            Action::BeginUpload(blob) => Wire::BeginUpload(blob.into()),
-            Action::AbandonUpload(blob) => Wire::AbandonUpload(blob.into()),
-            Action::CondemnBlob(blob) => Wire::CondemnBlob(blob.into()),
-            Action::ForgetBlob(blob) => Wire::ForgetBlob(blob.into()),
-        };
-        Self { address: Some(address.into()), request_id, if_version, action: Some(action) }
-    }
-}
-
-impl TryFrom<wire::WriteRequest> for Write {
-    type Error = Malformed;
-
-    fn try_from(request: wire::WriteRequest) -> Result<Self, Malformed> {
-        use write_request::Action as Wire;
-        let (address, action) = request.address.zip(request.action).ok_or(Malformed("write"))?;
-        let action = match action {
-            Wire::Put(put) => {
-                Action::Put { content: put.content.unwrap_or_default(), ttl_ms: put.ttl_ms }
-            }
-            Wire::Delete(_) => Action::Delete,
-            Wire::BeginUpload(blob) => Action::BeginUpload(blob.try_into()?),
-            Wire::AbandonUpload(blob) => Action::AbandonUpload(blob.try_into()?),
-            Wire::CondemnBlob(blob) => Action::CondemnBlob(blob.try_into()?),
-            Wire::ForgetBlob(blob) => Action::ForgetBlob(blob.try_into()?),
-        };
-        Ok(Self {
-            address: address.into(),
-            request_id: request.request_id,
-            if_version: request.if_version,
-            action,
-        })
-    }
-}
 
 impl From<Item> for wire::Item {
     fn from(item: Item) -> Self {
@@ -149,7 +77,7 @@ impl TryFrom<wire::Grant> for Grant {
     }
 }
 
-pub(super) fn notice_to_wire((position, notice): (Position, Notice)) -> wire::Notice {
+pub(in crate::grpc) fn notice_to_wire((position, notice): (Position, Notice)) -> wire::Notice {
     let kind = match notice {
         Notice::Changed { page, key } => {
             notice::Kind::Changed(notice::Changed { page: Some(page.into()), key })

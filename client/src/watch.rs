@@ -1,0 +1,106 @@
+//! Watches of a directory.
+
+use std::collections::VecDeque;
+
+use atoll_api::v1::watch_response::Change;
+use atoll_api::v1::{WatchRequest, WatchResponse};
+use atoll_placement::Listing;
+use bytes::Bytes;
+use tonic::{Response, Status, Streaming};
+
+use crate::error::Checked;
+use crate::{Client, Error, Version};
+
+/// The changes in a directory, in order for each key. It connects anew by itself.
+#[derive(Debug)]
+pub struct Watch {
+    client: Client,
+    request: WatchRequest,
+    stream: Option<Streaming<WatchResponse>>,
+    events: VecDeque<Event>,
+}
+
+/// What a [`Watch`] reports. An object that expires is not among it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event {
+    /// An object was written.
+    Put {
+        /// Its key.
+        key: Bytes,
+        /// Its new version.
+        version: Version,
+    },
+    /// An object was deleted.
+    Delete {
+        /// Its key.
+        key: Bytes,
+        /// Higher than its last version, and lower than its next.
+        version: Version,
+    },
+    /// Changes may have been missed here, since the watcher fell behind or a node failed. List the
+    /// directory to catch up.
+    Missed,
+}
+
+impl Client {
+    /// Watches a directory, which is named as for [`Self::list`]. All that commits after this
+    /// returns is reported.
+    pub async fn watch(&self, directory: impl AsRef<[u8]>) -> Result<Watch, Error> {
+        Watch::start(self, directory.as_ref(), false).await
+    }
+
+    /// Watches the directories below too. That follows every bucket of the store.
+    pub async fn watch_recursive(&self, directory: impl AsRef<[u8]>) -> Result<Watch, Error> {
+        Watch::start(self, directory.as_ref(), true).await
+    }
+}
+
+impl Watch {
+    async fn start(client: &Client, directory: &[u8], recursive: bool) -> Result<Self, Error> {
+        let request = WatchRequest { directory: Bytes::copy_from_slice(directory), recursive };
+        let stream = Some(connect(client, &request).await?);
+        Ok(Self { client: client.clone(), request, stream, events: VecDeque::new() })
+    }
+
+    /// Waits for the next event. After an error it may be called again, and it is safe to cancel.
+    pub async fn next(&mut self) -> Result<Event, Error> {
+        loop {
+            if let Some(event) = self.events.pop_front() {
+                return Ok(event);
+            }
+            let Some(stream) = &mut self.stream else {
+                self.stream = Some(connect(&self.client, &self.request).await?);
+                return Ok(Event::Missed);
+            };
+            // If its cause lasts, connecting anew meets it again.
+            let Ok(Some(WatchResponse { missed, changes, .. })) = stream.message().await else {
+                self.stream = None;
+                continue;
+            };
+            let event = |Change { key, version, deleted }| match deleted {
+                true => Event::Delete { key, version: Version(version) },
+                false => Event::Put { key, version: Version(version) },
+            };
+            self.events.extend(
+                missed.then_some(Event::Missed).into_iter().chain(changes.into_iter().map(event)),
+            );
+        }
+    }
+}
+
+async fn connect(
+    client: &Client,
+    request: &WatchRequest,
+) -> Result<Streaming<WatchResponse>, Error> {
+    let listing = Listing::new(&request.directory, request.recursive).checked()?;
+    let ready = client.router.call(Some(&listing.range().start), |link| async move {
+        let mut stream = link.objects().watch(link.request(request.clone())).await?.into_inner();
+        stream
+            .message()
+            .await?
+            .ok_or_else(|| Status::unavailable("the watch ended before it was ready"))?;
+        Ok(Response::new(stream))
+    });
+    ready.await
+}

@@ -1,0 +1,98 @@
+//! A home node's answers to remote groups: `Home` as the node that they reach, and `Exporter` as
+//! an owner.
+
+use atoll_api::internal::relay_request::Write;
+use atoll_api::internal::{self as wire, exporter_server, home_server};
+use atoll_api::v1::objects_server::Objects;
+use atoll_placement::{NodeId, Table};
+use tokio::time::timeout;
+use tonic::{Request, Response, Status};
+
+use super::wire::{convert_all, try_convert_all};
+use super::{Api, Reply, address};
+use crate::Node;
+use crate::cache::Item;
+use crate::error::Error;
+use crate::objects::Read;
+use crate::router::Route;
+
+#[tonic::async_trait]
+impl home_server::Home for Api<Node> {
+    async fn get_table(&self, request: Request<wire::TableRequest>) -> Reply<wire::TableResponse> {
+        let (known, router, volume) =
+            (request.into_inner(), &self.0.router, self.0.control.volume.0);
+        let is_news = |table: &Table| known.volume != volume || table.version > known.version;
+        let _ = timeout(router.timing.renewal(), router.tables.until(is_news)).await;
+        let table = Some(router.tables.current()).filter(|table| is_news(table));
+        Ok(wire::TableResponse { volume, table: table.map(|table| Table::clone(&table).into()) }
+            .into())
+    }
+
+    async fn follow(&self, request: Request<wire::FeedRequest>) -> Reply<wire::FeedResponse> {
+        let request = request.into_inner();
+        let owner = Some(NodeId(request.owner));
+        let follow = async |route| match route {
+            Route::Here => self.feed(request).await,
+            Route::To(peer) => peer.feed(request).await,
+        };
+        Ok(self.0.router.at_node(owner, follow).await?.into())
+    }
+
+    async fn fetch(&self, request: Request<wire::Misses>) -> Reply<wire::Parcels> {
+        let wire::Misses { group, items } = request.into_inner();
+        let parcels = self.0.objects.export(&group, &try_convert_all::<_, Item>(items)?).await?;
+        Ok(wire::Parcels { parcels: convert_all(parcels), from_home: true }.into())
+    }
+
+    async fn write(&self, request: Request<wire::RelayRequest>) -> Reply<wire::RelayResponse> {
+        let wire::RelayRequest { group, write } = request.into_inner();
+        let (keys, versions, existed) =
+            match write.ok_or_else(|| Status::invalid_argument("the write is missing"))? {
+                Write::Put(put) => (
+                    vec![put.key.clone()],
+                    vec![self.put(Request::new(put)).await?.get_ref().version],
+                    false,
+                ),
+                Write::Delete(delete) => (
+                    vec![delete.key.clone()],
+                    vec![0],
+                    self.delete(Request::new(delete)).await?.get_ref().existed,
+                ),
+                Write::Commit(commit) => {
+                    let keys = commit.writes.iter().map(|write| write.key.clone()).collect();
+                    (keys, self.commit(Request::new(commit)).await?.into_inner().versions, false)
+                }
+            };
+        let written = keys
+            .iter()
+            .zip(&versions)
+            .map(|(key, &version)| Ok(Read { address: address(key)?, version }));
+        let updates = self.0.objects.vouch(&group, written.collect::<Result<_, Error>>()?).await;
+        Ok(wire::RelayResponse { versions, existed, updates: convert_all(updates) }.into())
+    }
+}
+
+#[tonic::async_trait]
+impl exporter_server::Exporter for Api<Node> {
+    async fn follow(&self, request: Request<wire::FeedRequest>) -> Reply<wire::FeedResponse> {
+        Ok(Response::new(self.feed(request.into_inner()).await?))
+    }
+
+    async fn fetch(&self, request: Request<wire::Misses>) -> Reply<wire::Parcels> {
+        let wire::Misses { group, items } = self.as_owner(request).await?;
+        let parcels = self.0.owner.export(&group, &try_convert_all::<_, Item>(items)?).await?;
+        Ok(wire::Parcels { parcels: convert_all(parcels), from_home: true }.into())
+    }
+
+    async fn vouch(&self, request: Request<wire::VouchRequest>) -> Reply<wire::Updates> {
+        let wire::VouchRequest { group, written } = self.as_owner(request).await?;
+        let updates = self.0.owner.vouch(&group, &try_convert_all::<_, Read>(written)?).await?;
+        Ok(wire::Updates { updates: convert_all(updates) }.into())
+    }
+}
+
+impl Api<Node> {
+    async fn feed(&self, request: wire::FeedRequest) -> Result<wire::FeedResponse, Error> {
+        Ok(self.0.cache.manager.feed(&request.try_into()?).await.into())
+    }
+}

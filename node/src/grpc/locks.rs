@@ -1,0 +1,67 @@
+//! The `Locks` service.
+
+use std::time::Duration;
+
+use atoll_api::internal::lock_queue::Entry;
+use atoll_api::limits::{self, LOCK_LEASES};
+use atoll_api::v1::{
+    AcquireRequest, AcquireResponse, ReleaseRequest, ReleaseResponse, RenewRequest, RenewResponse,
+    locks_server,
+};
+use tonic::{Request, Status};
+
+use super::{Api, Reply, address};
+use crate::Node;
+use crate::error::Error;
+use crate::objects::LockStep;
+
+#[tonic::async_trait]
+impl locks_server::Locks for Api<Node> {
+    async fn acquire(&self, request: Request<AcquireRequest>) -> Reply<AcquireResponse> {
+        let request = request.into_inner();
+        check(&request)?;
+        let AcquireRequest { key, request_id, shared, lease_ms, party, held_keys, no_wait } =
+            request;
+        let (objects, entry) = (
+            &self.0.objects,
+            Entry { request_id, shared, lease_ms, party, held_keys, token: None },
+        );
+        let token = match no_wait {
+            true => objects.lock(&address(&key)?, LockStep::TryAcquire(entry)).await?.token,
+            false => objects.acquire(&address(&key)?, entry).await?,
+        };
+        Ok(AcquireResponse { token }.into())
+    }
+
+    async fn renew(&self, request: Request<RenewRequest>) -> Reply<RenewResponse> {
+        let RenewRequest { key, request_id } = request.into_inner();
+        match self.0.objects.lock(&address(&key)?, LockStep::Renew(request_id)).await?.token {
+            Some(_) => Ok(RenewResponse {}.into()),
+            None => {
+                Err(Status::failed_precondition("the lock is not held; its lease may have ended"))
+            }
+        }
+    }
+
+    async fn release(&self, request: Request<ReleaseRequest>) -> Reply<ReleaseResponse> {
+        let ReleaseRequest { key, request_id } = request.into_inner();
+        self.0.objects.lock(&address(&key)?, LockStep::Release(request_id)).await?;
+        Ok(ReleaseResponse {}.into())
+    }
+}
+
+fn check(request: &AcquireRequest) -> Result<(), Error> {
+    limits::check_acquire(request)?;
+    request.held_keys.iter().try_for_each(|key| address(key).map(drop))?;
+    let lease = Duration::from_millis(request.lease_ms);
+    let flaw = if request.request_id.is_empty() {
+        "a lock needs a request id".into()
+    } else if request.party.is_empty() && !request.held_keys.is_empty() {
+        "held keys need the name of their party".into()
+    } else if !LOCK_LEASES.contains(&lease) {
+        format!("a lease of {lease:?} is out of range; choose from 1s to 1h")
+    } else {
+        return Ok(());
+    };
+    Err(Error::Invalid(flaw))
+}

@@ -1,0 +1,112 @@
+//! One node's calls to the owner of a key.
+
+use atoll_api::internal::exporter_client::ExporterClient;
+use atoll_api::internal::{self as wire, advance_request};
+use atoll_placement::{Address, AddressRange, Listing, Tenancy};
+
+use super::{Peer, client};
+use crate::cache::{Item, Parcel, Update};
+use crate::error::Error;
+use crate::grpc::wire::{convert_all, lock_to_wire, misses_to_wire, part_to_wire, try_convert_all};
+use crate::objects::{
+    Cursor, Listed, LockState, LockStep, News, Outcome, Read, Step, Transaction, Verdict, Write,
+};
+use crate::storage::decisions::TransactionId;
+
+impl Peer {
+    pub(crate) async fn write(&self, write: Write) -> Result<Outcome, Error> {
+        Ok(self.reply(client(&self.writes).write(self.request(write.into())).await).await?.into())
+    }
+
+    pub(crate) async fn scan(
+        &self,
+        listing: &Listing,
+        range: AddressRange,
+        limit: usize,
+    ) -> Result<Listed, Error> {
+        let request = self.request(wire::ScanRequest {
+            range: Some(range.into()),
+            directory: listing.directory().clone(),
+            recursive: listing.is_recursive(),
+            limit: limit as u32,
+        });
+        let reply = self.reply(client(&self.reads).scan(request).await).await?;
+        Ok(Listed { objects: reply.objects, next: reply.next.map(Into::into) })
+    }
+
+    /// Without an id, the part is the only one, and commits at once.
+    pub(crate) async fn hold(
+        &self,
+        id: Option<TransactionId>,
+        part: Transaction,
+    ) -> Result<Verdict, Error> {
+        Ok(self
+            .reply(client(&self.writes).hold(self.request(part_to_wire(id, part))).await)
+            .await?
+            .into())
+    }
+
+    pub(crate) async fn advance(
+        &self,
+        id: TransactionId,
+        step: Step,
+    ) -> Result<Vec<Outcome>, Error> {
+        let request = wire::AdvanceRequest {
+            transaction: id.into(),
+            step: advance_request::Step::from(step).into(),
+        };
+        Ok(convert_all(
+            self.reply(client(&self.upkeep).advance(self.request(request)).await).await?.outcomes,
+        ))
+    }
+
+    pub(crate) async fn lock(&self, address: Address, step: LockStep) -> Result<LockState, Error> {
+        let channel = if matches!(step, LockStep::Acquire(_)) { &self.waits } else { &self.writes };
+        let wire::LockResponse { token, queue } = self
+            .reply(client(channel).lock(self.request(lock_to_wire(address, step))).await)
+            .await?;
+        Ok(LockState { token, queue })
+    }
+
+    pub(crate) async fn changes(
+        &self,
+        tenancy: Tenancy,
+        range: &AddressRange,
+        listing: &Listing,
+        after: Option<Cursor>,
+    ) -> Result<News, Error> {
+        let request = self.request(wire::ChangesRequest {
+            tenancy: Some(tenancy.into()),
+            range: Some(range.clone().into()),
+            directory: listing.directory().clone(),
+            recursive: listing.is_recursive(),
+            after: after.map(Into::into),
+        });
+        Ok(self.reply(client(&self.waits).changes(request).await).await?.try_into()?)
+    }
+
+    pub(crate) async fn feed(
+        &self,
+        request: wire::FeedRequest,
+    ) -> Result<wire::FeedResponse, Error> {
+        self.reply(ExporterClient::new(self.upkeep.clone()).follow(self.request(request)).await)
+            .await
+    }
+
+    pub(crate) async fn export(&self, group: &str, items: &[Item]) -> Result<Vec<Parcel>, Error> {
+        let request = self.request(misses_to_wire(group, items));
+        Ok(try_convert_all(
+            self.reply(ExporterClient::new(self.reads.clone()).fetch(request).await).await?.parcels,
+        )?)
+    }
+
+    pub(crate) async fn vouch(&self, group: &str, written: &[Read]) -> Result<Vec<Update>, Error> {
+        let request = self.request(wire::VouchRequest {
+            group: group.into(),
+            written: convert_all(written.to_vec()),
+        });
+        Ok(try_convert_all(
+            self.reply(ExporterClient::new(self.reads.clone()).vouch(request).await).await?.updates,
+        )?)
+    }
+}

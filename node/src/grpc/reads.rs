@@ -1,0 +1,96 @@
+//! `Get`, `GetStream` and `Stat`, which are the same at home and in a remote group.
+
+use std::ops::Range;
+
+use atoll_api::internal::Record;
+use atoll_api::limits::{MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
+use atoll_api::v1::{GetRequest, GetStreamResponse, Object, ObjectInfo};
+use atoll_placement::Address;
+use bytes::Bytes;
+use futures::TryStreamExt;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use super::{Reply, STALL, address};
+use crate::cache::Source;
+use crate::error::Error;
+use crate::objects::{Found, Items, Reader, info_of};
+
+pub(super) type Pieces = ReceiverStream<Result<GetStreamResponse, Status>>;
+
+/// An object that a read has found, and the part of its value that was asked for.
+struct Reading {
+    address: Address,
+    record: Record,
+    info: ObjectInfo,
+    range: Range<u64>,
+    source: Source,
+}
+
+pub(super) async fn get(reader: &Reader<impl Items>, request: GetRequest) -> Reply<Object> {
+    let Reading { address, record, info, range, source } = begin(reader, request).await?;
+    let length = range.end - range.start;
+    if length > MAX_PIECE_BYTES {
+        return Err(Status::out_of_range(format!(
+            "that is {length} bytes, and Get returns up to {MAX_PIECE_BYTES}; use GetStream or a range"
+        )));
+    }
+    let (value, value_source) = reader.read_range(&address, &record, range).await?;
+    reader.metrics.count_read(source.max(value_source));
+    Ok(Object { info: Some(info), value }.into())
+}
+
+pub(super) async fn get_stream(reader: Reader<impl Items>, request: GetRequest) -> Reply<Pieces> {
+    let reading = begin(&reader, request).await?;
+    let (sender, receiver) = mpsc::channel(1);
+    tokio::spawn(send_pieces(reader, reading, sender));
+    Ok(ReceiverStream::new(receiver).into())
+}
+
+pub(super) async fn stat(reader: &Reader<impl Items>, key: Bytes) -> Reply<ObjectInfo> {
+    let reading = begin(reader, GetRequest { key, ..GetRequest::default() }).await?;
+    reader.metrics.count_read(reading.source);
+    Ok(reading.info.into())
+}
+
+async fn begin(reader: &Reader<impl Items>, request: GetRequest) -> Result<Reading, Status> {
+    let address = address(&request.key)?;
+    let Found { record, source } = reader.find(&address).await?;
+    let Some(record) = record else {
+        reader.metrics.count_read(source);
+        return Err(Status::not_found("there is no such object"));
+    };
+    let info = info_of(request.key, &record);
+    let end = request.length.map_or(u64::MAX, |length| request.offset.saturating_add(length));
+    let range = request.offset.min(info.size)..end.min(info.size);
+    Ok(Reading { address, record, info, range, source })
+}
+
+async fn send_pieces(
+    reader: Reader<impl Items>,
+    reading: Reading,
+    pieces: mpsc::Sender<Result<GetStreamResponse, Status>>,
+) {
+    let Reading { address, record, info, range, mut source } = reading;
+    let send = async |info, piece| {
+        let sent = pieces.send_timeout(Ok(GetStreamResponse { info, piece }), STALL).await;
+        sent.map_err(|_| Error::Unavailable("the client has stopped reading".into()))
+    };
+    let send_all = async {
+        send(Some(info), Bytes::new()).await?;
+        let mut parts = std::pin::pin!(reader.stream_range(&address, &record, range)?);
+        while let Some(mut part) = parts.try_next().await? {
+            source = source.max(part.source);
+            while !part.bytes.is_empty() {
+                send(None, part.bytes.split_to(part.bytes.len().min(STREAM_PIECE_BYTES))).await?;
+            }
+        }
+        Ok::<_, Error>(())
+    };
+    match send_all.await {
+        Ok(()) => reader.metrics.count_read(source),
+        // However long it takes, so that a stream that was cut short never ends like a whole one.
+        Err(error) => _ = pieces.send(Err(error.into())).await,
+    }
+}

@@ -1,0 +1,7 @@
+//! The gRPC edge of a remote group's member.
+
+mod buddy;
+mod objects;
+mod passing;
+
+pub(crate) use self::buddy::Buddy;

@@ -1,0 +1,119 @@
+//! Passes a client's call on to home. The `Locks` and `Cluster` services do little else.
+
+use atoll_api::headers;
+use atoll_api::v1::cluster_client::ClusterClient;
+use atoll_api::v1::locks_client::LocksClient;
+use atoll_api::v1::{self, cluster_server, locks_server};
+use tonic::metadata::AsciiMetadataValue;
+use tonic::{Request, Response};
+
+use crate::RemoteNode;
+use crate::grpc::{Api, Reply};
+use crate::remote::Session;
+
+/// Who has made a call.
+pub(super) struct Caller {
+    authorization: Option<AsciiMetadataValue>,
+    pub(super) session: Session,
+}
+
+impl Caller {
+    pub(super) fn of<T>(request: Request<T>) -> (Self, T) {
+        let authorization = request.metadata().get(headers::AUTHORIZATION).cloned();
+        let session = request.extensions().get::<Session>().cloned().unwrap_or_default();
+        (Self { authorization, session }, request.into_inner())
+    }
+
+    /// A request to home in the caller's name.
+    pub(super) fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(authorization) = self.authorization.clone() {
+            request.metadata_mut().insert(headers::AUTHORIZATION, authorization);
+        }
+        request
+    }
+}
+
+impl Api<RemoteNode> {
+    /// Passes on a call that is safe to repeat.
+    pub(super) async fn pass<T: Clone, U, F>(
+        &self,
+        request: Request<T>,
+        call: impl Fn(Request<T>) -> F,
+    ) -> Reply<U>
+    where
+        F: Future<Output = Reply<U>>,
+    {
+        let (caller, message) = Caller::of(request);
+        Ok(Response::new(self.0.link.call(|| call(caller.request(message.clone()))).await?))
+    }
+
+    /// The same for a call whose reply may show writes that this member has yet to hear of.
+    pub(super) async fn pass_read<T: Clone, U, F>(
+        &self,
+        request: Request<T>,
+        call: impl Fn(Request<T>) -> F,
+    ) -> Reply<U>
+    where
+        F: Future<Output = Reply<U>>,
+    {
+        let session = request.extensions().get::<Session>().cloned();
+        let reply = self.pass(request, call).await;
+        session.inspect(Session::raise_floor);
+        reply
+    }
+}
+
+#[tonic::async_trait]
+impl locks_server::Locks for Api<RemoteNode> {
+    async fn acquire(&self, request: Request<v1::AcquireRequest>) -> Reply<v1::AcquireResponse> {
+        // The new holder must see what the last one wrote.
+        self.pass_read(request, |request| async {
+            LocksClient::new(self.0.link.waits.clone()).acquire(request).await
+        })
+        .await
+    }
+
+    async fn renew(&self, request: Request<v1::RenewRequest>) -> Reply<v1::RenewResponse> {
+        self.pass(request, |request| async {
+            LocksClient::new(self.0.link.writes.clone()).renew(request).await
+        })
+        .await
+    }
+
+    async fn release(&self, request: Request<v1::ReleaseRequest>) -> Reply<v1::ReleaseResponse> {
+        self.pass(request, |request| async {
+            LocksClient::new(self.0.link.writes.clone()).release(request).await
+        })
+        .await
+    }
+}
+
+#[tonic::async_trait]
+impl cluster_server::Cluster for Api<RemoteNode> {
+    /// It names no owner, so that a client keeps to its member.
+    async fn routes(&self, _: Request<v1::RoutesRequest>) -> Reply<v1::RoutesResponse> {
+        Ok(v1::RoutesResponse::default().into())
+    }
+
+    async fn status(&self, request: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
+        self.pass(request, |request| async {
+            ClusterClient::new(self.0.link.reads.clone()).status(request).await
+        })
+        .await
+    }
+
+    async fn plan(&self, request: Request<v1::PlanRequest>) -> Reply<v1::PlanResponse> {
+        self.pass(request, |request| async {
+            ClusterClient::new(self.0.link.reads.clone()).plan(request).await
+        })
+        .await
+    }
+
+    async fn drain(&self, request: Request<v1::DrainRequest>) -> Reply<v1::DrainResponse> {
+        self.pass(request, |request| async {
+            ClusterClient::new(self.0.link.reads.clone()).drain(request).await
+        })
+        .await
+    }
+}

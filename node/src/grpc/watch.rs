@@ -1,0 +1,58 @@
+//! `Watch`: a task for each stream, which goes as fast as its client reads.
+
+use std::sync::Arc;
+
+use atoll_api::limits::MAX_WATCHES;
+use atoll_api::v1::{WatchRequest, WatchResponse};
+use atoll_placement::Listing;
+use futures::TryStreamExt;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Status;
+
+use super::{Reply, Shutdown};
+use crate::Node;
+use crate::error::Error;
+use crate::objects::News;
+
+pub(super) type Changes = ReceiverStream<Result<WatchResponse, Status>>;
+pub(super) type Sink = mpsc::Sender<Result<WatchResponse, Status>>;
+
+pub(super) fn watch(node: Arc<Node>, request: WatchRequest) -> Reply<Changes> {
+    let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
+    let permit = node.watches.clone().try_acquire_owned().map_err(|_| {
+        Status::resource_exhausted(format!(
+            "this node serves {MAX_WATCHES} watches, which is its limit"
+        ))
+    })?;
+    Ok(stream(&node.server.clone(), |sink| async move {
+        let _permit = permit;
+        let mut news = std::pin::pin!(node.objects.watch(&listing).await?);
+        let _ = sink.send(Ok(WatchResponse { ready: true, ..WatchResponse::default() })).await;
+        while let Some(News { changes, missed, .. }) = news.try_next().await? {
+            if missed || !changes.is_empty() {
+                let _ = sink.send(Ok(WatchResponse { ready: false, missed, changes })).await;
+            }
+        }
+        Ok(())
+    })
+    .into())
+}
+
+/// Runs `feed` until it fails, its client goes, or the server closes.
+pub(super) fn stream<F>(server: &Shutdown, feed: impl FnOnce(Sink) -> F) -> Changes
+where
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    let (sink, changes) = mpsc::channel(1);
+    let (feed, closing) = (feed(sink.clone()), server.asked.clone());
+    tokio::spawn(async move {
+        let failure = tokio::select! {
+            result = feed => result.err(),
+            () = closing.cancelled() => None,
+            () = sink.closed() => return,
+        };
+        let _ = sink.send(Err(failure.unwrap_or_else(|| Error::stopping().into()))).await;
+    });
+    ReceiverStream::new(changes)
+}

@@ -1,0 +1,205 @@
+//! The messages of writes, transactions, locks and watches.
+
+use atoll_api::Malformed;
+use atoll_api::internal::{
+    self as wire, advance_request, hold_request, lock_request, write_request,
+};
+use atoll_placement::{Address, Listing};
+
+use super::{convert_all, required, try_convert_all};
+use crate::objects::{
+    Action, Cursor, LockStep, News, Read, Span, Step, Transaction, Verdict, Write,
+};
+use crate::storage::decisions::TransactionId;
+
+impl From<Write> for wire::WriteRequest {
+    fn from(Write { address, request_id, if_version, action }: Write) -> Self {
+        use write_request::Action as Wire;
+        let action = match action {
+            Action::Put { content, ttl_ms } => {
+                Wire::Put(write_request::Put { content: Some(content), ttl_ms })
+            }
+            Action::Delete => Wire::Delete(wire::Empty {}),
+            Action::BeginUpload(blob) => Wire::BeginUpload(blob.into()),
+            Action::AbandonUpload(blob) => Wire::AbandonUpload(blob.into()),
+            Action::CondemnBlob(blob) => Wire::CondemnBlob(blob.into()),
+            Action::ForgetBlob(blob) => Wire::ForgetBlob(blob.into()),
+            Action::Refuse => Wire::Refuse(wire::Empty {}),
+        };
+        Self { address: Some(address.into()), request_id, if_version, action: Some(action) }
+    }
+}
+
+impl TryFrom<wire::WriteRequest> for Write {
+    type Error = Malformed;
+
+    fn try_from(request: wire::WriteRequest) -> Result<Self, Malformed> {
+        use write_request::Action as Wire;
+        let (address, action) = request.address.zip(request.action).ok_or(Malformed("write"))?;
+        let action = match action {
+            Wire::Put(put) => {
+                Action::Put { content: put.content.unwrap_or_default(), ttl_ms: put.ttl_ms }
+            }
+            Wire::Delete(_) => Action::Delete,
+            Wire::BeginUpload(blob) => Action::BeginUpload(blob.try_into()?),
+            Wire::AbandonUpload(blob) => Action::AbandonUpload(blob.try_into()?),
+            Wire::CondemnBlob(blob) => Action::CondemnBlob(blob.try_into()?),
+            Wire::ForgetBlob(blob) => Action::ForgetBlob(blob.try_into()?),
+            Wire::Refuse(_) => Action::Refuse,
+        };
+        Ok(Self {
+            address: address.into(),
+            request_id: request.request_id,
+            if_version: request.if_version,
+            action,
+        })
+    }
+}
+
+pub(in crate::grpc) fn part_to_wire(
+    id: Option<TransactionId>,
+    part: Transaction,
+) -> wire::HoldRequest {
+    let span = |Span { listing, range }| hold_request::Span {
+        directory: listing.directory().clone(),
+        range: Some(range.into()),
+    };
+    wire::HoldRequest {
+        transaction: id.map(Into::into).unwrap_or_default(),
+        reads: convert_all(part.reads),
+        spans: part.spans.into_iter().map(span).collect(),
+        writes: convert_all(part.writes),
+    }
+}
+
+pub(in crate::grpc) fn part_from_wire(
+    request: wire::HoldRequest,
+) -> Result<(Option<TransactionId>, Transaction), Malformed> {
+    let span = |hold_request::Span { directory, range }| {
+        let listing = Listing::new(&directory, false).map_err(|_| Malformed("span"))?;
+        Ok(Span { listing, range: range.unwrap_or_default().into() })
+    };
+    let id =
+        (!request.transaction.is_empty()).then(|| request.transaction.try_into()).transpose()?;
+    let spans = request.spans.into_iter().map(span).collect::<Result<_, _>>()?;
+    Ok((
+        id,
+        Transaction {
+            reads: try_convert_all(request.reads)?,
+            spans,
+            writes: try_convert_all(request.writes)?,
+        },
+    ))
+}
+
+impl From<Read> for hold_request::Read {
+    fn from(Read { address, version }: Read) -> Self {
+        Self { address: Some(address.into()), version }
+    }
+}
+
+impl TryFrom<hold_request::Read> for Read {
+    type Error = Malformed;
+
+    fn try_from(read: hold_request::Read) -> Result<Self, Malformed> {
+        Ok(Self { address: read.address.ok_or(Malformed("read"))?.into(), version: read.version })
+    }
+}
+
+impl From<Verdict> for wire::Verdict {
+    fn from(verdict: Verdict) -> Self {
+        match verdict {
+            Verdict::Valid => Self::default(),
+            Verdict::Changed(keys) => Self { changed: convert_all(keys), ..Self::default() },
+            Verdict::Committed(outcomes) => {
+                Self { outcomes: convert_all(outcomes), ..Self::default() }
+            }
+        }
+    }
+}
+
+impl From<wire::Verdict> for Verdict {
+    fn from(wire::Verdict { changed, outcomes }: wire::Verdict) -> Self {
+        match (changed.is_empty(), outcomes.is_empty()) {
+            (false, _) => Self::Changed(convert_all(changed)),
+            (true, false) => Self::Committed(convert_all(outcomes)),
+            (true, true) => Self::Valid,
+        }
+    }
+}
+
+impl From<Step> for advance_request::Step {
+    fn from(step: Step) -> Self {
+        match step {
+            Step::Prepare => Self::Prepare,
+            Step::Confirm => Self::Confirm,
+            Step::Commit => Self::Commit,
+            Step::Abort => Self::Abort,
+        }
+    }
+}
+
+impl From<advance_request::Step> for Step {
+    fn from(step: advance_request::Step) -> Self {
+        match step {
+            advance_request::Step::Prepare => Self::Prepare,
+            advance_request::Step::Confirm => Self::Confirm,
+            advance_request::Step::Commit => Self::Commit,
+            advance_request::Step::Abort => Self::Abort,
+        }
+    }
+}
+
+pub(in crate::grpc) fn lock_to_wire(address: Address, step: LockStep) -> wire::LockRequest {
+    let step = match step {
+        LockStep::Acquire(entry) => Some(lock_request::Step::Acquire(entry)),
+        LockStep::TryAcquire(entry) => Some(lock_request::Step::TryAcquire(entry)),
+        LockStep::Renew(request_id) => Some(lock_request::Step::Renew(request_id)),
+        LockStep::Release(request_id) => Some(lock_request::Step::Release(request_id)),
+        LockStep::Inspect => None,
+    };
+    wire::LockRequest { address: Some(address.into()), step }
+}
+
+pub(in crate::grpc) fn lock_from_wire(
+    request: wire::LockRequest,
+) -> Result<(Address, LockStep), Malformed> {
+    let step = match request.step {
+        Some(lock_request::Step::Acquire(entry)) => LockStep::Acquire(entry),
+        Some(lock_request::Step::TryAcquire(entry)) => LockStep::TryAcquire(entry),
+        Some(lock_request::Step::Renew(request_id)) => LockStep::Renew(request_id),
+        Some(lock_request::Step::Release(request_id)) => LockStep::Release(request_id),
+        None => LockStep::Inspect,
+    };
+    Ok((request.address.ok_or(Malformed("lock"))?.into(), step))
+}
+
+impl From<Cursor> for wire::Cursor {
+    fn from(Cursor { tenancy, version, has_ended }: Cursor) -> Self {
+        Self { tenancy: Some(tenancy.into()), version, ended: has_ended }
+    }
+}
+
+impl TryFrom<wire::Cursor> for Cursor {
+    type Error = Malformed;
+
+    fn try_from(wire::Cursor { tenancy, version, ended }: wire::Cursor) -> Result<Self, Malformed> {
+        Ok(Self { tenancy: tenancy.ok_or(Malformed("cursor"))?.into(), version, has_ended: ended })
+    }
+}
+
+impl From<News> for wire::ChangesResponse {
+    fn from(News { changes, missed, cursor }: News) -> Self {
+        Self { changes, missed, cursor: Some(cursor.into()) }
+    }
+}
+
+impl TryFrom<wire::ChangesResponse> for News {
+    type Error = Malformed;
+
+    fn try_from(
+        wire::ChangesResponse { changes, missed, cursor }: wire::ChangesResponse,
+    ) -> Result<Self, Malformed> {
+        Ok(Self { changes, missed, cursor: required(cursor)? })
+    }
+}

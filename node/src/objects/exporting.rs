@@ -1,0 +1,118 @@
+//! What a home node does for remote groups: it passes their calls on, and as an owner it stamps
+//! what they may keep.
+
+use std::collections::BTreeMap;
+
+use atoll_api::internal::Record;
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use tokio::time::timeout;
+
+use super::{Objects, Owner, Read};
+use crate::cache::{Item, MISS_BYTES, Parcel, Stamp, Update};
+use crate::error::Error;
+use crate::router::Route;
+use crate::storage::rows::{self, RowValue};
+
+/// A reply takes no further page beyond this size.
+pub(crate) const PARCEL_BYTES: usize = 512 << 10;
+/// How many misses of one call are loaded at once.
+const CONCURRENCY: usize = 16;
+
+impl Objects {
+    /// Answers at least the first of a remote group's misses.
+    pub(crate) async fn export(&self, group: &str, items: &[Item]) -> Result<Vec<Parcel>, Error> {
+        let Some(first) = items.first() else { return Ok(Vec::new()) };
+        let _room = self
+            .reader
+            .replies
+            .reserve(self.router.lane(&first.address), PARCEL_BYTES.min(items.len() * MISS_BYTES))
+            .await;
+        let export = async |route| match route {
+            Route::Here => self.owner.export(group, items).await,
+            Route::To(peer) => peer.export(group, items).await,
+        };
+        let parcels = self.router.at_owner(&first.address, export).await?;
+        for (item, parcel) in items.iter().zip(&parcels) {
+            match item.chunk {
+                Some(chunk) => self.usage.note_chunk(&item.address, chunk.index, parcel.bytes()),
+                None => self.usage.note_object(&item.address, parcel.bytes()),
+            }
+        }
+        Ok(parcels)
+    }
+
+    /// The updates for keys that a remote group has written, from the owners that answer at once.
+    pub(crate) async fn vouch(&self, group: &str, written: Vec<Read>) -> Vec<Update> {
+        let (table, mut parts) = (self.router.tables.current(), BTreeMap::<_, Vec<_>>::new());
+        for read in written {
+            parts.entry(table.bucket_at(&read.address).owner).or_default().push(read);
+        }
+        let ask = async |(owner, written): (_, Vec<Read>)| {
+            let vouch = async |route| match route {
+                Route::Here => self.owner.vouch(group, &written).await,
+                Route::To(peer) => peer.vouch(group, &written).await,
+            };
+            timeout(self.router.timing.heartbeat(), self.router.at_node(owner, vouch))
+                .await
+                .ok()?
+                .ok()
+        };
+        join_all(parts.into_iter().map(ask)).await.into_iter().flatten().flatten().collect()
+    }
+}
+
+impl Owner {
+    /// Answers the misses that lie in the first one's bucket, as far as they fit one reply.
+    pub(crate) async fn export(&self, group: &str, items: &[Item]) -> Result<Vec<Parcel>, Error> {
+        let exports = Vec::from_iter(items.iter().map(|item| self.export_one(group, item)));
+        let mut exports = stream::iter(exports).buffered(CONCURRENCY).zip(stream::iter(items));
+        let (mut parcels, mut bytes) = (Vec::<Parcel>::new(), 0);
+        while bytes < PARCEL_BYTES
+            && let Some((parcel, item)) = exports.next().await
+        {
+            match parcel {
+                Ok(_) if parcels.iter().any(|earlier| earlier.get(item).is_some()) => {}
+                Ok(parcel) => {
+                    bytes += parcel.bytes();
+                    parcels.push(parcel);
+                }
+                Err(error) if parcels.is_empty() => return Err(error),
+                Err(_) => break,
+            }
+        }
+        Ok(parcels)
+    }
+
+    async fn export_one(&self, group: &str, item: &Item) -> Result<Parcel, Error> {
+        // In this order, so that the end of the tenancy has a notice after `since`.
+        let (since, _) = self.manager.mark(group, &item.address);
+        let (bucket, _) = self.buckets.serving(&item.address).await?;
+        let body = self.manager.export(item).await?;
+        let (through, _) = self.manager.mark(group, &item.address);
+        Ok(Parcel { stamp: Stamp { tenancy: bucket.tenancy, since, through }, body })
+    }
+
+    /// Stamps the keys that still have the given versions. The records lack their values.
+    pub(crate) async fn vouch(&self, group: &str, written: &[Read]) -> Result<Vec<Update>, Error> {
+        let mut updates = Vec::new();
+        for Read { address, version } in written {
+            self.buckets.until_decided(&address.alone()).await?;
+            let (since, is_being_written) = self.manager.mark(group, address);
+            let (bucket, _) = self.buckets.serving(address).await?;
+            let row =
+                bucket.store.buffered(&rows::object_key(address)).filter(|_| !is_being_written);
+            let record = row.map(|row| row.map(Record::from_row_value).transpose()).transpose()?;
+            let own = record.filter(|record| record.as_ref().map_or(0, |r| r.version) == *version);
+            let without_value = |record| Record { value: Bytes::new(), ..record }.to_row_value();
+            let stamp = Stamp { tenancy: bucket.tenancy, since, through: since };
+            updates.push(Update {
+                address: address.clone(),
+                stamp,
+                content: own.map(|own| own.map(without_value)),
+            });
+        }
+        Ok(updates)
+    }
+}

@@ -1,0 +1,76 @@
+//! Locks on keys: what the node that a client asks does, which is to route, and to find deadlocks.
+
+mod owner;
+mod queue;
+
+use std::collections::HashSet;
+
+use atoll_api::internal::lock_queue::Entry;
+use atoll_placement::Address;
+
+pub(crate) use self::owner::LockState;
+pub(super) use self::owner::Timers;
+pub(crate) use self::queue::LockStep;
+use super::Objects;
+use crate::error::Error;
+use crate::router::Route;
+
+/// A search for a deadlock looks at no more locks than this.
+const MAX_SEARCHED: usize = 256;
+
+impl Objects {
+    /// Joins a lock's queue, and waits a while. Returns the token if the lock is then held.
+    pub(crate) async fn acquire(
+        &self,
+        address: &Address,
+        entry: Entry,
+    ) -> Result<Option<u64>, Error> {
+        let token = self.lock(address, LockStep::Acquire(entry.clone())).await?.token;
+        if token.is_none() && self.must_yield(&entry).await? {
+            self.lock(address, LockStep::Release(entry.request_id)).await?;
+            return Err(Error::Aborted(
+                "waiting for this lock is a deadlock; release the locks that you hold, and try again".into(),
+            ));
+        }
+        Ok(token)
+    }
+
+    pub(crate) async fn lock(&self, address: &Address, step: LockStep) -> Result<LockState, Error> {
+        let send = async |route| match route {
+            Route::Here => self.owner.lock(address.clone(), step.clone()).await,
+            Route::To(peer) => peer.lock(address.clone(), step.clone()).await,
+        };
+        self.router.at_owner(address, send).await
+    }
+
+    /// Whether a waiter is in a circle, and has the highest party there. It follows those who wait
+    /// for the locks that it holds, then those who wait for theirs, and looks for itself. A waiter
+    /// waits for all holders of its lock, if only behind another.
+    async fn must_yield(&self, waiter: &Entry) -> Result<bool, Error> {
+        let holdings = |entry: &Entry| {
+            Vec::from_iter(entry.held_keys.iter().map(|key| (entry.party.clone(), key.clone())))
+        };
+        let (mut open, mut seen) = (holdings(waiter), HashSet::new());
+        while let Some((party, key)) = open.pop()
+            && seen.len() < MAX_SEARCHED
+        {
+            if !seen.insert((party.clone(), key.clone())) {
+                continue;
+            }
+            let queue =
+                self.lock(&Address::of(&key)?, LockStep::Inspect).await?.queue.unwrap_or_default();
+            if !queue.entries.iter().any(|entry| entry.token.is_some() && entry.party == party) {
+                continue;
+            }
+            for other in
+                queue.entries.iter().filter(|e| e.token.is_none() && e.party <= waiter.party)
+            {
+                if other.request_id == waiter.request_id {
+                    return Ok(true);
+                }
+                open.extend(holdings(other));
+            }
+        }
+        Ok(false)
+    }
+}

@@ -1,0 +1,170 @@
+//! Reads records, and any range of a value, through a cache.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use atoll_api::internal::Record;
+use atoll_placement::Address;
+use bytes::{Bytes, BytesMut};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+
+use super::{Found, record};
+use crate::budget::Budget;
+use crate::cache::{Content, Item, Source};
+use crate::error::Error;
+use crate::metrics::NodeMetrics;
+use crate::pool::{Lane, Pool, Reservation};
+use crate::storage::StorageError;
+use crate::storage::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
+
+/// How many chunks of one value are read at once.
+const READS_IN_FLIGHT: usize = 3;
+
+/// The cache of a home node, or that of a remote one.
+pub(crate) trait Items: Clone + Send + Sync + 'static {
+    fn read(&self, item: &Item) -> impl Future<Output = Result<(Content, Source), Error>> + Send;
+
+    /// The lane of whatever reads of the address may wait for.
+    fn lane(&self, address: &Address) -> Lane;
+}
+
+#[derive(Clone)]
+pub(crate) struct Reader<I> {
+    items: I,
+    pub(super) transfers: Pool,
+    pub(super) replies: Pool,
+    pub(crate) metrics: Arc<NodeMetrics>,
+}
+
+/// A part of a value, with the memory that it was read under.
+pub(crate) struct Part {
+    pub(crate) bytes: Bytes,
+    pub(crate) source: Source,
+    _room: Option<Reservation>,
+}
+
+impl<I> Reader<I> {
+    pub(crate) fn new(items: I, budget: &Budget, metrics: Arc<NodeMetrics>) -> Self {
+        let (transfers, replies) =
+            (Pool::new(budget.transfer_bytes), Pool::new(budget.reply_bytes));
+        Self { items, transfers, replies, metrics }
+    }
+
+    /// A reader of other items that shares this one's memory.
+    pub(crate) fn of<J>(&self, items: J) -> Reader<J> {
+        let Self { transfers, replies, metrics, .. } = self;
+        Reader {
+            items,
+            transfers: transfers.clone(),
+            replies: replies.clone(),
+            metrics: metrics.clone(),
+        }
+    }
+}
+
+impl<I: Items> Reader<I> {
+    /// Reads an object's record. Whoever answers the client counts the read.
+    pub(crate) async fn find(&self, address: &Address) -> Result<Found, Error> {
+        let (content, source) = self.items.read(&Item::object(address.clone())).await?;
+        Ok(Found { record: record::live(content)?, source })
+    }
+
+    /// A range of a value that is small enough for one reply, and the farthest source of its parts.
+    pub(crate) async fn read_range(
+        &self,
+        address: &Address,
+        record: &Record,
+        range: Range<u64>,
+    ) -> Result<(Bytes, Source), Error> {
+        if record.blob.is_none() {
+            return Ok((slice(&record.value, range), Source::Local));
+        }
+        let length = (range.end - range.start) as usize;
+        let chunks = (length / CHUNK_BYTES + 1).min(READS_IN_FLIGHT);
+        let _room = self
+            .replies
+            .reserve(self.items.lane(address), length + chunks * CHUNK_IN_TRANSIT_BYTES)
+            .await;
+        let (mut value, mut source) = (BytesMut::with_capacity(length), Source::Local);
+        let mut parts = std::pin::pin!(self.parts(address, record, range, false)?);
+        while let Some(part) = parts.try_next().await? {
+            value.extend_from_slice(&part.bytes);
+            source = source.max(part.source);
+        }
+        Ok((value.freeze(), source))
+    }
+
+    /// A range of a value of any size, in order.
+    pub(crate) fn stream_range<'a>(
+        &'a self,
+        address: &'a Address,
+        record: &'a Record,
+        range: Range<u64>,
+    ) -> Result<impl Stream<Item = Result<Part, Error>> + Send + 'a, Error> {
+        self.parts(address, record, range, true)
+    }
+
+    fn parts<'a>(
+        &'a self,
+        address: &'a Address,
+        record: &'a Record,
+        range: Range<u64>,
+        reserve: bool,
+    ) -> Result<impl Stream<Item = Result<Part, Error>> + Send + 'a, Error> {
+        let Some(blob) = record.blob.clone().map(Blob::try_from).transpose()? else {
+            let part =
+                Part { bytes: slice(&record.value, range), source: Source::Local, _room: None };
+            return Ok(stream::iter([Ok(part)]).left_stream());
+        };
+        let chunk_bytes = u64::from(blob.chunk_bytes);
+        let indexes = range.start / chunk_bytes..if range.is_empty() {
+            0
+        } else {
+            range.end.div_ceil(chunk_bytes)
+        };
+        let (start, end) = (range.start, range.end);
+        // One after the other, so that no chunk waits for memory that a later one holds.
+        let reserve = move |index| async move {
+            let lane = self.items.lane(address);
+            (
+                index,
+                if reserve {
+                    Some(self.transfers.reserve(lane, CHUNK_IN_TRANSIT_BYTES).await)
+                } else {
+                    None
+                },
+            )
+        };
+        let read = move |(index, room): (u64, _)| async move {
+            let offset = index * chunk_bytes;
+            let (data, source) =
+                self.read_chunk(address, record.version, blob.chunk(index)).await?;
+            let bytes = slice(&data, start.saturating_sub(offset)..(end - offset).min(chunk_bytes));
+            Ok(Part { bytes, source, _room: room })
+        };
+        Ok(stream::iter(indexes).then(reserve).map(read).buffered(READS_IN_FLIGHT).right_stream())
+    }
+
+    async fn read_chunk(
+        &self,
+        address: &Address,
+        version: u64,
+        chunk: Chunk,
+    ) -> Result<(Bytes, Source), Error> {
+        let (data, source) =
+            self.items.read(&Item { chunk: Some(chunk), address: address.clone() }).await?;
+        match data {
+            Some(data) => Ok((data, source)),
+            None if self.find(address).await?.record.is_some_and(|now| now.version == version) => {
+                Err(StorageError::damaged(chunk.path(), "the file is missing").into())
+            }
+            None => Err(Error::Aborted(
+                "the object was replaced while it was being read; read it again".into(),
+            )),
+        }
+    }
+}
+
+fn slice(bytes: &Bytes, range: Range<u64>) -> Bytes {
+    bytes.slice(range.start as usize..range.end as usize)
+}

@@ -1,0 +1,208 @@
+//! What the node that a client asks does to commit its transaction.
+
+use std::collections::HashMap;
+
+use atoll_placement::{Address, NodeId};
+use futures::future::{join_all, try_join_all};
+use tokio::time::{Instant, sleep};
+
+use super::{Ending, Parts, Step, Transaction, Verdict};
+use crate::error::Error;
+use crate::objects::{Action, Objects, Outcome, Write, record};
+use crate::router::Route;
+use crate::storage::decisions::{self, Decision, TransactionId};
+
+/// One try at a transaction with several parts. When dropped, it aborts those that it still holds.
+pub(super) struct Attempt {
+    objects: Objects,
+    id: TransactionId,
+    held: Vec<Option<NodeId>>,
+}
+
+type Outcomes = HashMap<Address, Outcome>;
+
+impl Objects {
+    pub(crate) async fn commit(&self, transaction: Transaction) -> Result<Ending, Error> {
+        for write in &transaction.writes {
+            let size = if let Action::Put { content, .. } = &write.action {
+                content.value.len()
+            } else {
+                0
+            };
+            self.note_write(&write.address, size);
+        }
+        let ending = match self.is_valid_in_memory(&transaction) {
+            true => Ending::Committed(Vec::new()),
+            false => {
+                let parts = |table: &_| transaction.parts(table);
+                self.router.keep_trying(parts, |parts| self.try_commit(&transaction, parts)).await?
+            }
+        };
+        self.metrics.count_transaction(matches!(ending, Ending::Committed(_)));
+        Ok(ending)
+    }
+
+    /// Whether it only reads, and this node's own pages show that nothing has changed.
+    pub(super) fn is_valid_in_memory(
+        &self,
+        Transaction { reads, spans, writes }: &Transaction,
+    ) -> bool {
+        let is_unchanged = |index: usize, content| {
+            record::version(content).is_ok_and(|now| now == reads[index].version)
+        };
+        writes.is_empty()
+            && spans.is_empty()
+            && self.cache.holds_all(reads.iter().map(|read| &read.address), is_unchanged)
+    }
+
+    async fn try_commit(&self, transaction: &Transaction, parts: Parts) -> Result<Ending, Error> {
+        let verdict = match parts.first_key_value().filter(|_| parts.len() == 1) {
+            Some((owner, whole)) => {
+                let commit = async |route| match route {
+                    Route::Here => self.owner.commit_alone(whole.clone()).await,
+                    Route::To(peer) => peer.hold(None, whole.clone()).await,
+                };
+                self.router.at_node(*owner, commit).await?
+            }
+            None => Attempt::new(self).commit(transaction, &parts).await?,
+        };
+        match verdict {
+            Verdict::Valid => Ok(Ending::Committed(Vec::new())),
+            Verdict::Committed(outcomes) => Ok(Ending::Committed(outcomes)),
+            Verdict::Changed(mut keys) => self.refuse(transaction, keys.swap_remove(0)).await,
+        }
+    }
+
+    /// An earlier try may have committed, or may still be on its way. The receipt of the first
+    /// write tells the one, and stops the other.
+    async fn refuse(&self, transaction: &Transaction, changed: Address) -> Result<Ending, Error> {
+        if let Some(first) = transaction.writes.first()
+            && !matches!(
+                self.write(Write { action: Action::Refuse, ..first.clone() }).await?,
+                Outcome::Conflict { .. }
+            )
+        {
+            return Err(Error::Unavailable(
+                "another write has the transaction's request id".into(),
+            ));
+        }
+        Ok(Ending::Conflict(changed))
+    }
+}
+
+impl Attempt {
+    pub(super) fn new(objects: &Objects) -> Self {
+        Self { objects: objects.clone(), id: TransactionId::draw(), held: Vec::new() }
+    }
+
+    /// Holds the parts one after the other. All drivers keep one order, so none waits in a circle.
+    pub(super) async fn hold(&mut self, parts: &Parts) -> Result<Vec<Verdict>, Error> {
+        let mut verdicts = Vec::new();
+        for (owner, part) in parts {
+            self.held.push(*owner);
+            let hold = async |route| match route {
+                Route::Here => self.objects.owner.hold(self.id, part.clone()).await,
+                Route::To(peer) => peer.hold(Some(self.id), part.clone()).await,
+            };
+            verdicts.push(self.objects.router.at_node(*owner, hold).await?);
+        }
+        Ok(verdicts)
+    }
+
+    /// Makes sure that no hold has lapsed, and ends those of the parts without writes.
+    pub(super) async fn confirm(&mut self, parts: &Parts) -> Result<(), Error> {
+        let reading = parts.iter().filter(|(_, part)| part.needs_confirming());
+        try_join_all(reading.map(|(owner, _)| self.advance(*owner, Step::Confirm))).await?;
+        self.held.retain(|owner| !parts[owner].writes.is_empty());
+        Ok(())
+    }
+
+    async fn commit(mut self, transaction: &Transaction, parts: &Parts) -> Result<Verdict, Error> {
+        let (mut outcomes, mut changed) = (Outcomes::new(), Vec::new());
+        let note = |outcomes: &mut Outcomes, part: &Transaction, own: Vec<Outcome>| {
+            outcomes.extend(part.writes.iter().map(|write| write.address.clone()).zip(own));
+        };
+        for (verdict, part) in self.hold(parts).await?.into_iter().zip(parts.values()) {
+            match verdict {
+                Verdict::Valid => {}
+                Verdict::Changed(keys) => changed.extend(keys),
+                Verdict::Committed(own) => note(&mut outcomes, part, own),
+            }
+        }
+        if outcomes.is_empty() {
+            if !changed.is_empty() {
+                return Ok(Verdict::Changed(changed));
+            }
+            let writing = Vec::from_iter(parts.iter().filter(|(_, part)| !part.writes.is_empty()));
+            let prepared = writing.iter().map(|(owner, _)| self.advance(**owner, Step::Prepare));
+            for (own, (_, part)) in try_join_all(prepared).await?.into_iter().zip(writing) {
+                note(&mut outcomes, part, own);
+            }
+            // Only now, since a key that was read must not change while an old value still shows.
+            self.confirm(parts).await?;
+            if !self.held.is_empty() {
+                self.decide().await?;
+            }
+        }
+        let outcomes = transaction.writes.iter().map(|write| outcomes.get(&write.address).copied());
+        outcomes.collect::<Option<_>>().map(Verdict::Committed).ok_or_else(Error::reused_request_id)
+    }
+
+    /// The commit point. The owners hear of it in the background, and readers wait for that.
+    async fn decide(mut self) -> Result<(), Error> {
+        let (reply, decided) = tokio::sync::oneshot::channel();
+        let (owners, endings) = (std::mem::take(&mut self.held), self.objects.endings.clone());
+        endings.spawn(async move {
+            let decision = self.write_decision().await;
+            let _ = reply.send(decision.clone());
+            // If it is in doubt, the owners settle it.
+            let Ok(decision) = decision else { return };
+            let step = if decision == Decision::Commit { Step::Commit } else { Step::Abort };
+            let told = join_all(owners.into_iter().map(|owner| self.advance(owner, step))).await;
+            if decision == Decision::Commit && told.iter().all(Result::is_ok) {
+                // One that stays does no harm.
+                let _ = decisions::forget(&self.objects.volume, self.id).await;
+            }
+        });
+        match decided.await.map_err(|_| Error::stopping())?? {
+            Decision::Commit => Ok(()),
+            Decision::Abort => Err(Error::Unavailable(
+                "an owner waited a lease for the transaction's decision".into(),
+            )),
+        }
+    }
+
+    async fn write_decision(&self) -> Result<Decision, Error> {
+        let (began, timing) = (Instant::now(), self.objects.router.timing);
+        loop {
+            match decisions::decide(&self.objects.volume, self.id, Decision::Commit).await {
+                Err(_) if began.elapsed() < timing.lease => sleep(timing.retry()).await,
+                result => return Ok(result?),
+            }
+        }
+    }
+
+    async fn advance(&self, owner: Option<NodeId>, step: Step) -> Result<Vec<Outcome>, Error> {
+        let advance = async |route| match route {
+            Route::Here => self.objects.owner.advance(self.id, step).await,
+            Route::To(peer) => peer.advance(self.id, step).await,
+        };
+        self.objects.router.at_node(owner, advance).await
+    }
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        if let Some(runtime) =
+            tokio::runtime::Handle::try_current().ok().filter(|_| !self.held.is_empty())
+        {
+            let owners = std::mem::take(&mut self.held);
+            let attempt = Self { objects: self.objects.clone(), id: self.id, held: Vec::new() };
+            // No decision is needed, since only the driver could decide to commit.
+            let abort = async move {
+                join_all(owners.into_iter().map(|owner| attempt.advance(owner, Step::Abort))).await;
+            };
+            self.objects.endings.spawn_on(abort, &runtime);
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! An owner's hold on its part of a transaction: nothing that the part touches changes or moves.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use atoll_api::internal::Record;
+use atoll_placement::{Address, AddressRange};
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::OwnedRwLockReadGuard;
+
+use super::{Read, Span, Transaction, Verdict};
+use crate::clock::unix_ms;
+use crate::error::Error;
+use crate::objects::buckets::Served;
+use crate::objects::claims::{Claim, Mode};
+use crate::objects::owner::before;
+use crate::objects::write::Before;
+use crate::objects::{Outcome, Owner, Write, record};
+use crate::pool::{Lane, Reservation};
+use crate::sabotage::{self, Safeguard};
+use crate::storage::rows;
+
+/// How many rows of one part are looked up at once.
+const LOOKUPS: usize = 16;
+const SCAN_ROWS: usize = 1000;
+const SCAN_BYTES: usize = 512 << 10;
+/// Transactions span buckets, so they have a lane of the buffer to themselves.
+const LANE: Lane = Lane(u64::MAX);
+
+pub(super) struct Hold {
+    /// In order of address.
+    pub(super) shares: Vec<Share>,
+    /// For all that it will log, so that it never waits for an install.
+    pub(super) room: Reservation,
+    _kept: Vec<OwnedRwLockReadGuard<bool>>,
+    _claim: Claim,
+}
+
+/// The writes to one bucket, each with its place among those of the part.
+pub(super) struct Share {
+    pub(super) bucket: Arc<Served>,
+    pub(super) writes: Vec<(usize, Write, Before)>,
+}
+
+/// The buckets of a part, by their first address.
+#[derive(Default)]
+struct Touched(BTreeMap<Address, Arc<Served>>);
+
+impl Touched {
+    fn find(&self, address: &Address) -> Option<&Arc<Served>> {
+        let (_, bucket) = self.0.range(..=address).next_back()?;
+        bucket.range.contains(address).then_some(bucket)
+    }
+
+    fn at(&self, address: &Address) -> Result<&Arc<Served>, Error> {
+        self.find(address)
+            .ok_or_else(|| Error::Unavailable("the key's bucket is changing owners".into()))
+    }
+}
+
+impl Owner {
+    /// Holds a part that lies in buckets which this node serves, and checks it. Its writes will be
+    /// logged `times` times.
+    pub(super) async fn take_hold(
+        &self,
+        part: Transaction,
+        times: usize,
+    ) -> Result<(Hold, Verdict), Error> {
+        let touched = self.buckets_of(&part).await?;
+        let keys = part.reads.iter().map(|read| (Mode::Read, read.address.clone()));
+        let keys = keys.chain(part.writes.iter().map(|w| (Mode::Exclusive, w.address.clone())));
+        let ranges = Vec::from_iter(part.spans.iter().map(|span| span.range.clone()));
+        let claim = self.buckets.claims.claim(keys.collect(), &ranges).await;
+        let room = match part.writes.iter().map(Write::max_weight_bytes).sum::<usize>() {
+            0 => self.buffer.nothing(),
+            weight => self.buffer.reserve(LANE, times * weight).await,
+        };
+        let mut kept = Vec::new();
+        for bucket in touched.0.values() {
+            kept.push(bucket.keep().await?);
+        }
+
+        let befores = Vec::from_iter(part.writes.iter().map(|write| slim_before(&touched, write)));
+        let befores: Vec<_> = stream::iter(befores).buffered(LOOKUPS).try_collect().await?;
+        let verdict = match earlier_try(&part.writes, &befores)? {
+            Some(verdict) => verdict,
+            None => validate(&touched, &part).await?,
+        };
+        let mut shares = BTreeMap::<Address, Share>::new();
+        for (place, (write, before)) in part.writes.into_iter().zip(befores).enumerate() {
+            let bucket = touched.at(&write.address)?;
+            let new = || Share { bucket: bucket.clone(), writes: Vec::new() };
+            shares
+                .entry(bucket.range.start.clone())
+                .or_insert_with(new)
+                .writes
+                .push((place, write, before));
+        }
+        self.buckets.check_lease()?;
+        Ok((
+            Hold { shares: shares.into_values().collect(), room, _kept: kept, _claim: claim },
+            verdict,
+        ))
+    }
+
+    async fn buckets_of(&self, part: &Transaction) -> Result<Touched, Error> {
+        let mut touched = Touched::default();
+        let mut add = async |address: &Address, is_written: bool| {
+            if let Some(bucket) = touched.find(address) {
+                return Ok::<_, Error>(bucket.range.end.clone());
+            }
+            let bucket = match is_written {
+                true => self.buckets.taking_writes(address).await?,
+                false => self.buckets.serving(address).await?.0,
+            };
+            touched.0.insert(bucket.range.start.clone(), bucket.clone());
+            Ok(bucket.range.end.clone())
+        };
+        for write in &part.writes {
+            add(&write.address, true).await?;
+        }
+        for read in &part.reads {
+            add(&read.address, false).await?;
+        }
+        for Span { range, .. } in &part.spans {
+            let mut next = Some(range.start.clone());
+            while let Some(start) = next.filter(|start| range.contains(start)) {
+                next = add(&start, false).await?;
+            }
+        }
+        Ok(touched)
+    }
+}
+
+/// Leaves out the old value, which the write does not need.
+async fn slim_before(touched: &Touched, write: &Write) -> Result<Before, Error> {
+    let before = before(&touched.at(&write.address)?.store, write).await?;
+    let slim = |Record { version, blob, expires_at_ms, .. }| Record {
+        version,
+        blob,
+        expires_at_ms,
+        ..Record::default()
+    };
+    Ok(Before { record: before.record.map(slim), ..before })
+}
+
+/// The verdict, if an earlier try has left receipts.
+fn earlier_try(writes: &[Write], befores: &[Before]) -> Result<Option<Verdict>, Error> {
+    let now_ms = unix_ms();
+    let outcomes = Vec::from_iter(befores.iter().map(|before| before.outcome(now_ms)));
+    if let Some(refused) = outcomes.iter().position(|o| matches!(o, Some(Outcome::Conflict { .. })))
+    {
+        return Ok(Some(Verdict::Changed(vec![writes[refused].address.clone()])));
+    }
+    if outcomes.iter().all(Option::is_none) {
+        return Ok(None);
+    }
+    let outcomes = outcomes.into_iter().collect::<Option<_>>();
+    Ok(Some(Verdict::Committed(outcomes.ok_or_else(Error::reused_request_id)?)))
+}
+
+async fn validate(touched: &Touched, part: &Transaction) -> Result<Verdict, Error> {
+    let checks = Vec::from_iter(part.reads.iter().map(|read| if_changed(touched, read)));
+    let changed: Vec<_> = stream::iter(checks).buffered(LOOKUPS).try_collect().await?;
+    let mut changed = Vec::from_iter(changed.into_iter().flatten());
+    let known = HashSet::from_iter(part.reads.iter().map(|read| &read.address));
+    for span in &part.spans {
+        changed.extend(newcomer(touched, span, &known).await?);
+    }
+    let is_valid = changed.is_empty() || sabotage::has_removed(Safeguard::Validation);
+    Ok(if is_valid { Verdict::Valid } else { Verdict::Changed(changed) })
+}
+
+async fn if_changed(touched: &Touched, read: &Read) -> Result<Option<Address>, Error> {
+    let (store, key) = (&touched.at(&read.address)?.store, rows::object_key(&read.address));
+    let version = record::version(Box::pin(store.latest(&key)).await?)?;
+    Ok((version != read.version).then(|| read.address.clone()))
+}
+
+/// The first object in a span that was not read.
+async fn newcomer(
+    touched: &Touched,
+    span: &Span,
+    known: &HashSet<&Address>,
+) -> Result<Option<Address>, Error> {
+    let mut next = Some(span.range.start.clone());
+    while let Some(start) = next {
+        let bucket = touched.at(&start)?;
+        let rest = AddressRange { start, end: span.range.end.clone() };
+        let found;
+        (found, next) = bucket.scan_objects(rest, SCAN_ROWS, SCAN_BYTES).await?;
+        for (key, row) in found.into_iter().filter(|(key, _)| span.listing.matches(key)) {
+            let address = Address::of(&key)?;
+            if !known.contains(&address) && record::version(Some(row))? != 0 {
+                return Ok(Some(address));
+            }
+        }
+    }
+    Ok(None)
+}

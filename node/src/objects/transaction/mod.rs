@@ -1,0 +1,100 @@
+//! Optimistic transactions. `docs/architecture.md` gives the protocol.
+//!
+//! The node that a client asks is the [`driver`], and each owner a [`participant`]. A batch of
+//! reads is a [`snapshot`], taken by the same steps.
+
+mod driver;
+mod hold;
+mod participant;
+mod recovery;
+mod snapshot;
+
+use std::collections::BTreeMap;
+
+use atoll_placement::{Address, AddressRange, Listing, NodeId, Table};
+
+pub(super) use self::participant::Holds;
+pub(crate) use self::snapshot::BatchEntry;
+use super::{Outcome, Write};
+
+/// What a transaction has read and wants to write, or one owner's part of that.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Transaction {
+    pub(crate) reads: Vec<Read>,
+    pub(crate) spans: Vec<Span>,
+    /// Puts of values that lie in their records, and deletes, all with one request id.
+    pub(crate) writes: Vec<Write>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Read {
+    pub(crate) address: Address,
+    /// 0 for no object.
+    pub(crate) version: u64,
+}
+
+/// A range in which a listing found no objects but those among the reads.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Span {
+    pub(crate) listing: Listing,
+    pub(crate) range: AddressRange,
+}
+
+/// What an owner finds of its part.
+#[derive(Debug, PartialEq)]
+pub(crate) enum Verdict {
+    Valid,
+    /// These keys, at least one, are not as they were read.
+    Changed(Vec<Address>),
+    /// Its writes have committed, now or in an earlier try, with these outcomes.
+    Committed(Vec<Outcome>),
+}
+
+/// What a driver tells an owner that holds its part.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Step {
+    /// Make the writes durable, but do not show them, nor what they replace.
+    Prepare,
+    /// Say that the part has been held all along. One without writes is then done.
+    Confirm,
+    Commit,
+    Abort,
+}
+
+/// How a transaction ended.
+#[derive(Debug)]
+pub(crate) enum Ending {
+    /// With the outcome of each write.
+    Committed(Vec<Outcome>),
+    /// This key is not as it was read.
+    Conflict(Address),
+}
+
+/// The parts of a transaction, in the order in which all drivers hold them.
+type Parts = BTreeMap<Option<NodeId>, Transaction>;
+
+impl Transaction {
+    fn parts(&self, table: &Table) -> Parts {
+        let (mut parts, owner) = (Parts::new(), |address| table.bucket_at(address).owner);
+        for read in &self.reads {
+            parts.entry(owner(&read.address)).or_default().reads.push(read.clone());
+        }
+        for Span { listing, range } in &self.spans {
+            for (range, bucket) in table.pieces_of(range) {
+                let span = Span { listing: listing.clone(), range };
+                parts.entry(bucket.owner).or_default().spans.push(span);
+            }
+        }
+        for write in &self.writes {
+            parts.entry(owner(&write.address)).or_default().writes.push(write.clone());
+        }
+        parts
+    }
+
+    /// Whether it rests on keys that it does not write. A failover forgets the holds on those.
+    fn needs_confirming(&self) -> bool {
+        let written =
+            std::collections::HashSet::<_>::from_iter(self.writes.iter().map(|w| &w.address));
+        !self.spans.is_empty() || self.reads.iter().any(|read| !written.contains(&read.address))
+    }
+}

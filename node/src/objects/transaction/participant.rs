@@ -1,0 +1,216 @@
+//! What an owner does with its part of a transaction.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use atoll_api::internal::Intent;
+use atoll_placement::Address;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use super::hold::{Hold, Share};
+use super::{Step, Transaction, Verdict};
+use crate::clock::unix_ms;
+use crate::error::Error;
+use crate::objects::claims::Mode;
+use crate::objects::{Outcome, Owner};
+use crate::pool::Reservation;
+use crate::problem::Problem;
+use crate::storage::bucket::BucketStore;
+use crate::storage::decisions::{self, Decision, TransactionId};
+use crate::storage::rows::{self, Row, RowValue};
+
+type Reply = oneshot::Sender<Result<Vec<Outcome>, Error>>;
+type Steps = mpsc::Receiver<(Step, Reply)>;
+
+/// The way to the task of each part that is held.
+#[derive(Default)]
+pub(in crate::objects) struct Holds(Mutex<HashMap<TransactionId, mpsc::Sender<(Step, Reply)>>>);
+
+impl Owner {
+    /// Commits a transaction whose keys this node owns all of, as one entry of its log.
+    pub(crate) async fn commit_alone(
+        self: &Arc<Self>,
+        transaction: Transaction,
+    ) -> Result<Verdict, Error> {
+        let (mut hold, verdict) = self.take_hold(transaction, 1).await?;
+        if verdict != Verdict::Valid || hold.shares.is_empty() {
+            return Ok(verdict);
+        }
+        let owner = self.clone();
+        self.see_through(async move {
+            let (shares, mut outcomes) = (&hold.shares, Vec::new());
+            let decide = |index: usize, version| shares[index].decide(version, &mut outcomes);
+            owner.unseen(shares, owner.log_all(shares, &mut hold.room, decide)).await;
+            drop(hold);
+            Ok(Verdict::Committed(in_order(outcomes)?))
+        })
+        .await
+    }
+
+    /// Holds one of several parts, whatever the verdict, for a lease or until it is advanced.
+    pub(crate) async fn hold(
+        self: &Arc<Self>,
+        id: TransactionId,
+        part: Transaction,
+    ) -> Result<Verdict, Error> {
+        let (hold, verdict) = self.take_hold(part, 2).await?;
+        let (sender, mut steps) = mpsc::channel(1);
+        self.holds.0.lock().insert(id, sender);
+        let owner = self.clone();
+        tokio::spawn(async move {
+            owner.follow(id, hold, &mut steps).await;
+            owner.holds.0.lock().remove(&id);
+        });
+        Ok(verdict)
+    }
+
+    /// Takes the next step with a part that is held. To `Prepare` it answers with the outcomes.
+    pub(crate) async fn advance(
+        &self,
+        id: TransactionId,
+        step: Step,
+    ) -> Result<Vec<Outcome>, Error> {
+        let steps = self.holds.0.lock().get(&id).cloned();
+        let (reply, answer) = oneshot::channel();
+        let ask = async {
+            steps?.send((step, reply)).await.ok()?;
+            answer.await.ok()
+        };
+        let lapsed = || {
+            Err(Error::Unavailable(
+                "an owner waited a lease for the others in the transaction".into(),
+            ))
+        };
+        self.while_leased(ask).await?.unwrap_or_else(lapsed)
+    }
+
+    async fn follow(&self, id: TransactionId, mut hold: Hold, steps: &mut Steps) {
+        let Ok(Some((step, reply))) = timeout(self.router.timing.lease, steps.recv()).await else {
+            return;
+        };
+        if step != Step::Prepare {
+            return self.confirm(reply);
+        }
+        let both_phases = self.two_phases(id, &hold.shares, &mut hold.room, reply, steps);
+        if let Some(reply) = self.unseen(&hold.shares, both_phases).await {
+            let _ = reply.send(Ok(Vec::new()));
+        }
+    }
+
+    /// Logs the intents, and then what is decided. Returns the driver's call, if that told it.
+    async fn two_phases(
+        &self,
+        id: TransactionId,
+        shares: &[Share],
+        room: &mut Reservation,
+        prepared: Reply,
+        steps: &mut Steps,
+    ) -> Option<Reply> {
+        let (mut intended, mut outcomes) = (Vec::new(), Vec::new());
+        self.log_all(shares, room, |index, version| {
+            let rows = shares[index].decide(version, &mut outcomes);
+            let intent = Intent {
+                transaction: id.into(),
+                rows: rows.iter().cloned().map(Into::into).collect(),
+            };
+            intended.push(rows);
+            vec![shares[index].intent_row(Some(intent))]
+        })
+        .await;
+        let _ = prepared.send(in_order(outcomes));
+
+        let deadline = Instant::now() + self.router.timing.lease;
+        let (decision, reply) = loop {
+            match timeout_at(deadline, steps.recv()).await {
+                Ok(Some((Step::Commit, reply))) => break (Decision::Commit, Some(reply)),
+                Ok(Some((Step::Abort, reply))) => break (Decision::Abort, Some(reply)),
+                Ok(Some((_, reply))) => self.confirm(reply),
+                _ => break (self.settle(id).await, None),
+            }
+        };
+        self.log_all(shares, room, |index, _| {
+            let mut rows = if decision == Decision::Commit {
+                std::mem::take(&mut intended[index])
+            } else {
+                Vec::new()
+            };
+            rows.push(shares[index].intent_row(None));
+            rows
+        })
+        .await;
+        reply
+    }
+
+    fn confirm(&self, reply: Reply) {
+        let _ = reply.send(self.buckets.check_lease().map(|()| Vec::new()));
+    }
+
+    /// Aborts a transaction whose driver has gone silent, unless it has committed.
+    async fn settle(&self, id: TransactionId) -> Decision {
+        let problem = Problem::default();
+        loop {
+            match decisions::decide(&self.volume, id, Decision::Abort).await {
+                Ok(decision) => return decision,
+                Err(error) => problem.report(&error),
+            }
+            sleep(self.router.timing.retry()).await;
+        }
+    }
+
+    /// Runs `work` while nobody can read the keys that are written.
+    async fn unseen<T>(&self, shares: &[Share], work: impl Future<Output = T>) -> T {
+        let addresses = Vec::from_iter(
+            shares.iter().flat_map(|s| &s.writes).map(|(_, write, _)| &write.address),
+        );
+        let published = |address: &Address| {
+            let share = shares.iter().find(|share| share.bucket.range.contains(address))?;
+            share.bucket.store.buffered(&rows::object_key(address))
+        };
+        let undecided = Vec::from_iter(addresses.iter().map(|at| (Mode::Undecided, (*at).clone())));
+        // Readers go on while the holders are told, which may take a lease.
+        let veiled = async { (self.buckets.claims.claim(undecided, &[]).await, work.await) };
+        self.manager.write(&addresses, veiled, published).await.1
+    }
+
+    /// Commits rows to each share's bucket, all in one entry of the log.
+    async fn log_all(
+        &self,
+        shares: &[Share],
+        room: &mut Reservation,
+        build: impl FnMut(usize, u64) -> Vec<Row>,
+    ) {
+        let stores = Vec::from_iter(shares.iter().map(|share| &share.bucket.store));
+        let ticket = BucketStore::stage_together(&self.log, &stores, room, build);
+        let durable = self.log.until_durable(ticket).await;
+        stores.iter().for_each(|store| store.publish(durable));
+    }
+}
+
+type Outcomes = Vec<(usize, Result<Outcome, Error>)>;
+
+impl Share {
+    fn decide(&self, version: u64, outcomes: &mut Outcomes) -> Vec<Row> {
+        let now_ms = unix_ms();
+        let rows = self.writes.iter().flat_map(|(place, write, before)| {
+            let (rows, outcome) = write.decide(before.clone(), version, now_ms);
+            outcomes.push((*place, outcome));
+            rows
+        });
+        rows.collect()
+    }
+
+    fn intent_row(&self, intent: Option<Intent>) -> Row {
+        let (_, first, _) = &self.writes[0];
+        Row {
+            key: rows::intent_key(&first.address),
+            value: intent.map(|intent| intent.to_row_value()),
+        }
+    }
+}
+
+fn in_order(mut outcomes: Outcomes) -> Result<Vec<Outcome>, Error> {
+    outcomes.sort_by_key(|(place, _)| *place);
+    outcomes.into_iter().map(|(_, outcome)| outcome).collect()
+}

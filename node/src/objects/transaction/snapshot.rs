@@ -1,0 +1,119 @@
+//! A batch of reads, as of one instant.
+//!
+//! The keys are read through the cache first. Unless this node's own pages show that none has
+//! changed, the owners then hold them, and those that have changed are read again meanwhile. So a
+//! snapshot never meets a conflict, however often its keys are written.
+
+use std::collections::HashSet;
+
+use atoll_api::internal::Record;
+use atoll_api::limits::MAX_PIECE_BYTES;
+use atoll_placement::Address;
+use futures::future::try_join_all;
+
+use super::driver::Attempt;
+use super::{Parts, Read, Transaction, Verdict};
+use crate::cache::{PAGE_BYTES, Source};
+use crate::error::Error;
+use crate::objects::{Found, Objects, record};
+
+/// How many keys of a batch are read at once.
+const CONCURRENCY: usize = 16;
+
+/// One key's part of a batch.
+#[derive(Clone)]
+pub(crate) struct BatchEntry {
+    /// 0 for no object.
+    pub(crate) version: u64,
+    /// A record that holds its value, unless there is no object or no room for it.
+    pub(crate) record: Option<Record>,
+    source: Source,
+}
+
+impl BatchEntry {
+    const UNREAD: Self = Self { version: 0, record: None, source: Source::Local };
+
+    pub(crate) fn is_omitted(&self) -> bool {
+        self.version != 0 && self.record.is_none()
+    }
+
+    fn bytes(&self) -> usize {
+        self.record.as_ref().map_or(0, prost::Message::encoded_len)
+    }
+}
+
+impl Objects {
+    pub(crate) async fn batch_get(&self, addresses: &[Address]) -> Result<Vec<BatchEntry>, Error> {
+        let Some(first) = addresses.first() else { return Ok(Vec::new()) };
+        // A guess of a page for each key, since the sizes are not known yet.
+        let guess_bytes = (MAX_PIECE_BYTES as usize).min(addresses.len() * PAGE_BYTES);
+        let _room = self.reader.replies.reserve(self.router.lane(first), guess_bytes).await;
+        let mut entries = vec![BatchEntry::UNREAD; addresses.len()];
+        self.read_into(&mut entries, addresses, |_| true).await?;
+
+        let read = |(address, entry): (&Address, &BatchEntry)| Read {
+            address: address.clone(),
+            version: entry.version,
+        };
+        let reads = Transaction {
+            reads: addresses.iter().zip(&entries).map(read).collect(),
+            ..Transaction::default()
+        };
+        if addresses.len() > 1 && !self.is_valid_in_memory(&reads) {
+            let attempt = |parts| self.bring_up_to_date(entries.clone(), addresses, parts);
+            entries = self.router.keep_trying(|table| reads.parts(table), attempt).await?;
+        }
+        for entry in entries.iter().filter(|entry| !entry.is_omitted()) {
+            self.metrics.count_read(entry.source);
+        }
+        Ok(entries)
+    }
+
+    async fn bring_up_to_date(
+        &self,
+        mut entries: Vec<BatchEntry>,
+        addresses: &[Address],
+        parts: Parts,
+    ) -> Result<Vec<BatchEntry>, Error> {
+        let (mut attempt, mut changed) = (Attempt::new(self), HashSet::new());
+        for verdict in attempt.hold(&parts).await? {
+            if let Verdict::Changed(keys) = verdict {
+                changed.extend(keys);
+            }
+        }
+        self.read_into(&mut entries, addresses, |address| changed.contains(address)).await?;
+        attempt.confirm(&parts).await?;
+        Ok(entries)
+    }
+
+    /// Reads the wanted keys, and keeps the values that fit one reply.
+    async fn read_into(
+        &self,
+        entries: &mut [BatchEntry],
+        addresses: &[Address],
+        is_wanted: impl Fn(&Address) -> bool,
+    ) -> Result<(), Error> {
+        let wanted = Vec::from_iter((0..addresses.len()).filter(|at| is_wanted(&addresses[*at])));
+        let mut used_bytes: usize = entries.iter().map(BatchEntry::bytes).sum();
+        for group in wanted.chunks(CONCURRENCY) {
+            let found =
+                try_join_all(group.iter().map(|at| self.reader.find(&addresses[*at]))).await?;
+            for (&at, Found { record, source }) in group.iter().zip(found) {
+                used_bytes -= entries[at].bytes();
+                let fits = |record: &Record| {
+                    record.blob.is_none()
+                        && used_bytes + prost::Message::encoded_len(record)
+                            <= MAX_PIECE_BYTES as usize
+                };
+                let version = record.as_ref().map_or(0, |record| record.version);
+                entries[at] = BatchEntry {
+                    version,
+                    record: record.filter(fits).map(record::detached),
+                    source,
+                };
+                used_bytes += entries[at].bytes();
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,106 @@
+//! Watches: the node that a client asks follows each bucket's part of a directory at its owner.
+//!
+//! A part goes on to a new owner only after all that the old one can still tell, which keeps each
+//! key's changes in order. Commit numbers rise across owners, so a new one can tell of a gap.
+
+mod owner;
+
+use atoll_api::v1::watch_response::Change;
+use atoll_placement::{AddressRange, Listing, Table, Tenancy};
+use futures::stream::FuturesUnordered;
+use futures::{Stream, StreamExt, stream};
+
+pub(super) use self::owner::Histories;
+use super::Objects;
+use crate::error::Error;
+use crate::router::Route;
+
+/// How far a watch has followed a range.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cursor {
+    pub(crate) tenancy: Tenancy,
+    /// The last commit that it has seen.
+    pub(crate) version: u64,
+    /// Whether that was the tenancy's last.
+    pub(crate) has_ended: bool,
+}
+
+/// What followed a cursor.
+pub(crate) struct News {
+    pub(crate) changes: Vec<Change>,
+    /// Whether changes before these are lost.
+    pub(crate) missed: bool,
+    pub(crate) cursor: Cursor,
+}
+
+#[derive(Clone)]
+struct Part {
+    range: AddressRange,
+    /// Unset until it has begun.
+    cursor: Option<Cursor>,
+}
+
+impl Objects {
+    /// Every change that commits after this returns is in the stream, or is said to be missed.
+    pub(crate) async fn watch<'a>(
+        &'a self,
+        listing: &'a Listing,
+    ) -> Result<impl Stream<Item = Result<News, Error>> + Send + 'a, Error> {
+        let mut unbegun = Some(Part { range: listing.range().clone(), cursor: None });
+        let polls = FuturesUnordered::new();
+        while let Some(part) = unbegun {
+            let begun;
+            (_, begun, unbegun) = self.poll(listing, part).await?;
+            polls.push(self.poll(listing, begun));
+        }
+        Ok(stream::unfold(polls, move |mut polls| async move {
+            let news = polls.next().await?.map(|(news, part, rest)| {
+                polls.extend([part].into_iter().chain(rest).map(|part| self.poll(listing, part)));
+                news
+            });
+            Some((news, polls))
+        }))
+    }
+
+    /// Returns news of the start of a part, that start as a part, and the rest if it was cut.
+    async fn poll(
+        &self,
+        listing: &Listing,
+        part: Part,
+    ) -> Result<(News, Part, Option<Part>), Error> {
+        let first_piece = |table: &Table| {
+            let (range, bucket) = table.pieces_of(&part.range).next()?;
+            Some((bucket.tenancy()?, range))
+        };
+        let ask = async |tenancy: Tenancy, range: AddressRange| {
+            let changes = async |route| match route {
+                Route::Here => self.owner.changes(tenancy, &range, listing, part.cursor).await,
+                Route::To(peer) => peer.changes(tenancy, &range, listing, part.cursor).await,
+            };
+            let news = self.router.at_node(Some(tenancy.node), changes).await?;
+            let rest = range.end.clone().filter(|end| part.range.contains(end)).map(|start| Part {
+                range: AddressRange { start, end: part.range.end.clone() },
+                cursor: part.cursor,
+            });
+            let cursor = Some(news.cursor);
+            Ok((news, Part { range, cursor }, rest))
+        };
+        let attempt = async |current: Option<(Tenancy, AddressRange)>| {
+            let is_current =
+                |cursor: &Cursor| current.as_ref().is_some_and(|c| c.0 == cursor.tenancy);
+            if let Some(cursor) = part.cursor.filter(|cursor| !cursor.has_ended) {
+                match ask(cursor.tenancy, part.range.clone()).await {
+                    Err(Error::Unavailable(_)) if !is_current(&cursor) => {}
+                    result => return result,
+                }
+            }
+            match current.clone().filter(|_| !part.cursor.as_ref().is_some_and(is_current)) {
+                Some((tenancy, range)) => ask(tenancy, range).await,
+                None => {
+                    Err(Error::Unavailable("a bucket of the directory is changing owners".into()))
+                }
+            }
+        };
+        self.router.keep_trying(first_piece, &attempt).await
+    }
+}

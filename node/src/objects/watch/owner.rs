@@ -1,0 +1,139 @@
+//! What an owner tells those who watch its buckets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::v1::watch_response::Change;
+use atoll_placement::{AddressRange, Listing, Tenancy};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout_at};
+
+use super::{Cursor, News};
+use crate::error::Error;
+use crate::objects::Owner;
+use crate::storage::bucket::{Edit, History};
+use crate::storage::rows;
+
+/// A bucket's changes are kept for this long after it opened, or after a watcher last asked.
+const LINGER: Duration = Duration::from_secs(15);
+/// How long a watcher's call waits for a change.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// About how many edits are looked at for one reply.
+const EDITS: usize = 256;
+
+/// The histories of the buckets that this node serves or has just let go of. Those that are wanted
+/// share one amount of memory.
+pub(in crate::objects) struct Histories {
+    total_bytes: usize,
+    all: Mutex<Vec<Kept>>,
+}
+
+#[derive(Clone)]
+struct Kept {
+    tenancy: Tenancy,
+    predecessors: Vec<Tenancy>,
+    history: Arc<History>,
+    wanted_at: Option<Instant>,
+}
+
+impl Histories {
+    pub(in crate::objects) fn new(total_bytes: usize) -> Self {
+        Self { total_bytes, all: Mutex::default() }
+    }
+
+    pub(in crate::objects) fn add(
+        &self,
+        tenancy: Tenancy,
+        predecessors: &[Tenancy],
+        history: Arc<History>,
+    ) {
+        let mut all = self.all.lock();
+        all.push(Kept {
+            tenancy,
+            predecessors: predecessors.into(),
+            history,
+            wanted_at: Some(Instant::now()),
+        });
+        self.share_out(&all);
+    }
+
+    /// Never returns.
+    pub(in crate::objects) async fn keep_tidying(&self) {
+        loop {
+            sleep(LINGER / 4).await;
+            let mut all = self.all.lock();
+            all.iter_mut().for_each(|kept| _ = kept.wanted_at.take_if(|at| at.elapsed() > LINGER));
+            all.retain(|kept| kept.wanted_at.is_some() || !kept.history.has_ended());
+            self.share_out(&all);
+        }
+    }
+
+    fn want(&self, tenancy: Tenancy) -> Option<Kept> {
+        let mut all = self.all.lock();
+        let kept = all.iter_mut().find(|kept| kept.tenancy == tenancy)?;
+        let (was_wanted, kept) = (kept.wanted_at.replace(Instant::now()).is_some(), kept.clone());
+        if !was_wanted {
+            self.share_out(&all);
+        }
+        Some(kept)
+    }
+
+    fn share_out(&self, all: &[Kept]) {
+        let share = self.total_bytes / all.iter().flat_map(|kept| kept.wanted_at).count().max(1);
+        all.iter().for_each(|kept| kept.history.set_room(kept.wanted_at.map_or(0, |_| share)));
+    }
+}
+
+impl Owner {
+    /// The changes in a range of one of this node's tenancies. It waits a while for one.
+    pub(crate) async fn changes(
+        &self,
+        tenancy: Tenancy,
+        range: &AddressRange,
+        listing: &Listing,
+        after: Option<Cursor>,
+    ) -> Result<News, Error> {
+        let changing =
+            || Error::Unavailable(format!("bucket {} is changing owners", tenancy.bucket));
+        let Kept { history, predecessors, .. } =
+            self.histories.want(tenancy).ok_or_else(changing)?;
+        let mut news = News {
+            changes: Vec::new(),
+            missed: false,
+            cursor: Cursor { tenancy, version: history.last_commit(), has_ended: false },
+        };
+        news.cursor.version = match after {
+            None => return Ok(news),
+            // A merge goes on from the higher of two versions.
+            Some(after) if after.has_ended && predecessors.contains(&after.tenancy) => {
+                history.began_after
+            }
+            Some(after) => after.version,
+        };
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            let more = history.news();
+            let excerpt = history.excerpt(news.cursor.version, EDITS);
+            let is_idle = excerpt.edits.is_empty();
+            for Edit { commit, row_key, version } in excerpt.edits {
+                let address = rows::object_address(&row_key)?;
+                if range.contains(&address) && listing.matches(&address.key) {
+                    let (key, deleted) = (address.key, version.is_none());
+                    news.changes.push(Change { key, version: version.unwrap_or(commit), deleted });
+                }
+            }
+            news.missed = excerpt.missed;
+            news.cursor = Cursor { tenancy, version: excerpt.through, has_ended: excerpt.is_last };
+            if news.missed
+                || excerpt.is_last
+                || !news.changes.is_empty()
+                || Instant::now() >= deadline
+            {
+                return Ok(news);
+            }
+            if is_idle {
+                let _ = timeout_at(deadline, more).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! A member's side of its leases: it asks each owner in a loop for notices and more time.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use atoll_api::internal::TableRequest;
+use atoll_api::internal::home_client::HomeClient;
+use atoll_placement::{NodeId, Table};
+use futures::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::Status;
+
+use super::RemoteNode;
+use crate::cache::{FeedCall, FeedRenewal};
+use crate::grpc::Inspected;
+use crate::problem::Problem;
+
+impl RemoteNode {
+    /// Keeps the table, and follows each of its members. Never returns.
+    pub(super) async fn follow_home(self: &Arc<Self>) {
+        let (mut followed, problem) = (HashMap::new(), Problem::default());
+        loop {
+            let result = timeout(self.timing.lease * 2, self.next_table()).await;
+            let result = result.unwrap_or_else(|_| Err(Status::unavailable("it does not answer")));
+            self.link.note(&result);
+            match self.link.problem() {
+                Some(why) => problem.report(&why),
+                None => problem.clear(),
+            }
+            match result {
+                Ok(Some(table)) => {
+                    followed.retain(|owner, _| table.member(*owner).is_some());
+                    for owner in &table.members {
+                        let follow =
+                            || AbortOnDropHandle::new(tokio::spawn(self.clone().follow(owner.id)));
+                        followed.entry(owner.id).or_insert_with(follow);
+                    }
+                    self.change_pages(|pages| pages.set_table(Arc::new(table)));
+                }
+                Ok(None) => {}
+                Err(_) => sleep(self.timing.retry()).await,
+            }
+        }
+    }
+
+    async fn next_table(&self) -> Result<Option<Table>, Status> {
+        let request = TableRequest { volume: *self.volume.lock(), version: self.table().version };
+        let mut home = HomeClient::new(self.link.upkeep.clone());
+        let reply = home.get_table(self.credentials.request(request)).await?.into_inner();
+        *self.volume.lock() = reply.volume;
+        Ok(reply.table.map(Table::try_from).transpose()?)
+    }
+
+    async fn follow(self: Arc<Self>, owner: NodeId) {
+        let (mut floors, mut as_of) = (self.wanted_floor.subscribe(), None);
+        loop {
+            let (asked, at_once) = (Instant::now(), as_of < *floors.borrow_and_update());
+            let renewal = tokio::select! {
+                renewal = timeout(self.timing.lease, self.call_owner(owner, at_once, false)) => renewal,
+                _ = floors.wait_for(|floor| *floor > Some(asked)), if !at_once => continue,
+            };
+            if let Ok(Ok(renewal)) = renewal {
+                let is_leased = !renewal.lease.is_zero();
+                self.buddies.hear_of(&renewal.members);
+                self.change_pages(|pages| pages.renew(owner, asked, renewal));
+                as_of = Some(asked);
+                if is_leased {
+                    continue;
+                }
+            }
+            sleep(self.timing.retry()).await;
+        }
+    }
+
+    /// Stops answering from pages, and tells every owner, so that none waits for this member.
+    pub(super) async fn resign(&self) {
+        self.change_pages(|pages| pages.resign());
+        // An owner that does not hear it waits for the lease to end.
+        join_all(self.table().members.iter().map(|owner| self.call_owner(owner.id, true, true)))
+            .await;
+    }
+
+    async fn call_owner(
+        &self,
+        owner: NodeId,
+        at_once: bool,
+        resigns: bool,
+    ) -> Result<FeedRenewal, Status> {
+        let (member, applied) = (self.member.clone(), self.pages.lock().applied(owner));
+        let call =
+            FeedCall { member, is_linearizable: self.is_linearizable, applied, at_once, resigns };
+        let mut home = HomeClient::new(self.link.upkeep.clone());
+        Ok(home
+            .follow(self.credentials.request(call.into_wire(owner)))
+            .await?
+            .into_inner()
+            .try_into()?)
+    }
+}

@@ -1,0 +1,150 @@
+//! The redirector of a bucket gets each page into the group once.
+//!
+//! It gathers the misses in a directory. For each round it looks in its own pages, then asks all
+//! members, and only then home. It keeps no list of who holds what, so any member can take over at
+//! once, with nothing to rebuild.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use atoll_api::internal::home_client::HomeClient;
+use atoll_placement::Address;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::RemoteNode;
+use crate::cache::{Item, Parcel, Source};
+use crate::error::Error;
+use crate::grpc::{Buddy, misses_to_wire, try_convert_all};
+use crate::objects::PARCEL_BYTES;
+
+/// The most misses in one round.
+const ROUND: usize = 64;
+
+type Answer = Result<(Parcel, Source), Error>;
+
+struct Miss {
+    item: Item,
+    reply: oneshot::Sender<Answer>,
+}
+
+/// The misses that wait for the next round, for each directory or chunk that has one under way.
+#[derive(Default)]
+pub(super) struct Gatherings(Mutex<BTreeMap<Item, Vec<Miss>>>);
+
+impl RemoteNode {
+    /// Finds a parcel that knows an item. One from home left there after this call.
+    pub(crate) async fn redirect(self: &Arc<Self>, item: &Item) -> Answer {
+        if let Some(parcel) = self.pages.lock().lend(item) {
+            return Ok((parcel, Source::Peer));
+        }
+        let gathering = Item { chunk: item.chunk, address: Address::first_with(item.address.hash) };
+        let (reply, answer) = oneshot::channel();
+        let start = || {
+            tokio::spawn(self.clone().gather(gathering.clone()));
+            Vec::new()
+        };
+        self.gatherings
+            .0
+            .lock()
+            .entry(gathering.clone())
+            .or_insert_with(start)
+            .push(Miss { item: item.clone(), reply });
+        answer.await.map_err(|_| Error::stopping())?
+    }
+
+    /// The pages that this member has for some items.
+    pub(crate) fn lend(&self, items: &[Item]) -> Vec<Parcel> {
+        let (pages, mut parcels, mut bytes) = (self.pages.lock(), Vec::<Parcel>::new(), 0);
+        for item in items {
+            if bytes < PARCEL_BYTES && parcels.iter().all(|parcel| parcel.get(item).is_none()) {
+                parcels.extend(pages.lend(item).inspect(|parcel| bytes += parcel.bytes()));
+            }
+        }
+        parcels
+    }
+
+    /// Answers at least the first item.
+    pub(super) async fn fetch_from_home(&self, items: &[Item]) -> Result<Vec<Parcel>, Error> {
+        let fetch = async || {
+            let request = self.credentials.request(misses_to_wire(&self.member.group, items));
+            HomeClient::new(self.link.reads.clone()).fetch(request).await
+        };
+        let reply =
+            self.link.call(&fetch).await.map_err(|status| Error::from_peer("home", &status))?;
+        self.home_pages.inc_by(reply.parcels.len() as u64);
+        Ok(try_convert_all(reply.parcels)?)
+    }
+
+    async fn gather(self: Arc<Self>, gathering: Item) {
+        let mut misses = Vec::new();
+        loop {
+            {
+                let mut all = self.gatherings.0.lock();
+                let waiting = all.entry(gathering.clone()).or_default();
+                misses.retain(|miss: &Miss| !miss.reply.is_closed());
+                misses.extend(waiting.drain(..waiting.len().min(ROUND - misses.len())));
+                if misses.is_empty() {
+                    all.remove(&gathering);
+                    return;
+                }
+            }
+            misses.sort_by(|a, b| a.item.cmp(&b.item));
+            let own = self.lend(&items_of(&misses));
+            answer(&mut misses, &own, Source::Peer);
+            self.borrow(&mut misses).await;
+            if misses.is_empty() {
+                continue;
+            }
+            match self.fetch_from_home(&items_of(&misses)).await {
+                Ok(parcels) => {
+                    answer(&mut misses, &parcels, Source::Home);
+                    // Or the next round might ask before those who missed have kept theirs.
+                    for parcel in parcels {
+                        self.keep(parcel).await;
+                    }
+                }
+                Err(error) => {
+                    misses.drain(..).for_each(|miss| _ = miss.reply.send(Err(error.clone())))
+                }
+            }
+        }
+    }
+
+    async fn borrow(&self, misses: &mut Vec<Miss>) {
+        let items = items_of(misses);
+        let ask = async |buddy: Arc<Buddy>| {
+            let lent = timeout(self.timing.heartbeat(), buddy.lend(&items))
+                .await
+                .ok()
+                .and_then(Result::ok);
+            lent.unwrap_or_else(|| {
+                self.buddies.pass_over(&buddy);
+                Vec::new()
+            })
+        };
+        let mut replies = FuturesUnordered::from_iter(self.buddies.well().into_iter().map(ask));
+        while !misses.is_empty()
+            && let Some(parcels) = replies.next().await
+        {
+            answer(misses, &parcels, Source::Peer);
+        }
+    }
+}
+
+fn items_of(misses: &[Miss]) -> Vec<Item> {
+    let mut items = Vec::from_iter(misses.iter().map(|miss| miss.item.clone()));
+    items.dedup();
+    items
+}
+
+fn answer(misses: &mut Vec<Miss>, parcels: &[Parcel], source: Source) {
+    for parcel in parcels {
+        for miss in misses.extract_if(.., |miss| parcel.get(&miss.item).is_some()) {
+            let _ = miss.reply.send(Ok((parcel.clone(), source)));
+        }
+    }
+}

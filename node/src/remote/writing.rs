@@ -1,0 +1,102 @@
+//! How a member writes: it commits at home by itself, and then updates the others' pages.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use atoll_api::internal::home_client::HomeClient;
+use atoll_api::internal::relay_request::Write;
+use atoll_api::internal::{Record, RelayRequest, RelayResponse};
+use atoll_api::v1::commit_request::write::Action;
+use bytes::Bytes;
+use futures::future::join_all;
+use tokio::time::timeout;
+use tonic::{Code, Status};
+
+use super::{RemoteNode, Session};
+use crate::cache::Update;
+use crate::grpc::{Buddy, try_convert_all};
+use crate::storage::rows::RowValue;
+
+impl RemoteNode {
+    /// The write must have a request id.
+    pub(crate) async fn write(
+        self: &Arc<Self>,
+        write: Write,
+        session: &Session,
+    ) -> Result<RelayResponse, Status> {
+        let values = values_of(&write);
+        let request = RelayRequest { group: self.member.group.clone(), write: Some(write) };
+        let relay = async || {
+            HomeClient::new(self.link.writes.clone())
+                .write(self.credentials.request(request.clone()))
+                .await
+        };
+        let mut reply = self.link.call(&relay).await.inspect_err(|refusal| {
+            // It tells the key's version.
+            if refusal.code() == Code::FailedPrecondition {
+                session.raise_floor();
+            }
+        })?;
+        let mut updates: Vec<Update> = try_convert_all(std::mem::take(&mut reply.updates))?;
+        for update in &mut updates {
+            if let Some(Some(row)) = &mut update.content {
+                let record = Record::from_row_value(row.clone())?;
+                let value = values.get(&update.address.key).filter(|_| record.blob.is_none());
+                *row =
+                    Record { value: value.cloned().unwrap_or_default(), ..record }.to_row_value();
+            }
+        }
+        self.share(&updates);
+        if !self.apply(&updates, true).await || updates.len() < reply.versions.len() {
+            session.raise_floor();
+        }
+        Ok(reply)
+    }
+
+    /// Puts updates into the pages. Returns whether no page is then older than they are.
+    pub(crate) async fn apply(&self, updates: &[Update], are_own: bool) -> bool {
+        for update in updates {
+            if !self.reach(&update.stamp).await {
+                return false;
+            }
+            self.pages.lock().update(update, are_own);
+        }
+        true
+    }
+
+    /// Sends updates to the other members. Nobody waits for that: one that gets none has holes.
+    fn share(self: &Arc<Self>, updates: &[Update]) {
+        let updates =
+            Vec::from_iter(updates.iter().filter(|update| update.content.is_some()).cloned());
+        let (buddies, node) = (self.buddies.well(), self.clone());
+        let bytes: usize =
+            updates.iter().flat_map(|update| update.content.iter().flatten()).map(Bytes::len).sum();
+        let room = self.sharing.try_reserve(bytes * buddies.len());
+        let Some(room) = room.filter(|_| !updates.is_empty()) else { return };
+        tokio::spawn(async move {
+            let send = async |buddy: Arc<Buddy>| {
+                if !matches!(
+                    timeout(node.timing.lease / 2, buddy.update(&updates)).await,
+                    Ok(Ok(()))
+                ) {
+                    node.buddies.pass_over(&buddy);
+                }
+            };
+            join_all(buddies.into_iter().map(send)).await;
+            drop(room);
+        });
+    }
+}
+
+fn values_of(write: &Write) -> HashMap<Bytes, Bytes> {
+    match write {
+        Write::Put(put) => [(put.key.clone(), put.value.clone())].into(),
+        Write::Delete(_) => HashMap::new(),
+        Write::Commit(commit) => {
+            HashMap::from_iter(commit.writes.iter().filter_map(|write| match &write.action {
+                Some(Action::Put(put)) => Some((write.key.clone(), put.value.clone())),
+                _ => None,
+            }))
+        }
+    }
+}

@@ -1,0 +1,169 @@
+//! The latest changes to a bucket's objects, for those who watch them.
+
+use std::collections::VecDeque;
+
+use atoll_api::internal::Record;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::storage::log::Commit;
+use crate::storage::rows::{Kind, RowValue};
+
+/// What an edit costs beside its key.
+const EDIT_BYTES: usize = 2 * size_of::<Edit>();
+
+/// One object's part of a commit.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Edit {
+    pub(crate) commit: u64,
+    pub(crate) row_key: Bytes,
+    /// The object's new version, unless it was deleted.
+    pub(crate) version: Option<u64>,
+}
+
+pub(crate) struct History {
+    /// The last commit of the owners before.
+    pub(crate) began_after: u64,
+    state: Mutex<State>,
+    news: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    edits: VecDeque<Edit>,
+    bytes: usize,
+    max_bytes: usize,
+    /// The last commit with an edit that is not kept.
+    forgotten: u64,
+    last_commit: u64,
+    has_ended: bool,
+}
+
+/// What followed a commit.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Excerpt {
+    pub(crate) edits: Vec<Edit>,
+    /// Whether edits before these are no longer kept.
+    pub(crate) missed: bool,
+    /// The last commit that it covers.
+    pub(crate) through: u64,
+    /// Whether no commit will follow that one.
+    pub(crate) is_last: bool,
+}
+
+impl History {
+    /// It keeps nothing until it is given room.
+    pub(super) fn after(commit: u64) -> Self {
+        let state = State { forgotten: commit, last_commit: commit, ..State::default() };
+        Self { began_after: commit, state: Mutex::new(state), news: Notify::new() }
+    }
+
+    pub(crate) fn set_room(&self, max_bytes: usize) {
+        let mut state = self.state.lock();
+        state.max_bytes = max_bytes;
+        state.trim();
+        state.edits.shrink_to(max_bytes / EDIT_BYTES);
+    }
+
+    pub(super) fn record(&self, commit: &Commit) {
+        let mut state = self.state.lock();
+        state.last_commit = commit.version;
+        for row in commit.rows.iter().filter(|row| row.key[0] == Kind::Object as u8) {
+            if state.max_bytes == 0 {
+                state.forgotten = commit.version;
+                return;
+            }
+            let record = row.value.clone().and_then(|value| Record::from_row_value(value).ok());
+            let version = record.map(|record| record.version);
+            state.bytes += EDIT_BYTES + row.key.len();
+            state.edits.push_back(Edit {
+                commit: commit.version,
+                row_key: row.key.clone(),
+                version,
+            });
+        }
+        state.trim();
+        self.news.notify_waiters();
+    }
+
+    /// Says that this owner commits no more.
+    pub(crate) fn end(&self) {
+        self.state.lock().has_ended = true;
+        self.news.notify_waiters();
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.state.lock().has_ended
+    }
+
+    pub(crate) fn last_commit(&self) -> u64 {
+        self.state.lock().last_commit
+    }
+
+    /// Resolves at the first change after this call.
+    pub(crate) fn news(&self) -> impl Future<Output = ()> {
+        self.news.notified()
+    }
+
+    /// The edits of whole commits after one. It stops at the first commit beyond `enough` edits.
+    pub(crate) fn excerpt(&self, after: u64, enough: usize) -> Excerpt {
+        let state = self.state.lock();
+        let first = state.edits.partition_point(|edit| edit.commit <= after);
+        let through = state.edits.get(first + enough).map_or(state.last_commit, |edit| edit.commit);
+        let edits = state.edits.range(first..).take_while(|edit| edit.commit <= through);
+        Excerpt {
+            edits: edits.cloned().collect(),
+            missed: after < state.forgotten,
+            through,
+            is_last: state.has_ended && through == state.last_commit,
+        }
+    }
+}
+
+impl State {
+    fn trim(&mut self) {
+        while self.bytes > self.max_bytes
+            && let Some(edit) = self.edits.pop_front()
+        {
+            self.bytes -= EDIT_BYTES + edit.row_key.len();
+            self.forgotten = edit.commit;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use atoll_placement::BucketId;
+
+    use super::*;
+    use crate::storage::rows::Row;
+
+    /// Commits 11 to 14 delete two objects each.
+    fn history(room_for_edits: usize) -> History {
+        let history = History::after(10);
+        history.set_room(room_for_edits * (EDIT_BYTES + 2));
+        for version in 11..=14 {
+            let rows = ["oa", "ra", "ob"].map(|key| Row { key: key.into(), value: None }).into();
+            history.record(&Commit { bucket: BucketId(0), version, rows });
+        }
+        history
+    }
+
+    #[test]
+    fn an_excerpt_has_whole_commits_and_the_last_one_says_so() {
+        let history = history(8);
+        history.end();
+        let first = history.excerpt(10, 2);
+        assert_eq!((first.edits.len(), first.through, first.is_last), (4, 12, false));
+        let rest = history.excerpt(12, 9);
+        assert_eq!((rest.edits.len(), rest.through, rest.is_last), (4, 14, true));
+        assert!(!first.missed && !rest.missed && history.excerpt(9, 9).missed);
+    }
+
+    #[test]
+    fn whoever_is_behind_what_is_kept_has_missed_some() {
+        assert!(history(3).excerpt(12, 9).missed && !history(3).excerpt(13, 9).missed);
+        assert!(history(0).excerpt(13, 9).missed && !history(0).excerpt(14, 9).missed);
+    }
+}
