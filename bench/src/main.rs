@@ -3,8 +3,10 @@
 mod failover;
 mod memory;
 mod moves;
+mod oo7;
 mod planner;
 mod pool;
+mod solo;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -14,7 +16,7 @@ use atoll_api::quantity::ByteSize;
 use atoll_e2e::Setup;
 use clap::{Parser, Subcommand};
 
-/// Measures Atoll on this machine. With no command it runs all of them.
+/// Measures Atoll on this machine. With no command it runs all but `oo7`, which takes long.
 ///
 /// It exits with 1 if a figure misses its target. Volumes go in the temporary folder (TMPDIR).
 #[derive(Parser)]
@@ -47,6 +49,10 @@ enum Command {
     Moves,
     /// The planner alone: the MBFS paper's simulation, and its time for 1,000 nodes
     Planner,
+    /// The time of a remote group's commits, with and without a stopped member
+    Solo,
+    /// What a remote group saves on the OO7 workload of the BuddyCache paper
+    Oo7(oo7::Options),
 }
 
 const ROUNDS: u8 = 5;
@@ -79,6 +85,7 @@ async fn main() -> anyhow::Result<ExitCode> {
             Command::Pool,
             Command::Moves,
             Command::Planner,
+            Command::Solo,
         ]
     };
     let mut all_met = true;
@@ -90,6 +97,8 @@ async fn main() -> anyhow::Result<ExitCode> {
             Command::Pool => vec![pool::measure(setup).await?],
             Command::Moves => moves::measure(setup).await?,
             Command::Planner => planner::measure(),
+            Command::Solo => vec![solo::measure(setup).await?],
+            Command::Oo7(options) => oo7::measure(setup, options).await?,
         };
         for Figure { name, measured, target, is_met } in figures {
             println!(
