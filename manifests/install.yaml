@@ -119,6 +119,9 @@ spec:
                     maxLength: 255
                     minLength: 1
                     type: string
+                    x-kubernetes-validations:
+                    - message: give the bucket's name alone, and any path in prefix
+                      rule: "!self.contains('/')"
                   credentialsSecret:
                     description: |-
                       The name of a Secret with the keys `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`. A change
@@ -186,7 +189,7 @@ spec:
                 x-kubernetes-list-type: map
               id:
                 description: |-
-                  The id that is stored on the volume, once a coordinator has opened it. From then on the
+                  The id that is stored on the volume, once a pod has opened it. From then on the
                   location cannot change.
                 nullable: true
                 type: string
@@ -277,6 +280,105 @@ spec:
                   rule: >-
                     self.matches('^([0-9]+([.][0-9]+)?(ms|s|m))+$') && duration(self) >=
                     duration('200ms') && duration(self) <= duration('1m')
+              migration:
+                default:
+                  activeWindow: 60s
+                  cpuDangerLevel: 90
+                  followUse: true
+                  idlersPerStep: 1
+                  padding: 150
+                  safeLevel: 70
+                  splitInto: 4
+                  timeToMigrate: 10s
+                  tolerance: 10
+                description: When buckets move, and where to. A change takes effect without a roll.
+                properties:
+                  activeWindow:
+                    default: 60s
+                    description: |-
+                      Data counts as load for this long after it was read or written, from `2s` to `1h`. It should
+                      span one pass over the working set.
+                    maxLength: 24
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a number and a unit, from 2s to 1h, such as 30s
+                      rule: >-
+                        self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
+                        duration('2s') && duration(self) <= duration('1h')
+                  cpuDangerLevel:
+                    default: 90
+                    description: |-
+                      The percentage of its CPU beyond which a node sheds load. Above `safeLevel`, and up to 100,
+                      at which it never does.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 11 to 100
+                      rule: self >= 11 && self <= 100
+                  followUse:
+                    default: true
+                    description: Whether a range moves to the node that it is used through.
+                    type: boolean
+                  idlersPerStep:
+                    default: 1
+                    description: How many idle nodes or new pods are brought in at a time, from 1 to 100.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 1 to 100
+                      rule: self >= 1 && self <= 100
+                  padding:
+                    default: 150
+                    description: The percentage of that growth to allow for, from 100 to 1,000.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 100 to 1000
+                      rule: self >= 100 && self <= 1000
+                  safeLevel:
+                    default: 70
+                    description: >-
+                      The percentage of a node's cache, and of its CPU, up to which it takes on load.
+                      From 10 to 85.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 10 to 85
+                      rule: self >= 10 && self <= 85
+                  splitInto:
+                    default: 4
+                    description: How many parts a bucket is split into, from 2 to 16.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 2 to 16
+                      rule: self >= 2 && self <= 16
+                  timeToMigrate:
+                    default: 10s
+                    description: |-
+                      How long it takes to start a pod and move buckets to it, from `2s` to `1h`. The memory danger
+                      level lies below a node's capacity by what its load grows in this time, with `padding`.
+                    maxLength: 24
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a number and a unit, from 2s to 1h, such as 30s
+                      rule: >-
+                        self.matches('^([0-9]+([.][0-9]+)?(ms|s|m|h))+$') && duration(self) >=
+                        duration('2s') && duration(self) <= duration('1h')
+                  tolerance:
+                    default: 10
+                    description: |-
+                      Buckets are split until the loads after a move differ by less than this percentage of
+                      capacity, from 1 to 100. It starts no move.
+                    format: int32
+                    type: integer
+                    x-kubernetes-validations:
+                    - message: choose from 1 to 100
+                      rule: self >= 1 && self <= 100
+                type: object
+                x-kubernetes-validations:
+                - message: cpuDangerLevel must be above safeLevel
+                  rule: self.cpuDangerLevel > self.safeLevel
               pod:
                 description: Settings of the coordinators' pods.
                 nullable: true
@@ -962,7 +1064,7 @@ spec:
               conditions:
                 description: |-
                   `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
-                  leads.
+                  leads. `HasRoom`: every overload has somewhere to go.
                 items:
                   properties:
                     lastTransitionTime:
@@ -1051,7 +1153,10 @@ spec:
       name: Status
       type: string
     - jsonPath: .spec.replicas
-      name: Wanted
+      name: Replicas
+      type: integer
+    - jsonPath: .spec.maxReplicas
+      name: Max
       type: integer
     - jsonPath: .status.readyReplicas
       name: Serving
@@ -1074,6 +1179,15 @@ spec:
           spec:
             description: A set of equal nodes, behind a Service of the group's name.
             properties:
+              access:
+                default: Restricted
+                description: |-
+                  Whether its machines are there for Atoll alone. `General` ones, such as spot machines, own
+                  buckets only while the `Restricted` ones have no room.
+                enum:
+                - Restricted
+                - General
+                type: string
               cacheSize:
                 description: "The part of `memory` that holds cached pages. Unset: half, or as much as leaves 40Mi."
                 maxLength: 24
@@ -1085,12 +1199,11 @@ spec:
                 - message: must be at least 1Mi
                   rule: "!isQuantity(self) || !quantity(self).isLessThan(quantity('1Mi'))"
               consistency:
-                default: Linearizable
-                description: |-
-                  Whether a writer waits for the group's copies. With `Linearizable` a write shows once every
-                  holder has dropped the old value or lost its lease.
+                description: Whether a writer waits for a group's copies.
                 enum:
                 - Linearizable
+                - Session
+                nullable: true
                 type: string
               coordinator:
                 description: The name of the `Coordinator`.
@@ -1110,6 +1223,14 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
+              maxReplicas:
+                description: "Up to how many nodes the operator may run when the load needs them. Unset: `replicas`."
+                format: int32
+                nullable: true
+                type: integer
+                x-kubernetes-validations:
+                - message: choose from 0 to 1000
+                  rule: self >= 0 && self <= 1000
               memory:
                 default: 256Mi
                 description: |-
@@ -1786,7 +1907,7 @@ spec:
                 type: object
               replicas:
                 default: 3
-                description: How many nodes to run, up to 1,000.
+                description: How many nodes to run at least, up to 1,000.
                 format: int32
                 type: integer
                 x-kubernetes-validations:
@@ -1796,9 +1917,11 @@ spec:
                 default: Home
                 description: |-
                   What the nodes do. `Home` nodes reach the volume and own buckets, and all home groups share
-                  one memory pool.
+                  one memory pool. `Remote` nodes only cache, at the far end of a slow link. They need no
+                  volume, and reach home through the Service of the cluster's first home group.
                 enum:
                 - Home
+                - Remote
                 type: string
             required:
             - coordinator
@@ -1806,14 +1929,23 @@ spec:
             x-kubernetes-validations:
             - message: cacheSize must leave 40Mi, and a quarter of memory
               rule: "!has(self.cacheSize) || !isQuantity(self.cacheSize) || !isQuantity(self.memory) || (!quantity(self.memory).sub(quantity(self.cacheSize)).isLessThan(quantity('40Mi')) && quantity(self.memory).sub(quantity(self.cacheSize)).asApproximateFloat() * 4.0 >= quantity(self.memory).asApproximateFloat())"
+            - message: maxReplicas must be at least replicas
+              rule: "!has(self.maxReplicas) || self.maxReplicas >= self.replicas"
+            - message: a remote group does not grow by itself; leave maxReplicas out
+              rule: self.role != 'Remote' || !has(self.maxReplicas)
           status:
             description: How a group is doing.
             nullable: true
             properties:
+              addedReplicas:
+                default: 0
+                description: How many pods beyond `spec.replicas` the load needs.
+                format: int32
+                type: integer
               conditions:
                 description: |-
                   `Ready`: just the wanted pods run, all ready and up to date. `Available`: at least one is
-                  ready.
+                  ready. `HasRoom`: every overload in the cluster has somewhere to go.
                 items:
                   properties:
                     lastTransitionTime:
@@ -1846,7 +1978,7 @@ spec:
                 type: string
               readyReplicas:
                 default: 0
-                description: How many of them are ready.
+                description: How many pods are ready.
                 format: int32
                 type: integer
               replicas:
@@ -1913,6 +2045,9 @@ spec:
     - jsonPath: .spec.source
       name: Source
       type: string
+    - jsonPath: .status.targets[0]
+      name: Target
+      type: string
     - jsonPath: .status.phase
       name: Phase
       type: string
@@ -1929,6 +2064,10 @@ spec:
       name: Targets
       priority: 1
       type: string
+    - jsonPath: .spec.why
+      name: Why
+      priority: 1
+      type: string
     - jsonPath: .status.conditions[0].message
       name: Message
       priority: 1
@@ -1940,22 +2079,58 @@ spec:
         properties:
           spec:
             description: |-
-              One move of all of a node's buckets to the other nodes. The operator makes one before it removes
-              a pod. Make one to drain a node: it goes on caching and answering, and takes no bucket until its
-              pod is deleted or `atoll drain --undo` is run.
+              One move of buckets off a node. The operator makes one for each step of a plan, and before it
+              removes a pod. Make one with only a `source` to drain a node: it goes on caching and answering,
+              and takes no bucket until its pod is deleted or `atoll drain --undo` is run.
             properties:
+              moves:
+                description: |-
+                  The ranges to move, each with a `start`, an `end`, a `target` and its load in `bytes`, as
+                  `atoll plan --json` gives them. Unset: all that the source owns.
+                items:
+                  description: A range of addresses, and the node that is to own it.
+                  properties:
+                    bytes:
+                      default: 0
+                      description: The range's memory load.
+                      format: int64
+                      type: integer
+                    end:
+                      default: ""
+                      description: "The first address beyond the range. Unset: there is none."
+                      type: string
+                    start:
+                      description: "In hexadecimal: a directory's hash, and then perhaps a key."
+                      type: string
+                    target:
+                      description: The name of the node's pod.
+                      type: string
+                  required:
+                  - start
+                  - target
+                  type: object
+                maxItems: 4096
+                type: array
               reason:
                 default: Drain
-                description: Why the buckets move. `ScaleIn` and `Roll` are the operator's.
+                description: Why the buckets move. All but `Drain` are the operator's.
                 enum:
                 - Drain
                 - ScaleIn
                 - Roll
+                - Memory
+                - Cpu
+                - Use
+                - Rebalance
                 type: string
               source:
                 description: The name of the node's pod.
                 maxLength: 253
                 minLength: 1
+                type: string
+              why:
+                description: The same in words.
+                maxLength: 1024
                 type: string
             required:
             - source
@@ -1974,12 +2149,14 @@ spec:
                 type: integer
               bytes:
                 default: 0
-                description: About how much they hold, without values over 128 KiB. None of it is copied.
+                description: |-
+                  For `moves`, their memory load. For a drain, about how much the buckets hold, without values
+                  over 128 KiB. No stored data is copied.
                 format: int64
                 type: integer
               conditions:
                 description: |-
-                  `Complete`: the source owns no bucket. Its message says what the migration waits for, or why
+                  `Complete`: all has moved. Its message says what the migration waits for, or why
                   it failed.
                 items:
                   properties:
