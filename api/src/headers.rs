@@ -12,6 +12,8 @@ pub const VOLUME: &str = "atoll-volume";
 pub const NODE: &str = "atoll-node";
 /// The version that a write's condition met, 0 for no object.
 pub const CURRENT_VERSION: &str = "atoll-current-version";
+/// The hash of the first directory in a remote group's write.
+pub const DIRECTORY: &str = "atoll-directory";
 /// A key that changed after a transaction had read it.
 pub const CHANGED_KEY: &str = "atoll-changed-key-bin";
 

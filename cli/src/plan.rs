@@ -38,7 +38,11 @@ fn to_text(plan: &Plan) -> String {
     }
     let mut lines = Vec::from_iter(plan.steps.iter().map(describe));
     lines.extend(plan.waiting.iter().map(|why| format!("No plan just now: {why}.")));
-    lines.extend(plan.no_room.iter().map(|why| format!("{why}. Raise maxReplicas or memory.")));
+    lines.extend(
+        plan.no_room
+            .iter()
+            .map(|why| format!("{why}. Raise maxReplicas, or memory and cacheSize.")),
+    );
     if lines.is_empty() {
         lines.push("Nothing would move.".into());
     }

@@ -61,7 +61,9 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
             let end = failure.map(|failure| format!("; given up: {failure}")).unwrap_or_default();
             note(format_args!("moved ranges from {source} to {}: {why}{end}", targets.join(", ")));
         }
-        Event::NoRoom(why) => note(format_args!("{why}; raise maxReplicas or memory")),
+        Event::NoRoom(why) => {
+            note(format_args!("{why}; raise maxReplicas, or memory and cacheSize"))
+        }
         Event::Problem { name, problem } => note(format_args!("{name}: {problem}")),
     };
     let result = tokio::select! {

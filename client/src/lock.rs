@@ -162,7 +162,13 @@ impl Lock {
 
     /// Whether its lease still runs.
     pub fn is_held(&self) -> bool {
-        self.lease_end.has_changed().is_ok() && Instant::now() < *self.lease_end.borrow()
+        !self.time_left().is_zero()
+    }
+
+    /// How much longer it is held if no renewal succeeds.
+    pub fn time_left(&self) -> Duration {
+        let end = self.lease_end.has_changed().ok().map(|_| *self.lease_end.borrow());
+        end.map_or(Duration::ZERO, |end| end.saturating_duration_since(Instant::now()))
     }
 
     /// Resolves if the lock could not be renewed in time. Another may then hold it.

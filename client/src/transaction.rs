@@ -128,8 +128,7 @@ impl Client {
             match transaction.commit().await {
                 Ok(_) => return result,
                 Err(Error::Outdated { .. }) if began.elapsed() < self.router.timeout => {}
-                Err(error @ Error::Outdated { .. }) => return Err(error.into()),
-                Err(error) => return result.and(Err(error.into())),
+                Err(error) => return Err(error.into()),
             }
             sleep(pause.mul_f64(rand::random())).await;
             pause = (pause * 2).min(LONGEST_PAUSE);

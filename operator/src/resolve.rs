@@ -277,8 +277,9 @@ impl Resources {
         }
         let (replicas, max_replicas) = (spec.replicas, spec.max_replicas.unwrap_or(spec.replicas));
         if !(replicas..=MAX_NODES).contains(&max_replicas) {
-            let message =
-                format!("{max_replicas} is out of range; choose from {replicas} to {MAX_NODES}");
+            let message = format!(
+                "{max_replicas} is out of range; choose from {replicas}, which is replicas, to {MAX_NODES}"
+            );
             return Err(flaw("maxReplicas", "Invalid", message));
         }
         if let Some(limit) = memory_limit(group).filter(|limit| *limit < spec.memory) {

@@ -54,7 +54,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "A node of {{ $labels.namespace }}/{{ $labels.coordinator }} is overloaded, and no other has room."
-          action: Raise the group's maxReplicas or memory. `atoll plan` shows the loads.
+          action: Raise the group's maxReplicas, or memory and cacheSize. `atoll plan` shows the loads.
       - alert: AtollLoadAtDangerLevel
         expr: |
           atoll_memory_load_bytes{job="atoll"} > atoll_memory_danger_bytes{job="atoll"}

@@ -54,7 +54,8 @@ pub(crate) enum Command {
     /// Run a command while holding the lock on a key
     ///
     /// The command finds the fencing token in ATOLL_LOCK_TOKEN, and its exit status is passed on.
-    /// If the lock is lost, the command gets SIGTERM, and SIGKILL a second later.
+    /// If the lock cannot be renewed, the command gets SIGTERM, and SIGKILL as the lease ends.
+    /// Signals are passed on, and the lock is held until the command has ended.
     Lock(Lock),
     /// Store every file below a folder
     ///

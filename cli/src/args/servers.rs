@@ -58,7 +58,7 @@ pub(crate) struct Member {
     /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
     #[arg(long, value_name = "SIZE")]
     pub(crate) cache_size: Option<ByteSize>,
-    /// When told to stop, serve for this long after handing any buckets over
+    /// When told to stop, serve for this long once it owns nothing
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     pub(crate) linger: Option<Duration>,
 }
@@ -100,7 +100,7 @@ pub(crate) struct Process {
     /// The same for nodes, coordinators and the operator
     #[arg(long, value_name = "FOLDER", requires = "client_passwords")]
     pub(crate) peer_passwords: Option<PathBuf>,
-    /// How long a node serves after a log append began
+    /// How long a node may serve without renewing. Give all processes the same
     #[arg(long, value_name = "DURATION", default_value_t)]
     pub(crate) lease: LeaseDuration,
     /// Stop when standard input closes

@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use atoll_client::Error;
+use atoll_api::net::Dialer;
+use atoll_api::v1::locks_client::LocksClient;
+use atoll_api::v1::{AcquireRequest, ReleaseRequest};
+use atoll_client::{Bytes, Error};
 use atoll_e2e::{Leader, signal, until};
 use nix::sys::signal::Signal::{SIGCONT, SIGKILL, SIGSTOP};
 
@@ -70,7 +73,7 @@ async fn a_command_runs_under_a_lock_and_is_ended_when_that_is_lost() {
     fails(&mut lock(&["--lease", "1ms"], "true"), "choose from 1s to 1h");
 
     let started = cluster.dir().join("started");
-    let script = format!("touch {}; exec sleep 600", started.display());
+    let script = format!("touch {}; sleep 600; true", started.display());
     let holder =
         lock(&["--lease", "3s"], &script).stderr(std::process::Stdio::piped()).spawn().unwrap();
     until("the command runs", async || started.exists().then_some(())).await.unwrap();
@@ -84,4 +87,19 @@ async fn a_command_runs_under_a_lock_and_is_ended_when_that_is_lost() {
         output.status.code() == Some(1)
             && String::from_utf8_lossy(&output.stderr).contains("was lost")
     );
+}
+
+#[tokio::test]
+async fn a_request_that_was_released_does_not_join_the_queue_again() {
+    let (cluster, client) = start().await;
+    let channel = Dialer::default().channel(&cluster.endpoint(), Duration::from_secs(10));
+    let mut locks = LocksClient::new(channel.unwrap());
+    let (key, request_id) = (Bytes::from("job"), Bytes::from("late"));
+    locks
+        .release(ReleaseRequest { key: key.clone(), request_id: request_id.clone() })
+        .await
+        .unwrap();
+    let late = AcquireRequest { key, request_id, lease_ms: 600_000, ..AcquireRequest::default() };
+    assert!(locks.acquire(late).await.unwrap_err().message().contains("has been released"));
+    assert!(client.locker().try_lock("job").await.unwrap().is_some());
 }

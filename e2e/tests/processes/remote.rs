@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use atoll_api::net::Dialer;
+use atoll_api::v1::objects_client::ObjectsClient;
+use atoll_api::v1::{GetRequest, PutOptions, PutRequest};
 use atoll_client::{Client, Error, Event};
 use atoll_e2e::{Cluster, FarMember, FarSite, Setup, seeded_bytes, signal, until};
 use futures::future::join_all;
@@ -130,4 +133,17 @@ async fn under_atoll_up_a_member_answers_every_call_and_is_restarted() {
 
     signal(members[0].pid, SIGKILL).unwrap();
     assert!(far.get("d/small").await.unwrap().is_some());
+}
+
+#[tokio::test]
+async fn a_repeated_request_id_with_another_value_leaves_the_first_in_the_pages() {
+    let (_cluster, site) = site(1).await;
+    let channel = Dialer::default().channel(&site.members[0].grpc, Duration::from_secs(10));
+    let mut objects = ObjectsClient::new(channel.unwrap());
+    for value in ["first", "second"] {
+        let options = Some(PutOptions { request_id: "same".into(), ..PutOptions::default() });
+        objects.put(PutRequest { key: "flat".into(), value: value.into(), options }).await.unwrap();
+        let object = objects.get(GetRequest { key: "flat".into(), ..GetRequest::default() }).await;
+        assert_eq!(object.unwrap().into_inner().value, "first");
+    }
 }

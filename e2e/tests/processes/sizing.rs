@@ -49,7 +49,10 @@ async fn the_plan_says_what_would_happen_and_when_there_is_no_room() {
         assert_eq!(grow?.action, StepAction::Grow { group: "test".into(), pods: 1 });
 
         assert!(set.resize(12).await?.no_room.is_some());
-        assert!(succeeds(cluster.command().arg("plan")).contains("Raise maxReplicas or memory"));
+        assert!(
+            succeeds(cluster.command().arg("plan"))
+                .contains("Raise maxReplicas, or memory and cacheSize")
+        );
         let leader = client.status().await?.coordinators.into_iter().find(|c| c.leader).unwrap();
         assert_eq!(metric(&leader.metrics, "atoll_no_room").await?, 1.0);
         Ok(())

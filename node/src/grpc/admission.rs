@@ -23,8 +23,8 @@ use crate::{Node, RemoteNode};
 pub(super) const MAX_MESSAGE_BYTES: usize = (MAX_PIECE_BYTES + 8 * MAX_ATTRIBUTE_BYTES) as usize;
 /// The flag and the length before each gRPC message.
 const PREFIX_BYTES: usize = 5;
-/// The longest key, with its tag and its length.
-const KEY_FIELD_BYTES: usize = MAX_KEY_BYTES + 3;
+/// The longest key, with its tag and its length, and those of a message around it.
+const KEY_FIELD_BYTES: usize = MAX_KEY_BYTES + 7;
 /// What a call takes beside its message.
 const CALL_BYTES: usize = 2 << 10;
 const METHODS: [&str; 13] = [
@@ -135,8 +135,9 @@ async fn call(
     if header(&request, headers::NODE).is_some_and(|meant| meant.parse() != Ok(id.0)) {
         return Err(Status::unavailable("the key's owner has restarted"));
     }
-    let has_key_first = matches!(method, Some("Put" | "BatchGet"));
-    if !has_key_first && method != Some("Commit") && request.uri().path() != RELAYED_WRITE {
+    if !matches!(method, Some("Put" | "BatchGet" | "Commit"))
+        && request.uri().path() != RELAYED_WRITE
+    {
         return Ok(next.run(request).await);
     }
     // The limit keeps a caller that never sends its message from holding the memory.
@@ -144,7 +145,9 @@ async fn call(
     let busy =
         |_| Status::unavailable("the node has had no memory for this request; it is overloaded");
     let (request, _room) =
-        timeout(limit, reserve_for_message(node, request, has_key_first)).await.map_err(busy)??;
+        timeout(limit, reserve_for_message(node, request, method == Some("Commit")))
+            .await
+            .map_err(busy)??;
     let late = |_| Status::unavailable("the request did not finish in time");
     timeout(limit * 3, next.run(request)).await.map_err(late)
 }
@@ -158,8 +161,9 @@ fn header<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
 async fn reserve_for_message(
     node: &impl Gate,
     request: Request,
-    has_key_first: bool,
+    is_nested: bool,
 ) -> Result<(Request, Reservation), Status> {
+    let directory = header(&request, headers::DIRECTORY).and_then(|hash| hash.parse().ok());
     let (parts, body) = request.into_parts();
     let mut frames = body.into_data_stream();
     let mut head = Bytes::new();
@@ -181,16 +185,22 @@ async fn reserve_for_message(
         )));
     }
     read_up_to(&mut head, PREFIX_BYTES + length.min(KEY_FIELD_BYTES)).await?;
-    let key = first_key(&head[PREFIX_BYTES..]).filter(|_| has_key_first);
+    let key =
+        directory.map(Address::first_with).or_else(|| first_key(&head[PREFIX_BYTES..], is_nested));
     let ((_, _, intake, _), lane) = (node.parts(), key.map(|address| node.lane(&address)));
     let room = intake.reserve(lane.unwrap_or_default(), length + CALL_BYTES).await;
     let body = Body::from_stream(stream::iter([Ok(head)]).chain(frames));
     Ok((Request::from_parts(parts, body), room))
 }
 
-/// The key that a message starts with. Encoders write field 1 first, but need not.
-fn first_key(message: &[u8]) -> Option<Address> {
+/// The key that a message starts with, or that its first field does. Encoders write field 1 first,
+/// but need not.
+fn first_key(mut message: &[u8], is_nested: bool) -> Option<Address> {
     const FIELD_1_OF_BYTES: u8 = 0x0a;
+    if is_nested {
+        message = message.get(1..)?;
+        prost::decode_length_delimiter(&mut message).ok()?;
+    }
     let mut rest = message.strip_prefix(&[FIELD_1_OF_BYTES])?;
     let length = prost::decode_length_delimiter(&mut rest).ok()?;
     Address::of(rest.get(..length)?).ok()

@@ -15,6 +15,11 @@ pub(super) async fn drain(node: &Node, name: &str, undo: bool) -> Result<u32, Er
     let (named, others): (Vec<_>, Vec<_>) =
         table.members.iter().partition(|member| member.contact.name == name);
     let Some(member) = named.first() else {
+        if node.cache.manager.remote_members().iter().any(|member| member.contact.name == name) {
+            return Err(Error::Invalid(format!(
+                "`{name}` is in a remote group, and owns no buckets"
+            )));
+        }
         let names = Vec::from_iter(others.iter().map(|member| member.contact.name.as_str()));
         let names = names.join("`, `");
         return Err(Error::Invalid(format!("there is no node named `{name}`, only `{names}`")));

@@ -1,5 +1,6 @@
 //! `Watch`: a task for each stream, which goes as fast as its client reads.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use atoll_api::limits::MAX_WATCHES;
@@ -20,9 +21,15 @@ pub(super) type Sink = mpsc::Sender<Result<WatchResponse, Status>>;
 
 pub(super) fn watch(node: Arc<Node>, request: WatchRequest) -> Reply<Changes> {
     let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
-    let permit = node.watches.clone().try_acquire_owned().map_err(|_| {
+    // It keeps a call open for each bucket, and the connection to one owner carries only so many.
+    let (table, mut calls) = (node.router.tables.current(), HashMap::<_, usize>::new());
+    table
+        .pieces_of(listing.range())
+        .for_each(|(_, bucket)| *calls.entry(bucket.owner).or_default() += 1);
+    let weight = calls.into_values().max().unwrap_or(1).min(MAX_WATCHES);
+    let permit = node.watches.clone().try_acquire_many_owned(weight as u32).map_err(|_| {
         Status::resource_exhausted(format!(
-            "this node serves {MAX_WATCHES} watches, which is its limit"
+            "this node serves up to {MAX_WATCHES} watches, and this one counts as {weight}"
         ))
     })?;
     Ok(stream(&node.server.clone(), |sink| async move {

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use tokio::time::timeout;
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Objects, Owner, Read};
 use crate::cache::{Item, MISS_BYTES, Parcel, Stamp, Update};
@@ -19,6 +20,11 @@ use crate::storage::rows::{self, RowValue};
 pub(crate) const PARCEL_BYTES: usize = 512 << 10;
 /// How many misses of one call are loaded at once.
 const CONCURRENCY: usize = 16;
+
+/// Lets a writer make sure that the stored value is its own. A repeated request id may carry another.
+pub(crate) fn digest(value: &[u8]) -> Bytes {
+    Bytes::copy_from_slice(&xxh3_128(value).to_be_bytes())
+}
 
 impl Objects {
     /// Answers at least the first of a remote group's misses.
@@ -94,7 +100,8 @@ impl Owner {
         Ok(Parcel { stamp: Stamp { tenancy: bucket.tenancy, since, through }, body })
     }
 
-    /// Stamps the keys that still have the given versions. The records lack their values.
+    /// Stamps the keys that still have the given versions. Each record has its value's [`digest`]
+    /// in place of the value.
     pub(crate) async fn vouch(&self, group: &str, written: &[Read]) -> Result<Vec<Update>, Error> {
         let mut updates = Vec::new();
         for Read { address, version } in written {
@@ -105,7 +112,8 @@ impl Owner {
                 bucket.store.buffered(&rows::object_key(address)).filter(|_| !is_being_written);
             let record = row.map(|row| row.map(Record::from_row_value).transpose()).transpose()?;
             let own = record.filter(|record| record.as_ref().map_or(0, |r| r.version) == *version);
-            let without_value = |record| Record { value: Bytes::new(), ..record }.to_row_value();
+            let without_value =
+                |record: Record| Record { value: digest(&record.value), ..record }.to_row_value();
             let stamp = Stamp { tenancy: bucket.tenancy, since, through: since };
             updates.push(Update {
                 address: address.clone(),

@@ -30,7 +30,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
 
 pub(crate) use self::buckets::Buckets;
-pub(crate) use self::exporting::PARCEL_BYTES;
+pub(crate) use self::exporting::{PARCEL_BYTES, digest};
 pub(crate) use self::listing::Listed;
 pub(crate) use self::locks::{LockState, LockStep};
 pub(crate) use self::owner::Owner;

@@ -58,7 +58,7 @@ impl RemoteNode {
             let (asked, at_once) = (Instant::now(), as_of < *floors.borrow_and_update());
             let renewal = tokio::select! {
                 renewal = timeout(self.timing.lease, self.call_owner(owner, at_once, false)) => renewal,
-                _ = floors.wait_for(|floor| *floor > Some(asked)), if !at_once => continue,
+                _ = floors.wait_for(|floor| *floor > as_of), if !at_once => continue,
             };
             if let Ok(Ok(renewal)) = renewal {
                 let is_leased = !renewal.lease.is_zero();

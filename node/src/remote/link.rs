@@ -46,6 +46,9 @@ impl Link {
             Ok(_) => {
                 *health = Health { heard_at: Instant::now(), has_answered: true, failure: None }
             }
+            Err(status) if status.code() == Code::Unimplemented => {
+                health.failure = Some("that is not a home node".into())
+            }
             Err(status) => health.failure = Some(net::reason(status)),
         }
     }

@@ -78,7 +78,11 @@ impl RemoteNode {
 
     async fn ask_redirector(self: &Arc<Self>, item: &Item) -> Result<(Parcel, Source), Error> {
         let bucket = self.table().bucket_at(&item.address).id;
-        while let Some(buddy) = self.buddies.redirector(bucket) {
+        // A refusal that took longer than a lease is home's, and another member would get it too.
+        let began = Instant::now();
+        while began.elapsed() < self.timing.lease
+            && let Some(buddy) = self.buddies.redirector(bucket)
+        {
             match buddy.redirect(item).await {
                 Err(Error::Unavailable(_)) => self.buddies.pass_over(&buddy),
                 answer => return answer,

@@ -3,18 +3,22 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use atoll_api::headers;
 use atoll_api::internal::home_client::HomeClient;
 use atoll_api::internal::relay_request::Write;
 use atoll_api::internal::{Record, RelayRequest, RelayResponse};
 use atoll_api::v1::commit_request::write::Action;
+use atoll_placement::directory_of;
 use bytes::Bytes;
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::{Code, Status};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::{RemoteNode, Session};
 use crate::cache::Update;
 use crate::grpc::{Buddy, try_convert_all};
+use crate::objects::digest;
 use crate::storage::rows::RowValue;
 
 impl RemoteNode {
@@ -25,11 +29,12 @@ impl RemoteNode {
         session: &Session,
     ) -> Result<RelayResponse, Status> {
         let values = values_of(&write);
+        let directory = first_key(&write).map(|key| xxh3_64(directory_of(key)));
         let request = RelayRequest { group: self.member.group.clone(), write: Some(write) };
         let relay = async || {
-            HomeClient::new(self.link.writes.clone())
-                .write(self.credentials.request(request.clone()))
-                .await
+            let mut request = self.credentials.request(request.clone());
+            request.metadata_mut().insert(headers::DIRECTORY, directory.unwrap_or_default().into());
+            HomeClient::new(self.link.writes.clone()).write(request).await
         };
         let mut reply = self.link.call(&relay).await.inspect_err(|refusal| {
             // It tells the key's version.
@@ -39,11 +44,12 @@ impl RemoteNode {
         })?;
         let mut updates: Vec<Update> = try_convert_all(std::mem::take(&mut reply.updates))?;
         for update in &mut updates {
-            if let Some(Some(row)) = &mut update.content {
+            if let Some(Some(row)) = &update.content {
                 let record = Record::from_row_value(row.clone())?;
                 let value = values.get(&update.address.key).filter(|_| record.blob.is_none());
-                *row =
-                    Record { value: value.cloned().unwrap_or_default(), ..record }.to_row_value();
+                let value = value.cloned().unwrap_or_default();
+                let is_own = digest(&value) == record.value;
+                update.content = is_own.then(|| Some(Record { value, ..record }.to_row_value()));
             }
         }
         self.share(&updates);
@@ -85,6 +91,18 @@ impl RemoteNode {
             join_all(buddies.into_iter().map(send)).await;
             drop(room);
         });
+    }
+}
+
+fn first_key(write: &Write) -> Option<&Bytes> {
+    match write {
+        Write::Put(put) => Some(&put.key),
+        Write::Delete(delete) => Some(&delete.key),
+        Write::Commit(commit) => commit
+            .reads
+            .first()
+            .map(|read| &read.key)
+            .or(commit.writes.first().map(|write| &write.key)),
     }
 }
 

@@ -181,7 +181,7 @@ impl<'a> Reconciler<'a> {
         let room = match &plan.no_room {
             Some(why) => Finding::fault(
                 "NoRoom",
-                format!("{why}; raise maxReplicas or memory. The cluster serves on"),
+                format!("{why}; raise maxReplicas, or memory and cacheSize. The cluster serves on"),
             ),
             None => Finding::new(Verdict::Holds, "HasRoom", "every overload has somewhere to go"),
         };

@@ -60,7 +60,9 @@ impl Sizing {
             |b: &Bucket| b.targets().next().is_some() && b.condition != Condition::Stuck;
         if table.buckets.iter().any(|b| b.owner.is_none() || is_moving(b)) {
             plan.waiting = Some("buckets are changing owners".into());
-        } else if view.live.keys().any(|node| !self.machines.contains_key(node)) {
+        } else if view.live.is_empty()
+            || view.live.keys().any(|node| !self.machines.contains_key(node))
+        {
             plan.waiting = Some("a node has not reported its load yet".into());
         } else {
             plan.steps = self.steps(&view, now);
@@ -274,5 +276,5 @@ fn access_of(group: &Group) -> Access {
 }
 
 fn mebibytes(load: Load) -> String {
-    format!("{:.0} MiB", load.memory_bytes / f64::from(1 << 20))
+    format!("{:.2} MiB", load.memory_bytes / f64::from(1 << 20))
 }

@@ -32,8 +32,9 @@ pub(crate) struct Peer {
     writes: Channel,
     reads: Channel,
     upkeep: Channel,
-    /// For calls that wait for their turn at a lock, or for a change.
-    waits: Channel,
+    /// For calls that wait for their turn at a lock, and for those that wait for a change.
+    turns: Channel,
+    changes: Channel,
 }
 
 impl Peer {
@@ -57,7 +58,8 @@ impl Peer {
             writes: connect()?,
             reads: connect()?,
             upkeep: connect()?,
-            waits: connect()?,
+            turns: connect()?,
+            changes: connect()?,
         })
     }
 

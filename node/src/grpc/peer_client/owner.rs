@@ -61,7 +61,7 @@ impl Peer {
     }
 
     pub(crate) async fn lock(&self, address: Address, step: LockStep) -> Result<LockState, Error> {
-        let channel = if matches!(step, LockStep::Acquire(_)) { &self.waits } else { &self.writes };
+        let channel = if matches!(step, LockStep::Acquire(_)) { &self.turns } else { &self.writes };
         let wire::LockResponse { token, queue } = self
             .reply(client(channel).lock(self.request(lock_to_wire(address, step))).await)
             .await?;
@@ -82,7 +82,7 @@ impl Peer {
             recursive: listing.is_recursive(),
             after: after.map(Into::into),
         });
-        Ok(self.reply(client(&self.waits).changes(request).await).await?.try_into()?)
+        Ok(self.reply(client(&self.changes).changes(request).await).await?.try_into()?)
     }
 
     pub(crate) async fn feed(

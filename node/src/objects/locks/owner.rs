@@ -3,7 +3,7 @@
 //! The queue is a row, so it survives moves and failovers. Renewals are not logged. Instead a new
 //! owner starts every lease anew.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,6 +16,7 @@ use prost::Message;
 use tokio::sync::Notify;
 use tokio::sync::futures::OwnedNotified;
 use tokio::time::{Instant, timeout_at};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::queue::{LockStep, grant};
 use crate::error::Error;
@@ -26,6 +27,9 @@ use crate::objects::owner::latest;
 use crate::pool::Lane;
 use crate::storage::log::ROW_OVERHEAD_BYTES;
 use crate::storage::rows::{self, Row, RowValue};
+
+/// How many releases in one bucket are remembered.
+const RELEASES: usize = 1024;
 
 /// An owner's answer to a step.
 #[derive(Default)]
@@ -40,6 +44,8 @@ pub(crate) struct LockState {
 pub(in crate::objects) struct Timers {
     began: Instant,
     locks: Mutex<HashMap<Address, Timer>>,
+    /// Keeps a call that was still on its way from joining a queue again.
+    released: Mutex<VecDeque<u64>>,
 }
 
 #[derive(Default)]
@@ -56,11 +62,32 @@ struct Turn {
 
 impl Default for Timers {
     fn default() -> Self {
-        Self { began: Instant::now(), locks: Mutex::default() }
+        Self { began: Instant::now(), locks: Mutex::default(), released: Mutex::default() }
     }
 }
 
 impl Timers {
+    /// Refuses a request that has been released.
+    fn screen(&self, address: &Address, step: &LockStep) -> Result<(), Error> {
+        let (mut released, name) =
+            (self.released.lock(), |id: &Bytes| address.fingerprint(xxh3_64(id)));
+        match step {
+            LockStep::Release(request_id) => {
+                released.truncate(RELEASES - 1);
+                released.push_front(name(request_id));
+            }
+            LockStep::Acquire(entry) | LockStep::TryAcquire(entry)
+                if released.contains(&name(&entry.request_id)) =>
+            {
+                return Err(Error::Invalid(
+                    "the request has been released; use a new request id".into(),
+                ));
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
     fn lapses_at(&self, address: &Address, entry: &Entry) -> Instant {
         let renewed =
             self.locks.lock().get(address).and_then(|t| t.renewed.get(&entry.request_id).copied());
@@ -78,7 +105,11 @@ impl Timers {
             let mut locks = self.locks.lock();
             let timer = locks.entry(address.clone()).or_default();
             timer.renewed.extend(renewed.map(|id| (Bytes::copy_from_slice(id), Instant::now())));
-            timer.renewed.retain(|id, _| queue.entries.iter().any(|entry| entry.request_id == id));
+            if has_changed || timer.renewed.len() > queue.entries.len() {
+                let queued =
+                    HashSet::<_>::from_iter(queue.entries.iter().map(|entry| &entry.request_id));
+                timer.renewed.retain(|id, _| queued.contains(id));
+            }
             if has_changed {
                 timer.changed.notify_waiters();
             }
@@ -132,6 +163,7 @@ impl Owner {
         step: &LockStep,
     ) -> Result<(LockState, Turn), Error> {
         let (key, timers) = (rows::lock_key(address), &bucket.lock_timers);
+        timers.screen(address, step)?;
         let empty = || LockQueue { address: Some(address.clone().into()), entries: Vec::new() };
         let before = latest(&bucket.store, &key).await?.unwrap_or_else(empty);
         let (mut queue, now) = (before.clone(), Instant::now());

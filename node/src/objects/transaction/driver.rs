@@ -6,7 +6,7 @@ use atoll_placement::{Address, NodeId};
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
 
-use super::{Ending, Parts, Step, Transaction, Verdict};
+use super::{Ending, Parts, Step, Transaction, Verdict, lapsed};
 use crate::error::Error;
 use crate::objects::{Action, Objects, Outcome, Write, record};
 use crate::router::Route;
@@ -82,9 +82,7 @@ impl Objects {
                 Outcome::Conflict { .. }
             )
         {
-            return Err(Error::Unavailable(
-                "another write has the transaction's request id".into(),
-            ));
+            return Err(rival());
         }
         Ok(Ending::Conflict(changed))
     }
@@ -97,7 +95,7 @@ impl Attempt {
 
     /// Holds the parts one after the other. All drivers keep one order, so none waits in a circle.
     pub(super) async fn hold(&mut self, parts: &Parts) -> Result<Vec<Verdict>, Error> {
-        let mut verdicts = Vec::new();
+        let (mut verdicts, mut first_held) = (Vec::new(), None);
         for (owner, part) in parts {
             self.held.push(*owner);
             let hold = async |route| match route {
@@ -105,6 +103,12 @@ impl Attempt {
                 Route::To(peer) => peer.hold(Some(self.id), part.clone()).await,
             };
             verdicts.push(self.objects.router.at_node(*owner, hold).await?);
+            // To go on would only cost the later owners their appends.
+            if first_held.get_or_insert_with(Instant::now).elapsed()
+                > self.objects.router.timing.lease
+            {
+                return Err(lapsed());
+            }
         }
         Ok(verdicts)
     }
@@ -144,8 +148,9 @@ impl Attempt {
                 self.decide().await?;
             }
         }
+        // A part may lack its receipts because a try elsewhere committed after its hold lapsed.
         let outcomes = transaction.writes.iter().map(|write| outcomes.get(&write.address).copied());
-        outcomes.collect::<Option<_>>().map(Verdict::Committed).ok_or_else(Error::reused_request_id)
+        outcomes.collect::<Option<_>>().map(Verdict::Committed).ok_or_else(rival)
     }
 
     /// The commit point. The owners hear of it in the background, and readers wait for that.
@@ -189,6 +194,11 @@ impl Attempt {
         };
         self.objects.router.at_node(owner, advance).await
     }
+}
+
+/// The next try finds all receipts, unless the client has used the id twice.
+fn rival() -> Error {
+    Error::Unavailable("another write has the transaction's request id".into())
 }
 
 impl Drop for Attempt {

@@ -9,13 +9,14 @@ mod participant;
 mod recovery;
 mod snapshot;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use atoll_placement::{Address, AddressRange, Listing, NodeId, Table};
 
 pub(super) use self::participant::Holds;
 pub(crate) use self::snapshot::BatchEntry;
 use super::{Outcome, Write};
+use crate::error::Error;
 
 /// What a transaction has read and wants to write, or one owner's part of that.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -93,8 +94,11 @@ impl Transaction {
 
     /// Whether it rests on keys that it does not write. A failover forgets the holds on those.
     fn needs_confirming(&self) -> bool {
-        let written =
-            std::collections::HashSet::<_>::from_iter(self.writes.iter().map(|w| &w.address));
+        let written = HashSet::<_>::from_iter(self.writes.iter().map(|w| &w.address));
         !self.spans.is_empty() || self.reads.iter().any(|read| !written.contains(&read.address))
     }
+}
+
+fn lapsed() -> Error {
+    Error::Unavailable("an owner waited a lease for the others in the transaction".into())
 }

@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::hold::{Hold, Share};
-use super::{Step, Transaction, Verdict};
+use super::{Step, Transaction, Verdict, lapsed};
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::claims::Mode;
@@ -78,12 +78,7 @@ impl Owner {
             steps?.send((step, reply)).await.ok()?;
             answer.await.ok()
         };
-        let lapsed = || {
-            Err(Error::Unavailable(
-                "an owner waited a lease for the others in the transaction".into(),
-            ))
-        };
-        self.while_leased(ask).await?.unwrap_or_else(lapsed)
+        self.while_leased(ask).await?.ok_or_else(lapsed)?
     }
 
     async fn follow(&self, id: TransactionId, mut hold: Hold, steps: &mut Steps) {
