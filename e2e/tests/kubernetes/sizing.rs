@@ -27,8 +27,9 @@ async fn a_working_set_takes_a_group_from_one_pod_to_six_and_back() {
     result.unwrap_or_else(|error| panic!("{error:#}"));
 
     // Its last read of all the data makes the group grow again, so the pods are not counted.
-    let deleted =
-        sandbox.run("kubectl get events --field-selector reason=PodDeleted -o name").await;
+    let deleted = "kubectl get events --field-selector reason=PodDeleted --no-headers \
+        -o custom-columns=:message | sort -u";
+    let deleted = sandbox.run(deleted).await;
     assert_eq!((deleted.lines().count(), sandbox.failovers().await), (5, 0.0));
     let generation = "kubectl get bg quickstart -o jsonpath={.metadata.generation}";
     assert_eq!(sandbox.run(generation).await, "1", "the spec was written");

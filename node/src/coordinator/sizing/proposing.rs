@@ -66,8 +66,15 @@ impl Sizing {
             plan.waiting = Some("a node has not reported its load yet".into());
         } else {
             plan.steps = self.steps(&view, now);
+            let is_idle = plan.steps.is_empty() && self.expects_pod(now);
+            plan.waiting = is_idle.then(|| "a pod is starting".into());
         }
         PlanResponse { no_room: self.no_room.clone(), ..plan }
+    }
+
+    /// Whether room is on its way that no plan can use yet.
+    fn expects_pod(&self, now: Instant) -> bool {
+        self.short_since.values().any(|since| now - *since < START_LIMIT)
     }
 
     fn view<'a>(&self, table: &'a Table, live: Live, now: Instant) -> View<'a> {
@@ -98,7 +105,8 @@ impl Sizing {
             Planner::new(view.table, &self.loads, view.machines.clone(), self.policy.tuning());
         let reliefs = planner.relieve();
         let stuck = reliefs.iter().find(|relief| !relief.suffices);
-        self.no_room = stuck.map(|relief| {
+        let is_news = self.no_room.is_some() || !self.expects_pod(now);
+        self.no_room = stuck.filter(|_| is_news).map(|relief| {
             let what = if relief.reason == MoveReason::Cpu { "CPU" } else { "memory" };
             format!(
                 "{} is past its {what} danger level, and no node has room for the excess",
@@ -183,8 +191,9 @@ impl Sizing {
                 .position(|(n, m)| *n == node && m.node.is_some());
             match index.filter(|index| view.machines[*index].is_active) {
                 Some(index) => _ = self.vacate(view, index, access_of(group))?,
+                // The planner could have used it, and found it no help.
+                None if index.is_some() && self.no_room.is_some() => {}
                 // It may stand in for one that has died, whose load the others carry for now.
-                None if self.no_room.is_some() => {}
                 None => view.machines.iter().all(|m| m.load.fits(m.safe)).then_some(())?,
             }
             // Its clients will go to the others.
@@ -219,8 +228,9 @@ impl Sizing {
                 ))
             })
         };
-        let Some((node, step)) =
-            removal.or_else(recall).filter(|_| self.history.covers(window, now))
+        let Some((node, step)) = removal
+            .or_else(recall)
+            .filter(|_| self.history.covers(window, now) && !self.expects_pod(now))
         else {
             self.spare = None;
             return None;

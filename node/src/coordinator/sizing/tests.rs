@@ -92,3 +92,14 @@ fn the_lull_of_a_failover_removes_no_pod() {
     assert_eq!(world.run(30, &[1], 0.0), None);
     assert!(matches!(world.run(60, &[1], 0.0), Some(Action::Shrink(_))));
 }
+
+#[test]
+fn a_pod_that_is_starting_is_neither_removed_nor_missed() {
+    let mut world = World::new(1, Group::default());
+    world.run(70, &[1], 0.0);
+    let group = &mut world.sizing.policy.groups[0];
+    (group.removable, group.lacks_pods) = (Some("node-1".into()), true);
+    assert_eq!((world.run(30, &[1; 120], 0.0), &world.sizing.no_room), (None, &None));
+    assert_eq!(world.run(60, &[1; 120], 0.0), None);
+    assert!(world.sizing.no_room.is_some());
+}
