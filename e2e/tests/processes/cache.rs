@@ -2,6 +2,7 @@
 
 use atoll_client::{Client, NodeStatus};
 use atoll_e2e::{Reads, SecondPass, Setup, until};
+use atoll_placement::{Address, INITIAL_BUCKETS};
 use futures::future::join_all;
 
 use crate::{setup, start, through};
@@ -20,9 +21,17 @@ async fn check_second_pass(object_bytes: usize, key: fn(usize) -> String) {
     assert!(reads.memory_share() >= 0.95);
 }
 
+/// Directories take turns among the buckets, so that no owner is overloaded and nothing moves.
+fn directory(number: usize) -> String {
+    let bucket =
+        |key: String| Address::of(key.as_bytes()).unwrap().hash / (u64::MAX / INITIAL_BUCKETS + 1);
+    let mut names = (0..).map(|attempt| format!("dir-{number}-{attempt}/"));
+    names.find(|name| bucket(format!("{name}key")) == number as u64 % INITIAL_BUCKETS).unwrap()
+}
+
 #[tokio::test]
 async fn a_second_pass_over_small_objects_comes_from_memory() {
-    check_second_pass(2000, |index| format!("dir{}/{index:06}", index / 200)).await;
+    check_second_pass(2000, |index| format!("{}{index:06}", directory(index / 200))).await;
 }
 
 #[tokio::test]
@@ -32,7 +41,7 @@ async fn a_second_pass_over_flat_keys_comes_from_memory() {
 
 #[tokio::test]
 async fn a_second_pass_over_large_values_comes_from_memory() {
-    check_second_pass(300 << 10, |index| format!("large/{index}")).await;
+    check_second_pass(300 << 10, |index| directory(index) + "large").await;
 }
 
 #[tokio::test]

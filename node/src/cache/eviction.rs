@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use atoll_placement::NodeId;
 use futures::future::join_all;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{Cache, Holding};
 use crate::error::Error;
@@ -42,8 +42,13 @@ impl Cache {
 
     /// Lets the manager save the last copies among the victims, and drops them whether it did or not.
     async fn give_up(&self, manager: NodeId, report: Report) {
+        let patience = self.router.timing.lease / 2;
         if self.local.holder.lock().has_lease_from(manager) {
-            let _ = timeout(self.router.timing.lease / 2, self.send(manager, &report)).await;
+            let _ = timeout(patience, self.send(manager, &report)).await;
+        }
+        // Only the next manager can save a page whose bucket is moving.
+        while self.local.holder.lock().awaits_heir(&report.leaving, patience) {
+            sleep(self.router.timing.retry()).await;
         }
         self.metrics.cache_evictions.inc_by(report.leaving.len() as u64);
         self.local.change(|holder| {

@@ -2,9 +2,11 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use atoll_placement::{AddressRange, NodeId, Tenancy};
 use bytes::Bytes;
+use tokio::time::Instant;
 
 use super::{Content, Grant, Holding, Item, Notice, Page, Position};
 use crate::lease::Lease;
@@ -105,8 +107,8 @@ pub(super) struct Holder {
     unreported: Vec<(NodeId, Holding)>,
     /// What the clock showed when the last window began, and the one before.
     windows: [u64; 2],
-    /// Whether any page may be bequeathed.
-    has_bequests: bool,
+    /// When pages were last bequeathed, while any of them may be left.
+    last_bequest: Option<Instant>,
     has_resigned: bool,
 }
 
@@ -123,7 +125,7 @@ impl Holder {
             subscriptions: HashMap::new(),
             unreported: Vec::new(),
             windows: [0; 2],
-            has_bequests: false,
+            last_bequest: None,
             has_resigned: false,
         }
     }
@@ -274,6 +276,13 @@ impl Holder {
         victims
     }
 
+    /// Whether a victim is a last copy that was bequeathed less than `patience` ago.
+    pub(super) fn awaits_heir(&self, victims: &[Holding], patience: Duration) -> bool {
+        let mut held = victims.iter().filter_map(|victim| self.pages.get(&victim.page));
+        self.last_bequest.is_some_and(|made| made.elapsed() < patience)
+            && held.any(|held| held.bequeathed.is_some() && !held.duplicate)
+    }
+
     /// Drops a victim, unless it has been granted anew.
     pub(super) fn evict(&mut self, manager: NodeId, victim: &Holding) {
         let held = self.pages.get(&victim.page);
@@ -299,10 +308,11 @@ impl Holder {
     /// Pages that have not been used since the last call are no longer hot. Bequeathed ones go.
     pub(super) fn begin_window(&mut self) {
         self.windows = [self.clock, self.windows[0]];
-        if self.has_bequests {
+        if self.last_bequest.is_some() {
             let cold = self.windows[1];
             self.remove_where(|held| held.bequeathed.is_some() && held.used_at <= cold);
-            self.has_bequests = self.pages.values().any(|held| held.bequeathed.is_some());
+            self.last_bequest
+                .take_if(|_| self.pages.values().all(|held| held.bequeathed.is_none()));
         }
     }
 
@@ -322,7 +332,7 @@ impl Holder {
             }
         }
         useless.iter().for_each(|id| self.remove(id));
-        self.has_bequests = true;
+        self.last_bequest = Some(Instant::now());
     }
 
     fn target_bytes(&self) -> usize {

@@ -73,6 +73,23 @@ async fn a_bequeathed_page_answers_nothing_and_goes_to_its_heir_alone() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_bequeathed_victim_waits_a_while_for_its_heir_unless_it_is_a_duplicate() {
+    for duplicate in [false, true] {
+        let mut holder = holder(1 << 20);
+        holder.admit(MANAGER, Grant { duplicate, ..grant(1) });
+        let victims = [Holding { page: page().id, position: Position(1), uses: 0 }];
+        assert!(!holder.awaits_heir(&victims, LEASE));
+
+        let tenancy = Tenancy { node: MANAGER, bucket: BucketId(0), epoch: Epoch(1) };
+        let notice = Notice::Bequeath { range: AddressRange::default(), tenancy };
+        holder.apply(MANAGER, Position(2), notice);
+        assert_eq!(holder.awaits_heir(&victims, LEASE), !duplicate);
+        advance(LEASE).await;
+        assert!(!holder.awaits_heir(&victims, LEASE));
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_notice_has_the_same_effect_before_and_after_its_grant_arrives() {
     for (position, notice, expected) in [
         (6, changed("d/b"), [false, true]),
