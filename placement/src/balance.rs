@@ -32,6 +32,13 @@ impl Default for Stance {
     }
 }
 
+impl Stance {
+    /// Whether it is given a share of the buckets whenever it has none.
+    pub fn wants_share(&self) -> bool {
+        self.access == Access::Restricted && !self.starts_idle
+    }
+}
+
 /// A node that takes buckets, as it will be once all planned moves are done.
 struct Taker {
     node: NodeId,
@@ -98,8 +105,7 @@ impl Table {
     fn give_first_shares(&mut self, mut takers: Vec<Taker>, loads: &Loads) {
         let is_newcomer = |taker: &Taker| {
             taker.buckets == 0
-                && taker.stance.access == Access::Restricted
-                && !taker.stance.starts_idle
+                && taker.stance.wants_share()
                 // One that its own clients keep busy would only be relieved of them again.
                 && taker.stance.room.cpu_cores >= 0.0
         };

@@ -75,11 +75,17 @@ async fn a_general_access_pod_gives_its_buckets_back_when_its_memory_is_lowered(
     assert_eq!(spot_buckets().await, 0.0);
 
     let load = Load::start(&sandbox, FirstTry).await;
-    let moves = "[{start: '0000000000000000', end: 'c800000000000000', target: spot-node-0}]";
-    sandbox
-        .apply("Migration", "by-hand", &format!("{{source: quickstart-node-0, moves: {moves}}}"))
-        .await;
-    sandbox.until_reason("Migration", "by-hand", "Completed").await;
+    let migrate = async |name, ranges: &[String], outcome| {
+        let moves = ranges.iter().map(|range| format!("{{{range}, target: spot-node-0}},"));
+        let spec = format!("{{source: quickstart-node-0, moves: [{}]}}", String::from_iter(moves));
+        sandbox.apply("Migration", name, &spec).await;
+        sandbox.until_reason("Migration", name, outcome).await
+    };
+    let refusal = migrate("all", &["start: '0000000000000000'".into()], "Refused").await;
+    assert!(refusal.contains("leave out `moves` to drain it"), "{refusal}");
+    let half =
+        |bucket| format!("start: '{bucket:x}000000000000000', end: '{bucket:x}800000000000000'");
+    migrate("halves", &Vec::from_iter((0..16).map(half)), "Completed").await;
     until_true("it serves them", async || spot_buckets().await > 0.0).await;
 
     sandbox.patch("buddygroup/spot", r#"{"memory": "64Mi"}"#).await;

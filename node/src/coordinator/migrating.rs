@@ -6,7 +6,9 @@ use std::time::Duration;
 use atoll_api::internal::node_client::NodeClient;
 use atoll_api::internal::{MoveRequest, MoveResponse, Policy};
 use atoll_api::v1::PlanResponse;
-use atoll_placement::{AddressRange, Bucket, INITIAL_BUCKETS, Member, NodeId, Table};
+use atoll_placement::{
+    AddressRange, Bucket, INITIAL_BUCKETS, Member, MoveReason, NodeId, Stance, Table,
+};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -55,6 +57,13 @@ impl Coordinator {
         let drains = |target| live.get(target).is_some_and(|stance| stance.draining.is_some());
         if let Some(index) = moves.iter().position(|(_, target)| drains(target)) {
             return Err(Error::Invalid(format!("{} is draining", request.moves[index].target)));
+        }
+        let wants_share = live.get(&source).is_some_and(Stance::wants_share);
+        if reason == MoveReason::Drain && wants_share && would_empty(&table, source, &moves) {
+            return Err(Error::Invalid(format!(
+                "{} would own nothing, and so be given a share again; leave out `moves` to drain it",
+                request.source
+            )));
         }
 
         self.update_if(
@@ -131,4 +140,11 @@ impl Coordinator {
             }
         }
     }
+}
+
+fn would_empty(table: &Table, source: NodeId, moves: &[(AddressRange, NodeId)]) -> bool {
+    let mut after = table.clone();
+    after.plan_moves(source, moves, MoveReason::Drain);
+    after.carry_out_changes();
+    table.share_of(source) > 0 && after.share_of(source) == 0
 }
