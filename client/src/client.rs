@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use atoll_api::net::Dialer;
 use atoll_api::password::Password;
-use atoll_api::v1::{DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest};
+use atoll_api::v1::{self, DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest};
 use atoll_placement::Address;
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek};
@@ -97,32 +97,51 @@ impl Client {
         key: impl AsRef<[u8]>,
         range: impl RangeBounds<u64>,
     ) -> Result<Option<Object>, Error> {
+        let (address, request) = get_request(key.as_ref(), range)?;
+        Ok(self.read(address, request).await?.0)
+    }
+
+    /// Reads an object, and if asked those of its page that come at no further cost.
+    pub(crate) async fn get_near(
+        &self,
+        key: &[u8],
+        with_neighbours: bool,
+    ) -> Result<(Option<Object>, Vec<Object>), Error> {
+        let (address, request) = get_request(key, ..)?;
+        self.read(address, GetRequest { with_neighbours, ..request }).await
+    }
+
+    async fn read(
+        &self,
+        address: Address,
+        request: GetRequest,
+    ) -> Result<(Option<Object>, Vec<Object>), Error> {
         enum Got {
-            Whole(Option<Object>),
+            Whole(Option<v1::Object>),
             TooLarge,
         }
-        let (address, request) = get_request(key.as_ref(), range)?;
-        let get = async |link: Arc<Link>| match link
-            .objects()
-            .get(link.request(request.clone()))
-            .await
-        {
-            Err(status) if status.code() == Code::OutOfRange => Ok(Response::new(Got::TooLarge)),
-            result => Ok(found(result)?.map(|object| Got::Whole(object.map(Object::from_wire)))),
-        };
-        if let Got::Whole(object) = self.router.call(Some(&address), get).await? {
-            return Ok(object);
+        let get =
+            async |link: Arc<Link>| match link.objects().get(link.request(request.clone())).await {
+                Err(status) if status.code() == Code::OutOfRange => {
+                    Ok(Response::new(Got::TooLarge))
+                }
+                result => Ok(found(result)?.map(Got::Whole)),
+            };
+        if let Got::Whole(mut object) = self.router.call(Some(&address), get).await? {
+            let neighbours = object.iter_mut().flat_map(|object| object.neighbours.drain(..));
+            let neighbours = neighbours.map(Object::from_wire).collect();
+            return Ok((object.map(Object::from_wire), neighbours));
         }
         loop {
             let Some(download) =
                 Download::start(self.clone(), address.clone(), request.clone()).await?
             else {
-                return Ok(None);
+                return Ok((None, Vec::new()));
             };
             match download.into_object().await {
                 // It was replaced, and the caller has seen none of it.
                 Err(Error::Interrupted(_)) => {}
-                result => return result.map(Some),
+                result => return Ok((Some(result?), Vec::new())),
             }
         }
     }
@@ -227,6 +246,7 @@ fn get_request(key: &[u8], range: impl RangeBounds<u64>) -> Result<(Address, Get
         key: address.key.clone(),
         offset,
         length: end.map(|end| end.saturating_sub(offset)),
+        with_neighbours: false,
     };
     Ok((address, request))
 }

@@ -79,6 +79,7 @@ impl Download {
                 key: self.address.key.clone(),
                 offset: self.offset,
                 length: Some(self.end - self.offset),
+                with_neighbours: false,
             };
             let resumed = Self::start(self.client.clone(), self.address.clone(), rest).await?;
             *self = resumed

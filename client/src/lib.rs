@@ -36,6 +36,7 @@ mod list;
 mod lock;
 mod object;
 mod plan;
+mod read_ahead;
 mod routing;
 mod status;
 mod transaction;

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::error::Checked;
+use crate::read_ahead::ReadAhead;
 use crate::write::{milliseconds, new_request_id};
 use crate::{Client, Error, Object, ObjectInfo, Version};
 
@@ -37,6 +38,7 @@ struct State {
     /// The first version that was seen of each key, or 0.
     versions: BTreeMap<Bytes, u64>,
     objects: BTreeMap<Bytes, Option<Object>>,
+    ahead: ReadAhead,
     listed: BTreeSet<Bytes>,
     /// A key that was seen with two versions.
     changed: Option<Bytes>,
@@ -143,8 +145,16 @@ impl Transaction {
         if let Some(known) = self.state.lock().get(&key) {
             return Ok(known);
         }
-        let object = self.client.get(&key).await?;
+        let early = self.state.lock().ahead.take(&key);
+        let (object, neighbours) = match early {
+            Some(object) => (Some(object), Vec::new()),
+            None => {
+                let with_neighbours = self.state.lock().ahead.begin_call(&key);
+                self.client.get_near(&key, with_neighbours).await?
+            }
+        };
         let mut state = self.state.lock();
+        state.ahead.keep(neighbours);
         state.note(&key, object.as_ref().map_or(0, |object| object.info.version.0))?;
         state.objects.entry(key.clone()).or_insert(object);
         Ok(state.get(&key).flatten())
@@ -164,6 +174,7 @@ impl Transaction {
             limits::check_reads(found.len()).checked()?;
         }
         let mut state = self.state.lock();
+        state.ahead.forget();
         let earlier = state.versions.keys().filter(|key| listing.matches(key));
         for key in BTreeSet::from_iter(earlier.chain(found.keys()).cloned()) {
             state.note(&key, found.get(&key).map_or(0, |info| info.version.0))?;

@@ -6,7 +6,7 @@ use atoll_api::v1::CommitRequest;
 use atoll_api::v1::commit_request::{Put, Read, Write, write::Action};
 use atoll_api::v1::objects_client::ObjectsClient;
 use atoll_client::{Client, Error, Transaction, Value};
-use atoll_e2e::{Cluster, Setup};
+use atoll_e2e::{Cluster, Reads, Setup};
 use futures::future::join_all;
 use tonic::Code;
 
@@ -137,4 +137,35 @@ async fn a_repeated_commit_gets_its_first_answer() {
     client.delete("key-0").await.unwrap();
     assert_eq!(commit("second", writes()).await, Err(Code::Aborted));
     assert_eq!(commit("third", vec![put(1), put(1)]).await, Err(Code::InvalidArgument));
+}
+
+#[tokio::test]
+async fn a_walk_through_a_directory_reads_pages_and_depends_only_on_what_it_asked_for() {
+    let cluster = Setup { nodes: 1, ..setup() }.start().await.unwrap();
+    let (client, node) =
+        (cluster.client().await.unwrap(), &cluster.settled().await.unwrap().nodes[0]);
+    let key = |number: u8| format!("walk/{number:02}");
+    for number in 0..30 {
+        client.put(key(number), vec![number]).await.unwrap();
+    }
+    client.delete(key(20)).await.unwrap();
+    let walk = async |count| {
+        let transaction = client.begin();
+        for number in 0..count {
+            let value = transaction.get(key(number)).await.unwrap().map(|object| object.value[0]);
+            assert_eq!(value, (number != 20).then_some(number));
+        }
+        transaction
+    };
+
+    let before = Reads::at(&node.metrics).await.unwrap();
+    let transaction = walk(25).await;
+    assert_eq!(Reads::at(&node.metrics).await.unwrap().since(before).total(), 5.0);
+    client.put(key(29), "changed").await.unwrap();
+    transaction.commit().await.unwrap();
+
+    let transaction = walk(10).await;
+    client.put(key(15), "changed").await.unwrap();
+    transaction.get(key(15)).await.unwrap();
+    assert_eq!(changed_key(transaction).await, key(15));
 }

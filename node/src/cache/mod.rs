@@ -128,6 +128,11 @@ impl Cache {
         self.router.at_owner(&item.address, fetch).await
     }
 
+    /// The page that covers an item, if this node has it.
+    pub(crate) fn page_at(&self, item: &Item) -> Option<Page> {
+        self.local.holder.lock().page_at(item).cloned()
+    }
+
     /// Whether `is_expected` accepts the content of each object, all at one instant and from this
     /// node's memory. It gets the index of the address.
     pub(crate) fn holds_all<'a>(

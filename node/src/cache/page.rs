@@ -107,6 +107,12 @@ impl Page {
         Some(found.map(|(_, record)| self.data.slice_ref(record)))
     }
 
+    /// The keys and records of the objects that it knows.
+    pub(crate) fn known(&self) -> impl Iterator<Item = (Bytes, Bytes)> {
+        let known = self.objects().filter(|(key, _)| self.holes.iter().all(|hole| hole != key));
+        known.map(|(key, record)| (self.data.slice_ref(key), self.data.slice_ref(record)))
+    }
+
     /// Leaves a hole for a key that is being written.
     pub(crate) fn forget(&mut self, key: &Bytes) {
         let address = Address { hash: self.id.address.hash, key: key.clone() };

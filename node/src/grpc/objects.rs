@@ -1,6 +1,6 @@
 //! The `Objects` service.
 
-use atoll_api::internal::{self as wire, Record};
+use atoll_api::internal as wire;
 use atoll_api::limits::{self, MAX_BATCH_KEYS};
 use atoll_api::v1::batch_get_response::{Entry, entry};
 use atoll_api::v1::put_stream_request::{Header, Part};
@@ -20,7 +20,7 @@ use tonic::{Request, Status, Streaming};
 use super::{Api, Reply, STALL, address, commit, reads, watch};
 use crate::Node;
 use crate::error::Error;
-use crate::objects::{BatchEntry, Outcome, info_of};
+use crate::objects::{BatchEntry, Outcome};
 
 #[tonic::async_trait]
 impl objects_server::Objects for Api<Node> {
@@ -45,8 +45,7 @@ impl objects_server::Objects for Api<Node> {
         let entries = self.0.objects.batch_get(&addresses).await?.into_iter().zip(keys);
         let entry = |(entry, key): (BatchEntry, _)| {
             let omitted = entry.is_omitted().then_some(entry::Result::Omitted(true));
-            let object =
-                |record: Record| Object { info: Some(info_of(key, &record)), value: record.value };
+            let object = |record| reads::small_object(key, record);
             Entry {
                 result: entry.record.map(object).map(entry::Result::Object).or(omitted),
                 version: entry.version,

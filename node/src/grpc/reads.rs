@@ -29,6 +29,7 @@ struct Reading {
 }
 
 pub(super) async fn get(reader: &Reader<impl Items>, request: GetRequest) -> Reply<Object> {
+    let with_neighbours = request.with_neighbours;
     let Reading { address, record, info, range, source } = begin(reader, request).await?;
     let length = range.end - range.start;
     if length > MAX_PIECE_BYTES {
@@ -38,7 +39,14 @@ pub(super) async fn get(reader: &Reader<impl Items>, request: GetRequest) -> Rep
     }
     let (value, value_source) = reader.read_range(&address, &record, range).await?;
     reader.metrics.count_read(source.max(value_source));
-    Ok(Object { info: Some(info), value }.into())
+    let neighbours = with_neighbours.then(|| reader.neighbours(&address)).into_iter().flatten();
+    let neighbours = neighbours.map(|(key, record)| small_object(key, record)).collect();
+    Ok(Object { info: Some(info), value, neighbours }.into())
+}
+
+/// An object whose record holds its value.
+pub(super) fn small_object(key: Bytes, record: Record) -> Object {
+    Object { info: Some(info_of(key, &record)), value: record.value, neighbours: Vec::new() }
 }
 
 pub(super) async fn get_stream(reader: Reader<impl Items>, request: GetRequest) -> Reply<Pieces> {

@@ -40,7 +40,7 @@ pub(crate) use self::transaction::{BatchEntry, Ending, Read, Span, Step, Transac
 pub(crate) use self::watch::{Cursor, News};
 pub(crate) use self::write::{Action, Outcome, Write};
 use crate::budget::Budget;
-use crate::cache::{Cache, Content, Item, Source};
+use crate::cache::{Cache, Content, Item, Page, Source};
 use crate::error::Error;
 use crate::metrics::NodeMetrics;
 use crate::pool::Lane;
@@ -83,6 +83,15 @@ impl Items for Sampled {
             (Some(_), None) => {}
         }
         Ok((content, source))
+    }
+
+    fn around(&self, address: &Address) -> Vec<(Bytes, Bytes)> {
+        let page = self.cache.page_at(&Item::object(address.clone()));
+        let objects = Vec::from_iter(page.iter().flat_map(Page::known));
+        for (key, record) in &objects {
+            self.usage.note_object(&Address { hash: address.hash, key: key.clone() }, record.len());
+        }
+        objects
     }
 
     fn lane(&self, address: &Address) -> Lane {

@@ -24,6 +24,9 @@ const READS_IN_FLIGHT: usize = 3;
 pub(crate) trait Items: Clone + Send + Sync + 'static {
     fn read(&self, item: &Item) -> impl Future<Output = Result<(Content, Source), Error>> + Send;
 
+    /// The keys and records of the page that covers an object, if that is at hand.
+    fn around(&self, address: &Address) -> Vec<(Bytes, Bytes)>;
+
     /// The lane of whatever reads of the address may wait for.
     fn lane(&self, address: &Address) -> Lane;
 }
@@ -67,6 +70,13 @@ impl<I: Items> Reader<I> {
     pub(crate) async fn find(&self, address: &Address) -> Result<Found, Error> {
         let (content, source) = self.items.read(&Item::object(address.clone())).await?;
         Ok(Found { record: record::live(content)?, source })
+    }
+
+    /// The other objects of an object's page that are at hand, and whose records hold their values.
+    pub(crate) fn neighbours(&self, address: &Address) -> impl Iterator<Item = (Bytes, Record)> {
+        let others = self.items.around(address).into_iter().filter(|(key, _)| *key != address.key);
+        let live = others.filter_map(|(key, row)| Some((key, record::live(Some(row)).ok()??)));
+        live.filter(|(_, record)| record.blob.is_none())
     }
 
     /// A range of a value that is small enough for one reply, and the farthest source of its parts.

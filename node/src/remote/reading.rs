@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use atoll_api::Malformed;
 use atoll_placement::Address;
+use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 
 use super::pages::{Lookup, Pages};
@@ -48,6 +49,14 @@ impl Items for View {
             session.raise_floor();
         }
         Ok((content, Source::Home))
+    }
+
+    fn around(&self, address: &Address) -> Vec<(Bytes, Bytes)> {
+        let parcel = self.node.pages.lock().lend(&Item::object(address.clone()));
+        match parcel.map(|parcel| parcel.body) {
+            Some(Body::Page(page)) => page.known().collect(),
+            _ => Vec::new(),
+        }
     }
 
     fn lane(&self, address: &Address) -> Lane {

@@ -169,10 +169,14 @@ impl Holder {
 
     /// The same, but it does not count as a use.
     pub(super) fn peek(&self, item: &Item) -> Option<Content> {
+        self.page_at(item)?.get(item)
+    }
+
+    /// The page that covers an item, if it may answer.
+    pub(super) fn page_at(&self, item: &Item) -> Option<&Page> {
         let (_, held) = self.pages.range(..=item).next_back()?;
-        held.page
-            .get(item)
-            .filter(|_| held.bequeathed.is_none() && self.has_lease_from(held.manager))
+        let may_answer = held.bequeathed.is_none() && self.has_lease_from(held.manager);
+        (may_answer && held.page.covers(item)).then_some(&held.page)
     }
 
     pub(super) fn lend(&self, manager: NodeId, page: &Item) -> Option<Page> {
