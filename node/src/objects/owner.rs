@@ -4,13 +4,14 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use atoll_placement::Address;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 use tokio::time::timeout;
 
 use super::Buckets;
 use super::buckets::Served;
 use super::claims::{Claims, Mode};
 use super::merging::Meetings;
+use super::tenure::HAND_OVERS;
 use super::transaction::Holds;
 use super::watch::Histories;
 use super::write::{Before, Outcome, Write};
@@ -38,6 +39,7 @@ pub(crate) struct Owner {
     pub(super) volume: Volume,
     pub(super) databases: Arc<Databases>,
     pub(super) metrics: Arc<NodeMetrics>,
+    pub(super) hand_overs: Semaphore,
     pub(super) meetings: Meetings,
     pub(super) holds: Holds,
     /// Lets one step at a time at the lock of a key.
@@ -68,6 +70,7 @@ impl Owner {
             databases: Arc::new(Databases::new(volume.clone(), budget)),
             volume,
             metrics,
+            hand_overs: Semaphore::new(HAND_OVERS),
             meetings: Meetings::default(),
             holds: Holds::default(),
             lock_turns: Claims::default(),

@@ -6,6 +6,7 @@ use std::time::Duration;
 use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
 use futures::future::join_all;
 use parking_lot::Mutex;
+use tokio::sync::SemaphorePermit;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -19,6 +20,8 @@ use crate::storage::bucket::BucketStore;
 /// The pause before the volume is tried again, and before damage is looked at again.
 const RETRY: Duration = Duration::from_millis(200);
 const RETRY_DAMAGED: Duration = Duration::from_secs(5);
+/// Hand-overs slow each other, and requests wait for each. So a node starts only so many at once.
+pub(super) const HAND_OVERS: usize = 2;
 
 impl Owner {
     /// Starts a tenure for each bucket that the table gives to this node. Never returns.
@@ -64,7 +67,7 @@ impl Tenure {
             (self.bucket.id, table.range_of(&self.bucket), &self.owner.manager);
         let lists = self.bucket.predecessors.iter().map(|former| manager.ask_for(*former, &range));
         let (served, lists) = tokio::join!(self.take_over(&table), join_all(lists));
-        let mut bytes = 0;
+        let (mut bytes, mut _turn) = (0, None);
         if let Some(served) = served {
             let has_pages = lists.iter().any(|list| !list.is_empty());
             let inherit = manager.inherit(&range, lists);
@@ -79,10 +82,10 @@ impl Tenure {
                 self.owner.router.tables.until(is_announced).await;
                 self.leave_condition(Condition::Warming).await;
             };
-            tokio::select! {
-                () = self.serve(&served, condition) => {}
-                _ = async { tokio::join!(warm_up, self.owner.keep_reaping(&served)) } => {}
-            }
+            _turn = tokio::select! {
+                turn = self.serve(&served, condition) => turn,
+                _ = async { tokio::join!(warm_up, self.owner.keep_reaping(&served)) } => None,
+            };
             bytes = served.store.installed_bytes();
             self.let_go(&served).await;
         }
@@ -149,7 +152,7 @@ impl Tenure {
 
     /// Installs whenever the log asks. Returns once the bucket is to change, takes no more writes,
     /// and has everything installed.
-    async fn serve(&self, served: &Served, condition: Condition) {
+    async fn serve(&self, served: &Served, condition: Condition) -> Option<SemaphorePermit<'_>> {
         let mut rounds = self.owner.log.install_rounds();
         self.update_table(|table| {
             table.mark_recovered(self.tenancy);
@@ -158,21 +161,32 @@ impl Tenure {
         .await;
         let tables = &self.owner.router.tables;
         loop {
-            tokio::select! {
-                _ = rounds.changed() => {}
-                () = served.store.until_broken() => {}
-                () = tables.until(|table| self.is_to_change(table)) => {}
-            }
+            let turn = tokio::select! {
+                _ = rounds.changed() => None,
+                () = served.store.until_broken() => None,
+                turn = self.turn_to_change() => turn,
+            };
             while self.note(served.store.install().await).await.is_none() {}
             if self.is_to_change(&tables.current()) {
                 // Only what came in during the install above is left, so writers pause briefly.
                 let mut writable = served.writable.write().await;
                 if served.store.install().await.is_ok() {
                     *writable = false;
-                    return;
+                    return turn;
                 }
             }
         }
+    }
+
+    /// Resolves once the bucket is to change, and has its turn or has waited a lease for it. A merge
+    /// takes none, since its two buckets wait for each other.
+    async fn turn_to_change(&self) -> Option<SemaphorePermit<'_>> {
+        let router = &self.owner.router;
+        router.tables.until(|table| self.is_to_change(table)).await;
+        if let Some(Change::Merge(_)) = self.in_table(&router.tables.current())?.change {
+            return None;
+        }
+        timeout(router.timing.lease, self.owner.hand_overs.acquire()).await.ok()?.ok()
     }
 
     async fn let_go(&self, served: &Served) {
