@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use atoll_client::Client;
 use atoll_e2e::{Cluster, FarMember, FarSite, Setup};
-use clap::{Args, value_parser};
+use clap::{Args, ValueEnum, value_parser};
 use futures::future::try_join_all;
 use rand::prelude::*;
 
@@ -28,6 +28,15 @@ pub(crate) struct Options {
     /// The round trips to measure at, in milliseconds
     #[arg(long, value_name = "MS", value_delimiter = ',', default_value = "40,80", value_parser = value_parser!(u64).range(..=300))]
     round_trips: Vec<u64>,
+    /// Run only the experiments with these caches
+    #[arg(long)]
+    only: Option<Caches>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Caches {
+    Cold,
+    Hot,
 }
 
 struct Experiment<'a> {
@@ -37,7 +46,7 @@ struct Experiment<'a> {
 }
 
 pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Vec<Figure>> {
-    let Options { composites, round_trips } = options;
+    let Options { composites, round_trips, only } = options;
     let cluster = setup.start().await?;
     cluster.settled().await?;
     let home = cluster.client().await?;
@@ -59,7 +68,8 @@ pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Ve
             );
             figures.push(Figure { name, measured, target, is_met: saving > paper });
         };
-        for (clients, name, target, paper) in COLD {
+        for (clients, name, target, paper) in COLD.into_iter().filter(|_| only != Some(Caches::Hot))
+        {
             compare(
                 name,
                 target,
@@ -67,6 +77,9 @@ pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Ve
                 experiment.cold(&vec![1; clients]).await?,
                 experiment.cold(&[clients]).await?,
             );
+        }
+        if only == Some(Caches::Cold) {
+            continue;
         }
         let base = experiment.hot(&[1; 4]).await?;
         let (in_writers_group, in_readers_group) =
