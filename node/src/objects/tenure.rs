@@ -160,13 +160,17 @@ impl Tenure {
         })
         .await;
         let tables = &self.owner.router.tables;
+        // Outside the loop, so that an install keeps the bucket's place in the queue.
+        let mut next_turn = std::pin::pin!(self.turn_to_change());
         loop {
             let turn = tokio::select! {
                 _ = rounds.changed() => None,
                 () = served.store.until_broken() => None,
-                turn = self.turn_to_change() => turn,
+                turn = &mut next_turn => Some(turn),
             };
             while self.note(served.store.install().await).await.is_none() {}
+            let Some(turn) = turn else { continue };
+            next_turn.set(self.turn_to_change());
             if self.is_to_change(&tables.current()) {
                 // Only what came in during the install above is left, so writers pause briefly.
                 let mut writable = served.writable.write().await;
