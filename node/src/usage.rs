@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use atoll_api::internal::UsageResponse;
 use atoll_api::internal::usage_response::Sample;
 use atoll_placement::Address;
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -59,14 +60,7 @@ pub(crate) fn is_sampled(id: u64, bytes: u64, sample_bytes: u64) -> bool {
 impl Usage {
     /// Notes a request for an object whose record has `record_bytes`.
     pub(crate) fn note_object(&self, address: &Address, record_bytes: usize) {
-        // A directory has at least one page, and one more for each 8 KiB.
-        self.note(address, mix(address.hash), PAGE_COST_BYTES);
-        self.note(
-            address,
-            address.fingerprint(1),
-            (address.key.len() + record_bytes) as u64 * 9 / 8,
-        );
-
+        self.note_data(address, record_bytes);
         let count = self.requests.fetch_add(1, Relaxed);
         let place = if count < REQUESTS { count } else { mix(address.hash ^ count) % (count + 1) };
         if place < REQUESTS {
@@ -76,6 +70,17 @@ impl Usage {
                 None => requests.push(address.clone()),
             }
         }
+    }
+
+    /// Notes the use of an object, but no request: it may have come along with another.
+    pub(crate) fn note_data(&self, address: &Address, record_bytes: usize) {
+        // A directory has at least one page, and one more for each 8 KiB.
+        self.note(address, mix(address.hash), PAGE_COST_BYTES);
+        self.note(
+            address,
+            address.fingerprint(1),
+            (address.key.len() + record_bytes) as u64 * 9 / 8,
+        );
     }
 
     /// Notes the use of one chunk of a large value.
@@ -92,7 +97,9 @@ impl Usage {
         if sample_bytes > 0 && is_sampled(id, bytes, sample_bytes) {
             let data = &mut self.report.lock().data;
             if data.len() < MAX_SAMPLES {
-                data.insert(id, (address.clone(), bytes));
+                // The key may be a slice of a page, which it would keep in memory.
+                let key = Bytes::copy_from_slice(&address.key);
+                data.insert(id, (Address { hash: address.hash, key }, bytes));
             }
         }
     }
@@ -149,5 +156,16 @@ mod tests {
         assert!((0.9..1.1).contains(&ratio), "{ratio}");
         assert_eq!((report.request_count, report.requests.len()), (12_000, 64));
         assert!(usage.collect(SAMPLE_BYTES).data.is_empty());
+    }
+
+    #[test]
+    fn a_neighbour_is_no_request_and_does_not_hold_its_page() {
+        let usage = Usage::default();
+        usage.collect(1);
+        let page = Bytes::from(b"d/key and its record".to_vec());
+        usage.note_data(&Address { hash: 1, key: page.slice(..5) }, 15);
+        assert!(page.is_unique());
+        let report = usage.collect(1);
+        assert_eq!((report.data.len(), report.request_count), (2, 0));
     }
 }

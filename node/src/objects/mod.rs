@@ -89,7 +89,7 @@ impl Items for Sampled {
         let page = self.cache.page_at(&Item::object(address.clone()));
         let objects = Vec::from_iter(page.iter().flat_map(Page::known));
         for (key, record) in &objects {
-            self.usage.note_object(&Address { hash: address.hash, key: key.clone() }, record.len());
+            self.usage.note_data(&Address { hash: address.hash, key: key.clone() }, record.len());
         }
         objects
     }
