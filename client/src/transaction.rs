@@ -140,6 +140,9 @@ impl Client {
 
 impl Transaction {
     /// Reads an object. One that this transaction has written has the version 0.
+    ///
+    /// The value may have come with an earlier read of this transaction. If the object has changed
+    /// since, even through this client, the commit fails.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Object>, Error> {
         let key = Bytes::copy_from_slice(key.as_ref());
         if let Some(known) = self.state.lock().get(&key) {
