@@ -1,6 +1,6 @@
 //! The back end of `atoll operator`: each process is a Pod.
 //!
-//! A watch only says when to look. Each [`pass`] over a namespace reads it afresh from the API
+//! A watch only says when to look. Each pass over a namespace reads it afresh from the API
 //! server and asks its pods how they are, so a stale watch can delay a step and never cause one.
 //! A pass writes only what differs. No resource has a finalizer: owner references remove the
 //! children, and a pod that is told to stop hands its buckets over by itself.
