@@ -14,7 +14,6 @@ metadata:
     app.kubernetes.io/name: atoll-operator
     app.kubernetes.io/instance: "atoll-operator"
     app.kubernetes.io/version: "0.1.0"
-
 ---
 # Source: atoll-operator/templates/crds.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -211,7 +210,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
 ---
 # Source: atoll-operator/templates/crds.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -1123,7 +1121,6 @@ spec:
     storage: true
     subresources:
       status: {}
-
 ---
 # Source: atoll-operator/templates/crds.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -2016,7 +2013,6 @@ spec:
         specReplicasPath: .spec.replicas
         statusReplicasPath: .status.replicas
       status: {}
-
 ---
 # Source: atoll-operator/templates/crds.yaml
 apiVersion: apiextensions.k8s.io/v1
@@ -2253,7 +2249,6 @@ rules:
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create]
-
 ---
 # Source: atoll-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -2267,7 +2262,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: atoll-operator}
 subjects:
   - {kind: ServiceAccount, name: atoll-operator, namespace: "atoll-system"}
-
 ---
 # Source: atoll-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
@@ -2287,7 +2281,6 @@ rules:
     resources: [leases]
     resourceNames: [atoll-operator]
     verbs: [get, patch]
-
 ---
 # Source: atoll-operator/templates/rbac.yaml
 apiVersion: rbac.authorization.k8s.io/v1
