@@ -149,18 +149,25 @@ impl Router {
 
     /// The tries of one request, for a call that takes as long as its data does.
     pub(crate) fn tries<'a>(self: &'a Arc<Self>, address: Option<&'a Address>) -> Tries<'a> {
-        Tries { router: self, address, deadline: None, pause: FIRST_PAUSE, cause: None }
+        let failed = Vec::new();
+        Tries { router: self, address, deadline: None, pause: FIRST_PAUSE, cause: None, failed }
     }
 
     /// The owner, else the endpoint, else any node: each of them answers for any key.
-    fn pick(&self, address: Option<&Address>) -> Arc<Link> {
+    ///
+    /// Those that have `failed` the request least often go first. A node that is cut off holds a
+    /// call for longer than a rest, and may be both the owner and the endpoint.
+    fn pick(&self, address: Option<&Address>, failed: &[Arc<Link>]) -> Arc<Link> {
         let routes = self.routes.read();
         let bucket = address.and_then(|address| {
             routes.owners.partition_point(|(start, _)| start <= address).checked_sub(1)
         });
         let owner = bucket.and_then(|bucket| routes.owners[bucket].1.as_ref());
-        let mut choices = owner.into_iter().chain([&self.endpoint]).chain(routes.nodes.values());
-        choices.find(|link| link.is_rested()).unwrap_or(&self.endpoint).clone()
+        let choices = owner.into_iter().chain([&self.endpoint]).chain(routes.nodes.values());
+        let failures = |link: &&Arc<Link>| failed.iter().filter(|f| Arc::ptr_eq(f, link)).count();
+        let mut rested = choices.filter(|link| link.is_rested());
+        let best = if failed.is_empty() { rested.next() } else { rested.min_by_key(failures) };
+        best.unwrap_or(&self.endpoint).clone()
     }
 
     fn refresh_if_behind(self: &Arc<Self>, link: &Arc<Link>, table_version: u64) {
@@ -209,11 +216,13 @@ pub(crate) struct Tries<'a> {
     deadline: Option<Instant>,
     pause: Duration,
     cause: Option<String>,
+    /// The link of each try that failed.
+    failed: Vec<Arc<Link>>,
 }
 
 impl Tries<'_> {
     pub(crate) fn link(&self) -> Arc<Link> {
-        self.router.pick(self.address)
+        self.router.pick(self.address, &self.failed)
     }
 
     /// Returns the answer, or `None` after a pause if the call should be made again.
@@ -238,6 +247,7 @@ impl Tries<'_> {
             error => return Err(error),
         };
         link.failed();
+        self.failed.push(link.clone());
         // A node's own account says more than a broken connection does.
         if self.cause.is_none() || !net::is_transport_failure(&status) {
             self.cause = Some(cause);
@@ -262,7 +272,7 @@ impl Tries<'_> {
     async fn give_up(&mut self) -> Error {
         // A timeout shorter than a node's own ends before the node says why it was waiting.
         if self.cause.is_none() {
-            let link = self.router.pick(None);
+            let link = self.router.pick(None, &[]);
             let status = timeout(
                 PATIENCE.min(self.router.timeout),
                 link.cluster().status(link.request(StatusRequest {})),

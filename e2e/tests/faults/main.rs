@@ -7,6 +7,7 @@
 //! `ATOLL_TEST_SEEDS=100..200` chooses the seeds, and `ATOLL_LOG=atoll=info` shows the logs.
 #![allow(clippy::unwrap_used)]
 
+mod client;
 mod history;
 mod mover;
 mod nemesis;
