@@ -48,14 +48,14 @@ impl From<wire::AddressRange> for AddressRange {
 }
 
 impl From<Contact> for wire::Contact {
-    fn from(Contact { name, grpc, metrics, pid }: Contact) -> Self {
-        Self { name, grpc, metrics, pid }
+    fn from(Contact { name, grpc, resp, metrics, pid }: Contact) -> Self {
+        Self { name, grpc, resp, metrics, pid }
     }
 }
 
 impl From<wire::Contact> for Contact {
-    fn from(wire::Contact { name, grpc, metrics, pid }: wire::Contact) -> Self {
-        Self { name, grpc, metrics, pid }
+    fn from(wire::Contact { name, grpc, resp, metrics, pid }: wire::Contact) -> Self {
+        Self { name, grpc, resp, metrics, pid }
     }
 }
 

@@ -6,6 +6,7 @@ mod moves;
 mod oo7;
 mod planner;
 mod pool;
+mod redis;
 mod solo;
 
 use std::path::PathBuf;
@@ -16,7 +17,7 @@ use atoll_api::quantity::ByteSize;
 use atoll_e2e::Setup;
 use clap::{Parser, Subcommand};
 
-/// Measures Atoll on this machine. With no command it runs all but `oo7`, which takes long.
+/// Measures Atoll on this machine. With no command it runs all but the slow `oo7` and `redis`.
 ///
 /// It exits with 1 if a figure misses its target. Volumes go in the temporary folder (TMPDIR).
 #[derive(Parser)]
@@ -53,6 +54,8 @@ enum Command {
     Solo,
     /// What a remote group saves on the OO7 workload of the BuddyCache paper
     Oo7(oo7::Options),
+    /// The Redis port beside Redis. Needs Linux, two cores, redis-server and redis-benchmark
+    Redis(redis::Options),
 }
 
 const ROUNDS: u8 = 5;
@@ -99,6 +102,7 @@ async fn main() -> anyhow::Result<ExitCode> {
             Command::Planner => planner::measure(),
             Command::Solo => vec![solo::measure(setup).await?],
             Command::Oo7(options) => oo7::measure(setup, options).await?,
+            Command::Redis(options) => redis::measure(setup, options).await?,
         };
         for Figure { name, measured, target, is_met } in figures {
             println!(

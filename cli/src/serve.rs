@@ -13,6 +13,8 @@ use atoll_node::{
     S3Location, StorageError, Volume, VolumeLocation,
 };
 use atoll_operator::kubernetes::{Operator, Options};
+use futures::future::OptionFuture;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tonic::transport::server::TcpIncoming;
@@ -26,6 +28,7 @@ struct Parts {
     contact: Contact,
     credentials: Credentials,
     grpc: TcpIncoming,
+    resp: Option<TcpListener>,
     metrics: TcpListener,
 }
 
@@ -33,7 +36,8 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
     supervise(args.process.stop_at_end_of_input, async {
         let budget = budget(&args.member)?;
         let open = async {
-            let Parts { contact, credentials, grpc, metrics } = prepare(&args.process).await?;
+            let Parts { contact, credentials, grpc, resp, metrics } =
+                prepare(&args.process, args.member.resp).await?;
             let (group, lease) = (args.member.group.clone(), args.process.lease.0);
             let volume = open_volume(&args.volume).await?;
             tracing::info!(name = contact.name, grpc = contact.grpc, "node starting");
@@ -47,14 +51,17 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
                 starts_idle: args.start_idle,
                 credentials,
             };
-            anyhow::Ok((Node::open(config, volume, Dialer::default()).await?, grpc, metrics))
+            anyhow::Ok((Node::open(config, volume, Dialer::default()).await?, grpc, resp, metrics))
         };
         let mut stop = Box::pin(stop_signal()?);
-        let (node, grpc, metrics) = tokio::select! {
+        let (node, grpc, resp, metrics) = tokio::select! {
             opened = open => opened?,
             () = &mut stop => return Ok(()),
         };
         serve_probes(metrics, node.clone());
+        if let Some(resp) = resp {
+            tokio::spawn(node.clone().serve_redis(resp, spare_files()?));
+        }
         let mut running = std::pin::pin!(node.clone().run(grpc));
         tokio::select! {
             stopped = &mut running => return Err(stopped.into()),
@@ -75,7 +82,8 @@ pub(crate) async fn remote(
 ) -> ExitCode {
     supervise(process.stop_at_end_of_input, async {
         let (budget, stop) = (budget(&member)?, stop_signal()?);
-        let Parts { contact, credentials, grpc, metrics } = prepare(&process).await?;
+        let Parts { contact, credentials, grpc, resp, metrics } =
+            prepare(&process, member.resp).await?;
         tracing::info!(name = contact.name, grpc = contact.grpc, home, "remote node starting");
         let (group, lease) = (member.group, process.lease.0);
         let config = RemoteConfig {
@@ -89,6 +97,9 @@ pub(crate) async fn remote(
         };
         let node = RemoteNode::new(config, Dialer::default())?;
         serve_probes(metrics, node.clone());
+        if let Some(resp) = resp {
+            tokio::spawn(node.clone().serve_redis(resp, spare_files()?));
+        }
         let leave = async {
             stop.await;
             node.leave(member.linger.unwrap_or_default()).await;
@@ -106,7 +117,7 @@ pub(crate) async fn coordinator(
 ) -> ExitCode {
     supervise(args.stop_at_end_of_input, async {
         let open = async {
-            let Parts { contact, credentials, grpc, metrics } = prepare(&args).await?;
+            let Parts { contact, credentials, grpc, metrics, .. } = prepare(&args, None).await?;
             let volume = open_volume(&volume).await?;
             tracing::info!(name = contact.name, grpc = contact.grpc, "coordinator starting");
             let opened =
@@ -160,10 +171,13 @@ async fn supervise(
     ExitCode::FAILURE
 }
 
-async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
-    let listen = args.listen.at(args.advertise);
+async fn prepare(args: &args::Process, resp: Option<args::Listen>) -> anyhow::Result<Parts> {
+    let (listen, resp) = (args.listen.at(args.advertise), resp.map(|resp| resp.at(args.advertise)));
     let credentials = match args.client_passwords.as_ref().zip(args.peer_passwords.as_ref()) {
         Some((clients, peers)) => Credentials::read(clients, peers)?,
+        None if resp.is_some_and(|resp| !resp.ip().is_loopback()) => bail!(
+            "without passwords the Redis port listens on loopback only; give --client-passwords and --peer-passwords"
+        ),
         None if listen.ip().is_loopback() => Credentials::default(),
         None => bail!(
             "without passwords gRPC listens on loopback only; give --client-passwords and --peer-passwords"
@@ -175,6 +189,7 @@ async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
     tokio::spawn(credentials.clone().keep_reading());
 
     let (grpc, metrics) = (bind(listen).await?, bind(args.metrics.at(args.advertise)).await?);
+    let resp = OptionFuture::from(resp.map(bind)).await.transpose()?;
     let advertised = |listener: &TcpListener| {
         let own = listener.local_addr()?;
         io::Result::Ok(SocketAddr::new(args.advertise.unwrap_or(own.ip()), own.port()).to_string())
@@ -182,6 +197,7 @@ async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
     let contact = Contact {
         name: args.name.clone(),
         grpc: advertised(&grpc)?,
+        resp: resp.as_ref().map(advertised).transpose()?,
         metrics: advertised(&metrics)?,
         pid: std::process::id(),
     };
@@ -189,6 +205,7 @@ async fn prepare(args: &args::Process) -> anyhow::Result<Parts> {
         contact,
         credentials,
         grpc: TcpIncoming::from(grpc).with_nodelay(Some(true)),
+        resp,
         metrics,
     })
 }
@@ -220,6 +237,13 @@ fn budget(args: &args::Member) -> anyhow::Result<Budget> {
     let budget = Budget::new(args.memory, args.cache_size)?;
     heap::trim_near(args.memory);
     Ok(budget)
+}
+
+/// Allows the process all the files that it may have, and returns how many connections may take.
+fn spare_files() -> anyhow::Result<usize> {
+    let (allowed, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    let files = setrlimit(Resource::RLIMIT_NOFILE, most, most).map_or(allowed, |()| most);
+    Ok(usize::try_from(files / 2).unwrap_or(usize::MAX))
 }
 
 fn serve_probes(listener: TcpListener, process: Arc<dyn Probed>) {

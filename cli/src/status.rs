@@ -47,12 +47,11 @@ fn to_json(status: &ClusterStatus) -> Value {
             "grpc": c.grpc, "metrics": c.metrics, "problem": c.problem,
         })
     });
-    // `resp` is the address of a node's Redis port. None has one.
     let nodes = status.nodes.iter().map(|n| {
         json!({
             "name": n.name, "group": n.group, "ready": n.ready, "pid": n.pid, "buckets": n.buckets,
             "draining": n.draining, "remote": n.remote,
-            "grpc": n.grpc, "resp": null, "metrics": n.metrics, "problem": n.problem,
+            "grpc": n.grpc, "resp": n.resp, "metrics": n.metrics, "problem": n.problem,
         })
     });
     json!({ "coordinators": Value::from_iter(coordinators), "nodes": Value::from_iter(nodes) })

@@ -29,7 +29,7 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
     let logs = args.dir.join("logs");
     let mut local =
         LocalCluster::prepare(cluster, Options { program, dir: args.dir, port: args.port }).await?;
-    let (endpoint, volume) = (local.endpoint(), local.volume());
+    let (endpoint, redis, volume) = (local.endpoint(), local.redis_endpoint(), local.volume());
     let export = if args.port == 7400 {
         String::new()
     } else {
@@ -37,6 +37,7 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
     };
     let greeting = format!(
         "Atoll is ready on {endpoint}, with {} and {}.\n  \
+         redis:  {redis}\n  \
          volume: {volume}\n  \
          logs:   {}\n\n\
          In another terminal, try:\n{export}  \

@@ -52,6 +52,8 @@ pub struct NodeStatus {
     pub remote: bool,
     /// Its gRPC port, as `HOST:PORT`.
     pub grpc: String,
+    /// Its Redis port, as `HOST:PORT`, if it has one.
+    pub resp: Option<String>,
     /// Its metrics and probes, as `HOST:PORT`.
     pub metrics: String,
     /// What is wrong with it.
@@ -64,30 +66,18 @@ impl ClusterStatus {
             |v1::CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }| {
                 CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }
             };
-        let node = |v1::NodeStatus {
-                        name,
-                        group,
-                        ready,
-                        pid,
-                        buckets,
-                        grpc,
-                        metrics,
-                        problem,
-                        draining,
-                        remote,
-                    }| {
-            NodeStatus {
-                name,
-                group,
-                ready,
-                pid,
-                buckets,
-                grpc,
-                metrics,
-                problem,
-                draining,
-                remote,
-            }
+        let node = |node: v1::NodeStatus| NodeStatus {
+            name: node.name,
+            group: node.group,
+            ready: node.ready,
+            pid: node.pid,
+            buckets: node.buckets,
+            draining: node.draining,
+            remote: node.remote,
+            grpc: node.grpc,
+            resp: node.resp,
+            metrics: node.metrics,
+            problem: node.problem,
         };
         Self {
             coordinators: status.coordinators.into_iter().map(coordinator).collect(),

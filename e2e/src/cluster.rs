@@ -123,6 +123,11 @@ impl Cluster {
         format!("127.0.0.1:{}", self.ports.first)
     }
 
+    /// The same for the Redis protocol.
+    pub fn redis_endpoint(&self) -> String {
+        format!("127.0.0.1:{}", self.ports.first + 1)
+    }
+
     /// The metrics address of `atoll up` itself.
     pub fn up_metrics(&self) -> String {
         format!("127.0.0.1:{}", self.ports.first + 2)

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use atoll_placement::{MoveReason, Table};
+use futures::future::join;
 use tokio::time::{sleep, timeout};
 
 use crate::Node;
@@ -34,7 +35,7 @@ impl Node {
             resign,
             timeout(CLAIMS_LIMIT, self.cache.until_claims_end())
         );
-        let _ = timeout(CALLS_LIMIT, self.server.close()).await;
+        let _ = timeout(CALLS_LIMIT, join(self.server.close(), self.redis.close())).await;
         self.objects.endings.close();
         let _ = timeout(FAREWELL_LIMIT, self.objects.endings.wait()).await;
         let _ = timeout(FAREWELL_LIMIT, self.membership.report_gone()).await;

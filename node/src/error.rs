@@ -32,6 +32,16 @@ impl Error {
         Self::Invalid("the request id was used for another kind of write".into())
     }
 
+    /// The same, for a write that its client cannot safely repeat.
+    pub(crate) fn of_write(self) -> Self {
+        match self {
+            Self::Unavailable(cause) => {
+                Self::Unavailable(format!("the write may or may not have been made: {cause}"))
+            }
+            other => other,
+        }
+    }
+
     /// What a peer's status means. `peer` names it.
     pub(crate) fn from_peer(peer: &str, status: &Status) -> Self {
         let message = status.message().to_owned();

@@ -19,6 +19,7 @@ mod objects;
 mod pool;
 pub mod probes;
 mod problem;
+mod redis;
 mod remote;
 mod router;
 pub mod sabotage;

@@ -10,6 +10,7 @@ use prometheus::{
 
 use crate::budget::Budget;
 use crate::cache::Source;
+use crate::error::Error;
 
 /// From a hit in memory to a wait through a failover.
 const SECONDS: [f64; 12] =
@@ -169,7 +170,17 @@ impl NodeMetrics {
     }
 
     pub(crate) fn count_read(&self, source: Source) {
-        self.reads[source as usize].inc();
+        self.count_reads(source, 1);
+    }
+
+    pub(crate) fn count_reads(&self, source: Source, reads: u64) {
+        self.reads[source as usize].inc_by(reads);
+    }
+
+    /// Counts a failed Redis command, if it met an outage or damage.
+    pub(crate) fn count_failure(&self, error: &Error) {
+        self.request_failures
+            .inc_by(matches!(error, Error::Unavailable(_) | Error::Damaged(_)).into());
     }
 }
 

@@ -24,6 +24,7 @@ use crate::metrics::NodeMetrics;
 use crate::objects::{Buckets, Objects, Owner};
 use crate::pool::Pool;
 use crate::probes::Probed;
+use crate::redis::Port;
 use crate::router::Router;
 use crate::storage::log::Log;
 use crate::storage::tables::Tables;
@@ -74,6 +75,7 @@ pub struct Node {
     pub(crate) watches: Arc<Semaphore>,
     pub(crate) membership: Arc<Membership>,
     pub(crate) server: Shutdown,
+    pub(crate) redis: Arc<Port>,
     log: Arc<Log>,
     buckets: Arc<Buckets>,
     /// Set once the node has its first share. Later moves leave it ready.
@@ -139,6 +141,7 @@ impl Node {
                 owner.draining.clone(),
             )),
             server: Shutdown::default(),
+            redis: Port::new(&budget, control.credentials.clone(), metrics.clone()),
             intake: Pool::new(budget.intake_bytes),
             watches: Arc::new(Semaphore::new(MAX_WATCHES)),
             has_settled: AtomicBool::new(false),

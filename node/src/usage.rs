@@ -9,13 +9,14 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use atoll_api::internal::UsageResponse;
 use atoll_api::internal::usage_response::Sample;
-use atoll_placement::Address;
-use bytes::Bytes;
+use atoll_placement::{Address, Place};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// What a page costs beside its objects, at its holder and in the directory.
 const PAGE_COST_BYTES: u64 = 1000;
+/// The same for a flat key, which is packed, and in the directory only away from its owner.
+const FLAT_COST_BYTES: u64 = 400;
 /// Keeps a report within one message, whatever its keys. A whole cache is about 1,000 samples.
 const MAX_SAMPLES: usize = 3000;
 /// How many requests of each report stand for all of them.
@@ -60,46 +61,46 @@ pub(crate) fn is_sampled(id: u64, bytes: u64, sample_bytes: u64) -> bool {
 impl Usage {
     /// Notes a request for an object whose record has `record_bytes`.
     pub(crate) fn note_object(&self, address: &Address, record_bytes: usize) {
-        self.note_data(address, record_bytes);
+        self.note_request(address.into(), record_bytes);
+    }
+
+    /// The same, for a key that is only borrowed.
+    pub(crate) fn note_request(&self, place: Place, record_bytes: usize) {
+        self.note_data(place, record_bytes);
         let count = self.requests.fetch_add(1, Relaxed);
-        let place = if count < REQUESTS { count } else { mix(address.hash ^ count) % (count + 1) };
-        if place < REQUESTS {
+        let slot = if count < REQUESTS { count } else { mix(place.hash ^ count) % (count + 1) };
+        if slot < REQUESTS {
             let requests = &mut self.report.lock().requests;
-            match requests.get_mut(place as usize) {
-                Some(earlier) => *earlier = address.clone(),
-                None => requests.push(address.clone()),
+            match requests.get_mut(slot as usize) {
+                Some(earlier) => *earlier = place.address(),
+                None => requests.push(place.address()),
             }
         }
     }
 
     /// Notes the use of an object, but no request: it may have come along with another.
-    pub(crate) fn note_data(&self, address: &Address, record_bytes: usize) {
+    pub(crate) fn note_data(&self, place: Place, record_bytes: usize) {
         // A directory has at least one page, and one more for each 8 KiB.
-        self.note(address, mix(address.hash), PAGE_COST_BYTES);
-        self.note(
-            address,
-            address.fingerprint(1),
-            (address.key.len() + record_bytes) as u64 * 9 / 8,
-        );
+        let cost_bytes = if place.is_flat { FLAT_COST_BYTES } else { PAGE_COST_BYTES };
+        self.note(place, mix(place.hash), cost_bytes);
+        self.note(place, place.fingerprint(1), (place.key.len() + record_bytes) as u64 * 9 / 8);
     }
 
     /// Notes the use of one chunk of a large value.
     pub(crate) fn note_chunk(&self, address: &Address, index: u32, bytes: usize) {
         self.note(
-            address,
+            address.into(),
             address.fingerprint(2 + u64::from(index)),
             bytes as u64 + PAGE_COST_BYTES,
         );
     }
 
-    fn note(&self, address: &Address, id: u64, bytes: u64) {
+    fn note(&self, place: Place, id: u64, bytes: u64) {
         let sample_bytes = self.sample_bytes.load(Relaxed);
         if sample_bytes > 0 && is_sampled(id, bytes, sample_bytes) {
             let data = &mut self.report.lock().data;
             if data.len() < MAX_SAMPLES {
-                // The key may be a slice of a page, which it would keep in memory.
-                let key = Bytes::copy_from_slice(&address.key);
-                data.insert(id, (Address { hash: address.hash, key }, bytes));
+                data.entry(id).or_insert_with(|| (place.address(), bytes)).1 = bytes;
             }
         }
     }
@@ -128,7 +129,7 @@ impl Usage {
 
 /// Spreads numbers that lie close together, as those of one bucket do, over all 64 bits.
 fn mix(number: u64) -> u64 {
-    Address::default().fingerprint(number)
+    Place { hash: 0, key: &[], is_flat: true }.fingerprint(number)
 }
 
 /// The CPU time of this process. Only Linux tells, in hundredths of a second.
@@ -159,12 +160,10 @@ mod tests {
     }
 
     #[test]
-    fn a_neighbour_is_no_request_and_does_not_hold_its_page() {
+    fn a_neighbour_is_no_request() {
         let usage = Usage::default();
         usage.collect(1);
-        let page = Bytes::from(b"d/key and its record".to_vec());
-        usage.note_data(&Address { hash: 1, key: page.slice(..5) }, 15);
-        assert!(page.is_unique());
+        usage.note_data(Place::of(b"d/key").unwrap(), 15);
         let report = usage.collect(1);
         assert_eq!((report.data.len(), report.request_count), (2, 0));
     }

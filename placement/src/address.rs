@@ -43,10 +43,7 @@ pub struct Address {
 impl Address {
     /// The address of a key. It holds a copy, so it keeps no larger buffer alive.
     pub fn of(key: &[u8]) -> Result<Self, KeyTooLong> {
-        Ok(Self {
-            key: Bytes::copy_from_slice(key),
-            ..Self::start_of(directory_of(checked(key)?))?
-        })
+        Place::of(key).map(Place::address)
     }
 
     /// The point before all of a directory's objects.
@@ -66,7 +63,7 @@ impl Address {
 
     /// A hash of the whole key, and another for each `seed`.
     pub fn fingerprint(&self, seed: u64) -> u64 {
-        xxh3_64_with_seed(&self.key, seed)
+        Place::from(self).fingerprint(seed)
     }
 
     /// The range that holds this address alone.
@@ -78,6 +75,43 @@ impl Address {
     /// The range from here to the end of this directory.
     pub fn rest_of_directory(&self) -> AddressRange {
         AddressRange { start: self.clone(), end: self.hash.checked_add(1).map(Self::first_with) }
+    }
+}
+
+/// An address whose key is borrowed.
+#[derive(Clone, Copy, Debug)]
+pub struct Place<'a> {
+    /// The 64-bit xxh3 of the directory.
+    pub hash: u64,
+    /// The whole key.
+    pub key: &'a [u8],
+    /// Whether the key is alone in its directory.
+    pub is_flat: bool,
+}
+
+impl<'a> Place<'a> {
+    /// The place of a key.
+    #[inline]
+    pub fn of(key: &'a [u8]) -> Result<Self, KeyTooLong> {
+        let directory = shared_directory_of(checked(key)?);
+        Ok(Self { hash: xxh3_64(directory.unwrap_or(key)), key, is_flat: directory.is_none() })
+    }
+
+    /// Its address, with a copy of the key.
+    pub fn address(self) -> Address {
+        Address { hash: self.hash, key: Bytes::copy_from_slice(self.key) }
+    }
+
+    /// A hash of the whole key, and another for each `seed`.
+    #[inline]
+    pub fn fingerprint(self, seed: u64) -> u64 {
+        xxh3_64_with_seed(self.key, seed)
+    }
+}
+
+impl<'a> From<&'a Address> for Place<'a> {
+    fn from(address: &'a Address) -> Self {
+        Self { hash: address.hash, key: &address.key, is_flat: address.is_flat() }
     }
 }
 

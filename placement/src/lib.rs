@@ -13,7 +13,9 @@ mod planner;
 mod reason;
 mod table;
 
-pub use address::{Address, AddressRange, BadAddressText, KeyTooLong, MAX_KEY_BYTES, directory_of};
+pub use address::{
+    Address, AddressRange, BadAddressText, KeyTooLong, MAX_KEY_BYTES, Place, directory_of,
+};
 pub use balance::{Live, Stance};
 pub use bucket::{Bucket, Change, Condition, Piece, Tenancy};
 pub use ids::{BucketId, CoordinatorId, Epoch, NodeId, VolumeId};

@@ -36,6 +36,8 @@ pub struct Contact {
     pub name: String,
     /// Its gRPC port, as `HOST:PORT`.
     pub grpc: String,
+    /// Its Redis port, as `HOST:PORT`, if it has one.
+    pub resp: Option<String>,
     /// Its metrics and probes, as `HOST:PORT`.
     pub metrics: String,
     /// The process id on its machine.

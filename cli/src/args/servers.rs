@@ -52,6 +52,9 @@ pub(crate) struct Member {
     /// The buddy group
     #[arg(long, default_value = "default")]
     pub(crate) group: String,
+    /// The address to serve the Redis protocol on. Any but a loopback one needs the passwords
+    #[arg(long, value_name = "[IP]:PORT", value_parser = listen)]
+    pub(crate) resp: Option<Listen>,
     /// All the memory of the node
     #[arg(long, value_name = "SIZE", default_value = "256Mi")]
     pub(crate) memory: ByteSize,

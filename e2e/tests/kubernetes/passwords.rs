@@ -1,6 +1,7 @@
 //! The generated password.
 
 use atoll_client::{Client, Error};
+use atoll_e2e::RedisConnection;
 
 use crate::harness::{Load, Sandbox, until_true};
 
@@ -38,4 +39,11 @@ async fn rotating_the_secret_under_load_takes_effect_and_fails_no_request() {
     patch(r#"{"stringData": {"password": "new"}, "data": {"alternate": null}}"#).await;
     until_admitted_by(&old, 0).await;
     new_load.finish(&new_client).await;
+
+    let service = sandbox.endpoint().await.replace(":7400", ":6379");
+    let mut redis = RedisConnection::open(&service).unwrap();
+    let mut run = |line: &str| redis.run(line).unwrap().to_string();
+    assert!(run(&format!("AUTH {old}")).starts_with("WRONGPASS"));
+    assert_eq!([run("AUTH new"), run("SET by-redis v")], ["OK", "OK"]);
+    assert_eq!(new_client.get("by-redis").await.unwrap().unwrap().value, "v");
 }

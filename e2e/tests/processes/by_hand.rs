@@ -13,7 +13,7 @@ use atoll_e2e::{PortBlock, until};
 
 use crate::{ATOLL, fails, succeeds};
 
-fn process(kind: &str, folder: &Path, listen: &str) -> Command {
+pub(crate) fn process(kind: &str, folder: &Path, listen: &str) -> Command {
     let mut command = Command::new(ATOLL);
     command.current_dir(folder).args([kind, "--name", kind, "--volume=volume"]);
     command.args(["--listen", listen, "--metrics=127.0.0.1:0"]);

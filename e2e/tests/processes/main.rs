@@ -12,6 +12,7 @@ mod hand_over;
 mod load;
 mod locks;
 mod objects;
+mod redis;
 mod remote;
 mod sizing;
 mod transactions;

@@ -1,7 +1,8 @@
 //! A manager's record of its pages: how far each reaches, who holds it, and who uses it often.
 //!
 //! Pages never overlap. The directory may list a holder that has dropped a page, but never omits
-//! one that could still answer from it.
+//! one that could still answer from it. The exception is a flat key that only the manager itself
+//! holds: an entry would cost more than the key, so the manager asks its own holder.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -14,7 +15,7 @@ use super::inheritance::Heirloom;
 use super::{Extent, Holding, Item, Position};
 
 /// What an entry costs beside its key, with a holder or two.
-const ENTRY_BYTES: usize = 400;
+pub(super) const ENTRY_BYTES: usize = 400;
 /// A node is in a page's intention set after this many uses, with no long gap between reports.
 const INTENTION_USES: u32 = 10;
 const INTENTION_WINDOW: Duration = Duration::from_secs(10 * 60);
@@ -46,8 +47,9 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    fn is_used(&self) -> bool {
-        self.loading || self.heirloom.is_some() || !self.copies.is_empty()
+    fn is_used(&self, id: &Item, manager: NodeId) -> bool {
+        let is_implied = |copy: &PageCopy| copy.node == manager && !copy.leaving && id.is_flat();
+        self.loading || self.heirloom.is_some() || !self.copies.iter().all(is_implied)
     }
 
     pub(super) fn is_held_by(&self, node: NodeId) -> bool {
@@ -83,8 +85,8 @@ impl Entry {
     }
 }
 
-#[derive(Default)]
 pub(super) struct Directory {
+    manager: NodeId,
     entries: BTreeMap<Item, Entry>,
     bytes: usize,
     /// Where the last search for entries to give up ended.
@@ -92,6 +94,10 @@ pub(super) struct Directory {
 }
 
 impl Directory {
+    pub(super) fn new(manager: NodeId) -> Self {
+        Self { manager, entries: BTreeMap::new(), bytes: 0, hand: None }
+    }
+
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
@@ -106,14 +112,19 @@ impl Directory {
     }
 
     /// Adds a page that starts at an item which no page covers, and reaches as far as it can.
-    pub(super) fn open(&mut self, id: &Item) {
+    /// `own` is the grant of a copy that the manager has without an entry.
+    pub(super) fn open(&mut self, id: &Item, own: Option<Position>) {
         let next = self.entries.range(id..).next().filter(|(next, _)| next.chunk.is_none());
         let extent = Extent::before(id, next.map(|(next, _)| &next.address));
         let entry = Entry {
             extent,
-            copies: Vec::new(),
+            copies: Vec::from_iter(own.map(|granted| PageCopy {
+                node: self.manager,
+                granted,
+                leaving: false,
+            })),
             retired: false,
-            loading: true,
+            loading: false,
             heirloom: None,
             interest: Vec::new(),
         };
@@ -127,10 +138,9 @@ impl Directory {
         if self.page_at(id).is_some() || next.is_some_and(|(next, _)| extent.covers(id, next)) {
             return false;
         }
-        self.open(id);
+        self.open(id, None);
         if let Some(entry) = self.entries.get_mut(id) {
-            (entry.extent, entry.loading, entry.heirloom) =
-                (extent.clone(), false, Some(heirloom.into()));
+            (entry.extent, entry.heirloom) = (extent.clone(), Some(heirloom.into()));
         }
         true
     }
@@ -162,7 +172,7 @@ impl Directory {
     }
 
     pub(super) fn close_if_unused(&mut self, page: &Item) {
-        if self.entries.get(page).is_some_and(|entry| !entry.is_used()) {
+        if self.entries.get(page).is_some_and(|entry| !entry.is_used(page, self.manager)) {
             self.entries.remove(page);
             self.bytes -= cost_bytes(page);
         }
@@ -171,7 +181,7 @@ impl Directory {
     pub(super) fn remove_holder(&mut self, node: NodeId) {
         self.entries.retain(|id, entry| {
             entry.copies.retain(|copy| copy.node != node);
-            let used = entry.is_used();
+            let used = entry.is_used(id, self.manager);
             self.bytes -= if used { 0 } else { cost_bytes(id) };
             used
         });
@@ -205,10 +215,9 @@ mod tests {
     const B: NodeId = NodeId(2);
 
     fn with_page(copies: &[(NodeId, u64)]) -> Directory {
-        let mut directory = Directory::default();
-        directory.open(&item("d/m"));
+        let mut directory = Directory::new(A);
+        directory.open(&item("d/m"), None);
         let entry = directory.get_mut(&item("d/m")).unwrap();
-        entry.loading = false;
         copies.iter().for_each(|&(node, position)| _ = entry.add_copy(node, Position(position)));
         directory
     }
@@ -216,7 +225,7 @@ mod tests {
     #[test]
     fn a_new_page_ends_where_the_next_begins() {
         let mut directory = with_page(&[(A, 1)]);
-        directory.open(&item("d/c"));
+        directory.open(&item("d/c"), None);
         let page_of = |key| directory.page_at(&item(key)).map(|(id, _)| id.address.key.clone());
         assert_eq!(page_of("d/a"), None);
         assert_eq!(page_of("d/l").unwrap(), "d/c");
@@ -230,6 +239,17 @@ mod tests {
         directory.remove_copy(&item("d/m"), A, Position(1));
         assert!(directory.page_at(&item("d/m")).unwrap().1.is_held_by(A));
         directory.remove_copy(&item("d/m"), A, Position(2));
+        assert_eq!(directory.bytes(), 0);
+    }
+
+    #[test]
+    fn a_flat_key_has_an_entry_only_while_another_node_holds_it() {
+        let mut directory = Directory::new(A);
+        directory.open(&item("k"), Some(Position(1)));
+        assert!(directory.get_mut(&item("k")).unwrap().add_copy(B, Position(2)));
+        directory.close_if_unused(&item("k"));
+        assert_ne!(directory.bytes(), 0);
+        directory.remove_copy(&item("k"), B, Position(2));
         assert_eq!(directory.bytes(), 0);
     }
 

@@ -40,7 +40,12 @@ impl Manager {
             }
             for holding in &leaving {
                 let page = &holding.page;
+                if holder == self.router.node && state.directory.page_at(page).is_none() {
+                    // A flat key that it alone holds has no entry. Any other has no copy to save.
+                    self.open(&mut state.directory, page);
+                }
                 if !state.directory.mark_leaving(holder, holding) {
+                    state.directory.close_if_unused(page);
                     continue;
                 }
                 let size_guess = if page.chunk.is_some() { CHUNK_BYTES } else { PAGE_BYTES };

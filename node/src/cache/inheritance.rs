@@ -14,6 +14,7 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::directory::ENTRY_BYTES;
 use super::manager::{Manager, State, retire};
 use super::{Cache, Extent, Item, Notice, Page, Source};
 
@@ -99,11 +100,13 @@ impl Manager {
                     holder: copy.node,
                 })
             });
-            let pages = listed.collect();
+            let mut pages = Vec::from_iter(listed);
+            self.add_own_flats(state, range, &mut pages);
             state.bequests.push(Bequest { tenancy, made_at: Instant::now(), pages });
 
             let copies = retire(&mut state.directory, all);
-            let holders = BTreeSet::from_iter(copies.iter().map(|(_, copy)| copy.node));
+            let holders = copies.iter().map(|(_, copy)| copy.node).chain([self.router.node]);
+            let holders = BTreeSet::from_iter(holders);
             let notice = Notice::Bequeath { range: range.clone(), tenancy };
             let tell = |node| self.notify(&mut state.followers, node, notice.clone());
             (
@@ -112,6 +115,18 @@ impl Manager {
             )
         };
         self.unlist(copies, deliveries).await;
+    }
+
+    /// Adds the flat keys that have no entry to a bequest's list. Lists lie outside the cache, so
+    /// together they get no more lines than a full directory has.
+    fn add_own_flats(&self, state: &State, range: &AddressRange, pages: &mut Vec<Bequeathed>) {
+        let lines: usize = state.bequests.iter().map(|bequest| bequest.pages.len()).sum();
+        let limit = (self.max_directory_bytes / ENTRY_BYTES).saturating_sub(lines + pages.len());
+        let own = self.local.holder.lock().hot_own_flats(range, limit);
+        let unlisted = own.into_iter().filter(|page| state.directory.page_at(page).is_none());
+        let holder = self.router.node;
+        pages.extend(unlisted.map(|page| Bequeathed { page, extent: Extent::One, holder }));
+        pages.sort_by(|a, b| a.page.cmp(&b.page));
     }
 
     /// The part of a bequest's list that lies in `range` and follows the page `after`.

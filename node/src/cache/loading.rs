@@ -94,7 +94,7 @@ impl Manager {
             Some((page, _)) => page.clone(),
             None if state.directory.bytes() >= self.max_directory_bytes => return,
             None => {
-                state.directory.open(item);
+                self.open(&mut state.directory, item);
                 item.clone()
             }
         };
@@ -301,12 +301,20 @@ impl Manager {
         let _ = miss.reply.send(Ok(Served { answer, grant, page }));
     }
 
+    /// Lists a node as a holder. Returns what is left to send to it.
     pub(super) fn grant(&self, state: &mut State, page: &Page, node: NodeId) -> Option<Grant> {
         let entry = state.directory.get_mut(&page.id).filter(|_| page.is_useful())?;
         let position = match node == self.router.node {
             true => state.followers.next_position(),
             false => state.followers.grant(node, Instant::now()),
         };
-        Some(Grant { page: page.clone(), position, duplicate: entry.add_copy(node, position) })
+        let grant =
+            Grant { page: page.clone(), position, duplicate: entry.add_copy(node, position) };
+        if node == self.router.node && page.id.is_flat() {
+            // It may soon have no entry, and a write could not reach it on its way.
+            self.local.change(|holder| holder.admit(node, grant));
+            return None;
+        }
+        Some(grant)
     }
 }

@@ -1,5 +1,6 @@
 //! The manager: keeps the copies of its pages coherent. It answers misses in
-//! [`super::loading`], and saves last copies in [`super::forwarding`].
+//! [`super::loading`], lets writes through in [`super::writing`], and saves last copies in
+//! [`super::forwarding`].
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -83,7 +84,7 @@ impl Manager {
         metrics: Arc<NodeMetrics>,
     ) -> Self {
         let state = State {
-            directory: Directory::default(),
+            directory: Directory::new(router.node),
             followers: Followers::default(),
             feeds: Feeds::default(),
             writing: BTreeMap::new(),
@@ -106,58 +107,9 @@ impl Manager {
         }
     }
 
-    /// Runs a write of keys once no copy can show their old values, and until it is done lets no
-    /// new copy know them. `published` gives a key's content afterwards, if that is at hand.
-    ///
-    /// The future must run to its end.
-    pub(crate) async fn write<T>(
-        &self,
-        addresses: &[&Address],
-        write: impl Future<Output = T>,
-        published: impl Fn(&Address) -> Option<Content>,
-    ) -> T {
-        let item = |address: &Address| Item::object(address.clone());
-        for delivery in Vec::from_iter(addresses.iter().flat_map(|a| self.begin_write(&item(a)))) {
-            delivery.done().await;
-        }
-        let result = write.await;
-        for address in addresses {
-            self.end_write(&item(address), &published);
-        }
-        result
-    }
-
-    fn end_write(&self, item: &Item, published: impl Fn(&Address) -> Option<Content>) {
-        let (state, address) = (&mut *self.state.lock(), &item.address);
-        if let Some(writers @ 2..) = state.writing.get_mut(address) {
-            *writers -= 1;
-            return;
-        }
-        state.writing.remove(address);
-        if let Some((page, entry)) = state.directory.page_at(item)
-            && entry.is_held_by(self.router.node)
-            && let Some(content) = published(address)
-        {
-            self.local.change(|holder| holder.fill(page, &address.key, content));
-        }
-    }
-
-    fn begin_write(&self, item: &Item) -> Vec<Delivery> {
-        let State { directory, followers, feeds, writing, loads, arrivals, .. } =
-            &mut *self.state.lock();
-        *writing.entry(item.address.clone()).or_default() += 1;
-        arrivals.retain_mut(|arrival| arrival.note_write(&item.address));
-        directory.note_write(item);
-        let mut deliveries = Vec::from_iter(feeds.note_write(&item.address));
-        let Some((page, entry)) = directory.page_at(item) else { return deliveries };
-        let key = &item.address.key;
-        if let Some(load) = loads.get_mut(page) {
-            load.written.insert(key.clone());
-        }
-        let notice = Notice::Changed { page: page.clone(), key: key.clone() };
-        let tell = |copy: &PageCopy| self.notify(followers, copy.node, notice.clone());
-        deliveries.extend(entry.copies.iter().filter_map(tell));
-        deliveries
+    /// Adds a page that starts at an item which no page covers.
+    pub(super) fn open(&self, directory: &mut Directory, page: &Item) {
+        directory.open(page, self.local.holder.lock().own_flat(page));
     }
 
     /// Sends a notice. This node's own holder applies it at once.

@@ -24,15 +24,16 @@ mod lottery;
 mod manager;
 mod messages;
 mod page;
+mod writing;
 
 use std::sync::Arc;
 
-use atoll_placement::{Address, NodeId};
+use atoll_placement::{Address, NodeId, Place};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub(crate) use self::feeds::{FeedCall, FeedNotice, FeedRenewal};
-use self::holder::Holder;
+use self::holder::{Holder, Shards};
 pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, keepable_bytes};
 pub(crate) use self::inheritance::Bequeathed;
 pub(crate) use self::manager::{Manager, Upstream};
@@ -40,6 +41,7 @@ pub(crate) use self::messages::{
     Body, Fetched, Grant, Holding, Notice, Parcel, Position, Renewal, Source, Stamp, Update,
 };
 pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page};
+pub(crate) use self::writing::Afterwards;
 use crate::budget::Budget;
 use crate::error::Error;
 use crate::lease::Lease;
@@ -69,6 +71,7 @@ impl LocalPages {
 
 pub(crate) struct Cache {
     local: Arc<LocalPages>,
+    flats: Arc<Shards>,
     router: Arc<Router>,
     metrics: Arc<NodeMetrics>,
     misses: Pool,
@@ -86,16 +89,33 @@ impl Cache {
     ) -> Self {
         let mut holder = Holder::new(router.node, budget.cache_bytes);
         holder.subscribe(router.node, lease.clone());
+        let flats = holder.shards();
         let local = Arc::new(LocalPages { holder: Mutex::new(holder), untidy: Notify::new() });
         let manager =
             Manager::new(local.clone(), router.clone(), upstream, lease, budget, metrics.clone());
         Self {
             local,
+            flats,
             router,
             metrics,
             misses: Pool::new(budget.miss_bytes),
             manager: Arc::new(manager),
         }
+    }
+
+    /// Shows `answer` an object's record, or that it has none, if this node's memory knows. For a
+    /// flat key it allocates nothing, and locks one shard.
+    pub(crate) fn hit<T>(
+        &self,
+        place: Place,
+        answer: impl FnOnce(Option<&[u8]>) -> T,
+    ) -> Option<T> {
+        if place.is_flat {
+            return self.flats.read(place.hash, place.key, answer);
+        }
+        let item = Item::object(place.address());
+        let content = self.local.holder.lock().read(&item)?;
+        Some(answer(content.as_deref()))
     }
 
     /// Reads an item from this node's memory, else a peer's, else the volume.
@@ -130,7 +150,7 @@ impl Cache {
 
     /// The page that covers an item, if this node has it.
     pub(crate) fn page_at(&self, item: &Item) -> Option<Page> {
-        self.local.holder.lock().page_at(item).cloned()
+        self.local.holder.lock().page_at(item)
     }
 
     /// Whether `is_expected` accepts the content of each object, all at one instant and from this

@@ -30,6 +30,11 @@ impl Item {
     pub(crate) fn object(address: Address) -> Self {
         Self { chunk: None, address }
     }
+
+    /// Whether it is an object that is alone in its directory, and so in its page.
+    pub(crate) fn is_flat(&self) -> bool {
+        self.chunk.is_none() && self.address.is_flat()
+    }
 }
 
 /// How far a page reaches. Within its extent it also knows which keys are absent.
@@ -87,7 +92,7 @@ impl Page {
         Self { id, extent: Extent::One, data, holes: Vec::new() }
     }
 
-    pub(crate) fn of_objects(id: Item, extent: Extent, objects: &[(Bytes, Bytes)]) -> Self {
+    pub(crate) fn of_objects<T: AsRef<[u8]>>(id: Item, extent: Extent, objects: &[(T, T)]) -> Self {
         Self { id, extent, data: pack(objects), holes: Vec::new() }
     }
 
@@ -192,7 +197,7 @@ pub(super) mod tests {
 
     /// A page from `d/b` until `d/x`, with the objects `d/b` and `d/c`.
     pub(in crate::cache) fn page() -> Page {
-        let objects = [("d/b".into(), "B".into()), ("d/c".into(), "C".into())];
+        let objects = [("d/b", "B"), ("d/c", "C")];
         Page::of_objects(item("d/b"), Extent::Until("d/x".into()), &objects)
     }
 

@@ -51,13 +51,14 @@ impl cluster_server::Cluster for Api<Node> {
         );
         // They are not asked, since no call need cross the link in that direction.
         nodes.extend(self.0.cache.manager.remote_members().into_iter().map(|member| {
-            let Contact { name, grpc, metrics, pid } = member.contact;
+            let Contact { name, grpc, resp, metrics, pid } = member.contact;
             NodeStatus {
                 name,
                 group: member.group,
                 ready: true,
                 pid,
                 grpc,
+                resp,
                 metrics,
                 remote: true,
                 ..NodeStatus::default()
@@ -95,7 +96,7 @@ impl Api<Node> {
     ) -> CoordinatorStatus {
         let InspectResponse { ready, leader, problem, .. } =
             self.ask(&coordinator.contact, coordinator.id.0).await;
-        let Contact { name, grpc, metrics, pid } = coordinator.contact.clone();
+        let Contact { name, grpc, metrics, pid, .. } = coordinator.contact.clone();
         // A deposed leader may not have heard yet.
         let leader = leader && table.leader == Some(coordinator.id);
         CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }
@@ -104,7 +105,7 @@ impl Api<Node> {
     async fn node_status(&self, table: &Table, member: &Member) -> NodeStatus {
         let InspectResponse { ready, problem, drain, .. } =
             self.ask(&member.contact, member.id.0).await;
-        let Contact { name, grpc, metrics, pid } = member.contact.clone();
+        let Contact { name, grpc, resp, metrics, pid } = member.contact.clone();
         let buckets = table.buckets_of(member.id).count() as u32;
         NodeStatus {
             name,
@@ -113,6 +114,7 @@ impl Api<Node> {
             pid,
             buckets,
             grpc,
+            resp,
             metrics,
             problem,
             draining: drain.is_some(),

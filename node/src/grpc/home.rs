@@ -13,7 +13,7 @@ use super::{Api, Reply, address};
 use crate::Node;
 use crate::cache::Item;
 use crate::error::Error;
-use crate::objects::Read;
+use crate::objects::{Read, Trial};
 use crate::router::Route;
 
 #[tonic::async_trait]
@@ -69,6 +69,14 @@ impl home_server::Home for Api<Node> {
             .map(|(key, &version)| Ok(Read { address: address(key)?, version }));
         let updates = self.0.objects.vouch(&group, written.collect::<Result<_, Error>>()?).await;
         Ok(wire::RelayResponse { versions, existed, updates: convert_all(updates) }.into())
+    }
+
+    async fn execute(
+        &self,
+        request: Request<wire::ExecuteRequest>,
+    ) -> Reply<wire::ExecuteResponse> {
+        let replies = self.0.objects.execute(request.into_inner().try_into()?).await?;
+        Ok(Response::new(replies.map_or(Trial::Interrupted, Trial::Replied).into()))
     }
 }
 

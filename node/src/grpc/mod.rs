@@ -56,6 +56,9 @@ const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// A stream whose client moves nothing for this long is ended, since it holds memory.
 const STALL: Duration = Duration::from_secs(30);
 
+/// Redis commands are bounded by the node that takes them, to a share of its own memory.
+pub(crate) const MAX_PEER_MESSAGE_BYTES: usize = 1 << 30;
+
 type Reply<T> = Result<Response<T>, Status>;
 
 /// The services of a node or a coordinator.
@@ -81,8 +84,12 @@ pub(crate) async fn serve_node<C: Connection + Connected>(
     incoming: impl Stream<Item = io::Result<C>>,
 ) -> Stopped {
     let routes = Routes::new(NodeServer::new(Api(node.clone())))
-        .add_service(PeerServer::new(Api(node.clone())))
-        .add_service(HomeServer::new(Api(node.clone())))
+        .add_service(
+            PeerServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
+        )
+        .add_service(
+            HomeServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
+        )
         .add_service(ExporterServer::new(Api(node.clone())));
     serve_clients(node.clone(), routes, incoming, &node.server).await
 }

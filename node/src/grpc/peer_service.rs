@@ -1,19 +1,19 @@
 //! One node's answers to another.
 
-use atoll_api::headers;
 use atoll_api::internal::{self as wire, fetch_response::Answer, peer_server};
+use atoll_api::{Malformed, headers};
 use atoll_placement::{Listing, NodeId};
 use tonic::{Request, Response};
 
 use super::wire::{
     convert_all, lock_from_wire, notice_to_wire, optional, part_from_wire, required,
-    try_convert_all,
+    step_from_wire, try_convert_all,
 };
 use super::{Api, Reply};
 use crate::Node;
 use crate::cache::{Fetched, Item, Position, Source};
 use crate::error::Error;
-use crate::objects::LockState;
+use crate::objects::{LockState, Work};
 
 impl Api<Node> {
     /// The message of a call to an owner. The caller may know before we do that we are one.
@@ -51,10 +51,26 @@ impl peer_server::Peer for Api<Node> {
         &self,
         request: Request<wire::AdvanceRequest>,
     ) -> Reply<wire::AdvanceResponse> {
-        let (step, id) =
-            (request.get_ref().step().into(), request.into_inner().transaction.try_into()?);
+        let (id, step) = step_from_wire(request.into_inner())?;
         Ok(wire::AdvanceResponse { outcomes: convert_all(self.0.owner.advance(id, step).await?) }
             .into())
+    }
+
+    async fn execute(
+        &self,
+        request: Request<wire::ExecuteRequest>,
+    ) -> Reply<wire::ExecuteResponse> {
+        let (request, owner) = (self.as_owner(request).await?, &self.0.owner);
+        let id = request.request_id.clone();
+        let Work::Batch(batch) = request.try_into()? else { return Err(Malformed("batch").into()) };
+        Ok(Response::new(owner.while_leased(owner.execute(batch.into(), id)).await??.into()))
+    }
+
+    async fn remember(&self, request: Request<wire::Note>) -> Reply<wire::Note> {
+        let wire::Note { address, id, note } = self.as_owner(request).await?;
+        let note =
+            self.0.owner.remember(address.ok_or(Malformed("note"))?.into(), id, note).await?;
+        Ok(wire::Note { note, ..wire::Note::default() }.into())
     }
 
     async fn lock(&self, request: Request<wire::LockRequest>) -> Reply<wire::LockResponse> {

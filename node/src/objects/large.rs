@@ -35,16 +35,35 @@ impl Objects {
             Outcome::Noted => {}
             settled => return Ok(settled),
         }
-        let mut abandon = AbandonOnDrop {
-            objects: self,
-            write: Some(step(Action::AbandonUpload(blob))),
-            uncommitted: Some(blob),
-        };
-        self.write_chunks(blob, pieces, is_paid_for).await?;
-        abandon.uncommitted = None;
+        let upload = self.fill(blob, pieces, is_paid_for, step).await?;
         let outcome = self.write(commit(blob)).await?;
-        abandon.disarm();
+        upload.keep();
         Ok(outcome)
+    }
+
+    /// Writes the chunks of a value that is at hand, for the caller to commit.
+    pub(super) async fn upload_value(
+        &self,
+        value: Bytes,
+        step: impl Fn(Action) -> Write,
+    ) -> Result<Upload<'_>, Error> {
+        let blob = Blob::new(value.len() as u64);
+        self.write(step(Action::BeginUpload(blob))).await?;
+        self.fill(blob, stream::iter([Ok(value)]), true, step).await
+    }
+
+    async fn fill(
+        &self,
+        blob: Blob,
+        pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
+        is_paid_for: bool,
+        step: impl Fn(Action) -> Write,
+    ) -> Result<Upload<'_>, Error> {
+        let abandon = Some(step(Action::AbandonUpload(blob)));
+        let mut upload = Upload { objects: self, blob, abandon, may_commit: false };
+        self.write_chunks(blob, pieces, is_paid_for).await?;
+        upload.may_commit = true;
+        Ok(upload)
     }
 
     async fn write_chunks(
@@ -138,29 +157,30 @@ pub(super) fn exactly(
     }))
 }
 
-/// Tells the owner of an upload that failed or was cancelled, so that its chunks go soon.
-struct AbandonOnDrop<'a> {
+/// Unless it is kept, it tells the owner when it is dropped, so that its chunks go soon.
+pub(super) struct Upload<'a> {
     objects: &'a Objects,
-    write: Option<Write>,
-    /// Set while no commit has been sent. The chunks can then go at once, which needs no log,
-    /// and so works on a volume that they have filled.
-    uncommitted: Option<Blob>,
+    pub(super) blob: Blob,
+    abandon: Option<Write>,
+    /// Until a commit may have been sent, the chunks can go at once. That needs no log, and so
+    /// works on a volume that they have filled.
+    may_commit: bool,
 }
 
-impl AbandonOnDrop<'_> {
-    fn disarm(mut self) {
-        self.write = None;
+impl Upload<'_> {
+    pub(super) fn keep(mut self) {
+        self.abandon = None;
     }
 }
 
-impl Drop for AbandonOnDrop<'_> {
+impl Drop for Upload<'_> {
     fn drop(&mut self) {
         if let (Some(write), Ok(runtime)) =
-            (self.write.take(), tokio::runtime::Handle::try_current())
+            (self.abandon.take(), tokio::runtime::Handle::try_current())
         {
-            let (objects, uncommitted) = (self.objects.clone(), self.uncommitted);
+            let (objects, blob, may_commit) = (self.objects.clone(), self.blob, self.may_commit);
             runtime.spawn(async move {
-                if let Some(blob) = uncommitted {
+                if !may_commit {
                     // What this misses, the owner deletes later.
                     let _ = blob.delete(&objects.volume).await;
                 }

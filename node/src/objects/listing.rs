@@ -68,7 +68,8 @@ impl Owner {
         range: AddressRange,
         limit: usize,
     ) -> Result<Listed, Error> {
-        let is_search = *listing.range() == AddressRange::default();
+        let takes_all = listing.is_recursive() && listing.directory().is_empty();
+        let is_search = !takes_all && *listing.range() == AddressRange::default();
         let max_objects = if is_search { SCAN_OBJECTS } else { limit };
         let (bucket, _) = self.buckets.serving(&range.start).await?;
         self.buckets.until_decided(&range.clone().until(bucket.range.end.clone())).await?;

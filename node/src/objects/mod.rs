@@ -5,6 +5,7 @@
 
 mod buckets;
 mod claims;
+mod commands;
 mod exporting;
 mod large;
 mod listing;
@@ -24,18 +25,19 @@ use std::sync::Arc;
 use atoll_api::internal::Record;
 use atoll_api::limits::{self, MAX_INLINE_BYTES};
 use atoll_api::v1::{Attribute, PutOptions};
-use atoll_placement::Address;
+use atoll_placement::{Address, Place};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
 
 pub(crate) use self::buckets::Buckets;
+pub(crate) use self::commands::{Batch, MAX_KEYS, Terms, Trial, Work};
 pub(crate) use self::exporting::{PARCEL_BYTES, digest};
 pub(crate) use self::listing::Listed;
 pub(crate) use self::locks::{LockState, LockStep};
 pub(crate) use self::owner::Owner;
 pub(crate) use self::reader::{Items, Reader};
-pub(crate) use self::record::{Found, info_of};
+pub(crate) use self::record::{Found, info_of, size};
 pub(crate) use self::transaction::{BatchEntry, Ending, Read, Span, Step, Transaction, Verdict};
 pub(crate) use self::watch::{Cursor, News};
 pub(crate) use self::write::{Action, Outcome, Write};
@@ -89,7 +91,7 @@ impl Items for Sampled {
         let page = self.cache.page_at(&Item::object(address.clone()));
         let objects = Vec::from_iter(page.iter().flat_map(Page::known));
         for (key, record) in &objects {
-            self.usage.note_data(&Address { hash: address.hash, key: key.clone() }, record.len());
+            self.usage.note_data(Place { key, ..address.into() }, record.len());
         }
         objects
     }

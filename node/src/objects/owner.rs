@@ -16,7 +16,7 @@ use super::transaction::Holds;
 use super::watch::Histories;
 use super::write::{Before, Outcome, Write};
 use crate::budget::Budget;
-use crate::cache::Manager;
+use crate::cache::{Afterwards, Manager};
 use crate::clock::unix_ms;
 use crate::drain::Draining;
 use crate::error::Error;
@@ -30,6 +30,10 @@ use crate::storage::rows::{self, RowValue};
 
 /// Keys share this many locks. One is held for a lookup, never for an append.
 const KEY_LOCKS: usize = 1024;
+/// How many rows of one request are looked up at once.
+pub(super) const LOOKUPS: usize = 16;
+/// The buffer's lane for writes that span buckets.
+pub(super) const SHARED_LANE: Lane = Lane(u64::MAX);
 
 pub(crate) struct Owner {
     pub(super) router: Arc<Router>,
@@ -48,7 +52,8 @@ pub(crate) struct Owner {
     pub(crate) draining: Arc<Draining>,
     /// The memory of the modified-object buffer. Writers wait here when it is full.
     pub(crate) buffer: Pool,
-    key_locks: Vec<Mutex<()>>,
+    /// Whoever takes several takes them in order.
+    pub(super) key_locks: Vec<Mutex<()>>,
     key_hasher: RandomState,
 }
 
@@ -105,7 +110,7 @@ impl Owner {
     }
 
     /// Waits for something that waits for the log. If that is stuck, the caller should hear why.
-    pub(super) async fn while_leased<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
+    pub(crate) async fn while_leased<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
         let mut work = std::pin::pin!(work);
         loop {
             match timeout(self.router.timing.lease, &mut work).await {
@@ -127,7 +132,7 @@ impl Owner {
             return commit.await;
         }
         let published = |address: &Address| bucket.store.buffered(&rows::object_key(address));
-        self.manager.write(&[&write.address], commit, published).await
+        self.manager.write(&[&write.address], commit, published, Afterwards::Uncached).await
     }
 
     async fn commit(
@@ -137,7 +142,7 @@ impl Owner {
         room: Reservation,
     ) -> Result<Outcome, Error> {
         let (ticket, outcome) = {
-            let _turn = self.key_lock(&write.address).lock().await;
+            let _turn = self.key_locks[self.key_lock_of(&write.address)].lock().await;
             let before = before(store, write).await?;
             store.stage(room, |version| write.decide(before, version, unix_ms()))
         };
@@ -145,8 +150,8 @@ impl Owner {
         outcome
     }
 
-    fn key_lock(&self, address: &Address) -> &Mutex<()> {
-        &self.key_locks[self.key_hasher.hash_one(address) as usize % KEY_LOCKS]
+    pub(super) fn key_lock_of(&self, address: &Address) -> usize {
+        self.key_hasher.hash_one(&address.key) as usize % KEY_LOCKS
     }
 }
 
@@ -157,11 +162,11 @@ pub(super) async fn before(store: &BucketStore, write: &Write) -> Result<Before,
         Some(blob) => latest(store, &rows::loose_blob_key(address, blob.id)).await?,
         None => None,
     };
-    Ok(Before {
-        receipt: latest(store, &rows::receipt_key(address, &write.request_id)).await?,
-        record: latest(store, &rows::object_key(address)).await?,
-        loose,
-    })
+    let receipt = match write.request_id.is_empty() {
+        true => None,
+        false => latest(store, &rows::receipt_key(address, &write.request_id)).await?,
+    };
+    Ok(Before { receipt, record: latest(store, &rows::object_key(address)).await?, loose })
 }
 
 pub(super) async fn latest<T: RowValue>(

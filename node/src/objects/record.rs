@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::cache::{Content, Source};
 use crate::clock::unix_ms;
-use crate::storage::rows::RowValue;
+use crate::storage::rows::{ROW_FORMAT, RowValue};
 
 /// The outcome of looking an object up.
 pub(crate) struct Found {
@@ -26,11 +26,39 @@ pub(super) fn version(content: Content) -> Result<u64, Malformed> {
     Ok(live(content)?.map_or(0, |record| record.version))
 }
 
+/// The length of an object's value.
+pub(crate) fn size(record: &Record) -> u64 {
+    record.blob.as_ref().map_or(record.value.len() as u64, |blob| blob.size)
+}
+
+/// Reads a row in place, if its record holds its value and has no attributes. The inner `None` is
+/// an object that has expired.
+#[inline]
+pub(super) fn plain_value(row: &[u8]) -> Option<Option<&[u8]>> {
+    // The numbers of the fields, each with its wire type.
+    const VERSION: u8 = 1 << 3;
+    const VALUE: u8 = 2 << 3 | 2;
+    const MODIFIED_AT: u8 = 5 << 3;
+    const EXPIRES_AT: u8 = 6 << 3;
+
+    let (mut rest, mut value) = (row.strip_prefix(&[ROW_FORMAT])?, &[][..]);
+    while let Some(&tag) = rest.split_off_first() {
+        let number = prost::encoding::decode_varint(&mut rest).ok()?;
+        match tag {
+            VALUE => value = rest.split_off(..number as usize)?,
+            EXPIRES_AT if number <= unix_ms() => return Some(None),
+            VERSION | MODIFIED_AT | EXPIRES_AT => {}
+            _ => return None,
+        }
+    }
+    Some(Some(value))
+}
+
 pub(crate) fn info_of(key: Bytes, record: &Record) -> ObjectInfo {
     ObjectInfo {
         key,
         version: record.version,
-        size: record.blob.as_ref().map_or(record.value.len() as u64, |blob| blob.size),
+        size: size(record),
         attributes: record.attributes.clone(),
         modified_at_ms: record.modified_at_ms,
         expires_at_ms: record.expires_at_ms,
@@ -44,4 +72,25 @@ pub(super) fn detached(mut record: Record) -> Record {
         *bytes = Bytes::copy_from_slice(bytes);
     }
     record
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_row_is_read_in_place_only_if_that_gives_what_decoding_would() {
+        let plain =
+            Record { version: 300, value: "v".into(), modified_at_ms: 1, ..Record::default() };
+        for (record, expected) in [
+            (plain.clone(), Some(Some(&b"v"[..]))),
+            (Record { value: Bytes::new(), ..plain.clone() }, Some(Some(b""))),
+            (Record { expires_at_ms: Some(u64::MAX), ..plain.clone() }, Some(Some(b"v"))),
+            (Record { expires_at_ms: Some(1), ..plain.clone() }, Some(None)),
+            (Record { attributes: vec![Default::default()], ..plain.clone() }, None),
+            (Record { blob: Some(Default::default()), ..plain.clone() }, None),
+        ] {
+            assert_eq!(plain_value(&record.to_row_value()), expected, "{record:?}");
+        }
+    }
 }

@@ -5,6 +5,7 @@
 //! updates, and that only ever saves a trip.
 
 mod buddies;
+mod commands;
 mod following;
 mod link;
 mod pages;
@@ -30,6 +31,7 @@ use tokio::time::{Instant, sleep, timeout};
 use self::buddies::Buddies;
 use self::link::Link;
 use self::pages::Pages;
+pub(crate) use self::reading::View;
 use self::redirector::Gatherings;
 pub(crate) use self::session::Session;
 use self::session::WithSession;
@@ -43,6 +45,7 @@ use crate::metrics::{Metrics, NodeMetrics};
 use crate::objects::Reader;
 use crate::pool::{Lane, Pool};
 use crate::probes::Probed;
+use crate::redis::Port;
 
 /// What a member of a remote group is to be.
 pub struct RemoteConfig {
@@ -88,6 +91,7 @@ pub struct RemoteNode {
     buddy_count: IntGauge,
     has_started: AtomicBool,
     pub(crate) server: Shutdown,
+    pub(crate) redis: Arc<Port>,
 }
 
 impl RemoteNode {
@@ -104,6 +108,7 @@ impl RemoteNode {
             timing,
             link: Link::new(home, &dialer, timing)?,
             buddies: Buddies::new(id, dialer, credentials.clone(), timing),
+            redis: Port::new(&budget, credentials.clone(), metrics.clone()),
             credentials,
             pages: Mutex::new(Pages::new(budget.cache_bytes)),
             renewed: Notify::new(),
@@ -145,7 +150,8 @@ impl RemoteNode {
         sleep(linger).await;
         let _ = tokio::join!(
             timeout(FAREWELL_LIMIT, self.resign()),
-            timeout(CALLS_LIMIT, self.server.close())
+            timeout(CALLS_LIMIT, self.server.close()),
+            timeout(CALLS_LIMIT, self.redis.close())
         );
     }
 

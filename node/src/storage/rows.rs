@@ -14,11 +14,13 @@ use prost::Message;
 use super::blobs::BlobId;
 
 /// The first byte of every value.
-const ROW_FORMAT: u8 = 1;
+pub(crate) const ROW_FORMAT: u8 = 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 pub(crate) enum Kind {
+    /// Says that the object's value is a blob. It has no content.
+    HeldBlob = b'h',
     Intent = b'i',
     Lock = b'k',
     LooseBlob = b'l',
@@ -71,6 +73,12 @@ pub(crate) fn receipt_key(address: &Address, request_id: &[u8]) -> Bytes {
 
 pub(crate) fn loose_blob_key(address: &Address, blob: BlobId) -> Bytes {
     suffixed_key(Kind::LooseBlob as u8, address, &blob.0)
+}
+
+/// The change that says whether an object holds a blob.
+pub(crate) fn held_blob_row(address: &Address, is_held: bool) -> Row {
+    let value = is_held.then_some(Bytes::from_static(&[ROW_FORMAT]));
+    Row { key: suffixed_key(Kind::HeldBlob as u8, address, &[]), value }
 }
 
 /// `address` is the first that the transaction writes in the bucket.

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::conditions::Finding;
 use super::labels::{self, Labels};
-use super::pod::{GRPC_PORT, Template};
+use super::pod::{GRPC_PORT, REDIS_PORT, Template};
 use super::snapshot::Subject;
 use super::writer::Writer;
 
@@ -27,14 +27,17 @@ pub(super) fn metadata(name: &str, labels: Labels, owner: &Subject) -> Value {
 }
 
 pub(super) fn service(Template { coordinator, set, owner, .. }: &Template) -> Service {
+    let grpc = json!({
+        "name": "grpc", "port": GRPC_PORT, "targetPort": "grpc", "protocol": "TCP",
+        "appProtocol": "kubernetes.io/h2c",
+    });
+    let redis =
+        json!({ "name": "redis", "port": REDIS_PORT, "targetPort": "redis", "protocol": "TCP" });
     typed(json!({
         "metadata": metadata(&set.resource, labels::of_set(coordinator, set), owner),
         "spec": {
             "selector": labels::selector(set),
-            "ports": [{
-                "name": "grpc", "port": GRPC_PORT, "targetPort": "grpc", "protocol": "TCP",
-                "appProtocol": "kubernetes.io/h2c",
-            }],
+            "ports": if set.is_nodes() { vec![grpc, redis] } else { vec![grpc] },
         },
     }))
 }

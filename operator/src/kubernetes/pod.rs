@@ -17,6 +17,7 @@ use super::volume::{Mount, Usable};
 use crate::resolve::{Process, ProcessSet, Role};
 
 pub(super) const GRPC_PORT: u16 = 7400;
+pub(super) const REDIS_PORT: u16 = 6379;
 const METRICS_PORT: u16 = 9400;
 pub(super) const CONTAINER: &str = "atoll";
 /// The image's user.
@@ -128,16 +129,16 @@ impl Template<'_> {
                 "periodSeconds": period_seconds, "failureThreshold": failures, "timeoutSeconds": 3,
             })
         };
+        let redis = self.set.is_nodes().then_some(("redis", REDIS_PORT));
+        let ports = [("grpc", GRPC_PORT), ("metrics", METRICS_PORT)].into_iter().chain(redis);
+        let ports = ports.map(|(name, port)| json!({ "name": name, "containerPort": port }));
         json!({
             "name": CONTAINER,
             "image": self.image,
             "args": arguments,
             "env": Vec::from_iter(env),
             "envFrom": credentials.map(|name| json!([{ "secretRef": { "name": name } }])),
-            "ports": [
-                { "name": "grpc", "containerPort": GRPC_PORT },
-                { "name": "metrics", "containerPort": METRICS_PORT },
-            ],
+            "ports": Vec::from_iter(ports),
             "resources": self.resources(),
             "volumeMounts": Vec::from_iter(volumes.iter().map(mount)),
             "startupProbe": probe("/livez", 1, 300),
@@ -172,6 +173,7 @@ impl Template<'_> {
             }
         }
         if self.set.is_nodes() {
+            arguments.push(format!("--resp=:{REDIS_PORT}"));
             // Every kube-proxy needs a moment to take the pod out of the Service.
             arguments.push("--linger=3s".into());
         }

@@ -3,7 +3,6 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Read, Seek, SeekFrom};
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
@@ -36,7 +35,7 @@ const HOPELESS_STARTS: u32 = 3;
 
 pub(super) struct Child {
     pub(super) process: Process,
-    addresses: Addresses,
+    pub(super) addresses: Addresses,
     command: Command,
     log: PathBuf,
     pub(super) peer: Peer,
@@ -83,6 +82,7 @@ impl Child {
                 format!("--listen={}", addresses.grpc),
                 format!("--metrics={}", addresses.metrics),
             ])
+            .args(process.set.is_nodes().then(|| format!("--resp={}", addresses.resp)))
             .args(upstream)
             // The pipe closes when this process ends, however it does.
             .arg("--stop-at-end-of-input")
@@ -201,10 +201,6 @@ impl Child {
             State::Ended { how, .. } if self.failed_starts >= HOPELESS_STARTS => Some(how.clone()),
             _ => None,
         }
-    }
-
-    pub(super) fn grpc(&self) -> SocketAddr {
-        self.addresses.grpc
     }
 
     pub(super) fn answers(&self) -> bool {

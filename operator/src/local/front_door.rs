@@ -8,16 +8,25 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use super::ports::Addresses;
+
 /// How long a connection waits for there to be a node.
 const PATIENCE: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_millis(20);
 const BUFFER_BYTES: usize = 64 << 10;
 
+/// Picks one of a node's ports.
+type Port = fn(&Addresses) -> SocketAddr;
+
 /// Passes each connection on to the next of the `backends`. Never returns.
-pub(super) async fn serve(listener: TcpListener, backends: watch::Receiver<Vec<SocketAddr>>) {
+pub(super) async fn serve(
+    listener: TcpListener,
+    backends: watch::Receiver<Vec<Addresses>>,
+    port: Port,
+) {
     for turn in 0.. {
         match listener.accept().await {
-            Ok((client, _)) => _ = tokio::spawn(pass_on(client, backends.clone(), turn)),
+            Ok((client, _)) => _ = tokio::spawn(pass_on(client, backends.clone(), port, turn)),
             // Out of file descriptors, most likely, until some connections end.
             Err(_) => sleep(RETRY).await,
         }
@@ -26,12 +35,13 @@ pub(super) async fn serve(listener: TcpListener, backends: watch::Receiver<Vec<S
 
 async fn pass_on(
     mut client: TcpStream,
-    backends: watch::Receiver<Vec<SocketAddr>>,
+    backends: watch::Receiver<Vec<Addresses>>,
+    port: Port,
     turn: usize,
 ) -> std::io::Result<()> {
     let connect = async {
         loop {
-            let backends = backends.borrow().clone();
+            let backends = Vec::from_iter(backends.borrow().iter().map(port));
             for index in 0..backends.len() {
                 if let Ok(node) =
                     TcpStream::connect(backends[(turn + index) % backends.len()]).await

@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep};
 
 use self::child::{Child, volume_arguments};
 use self::migrator::Migrator;
-use self::ports::Ports;
+use self::ports::{Addresses, Ports};
 use crate::decide::{Action, Observed, decide};
 use crate::resolve::{Cluster, Process};
 use crate::sizing::{self, Measure};
@@ -140,7 +140,7 @@ pub struct LocalCluster {
     ports: Ports,
     children: BTreeMap<String, Child>,
     /// The nodes that the front door may send connections to.
-    backends: watch::Sender<Vec<SocketAddr>>,
+    backends: watch::Sender<Vec<Addresses>>,
     probe: Arc<Probe>,
     migrator: Migrator,
     has_room: bool,
@@ -173,6 +173,7 @@ impl LocalCluster {
             spare -= set.max_replicas - set.replicas;
         }
         let front_door = bind(ports.front_door).await?;
+        let redis_door = bind(ports.redis_door).await?;
         let own_port = bind(ports.own_metrics).await?;
         for address in ports.of_children() {
             bind(address).await?;
@@ -192,7 +193,8 @@ impl LocalCluster {
             .counter("atoll_restarts_total", "Processes that were started again after they ended.");
         let probe = Arc::new(Probe { metrics, restarts, ready: watch::Sender::default() });
         let backends = watch::Sender::default();
-        tokio::spawn(front_door::serve(front_door, backends.subscribe()));
+        tokio::spawn(front_door::serve(front_door, backends.subscribe(), |node| node.grpc));
+        tokio::spawn(front_door::serve(redis_door, backends.subscribe(), |node| node.resp));
         tokio::spawn(probes::serve(own_port, probe.clone()));
         Ok(Self {
             cluster,
@@ -211,6 +213,11 @@ impl LocalCluster {
     /// The address that answers while any node is up.
     pub fn endpoint(&self) -> SocketAddr {
         self.ports.front_door
+    }
+
+    /// The same for the Redis protocol.
+    pub fn redis_endpoint(&self) -> SocketAddr {
+        self.ports.redis_door
     }
 
     /// Where the data rests.
@@ -329,9 +336,10 @@ impl LocalCluster {
                 .values()
                 .filter(|child| child.process.set.is_home() && !child.is_dismissed())
         };
-        let mut backends = Vec::from_iter(nodes().filter(|node| node.is_ready()).map(Child::grpc));
+        let mut backends =
+            Vec::from_iter(nodes().filter(|node| node.is_ready()).map(|node| node.addresses));
         if backends.is_empty() {
-            backends.extend(nodes().filter(|node| node.answers()).map(Child::grpc));
+            backends.extend(nodes().filter(|node| node.answers()).map(|node| node.addresses));
         }
         self.backends.send_if_modified(|old| std::mem::replace(old, backends.clone()) != backends);
     }

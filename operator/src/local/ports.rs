@@ -3,9 +3,9 @@
 //! | Offset | Use |
 //! |---|---|
 //! | 0 | gRPC to any node |
-//! | 1 | kept for the Redis protocol |
+//! | 1 | the Redis protocol to any node |
 //! | 2 | metrics of `atoll up` itself |
-//! | 3 on | three for each process: gRPC, metrics, and one kept for the Redis protocol |
+//! | 3 on | three for each process: gRPC, metrics, and the Redis protocol |
 
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -17,15 +17,17 @@ const PORTS: u16 = 100;
 const PORTS_EACH: u16 = 3;
 const MAX_PROCESSES: usize = (PORTS / PORTS_EACH - 1) as usize;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Addresses {
     pub(super) grpc: SocketAddr,
     pub(super) metrics: SocketAddr,
+    pub(super) resp: SocketAddr,
 }
 
 pub(super) struct Ports {
     first: u16,
     pub(super) front_door: SocketAddr,
+    pub(super) redis_door: SocketAddr,
     pub(super) own_metrics: SocketAddr,
     children: BTreeMap<String, Addresses>,
 }
@@ -45,8 +47,9 @@ impl Ports {
                 "that is {count} nodes and coordinators; `atoll up` runs up to {MAX_PROCESSES}"
             )));
         }
-        let (front_door, own_metrics) = (loopback(first), loopback(first + 2));
-        let mut ports = Self { first, front_door, own_metrics, children: BTreeMap::new() };
+        let [front_door, redis_door, own_metrics] = [first, first + 1, first + 2].map(loopback);
+        let mut ports =
+            Self { first, front_door, redis_door, own_metrics, children: BTreeMap::new() };
         processes.iter().for_each(|process| _ = ports.claim(&process.name));
         Ok(ports)
     }
@@ -56,7 +59,11 @@ impl Ports {
         let mut firsts = (1..).map(|index| self.first + index * PORTS_EACH);
         let is_free = |port: &u16| self.children.values().all(|taken| taken.grpc.port() != *port);
         let port = firsts.find(is_free).expect("the range has no end");
-        let free = Addresses { grpc: loopback(port), metrics: loopback(port + 1) };
+        let free = Addresses {
+            grpc: loopback(port),
+            metrics: loopback(port + 1),
+            resp: loopback(port + 2),
+        };
         *self.children.entry(name.into()).or_insert(free)
     }
 
@@ -70,7 +77,7 @@ impl Ports {
     }
 
     pub(super) fn of_children(&self) -> Vec<SocketAddr> {
-        self.children.values().flat_map(|addresses| [addresses.grpc, addresses.metrics]).collect()
+        self.children.values().flat_map(|own| [own.grpc, own.metrics, own.resp]).collect()
     }
 }
 

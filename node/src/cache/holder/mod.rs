@@ -1,110 +1,79 @@
 //! The pages that one node holds, the leases that it holds them under, and the order they leave in.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+mod flats;
+mod held;
+mod subscription;
+mod tree;
+
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use atoll_placement::{AddressRange, NodeId, Tenancy};
+use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
 use bytes::Bytes;
 use tokio::time::Instant;
 
+use self::flats::Flats;
+pub(super) use self::flats::Shards;
+use self::held::{Fate, Held, Label};
+use self::subscription::Subscription;
+pub(crate) use self::tree::PAGE_OVERHEAD_BYTES;
+use self::tree::Tree;
 use super::{Content, Grant, Holding, Item, Notice, Page, Position};
 use crate::lease::Lease;
 
-/// What a page costs beside its own bytes: its slots in two trees, and the allocator's headers.
-pub(crate) const PAGE_OVERHEAD_BYTES: usize = 560;
 /// Room that eviction keeps free, so that a read never waits for a page to be forwarded.
 const MAX_HEADROOM_BYTES: usize = 8 << 20;
 /// Pages that were asked for while there was room may all arrive at once. They are in memory by
 /// then, and may be last copies, so they are kept until eviction can forward others.
 const OVERSHOOT_BYTES: usize = 4 << 20;
-/// A duplicate leaves before a last copy, unless it was used this many times more recently.
-const DUPLICATE_AGING: u64 = 16;
-/// How many notices are remembered for grants that are still on their way.
-const HISTORY: usize = 512;
 /// Drops beyond this many go unreported. That costs a wasted message later, and no correctness.
 const MAX_UNREPORTED: usize = 4096;
+/// Keeps a round's victims within one message, and their drops among those that are reported.
+const MAX_VICTIMS: usize = 1024;
 
 /// What eviction keeps a cache of this size to.
 pub(crate) fn keepable_bytes(capacity_bytes: usize) -> usize {
     capacity_bytes - (capacity_bytes / 8).min(MAX_HEADROOM_BYTES)
 }
 
-struct Held {
-    page: Page,
-    manager: NodeId,
-    granted: Position,
-    duplicate: bool,
-    uses: u32,
-    used_at: u64,
-    /// Its place in the eviction queue. A hit does not move it there; eviction catches up.
-    queued_at: u64,
-    /// Set once it waits for its next manager, and answers nothing.
-    bequeathed: Option<Arc<Tenancy>>,
+/// What a holder has from its managers, and owes them.
+#[derive(Default)]
+struct Managers {
+    subscriptions: HashMap<NodeId, Subscription>,
+    unreported: Vec<(NodeId, Holding)>,
 }
 
-impl Held {
-    fn cost_bytes(&self) -> usize {
-        self.page.heap_bytes() + PAGE_OVERHEAD_BYTES
+impl Managers {
+    fn has_lease_from(&self, manager: NodeId) -> bool {
+        self.subscriptions.get(&manager).is_some_and(|subscription| subscription.lease.is_valid())
     }
 
-    fn report(&self) -> (NodeId, Holding) {
-        (
-            self.manager,
-            Holding { page: self.page.id.clone(), position: self.granted, uses: self.uses },
-        )
+    fn may_answer(&self, label: &Label) -> bool {
+        label.bequeathed.is_none() && self.has_lease_from(label.manager)
     }
-}
 
-struct Subscription {
-    lease: Arc<Lease>,
-    /// The latest notices and drops, which a grant from before them must not undo.
-    history: VecDeque<(Position, Notice)>,
-    /// A grant up to here is too old to be checked against the history.
-    horizon: Position,
-}
-
-impl Subscription {
-    fn remember(&mut self, position: Position, notice: Notice) {
-        if self.history.len() == HISTORY
-            && let Some((forgotten, _)) = self.history.pop_front()
-        {
-            self.horizon = self.horizon.max(forgotten);
+    fn record_drop(&mut self, held: &Held) {
+        let Label { manager, granted, bequeathed: None, .. } = held.label else { return };
+        let Some(subscription) = self.subscriptions.get_mut(&manager) else { return };
+        // Once the manager hears of this, it sends no more notices for the page. An earlier grant
+        // of it that is still on its way must then be refused.
+        subscription.remember(granted, Notice::Recall(held.page.id.clone()));
+        if self.unreported.len() < MAX_UNREPORTED {
+            self.unreported.push(held.report());
         }
-        self.history.push_back((position, notice));
-    }
-
-    /// Brings a granted page up to date. Returns false if it may not be kept.
-    fn catch_up(&self, grant: &mut Grant) -> bool {
-        for (_, notice) in self.history.iter().filter(|(position, _)| *position >= grant.position) {
-            match notice {
-                Notice::Changed { page, key } if *page == grant.page.id => grant.page.forget(key),
-                Notice::Recall(page) if *page == grant.page.id => return false,
-                Notice::RecallRange(range) | Notice::Bequeath { range, .. }
-                    if range.contains(&grant.page.id.address) =>
-                {
-                    return false;
-                }
-                _ => {}
-            }
-        }
-        grant.position > self.horizon && grant.page.is_useful()
     }
 }
 
 pub(super) struct Holder {
     node: NodeId,
     capacity_bytes: usize,
-    page_bytes: usize,
     /// What this node's own directory takes of the capacity.
     directory_bytes: usize,
-    pages: BTreeMap<Item, Held>,
-    /// Last copies, then duplicates, each with the least recently used first.
-    queues: [BTreeMap<u64, Item>; 2],
-    /// Counts uses of pages.
-    clock: u64,
-    subscriptions: HashMap<NodeId, Subscription>,
-    unreported: Vec<(NodeId, Holding)>,
+    tree: Tree,
+    flats: Flats,
+    managers: Managers,
     /// What the clock showed when the last window began, and the one before.
     windows: [u64; 2],
     /// When pages were last bequeathed, while any of them may be left.
@@ -117,53 +86,55 @@ impl Holder {
         Self {
             node,
             capacity_bytes,
-            page_bytes: 0,
             directory_bytes: 0,
-            pages: BTreeMap::new(),
-            queues: Default::default(),
-            clock: 0,
-            subscriptions: HashMap::new(),
-            unreported: Vec::new(),
+            tree: Tree::default(),
+            flats: Flats::default(),
+            managers: Managers::default(),
             windows: [0; 2],
             last_bequest: None,
             has_resigned: false,
         }
     }
 
+    /// The way to its flat keys that needs no lock on the holder.
+    pub(super) fn shards(&self) -> Arc<Shards> {
+        self.flats.shards.clone()
+    }
+
     pub(super) fn subscribe(&mut self, manager: NodeId, lease: Arc<Lease>) {
-        let subscription =
-            Subscription { lease, history: VecDeque::new(), horizon: Position::default() };
         if !self.has_resigned {
-            self.subscriptions.insert(manager, subscription);
+            self.managers.subscriptions.insert(manager, Subscription::new(lease));
         }
     }
 
     /// Gives up every lease for good, so that no page answers again.
     pub(super) fn resign(&mut self) {
         self.has_resigned = true;
-        self.subscriptions.clear();
+        self.managers.subscriptions.clear();
+        self.flats.give_up_leases();
     }
 
     /// Drops all that came from a manager that has left.
     pub(super) fn unsubscribe(&mut self, manager: NodeId) {
-        self.subscriptions.remove(&manager);
-        self.remove_where(|held| held.manager == manager && held.bequeathed.is_none());
+        self.managers.subscriptions.remove(&manager);
+        let is_its = |label: &Label| label.manager == manager && label.bequeathed.is_none();
+        self.remove_where(&AddressRange::default(), is_its);
     }
 
     pub(super) fn has_lease_from(&self, manager: NodeId) -> bool {
-        self.subscriptions.get(&manager).is_some_and(|subscription| subscription.lease.is_valid())
+        self.managers.has_lease_from(manager)
     }
 
     /// Answers from a page that is under a lease, if there is one that knows the item.
     pub(super) fn read(&mut self, item: &Item) -> Option<Content> {
-        let (_, held) = self.pages.range_mut(..=item).next_back()?;
-        let content = held.page.get(item).filter(|_| held.bequeathed.is_none())?;
-        if !self.subscriptions.get(&held.manager)?.lease.is_valid() {
-            return None;
+        let now = self.tick();
+        if item.is_flat() {
+            let copy = |record: Option<&[u8]>| record.map(Bytes::copy_from_slice);
+            return self.flats.shards.read(item.address.hash, &item.address.key, copy);
         }
-        self.clock += 1;
-        held.used_at = self.clock;
-        held.uses = held.uses.saturating_add(1);
+        let (page, label) = self.tree.for_use_at(item)?;
+        let content = page.get(item).filter(|_| self.managers.may_answer(label))?;
+        (label.used_at, label.uses) = (now, label.uses.saturating_add(1));
         Some(content)
     }
 
@@ -173,54 +144,47 @@ impl Holder {
     }
 
     /// The page that covers an item, if it may answer.
-    pub(super) fn page_at(&self, item: &Item) -> Option<&Page> {
-        let (_, held) = self.pages.range(..=item).next_back()?;
-        let may_answer = held.bequeathed.is_none() && self.has_lease_from(held.manager);
-        (may_answer && held.page.covers(item)).then_some(&held.page)
+    pub(super) fn page_at(&self, item: &Item) -> Option<Page> {
+        let held = if item.is_flat() { self.get(item) } else { self.tree.at(item).cloned() }?;
+        (self.managers.may_answer(&held.label) && held.page.covers(item)).then_some(held.page)
     }
 
     pub(super) fn lend(&self, manager: NodeId, page: &Item) -> Option<Page> {
-        let held = self.pages.get(page).filter(|held| held.bequeathed.is_none())?;
-        (held.manager == manager && self.has_lease_from(manager)).then(|| held.page.clone())
+        let Held { page, label } = self.get(page)?;
+        (label.manager == manager && self.managers.may_answer(&label)).then_some(page)
     }
 
     pub(super) fn admit(&mut self, manager: NodeId, mut grant: Grant) {
         let id = grant.page.id.clone();
-        let old = self.pages.get(&id).filter(|old| old.manager == manager);
+        let old = self.label(&id).filter(|old| old.manager == manager);
         if old.is_some_and(|old| old.granted > grant.position) {
             return;
         }
-        let uses = old.map_or(0, |old| old.uses);
         // The grant replaces the old one in the directory, so the old copy cannot stay either way.
         self.remove(&id);
 
-        let current = self.subscriptions.get(&manager).is_some_and(|s| s.catch_up(&mut grant));
-        self.clock += 1;
+        let (used_at, uses) = (self.tick(), old.map_or(0, |old| old.uses));
+        let current = self.managers.subscriptions.get(&manager).filter(|s| s.catch_up(&mut grant));
         let Grant { page, position: granted, duplicate } = grant;
-        let held = Held {
-            page,
-            manager,
-            granted,
-            duplicate,
-            uses,
-            used_at: self.clock,
-            queued_at: self.clock,
-            bequeathed: None,
-        };
-        if current && self.used_bytes() + held.cost_bytes() <= self.capacity_bytes + OVERSHOOT_BYTES
-        {
-            self.page_bytes += held.cost_bytes();
-            self.queues[usize::from(duplicate)].insert(self.clock, id.clone());
-            self.pages.insert(id, held);
-        } else {
-            self.record_drop(&held);
+        let label = Label { manager, granted, duplicate, uses, used_at, bequeathed: None };
+        let cost_bytes =
+            if id.is_flat() { flats::cost_bytes(page.data.len()) } else { tree::cost_bytes(&page) };
+        let fits = self.used_bytes() + cost_bytes <= self.capacity_bytes + OVERSHOOT_BYTES;
+        match (current.filter(|_| fits), id.is_flat().then(|| page.get(&id))) {
+            (Some(_), None) => self.tree.insert(Held { page, label }),
+            (Some(current), Some(Some(content))) => {
+                self.flats.insert(&id.address, &content, &label, &current.lease);
+            }
+            _ => self.managers.record_drop(&Held { page, label }),
         }
     }
 
     pub(super) fn apply(&mut self, manager: NodeId, position: Position, notice: Notice) {
-        let concerns = |held: &Held| held.manager == manager && held.granted < position;
+        let concerns = |label: &Label| label.manager == manager && label.granted < position;
         match &notice {
-            Notice::Changed { page, key } if self.pages.get(page).is_some_and(concerns) => {
+            Notice::Changed { page, .. } | Notice::Recall(page)
+                if !self.label(page).as_ref().is_some_and(concerns) => {}
+            Notice::Changed { page, key } if !page.is_flat() => {
                 // A manager fills the holes in its own copies when the write is done.
                 let will_be_filled = manager == self.node;
                 self.edit(page, |page| {
@@ -228,14 +192,20 @@ impl Holder {
                     page.is_useful() || (will_be_filled && !page.has_too_many_holes())
                 });
             }
-            Notice::Recall(page) if self.pages.get(page).is_some_and(concerns) => self.remove(page),
-            Notice::RecallRange(range) => {
-                self.remove_where(|held| concerns(held) && range.contains(&held.page.id.address));
+            Notice::Changed { page, .. } | Notice::Recall(page) => self.remove(page),
+            Notice::RecallRange(range) => self.remove_where(range, concerns),
+            Notice::Bequeath { range, tenancy } => {
+                let cold = self.windows[1];
+                self.sift(range, |label| match concerns(label) {
+                    false => Fate::Keep,
+                    // One from an earlier bequest has missed the writes since.
+                    true if label.bequeathed.is_some() || label.used_at <= cold => Fate::Drop,
+                    true => Fate::Bequeath(*tenancy),
+                });
+                self.last_bequest = Some(Instant::now());
             }
-            Notice::Bequeath { range, tenancy } => self.bequeath(range, *tenancy, concerns),
-            Notice::Changed { .. } | Notice::Recall(_) => {}
         }
-        if let Some(subscription) = self.subscriptions.get_mut(&manager) {
+        if let Some(subscription) = self.managers.subscriptions.get_mut(&manager) {
             subscription.remember(position, notice);
         }
     }
@@ -245,12 +215,57 @@ impl Holder {
         self.edit(page, |page| page.fill(key, content));
     }
 
+    /// The grant of its copy of a flat key that this node manages itself.
+    pub(super) fn own_flat(&self, item: &Item) -> Option<Position> {
+        let label = item.is_flat().then(|| self.flats.label(&item.address))??;
+        is_own(self.node, &label).then_some(label.granted)
+    }
+
+    /// Up to `limit` such keys in a range that are hot.
+    pub(super) fn hot_own_flats(&self, range: &AddressRange, limit: usize) -> Vec<Item> {
+        self.flats.list(range, limit, |l| is_own(self.node, l) && l.used_at > self.windows[1])
+    }
+
+    /// Keeps such a key from answering while it is written.
+    pub(super) fn hide_own_flat(&mut self, address: &Address) {
+        self.flats.hide(address, |label| is_own(self.node, label));
+    }
+
+    /// Gives it its new content, or drops it if that is not known. Returns whether there was one.
+    pub(super) fn refill_own_flat(
+        &mut self,
+        address: &Address,
+        content: impl FnOnce() -> Option<Content>,
+    ) -> bool {
+        let is_held = self.flats.label(address).is_some_and(|label| is_own(self.node, &label));
+        match is_held.then(content) {
+            Some(Some(content)) => self.flats.fill(address, &content),
+            Some(None) => self.remove(&Item::object(address.clone())),
+            None => {}
+        }
+        is_held
+    }
+
+    /// Keeps such a key, unless that would evict anything. Returns whether it did.
+    pub(super) fn add_own_flat(&mut self, item: &Item, record: Bytes, granted: Position) -> bool {
+        if flats::cost_bytes(item.address.key.len() + record.len()) > self.room_bytes() {
+            return false;
+        }
+        self.remove(item);
+        let (manager, used_at) = (self.node, self.tick());
+        let Some(own) = self.managers.subscriptions.get(&manager) else { return false };
+        let label =
+            Label { manager, granted, duplicate: false, uses: 0, used_at, bequeathed: None };
+        self.flats.insert(&item.address, &Some(record), &label, &own.lease);
+        true
+    }
+
     pub(super) fn set_directory_bytes(&mut self, bytes: usize) {
         self.directory_bytes = bytes;
     }
 
     pub(super) fn used_bytes(&self) -> usize {
-        self.page_bytes + self.directory_bytes
+        self.tree.bytes() + self.flats.bytes() + self.directory_bytes
     }
 
     /// How much it can take before it starts to evict.
@@ -264,7 +279,7 @@ impl Holder {
     }
 
     pub(super) fn needs_tidying(&self) -> bool {
-        self.used_bytes() > self.target_bytes() || !self.unreported.is_empty()
+        self.used_bytes() > self.target_bytes() || !self.managers.unreported.is_empty()
     }
 
     /// Picks the pages to leave next. They still answer reads until they are evicted.
@@ -272,135 +287,108 @@ impl Holder {
         let mut excess = self.used_bytes().saturating_sub(self.target_bytes()).min(max_bytes);
         let mut victims = Vec::new();
         while excess > 0
-            && let Some(held) = self.pop_coldest()
+            && victims.len() < MAX_VICTIMS
+            && let Some((report, cost_bytes)) = self.pop_coldest()
         {
-            excess = excess.saturating_sub(held.cost_bytes());
-            victims.push(held.report());
+            excess = excess.saturating_sub(cost_bytes);
+            victims.push(report);
         }
         victims
     }
 
     /// Whether a victim is a last copy that was bequeathed less than `patience` ago.
     pub(super) fn awaits_heir(&self, victims: &[Holding], patience: Duration) -> bool {
-        let mut held = victims.iter().filter_map(|victim| self.pages.get(&victim.page));
+        let mut labels = victims.iter().filter_map(|victim| self.label(&victim.page));
         self.last_bequest.is_some_and(|made| made.elapsed() < patience)
-            && held.any(|held| held.bequeathed.is_some() && !held.duplicate)
+            && labels.any(|label| label.bequeathed.is_some() && !label.duplicate)
     }
 
     /// Drops a victim, unless it has been granted anew.
     pub(super) fn evict(&mut self, manager: NodeId, victim: &Holding) {
-        let held = self.pages.get(&victim.page);
-        if held.is_some_and(|held| (held.manager, held.granted) == (manager, victim.position)) {
+        let label = self.label(&victim.page);
+        if label.is_some_and(|label| (label.manager, label.granted) == (manager, victim.position)) {
             self.remove(&victim.page);
         }
     }
 
     /// The pages that were dropped since the last call.
     pub(super) fn take_unreported(&mut self) -> Vec<(NodeId, Holding)> {
-        std::mem::take(&mut self.unreported)
+        std::mem::take(&mut self.managers.unreported)
     }
 
     /// Gives up a page that is as it was when `tenancy` ended.
     pub(super) fn surrender(&mut self, id: &Item, tenancy: Tenancy) -> Option<Page> {
-        let held =
-            self.pages.get(id).filter(|held| held.bequeathed.as_deref() == Some(&tenancy))?;
-        let page = held.page.clone();
+        let held = self.get(id).filter(|held| held.label.bequeathed == Some(tenancy))?;
         self.remove(id);
-        Some(page)
+        Some(held.page)
     }
 
     /// Pages that have not been used since the last call are no longer hot. Bequeathed ones go.
     pub(super) fn begin_window(&mut self) {
-        self.windows = [self.clock, self.windows[0]];
+        self.windows = [self.tick() - 1, self.windows[0]];
         if self.last_bequest.is_some() {
-            let cold = self.windows[1];
-            self.remove_where(|held| held.bequeathed.is_some() && held.used_at <= cold);
-            self.last_bequest
-                .take_if(|_| self.pages.values().all(|held| held.bequeathed.is_none()));
+            let (cold, mut is_any_left) = (self.windows[1], false);
+            self.remove_where(&AddressRange::default(), |label| {
+                is_any_left |= label.bequeathed.is_some() && label.used_at > cold;
+                label.bequeathed.is_some() && label.used_at <= cold
+            });
+            self.last_bequest.take_if(|_| !is_any_left);
         }
     }
 
-    fn bequeath(
-        &mut self,
-        range: &AddressRange,
-        tenancy: Tenancy,
-        concerns: impl Fn(&Held) -> bool,
-    ) {
-        let (tenancy, mut useless) = (Arc::new(tenancy), Vec::new());
-        let pages = self.pages.iter_mut();
-        for (id, held) in pages.filter(|(id, held)| concerns(held) && range.contains(&id.address)) {
-            // One from an earlier bequest has missed the writes since.
-            match held.bequeathed.is_none() && held.used_at > self.windows[1] {
-                true => held.bequeathed = Some(tenancy.clone()),
-                false => useless.push(id.clone()),
-            }
-        }
-        useless.iter().for_each(|id| self.remove(id));
-        self.last_bequest = Some(Instant::now());
+    /// Advances the clock, which orders the uses of pages.
+    fn tick(&mut self) -> u64 {
+        self.flats.shards.clock.fetch_add(1, Relaxed) + 1
     }
 
     fn target_bytes(&self) -> usize {
         keepable_bytes(self.capacity_bytes)
     }
 
-    fn pop_coldest(&mut self) -> Option<&Held> {
-        let [last_copy, duplicate] = [0, 1].map(|queue| self.age_of_coldest(queue));
-        let queue = usize::from(duplicate.map(|age| age * DUPLICATE_AGING) >= last_copy);
-        let (_, id) = self.queues[queue].pop_first()?;
-        self.pages.get(&id)
+    fn get(&self, id: &Item) -> Option<Held> {
+        if id.is_flat() { self.flats.get(&id.address) } else { self.tree.get(id).cloned() }
     }
 
-    /// Moves pages that were used since they were queued out of a queue's front.
-    fn age_of_coldest(&mut self, queue: usize) -> Option<u64> {
-        loop {
-            let front = self.queues[queue].first_entry()?;
-            let held = self.pages.get_mut(front.get())?;
-            if held.used_at == held.queued_at {
-                return Some(self.clock - held.used_at);
+    fn label(&self, id: &Item) -> Option<Label> {
+        if id.is_flat() { self.flats.label(&id.address) } else { Some(self.tree.get(id)?.label) }
+    }
+
+    /// The next victim, and its cost.
+    fn pop_coldest(&mut self) -> Option<((NodeId, Holding), usize)> {
+        let clock = self.flats.shards.clock.load(Relaxed);
+        let (page, flat) = (self.tree.coldest(clock), self.flats.coldest(clock));
+        match flat.filter(|flat| page.is_none_or(|page| flat.0 > page.0)) {
+            Some((_, place)) => self.flats.pop(place).map(|(held, cost)| (held.report(), cost)),
+            None => {
+                self.tree.pop(page?.1).map(|held| (held.report(), tree::cost_bytes(&held.page)))
             }
-            held.queued_at = held.used_at;
-            let id = front.remove();
-            self.queues[queue].insert(held.used_at, id);
         }
     }
 
-    /// Changes a page, and drops it if `edit` returns false.
+    /// Changes a page of the tree, and drops it if `edit` returns false.
     fn edit(&mut self, id: &Item, edit: impl FnOnce(&mut Page) -> bool) {
-        let Some(held) = self.pages.get_mut(id) else { return };
-        self.page_bytes -= held.cost_bytes();
-        let keep = edit(&mut held.page);
-        self.page_bytes += held.cost_bytes();
-        if !keep {
+        if self.tree.edit(id, edit) == Some(false) {
             self.remove(id);
         }
     }
 
-    fn remove_where(&mut self, doomed: impl Fn(&Held) -> bool) {
-        let doomed = self.pages.iter().filter(|(_, held)| doomed(held)).map(|(id, _)| id.clone());
-        for id in doomed.collect::<Vec<_>>() {
-            self.remove(&id);
-        }
+    fn sift(&mut self, range: &AddressRange, mut fate: impl FnMut(&Label) -> Fate) {
+        self.tree.sift(range, &mut fate).iter().for_each(|held| self.managers.record_drop(held));
+        self.flats.sift(range, fate, |held| self.managers.record_drop(&held));
+    }
+
+    fn remove_where(&mut self, range: &AddressRange, mut is_doomed: impl FnMut(&Label) -> bool) {
+        self.sift(range, |label| if is_doomed(label) { Fate::Drop } else { Fate::Keep });
     }
 
     fn remove(&mut self, id: &Item) {
-        if let Some(held) = self.pages.remove(id) {
-            self.page_bytes -= held.cost_bytes();
-            self.queues[usize::from(held.duplicate)].remove(&held.queued_at);
-            if held.bequeathed.is_none() {
-                self.record_drop(&held);
-            }
-        }
+        let held = if id.is_flat() { self.flats.remove(&id.address) } else { self.tree.remove(id) };
+        held.inspect(|held| self.managers.record_drop(held));
     }
+}
 
-    fn record_drop(&mut self, held: &Held) {
-        let Some(subscription) = self.subscriptions.get_mut(&held.manager) else { return };
-        // Once the manager hears of this, it sends no more notices for the page. An earlier grant
-        // of it that is still on its way must then be refused.
-        subscription.remember(held.granted, Notice::Recall(held.page.id.clone()));
-        if self.unreported.len() < MAX_UNREPORTED {
-            self.unreported.push(held.report());
-        }
-    }
+fn is_own(node: NodeId, label: &Label) -> bool {
+    label.manager == node && label.bequeathed.is_none()
 }
 
 #[cfg(test)]

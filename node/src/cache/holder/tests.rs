@@ -3,6 +3,7 @@ use std::time::Duration;
 use atoll_placement::{BucketId, Epoch};
 use tokio::time::{Instant, advance};
 
+use super::subscription::HISTORY;
 use super::*;
 use crate::cache::Extent;
 use crate::cache::page::tests::{item, page};
@@ -132,7 +133,7 @@ async fn a_grant_older_than_the_history_is_refused() {
 async fn duplicates_leave_first_and_then_the_least_recently_used() {
     let mut holder = holder(1 << 20);
     for (position, key) in (1..).zip(["used", "unused", "duplicate", "newest"]) {
-        let page = Page::of_objects(item(key), Extent::One, &[]);
+        let page = Page::of_objects(item(key), Extent::One, &[(key, "record")]);
         holder.admit(
             MANAGER,
             Grant { page, position: Position(position), duplicate: key == "duplicate" },
@@ -144,4 +145,53 @@ async fn duplicates_leave_first_and_then_the_least_recently_used() {
     let victims = holder.choose_victims(usize::MAX);
     let order: Vec<_> = victims.into_iter().map(|(_, victim)| victim.page.address.key).collect();
     assert_eq!(order, ["duplicate", "unused", "newest", "used"]);
+}
+
+fn flat(key: &str, position: u64) -> Grant {
+    let page = Page::of_objects(item(key), Extent::One, &[(key, "record")]);
+    Grant { page, position: Position(position), duplicate: false }
+}
+
+fn hit(holder: &Holder, key: &str) -> Option<Content> {
+    let copy = |record: Option<&[u8]>| record.map(Bytes::copy_from_slice);
+    holder.shards().read(item(key).address.hash, key.as_bytes(), copy)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_flat_key_answers_past_the_holder_until_any_reason_ends_that() {
+    let tenancy = Tenancy { node: MANAGER, bucket: BucketId(0), epoch: Epoch(1) };
+    let ends: [&dyn Fn(&mut Holder); 5] = [
+        &|h| h.apply(MANAGER, Position(2), Notice::Changed { page: item("k"), key: "k".into() }),
+        &|h| h.apply(MANAGER, Position(2), Notice::RecallRange(item("k").address.alone())),
+        &|h| h.apply(MANAGER, Position(2), Notice::Bequeath { range: Default::default(), tenancy }),
+        &|h| h.unsubscribe(MANAGER),
+        &|h| h.resign(),
+    ];
+    for end in ends {
+        let mut holder = holder(1 << 20);
+        holder.admit(MANAGER, flat("k", 1));
+        assert_eq!(hit(&holder, "k"), Some(Some("record".into())));
+        end(&mut holder);
+        assert_eq!(hit(&holder, "k"), None);
+    }
+    let mut holder = holder(1 << 20);
+    holder.admit(MANAGER, flat("k", 1));
+    advance(LEASE).await;
+    assert_eq!(hit(&holder, "k"), None);
+}
+
+#[tokio::test(start_paused = true)]
+async fn eviction_keeps_most_flat_keys_that_are_in_use_and_frees_all_their_memory() {
+    let mut holder = holder(1 << 20);
+    let keys = Vec::from_iter((1..=4000).map(|number| number.to_string()));
+    keys.iter().zip(1..).for_each(|(key, position)| holder.admit(MANAGER, flat(key, position)));
+    assert!(keys[..1000].iter().all(|key| hit(&holder, key).is_some()));
+
+    holder.set_directory_bytes(1 << 20);
+    for (manager, victim) in holder.choose_victims(usize::MAX) {
+        holder.evict(manager, &victim);
+    }
+    assert!(keys[..1000].iter().filter(|key| hit(&holder, key).is_some()).count() > 990);
+    holder.unsubscribe(MANAGER);
+    assert_eq!(holder.used_bytes(), 1 << 20);
 }

@@ -13,8 +13,8 @@ use atoll_placement::{AddressRange, Member, NodeId, Tenancy};
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-use super::Control;
 use super::wire::{convert_all, optional, try_convert_all};
+use super::{Control, MAX_PEER_MESSAGE_BYTES};
 use crate::cache::{Bequeathed, Fetched, Grant, Holding, Item, Page, Position, Renewal, Source};
 use crate::credentials::Credentials;
 use crate::error::Error;
@@ -188,5 +188,5 @@ impl Peer {
 }
 
 fn client(channel: &Channel) -> PeerClient<Channel> {
-    PeerClient::new(channel.clone())
+    PeerClient::new(channel.clone()).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES)
 }

@@ -1,15 +1,19 @@
 //! One node's calls to the owner of a key.
 
+use atoll_api::internal as wire;
 use atoll_api::internal::exporter_client::ExporterClient;
-use atoll_api::internal::{self as wire, advance_request};
 use atoll_placement::{Address, AddressRange, Listing, Tenancy};
+use bytes::Bytes;
 
 use super::{Peer, client};
 use crate::cache::{Item, Parcel, Update};
 use crate::error::Error;
-use crate::grpc::wire::{convert_all, lock_to_wire, misses_to_wire, part_to_wire, try_convert_all};
+use crate::grpc::wire::{
+    convert_all, lock_to_wire, misses_to_wire, part_to_wire, step_to_wire, try_convert_all,
+};
 use crate::objects::{
-    Cursor, Listed, LockState, LockStep, News, Outcome, Read, Step, Transaction, Verdict, Write,
+    Batch, Cursor, Listed, LockState, LockStep, News, Outcome, Read, Step, Transaction, Trial,
+    Verdict, Write,
 };
 use crate::storage::decisions::TransactionId;
 
@@ -51,13 +55,25 @@ impl Peer {
         id: TransactionId,
         step: Step,
     ) -> Result<Vec<Outcome>, Error> {
-        let request = wire::AdvanceRequest {
-            transaction: id.into(),
-            step: advance_request::Step::from(step).into(),
-        };
+        let request = step_to_wire(id, step);
         Ok(convert_all(
             self.reply(client(&self.upkeep).advance(self.request(request)).await).await?.outcomes,
         ))
+    }
+
+    pub(crate) async fn execute(&self, batch: &Batch, request_id: Bytes) -> Result<Trial, Error> {
+        let request = self.request(wire::ExecuteRequest { request_id, ..batch.into() });
+        Ok(self.reply(client(&self.writes).execute(request).await).await?.try_into()?)
+    }
+
+    pub(crate) async fn remember(
+        &self,
+        address: Address,
+        id: Bytes,
+        note: Bytes,
+    ) -> Result<Bytes, Error> {
+        let request = self.request(wire::Note { address: Some(address.into()), id, note });
+        Ok(self.reply(client(&self.writes).remember(request).await).await?.note)
     }
 
     pub(crate) async fn lock(&self, address: Address, step: LockStep) -> Result<LockState, Error> {

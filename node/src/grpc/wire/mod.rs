@@ -2,6 +2,7 @@
 //!
 //! What is kept for long is copied out of its message, whose buffer may be far larger.
 
+mod commands;
 mod objects;
 mod pages;
 mod remote;
@@ -9,7 +10,9 @@ mod remote;
 use atoll_api::Malformed;
 use bytes::Bytes;
 
-pub(super) use self::objects::{lock_from_wire, lock_to_wire, part_from_wire, part_to_wire};
+pub(super) use self::objects::{
+    lock_from_wire, lock_to_wire, part_from_wire, part_to_wire, step_from_wire, step_to_wire,
+};
 pub(super) use self::pages::notice_to_wire;
 pub(crate) use self::remote::misses_to_wire;
 

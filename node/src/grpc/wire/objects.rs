@@ -25,6 +25,7 @@ impl From<Write> for wire::WriteRequest {
             Action::CondemnBlob(blob) => Wire::CondemnBlob(blob.into()),
             Action::ForgetBlob(blob) => Wire::ForgetBlob(blob.into()),
             Action::Refuse => Wire::Refuse(wire::Empty {}),
+            Action::Keep => Wire::Keep(wire::Empty {}),
         };
         Self { address: Some(address.into()), request_id, if_version, action: Some(action) }
     }
@@ -46,6 +47,7 @@ impl TryFrom<wire::WriteRequest> for Write {
             Wire::CondemnBlob(blob) => Action::CondemnBlob(blob.try_into()?),
             Wire::ForgetBlob(blob) => Action::ForgetBlob(blob.try_into()?),
             Wire::Refuse(_) => Action::Refuse,
+            Wire::Keep(_) => Action::Keep,
         };
         Ok(Self {
             address: address.into(),
@@ -128,26 +130,30 @@ impl From<wire::Verdict> for Verdict {
     }
 }
 
-impl From<Step> for advance_request::Step {
-    fn from(step: Step) -> Self {
-        match step {
-            Step::Prepare => Self::Prepare,
-            Step::Confirm => Self::Confirm,
-            Step::Commit => Self::Commit,
-            Step::Abort => Self::Abort,
-        }
-    }
+pub(in crate::grpc) fn step_to_wire(id: TransactionId, step: Step) -> wire::AdvanceRequest {
+    use advance_request::Step as Wire;
+    let (step, writes) = match step {
+        Step::Amend(writes) => (Wire::Amend, convert_all(writes)),
+        Step::Prepare => (Wire::Prepare, Vec::new()),
+        Step::Confirm => (Wire::Confirm, Vec::new()),
+        Step::Commit => (Wire::Commit, Vec::new()),
+        Step::Abort => (Wire::Abort, Vec::new()),
+    };
+    wire::AdvanceRequest { transaction: id.into(), step: step.into(), writes }
 }
 
-impl From<advance_request::Step> for Step {
-    fn from(step: advance_request::Step) -> Self {
-        match step {
-            advance_request::Step::Prepare => Self::Prepare,
-            advance_request::Step::Confirm => Self::Confirm,
-            advance_request::Step::Commit => Self::Commit,
-            advance_request::Step::Abort => Self::Abort,
-        }
-    }
+pub(in crate::grpc) fn step_from_wire(
+    request: wire::AdvanceRequest,
+) -> Result<(TransactionId, Step), Malformed> {
+    use advance_request::Step as Wire;
+    let step = match request.step() {
+        Wire::Amend => Step::Amend(try_convert_all(request.writes)?),
+        Wire::Prepare => Step::Prepare,
+        Wire::Confirm => Step::Confirm,
+        Wire::Commit => Step::Commit,
+        Wire::Abort => Step::Abort,
+    };
+    Ok((request.transaction.try_into()?, step))
 }
 
 pub(in crate::grpc) fn lock_to_wire(address: Address, step: LockStep) -> wire::LockRequest {

@@ -13,7 +13,7 @@ use crate::router::Route;
 use crate::storage::decisions::{self, Decision, TransactionId};
 
 /// One try at a transaction with several parts. When dropped, it aborts those that it still holds.
-pub(super) struct Attempt {
+pub(in crate::objects) struct Attempt {
     objects: Objects,
     id: TransactionId,
     held: Vec<Option<NodeId>>,
@@ -89,12 +89,12 @@ impl Objects {
 }
 
 impl Attempt {
-    pub(super) fn new(objects: &Objects) -> Self {
+    pub(in crate::objects) fn new(objects: &Objects) -> Self {
         Self { objects: objects.clone(), id: TransactionId::draw(), held: Vec::new() }
     }
 
     /// Holds the parts one after the other. All drivers keep one order, so none waits in a circle.
-    pub(super) async fn hold(&mut self, parts: &Parts) -> Result<Vec<Verdict>, Error> {
+    pub(in crate::objects) async fn hold(&mut self, parts: &Parts) -> Result<Vec<Verdict>, Error> {
         let (mut verdicts, mut first_held) = (Vec::new(), None);
         for (owner, part) in parts {
             self.held.push(*owner);
@@ -121,11 +121,44 @@ impl Attempt {
         Ok(())
     }
 
+    /// Tells the owners that the writes of their parts have changed.
+    pub(in crate::objects) async fn amend(&self, parts: &Parts) -> Result<(), Error> {
+        let amend = |(owner, part): (&_, &Transaction)| {
+            self.advance(*owner, Step::Amend(part.writes.clone()))
+        };
+        try_join_all(parts.iter().map(amend)).await.map(drop)
+    }
+
+    /// Makes sure that no hold has lapsed, and ends them all with nothing written.
+    pub(in crate::objects) async fn release(mut self) -> Result<(), Error> {
+        try_join_all(self.held.iter().map(|owner| self.advance(*owner, Step::Confirm))).await?;
+        self.held.clear();
+        Ok(())
+    }
+
+    /// Commits parts that are held and leave no receipts. So if the decision is in doubt, the error
+    /// is not one to try again after.
+    pub(in crate::objects) async fn commit_once(mut self, parts: &Parts) -> Result<(), Error> {
+        self.prepare(parts).await?;
+        let in_doubt = |error: Error| Error::Aborted(error.of_write().to_string());
+        committed(self.decide().await.map_err(in_doubt)?)
+    }
+
+    /// Takes the steps between the holds and the decision.
+    async fn prepare(&mut self, parts: &Parts) -> Result<Outcomes, Error> {
+        let writing = Vec::from_iter(parts.iter().filter(|(_, part)| !part.writes.is_empty()));
+        let prepared = writing.iter().map(|(owner, _)| self.advance(**owner, Step::Prepare));
+        let mut outcomes = Outcomes::new();
+        for (own, (_, part)) in try_join_all(prepared).await?.into_iter().zip(writing) {
+            note(&mut outcomes, part, own);
+        }
+        // Only now, since a key that was read must not change while an old value still shows.
+        self.confirm(parts).await?;
+        Ok(outcomes)
+    }
+
     async fn commit(mut self, transaction: &Transaction, parts: &Parts) -> Result<Verdict, Error> {
         let (mut outcomes, mut changed) = (Outcomes::new(), Vec::new());
-        let note = |outcomes: &mut Outcomes, part: &Transaction, own: Vec<Outcome>| {
-            outcomes.extend(part.writes.iter().map(|write| write.address.clone()).zip(own));
-        };
         for (verdict, part) in self.hold(parts).await?.into_iter().zip(parts.values()) {
             match verdict {
                 Verdict::Valid => {}
@@ -137,15 +170,9 @@ impl Attempt {
             if !changed.is_empty() {
                 return Ok(Verdict::Changed(changed));
             }
-            let writing = Vec::from_iter(parts.iter().filter(|(_, part)| !part.writes.is_empty()));
-            let prepared = writing.iter().map(|(owner, _)| self.advance(**owner, Step::Prepare));
-            for (own, (_, part)) in try_join_all(prepared).await?.into_iter().zip(writing) {
-                note(&mut outcomes, part, own);
-            }
-            // Only now, since a key that was read must not change while an old value still shows.
-            self.confirm(parts).await?;
+            outcomes = self.prepare(parts).await?;
             if !self.held.is_empty() {
-                self.decide().await?;
+                committed(self.decide().await?)?;
             }
         }
         // A part may lack its receipts because a try elsewhere committed after its hold lapsed.
@@ -154,7 +181,7 @@ impl Attempt {
     }
 
     /// The commit point. The owners hear of it in the background, and readers wait for that.
-    async fn decide(mut self) -> Result<(), Error> {
+    async fn decide(mut self) -> Result<Decision, Error> {
         let (reply, decided) = tokio::sync::oneshot::channel();
         let (owners, endings) = (std::mem::take(&mut self.held), self.objects.endings.clone());
         endings.spawn(async move {
@@ -163,18 +190,14 @@ impl Attempt {
             // If it is in doubt, the owners settle it.
             let Ok(decision) = decision else { return };
             let step = if decision == Decision::Commit { Step::Commit } else { Step::Abort };
-            let told = join_all(owners.into_iter().map(|owner| self.advance(owner, step))).await;
+            let told =
+                join_all(owners.into_iter().map(|owner| self.advance(owner, step.clone()))).await;
             if decision == Decision::Commit && told.iter().all(Result::is_ok) {
                 // One that stays does no harm.
                 let _ = decisions::forget(&self.objects.volume, self.id).await;
             }
         });
-        match decided.await.map_err(|_| Error::stopping())?? {
-            Decision::Commit => Ok(()),
-            Decision::Abort => Err(Error::Unavailable(
-                "an owner waited a lease for the transaction's decision".into(),
-            )),
-        }
+        decided.await.map_err(|_| Error::stopping())?
     }
 
     async fn write_decision(&self) -> Result<Decision, Error> {
@@ -194,6 +217,16 @@ impl Attempt {
         };
         self.objects.router.at_node(owner, advance).await
     }
+}
+
+fn note(outcomes: &mut Outcomes, part: &Transaction, own: Vec<Outcome>) {
+    outcomes.extend(part.writes.iter().map(|write| write.address.clone()).zip(own));
+}
+
+fn committed(decision: Decision) -> Result<(), Error> {
+    let late =
+        || Error::Unavailable("an owner waited a lease for the transaction's decision".into());
+    (decision == Decision::Commit).then_some(()).ok_or_else(late)
 }
 
 /// The next try finds all receipts, unless the client has used the id twice.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+use atoll_api::Malformed;
 use atoll_api::internal::Record;
 use atoll_placement::{Address, AddressRange};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -13,19 +14,15 @@ use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::claims::{Claim, Mode};
-use crate::objects::owner::before;
+use crate::objects::owner::{LOOKUPS, SHARED_LANE, before};
 use crate::objects::write::Before;
 use crate::objects::{Outcome, Owner, Write, record};
-use crate::pool::{Lane, Reservation};
+use crate::pool::Reservation;
 use crate::sabotage::{self, Safeguard};
 use crate::storage::rows;
 
-/// How many rows of one part are looked up at once.
-const LOOKUPS: usize = 16;
 const SCAN_ROWS: usize = 1000;
 const SCAN_BYTES: usize = 512 << 10;
-/// Transactions span buckets, so they have a lane of the buffer to themselves.
-const LANE: Lane = Lane(u64::MAX);
 
 pub(super) struct Hold {
     /// In order of address.
@@ -40,6 +37,17 @@ pub(super) struct Hold {
 pub(super) struct Share {
     pub(super) bucket: Arc<Served>,
     pub(super) writes: Vec<(usize, Write, Before)>,
+}
+
+impl Hold {
+    /// Replaces the writes with others to the same keys, in the same order.
+    pub(super) fn amend(&mut self, writes: &[Write]) -> Result<(), Error> {
+        for (place, held, _) in self.shares.iter_mut().flat_map(|share| &mut share.writes) {
+            let write = writes.get(*place).filter(|write| write.address == held.address);
+            *held = write.ok_or(Malformed("amendment"))?.clone();
+        }
+        Ok(())
+    }
 }
 
 /// The buckets of a part, by their first address.
@@ -73,7 +81,7 @@ impl Owner {
         let claim = self.buckets.claims.claim(keys.collect(), &ranges).await;
         let room = match part.writes.iter().map(Write::max_weight_bytes).sum::<usize>() {
             0 => self.buffer.nothing(),
-            weight => self.buffer.reserve(LANE, times * weight).await,
+            weight => self.buffer.reserve(SHARED_LANE, times * weight).await,
         };
         let mut kept = Vec::new();
         for bucket in touched.0.values() {

@@ -13,6 +13,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use atoll_placement::{Address, AddressRange, Listing, NodeId, Table};
 
+pub(super) use self::driver::Attempt;
 pub(super) use self::participant::Holds;
 pub(crate) use self::snapshot::BatchEntry;
 use super::{Outcome, Write};
@@ -23,7 +24,7 @@ use crate::error::Error;
 pub(crate) struct Transaction {
     pub(crate) reads: Vec<Read>,
     pub(crate) spans: Vec<Span>,
-    /// Puts of values that lie in their records, and deletes, all with one request id.
+    /// Puts and deletes, all with one request id.
     pub(crate) writes: Vec<Write>,
 }
 
@@ -52,8 +53,10 @@ pub(crate) enum Verdict {
 }
 
 /// What a driver tells an owner that holds its part.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Step {
+    /// Take these in place of the writes, which are to the same keys and in the same order.
+    Amend(Vec<Write>),
     /// Make the writes durable, but do not show them, nor what they replace.
     Prepare,
     /// Say that the part has been held all along. One without writes is then done.
@@ -72,10 +75,10 @@ pub(crate) enum Ending {
 }
 
 /// The parts of a transaction, in the order in which all drivers hold them.
-type Parts = BTreeMap<Option<NodeId>, Transaction>;
+pub(super) type Parts = BTreeMap<Option<NodeId>, Transaction>;
 
 impl Transaction {
-    fn parts(&self, table: &Table) -> Parts {
+    pub(super) fn parts(&self, table: &Table) -> Parts {
         let (mut parts, owner) = (Parts::new(), |address| table.bucket_at(address).owner);
         for read in &self.reads {
             parts.entry(owner(&read.address)).or_default().reads.push(read.clone());

@@ -7,10 +7,11 @@ use atoll_api::internal::Intent;
 use atoll_placement::Address;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::hold::{Hold, Share};
 use super::{Step, Transaction, Verdict, lapsed};
+use crate::cache::Afterwards;
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::claims::Mode;
@@ -82,12 +83,17 @@ impl Owner {
     }
 
     async fn follow(&self, id: TransactionId, mut hold: Hold, steps: &mut Steps) {
-        let Ok(Some((step, reply))) = timeout(self.router.timing.lease, steps.recv()).await else {
-            return;
+        let deadline = Instant::now() + self.router.timing.lease;
+        let reply = loop {
+            match timeout_at(deadline, steps.recv()).await {
+                Ok(Some((Step::Amend(writes), reply))) => {
+                    let _ = reply.send(hold.amend(&writes).map(|()| Vec::new()));
+                }
+                Ok(Some((Step::Prepare, reply))) => break reply,
+                Ok(Some((_, reply))) => return self.confirm(reply),
+                _ => return,
+            }
         };
-        if step != Step::Prepare {
-            return self.confirm(reply);
-        }
         let both_phases = self.two_phases(id, &hold.shares, &mut hold.room, reply, steps);
         if let Some(reply) = self.unseen(&hold.shares, both_phases).await {
             let _ = reply.send(Ok(Vec::new()));
@@ -166,7 +172,7 @@ impl Owner {
         let undecided = Vec::from_iter(addresses.iter().map(|at| (Mode::Undecided, (*at).clone())));
         // Readers go on while the holders are told, which may take a lease.
         let veiled = async { (self.buckets.claims.claim(undecided, &[]).await, work.await) };
-        self.manager.write(&addresses, veiled, published).await.1
+        self.manager.write(&addresses, veiled, published, Afterwards::Uncached).await.1
     }
 
     /// Commits rows to each share's bucket, all in one entry of the log.

@@ -25,7 +25,7 @@ const CONCURRENCY: usize = 16;
 pub(crate) struct BatchEntry {
     /// 0 for no object.
     pub(crate) version: u64,
-    /// A record that holds its value, unless there is no object or no room for it.
+    /// Unset if there is no object or no room for it.
     pub(crate) record: Option<Record>,
     source: Source,
 }
@@ -43,13 +43,25 @@ impl BatchEntry {
 }
 
 impl Objects {
+    /// Leaves out the values that do not fit one reply.
     pub(crate) async fn batch_get(&self, addresses: &[Address]) -> Result<Vec<BatchEntry>, Error> {
+        let fits =
+            |record: &Record, bytes| record.blob.is_none() && bytes <= MAX_PIECE_BYTES as usize;
+        self.snapshot(addresses, fits).await
+    }
+
+    /// Keeps the records that `fits` accepts. That also gets what they would then take together.
+    pub(in crate::objects) async fn snapshot(
+        &self,
+        addresses: &[Address],
+        fits: impl Fn(&Record, usize) -> bool + Copy,
+    ) -> Result<Vec<BatchEntry>, Error> {
         let Some(first) = addresses.first() else { return Ok(Vec::new()) };
         // A guess of a page for each key, since the sizes are not known yet.
         let guess_bytes = (MAX_PIECE_BYTES as usize).min(addresses.len() * PAGE_BYTES);
         let _room = self.reader.replies.reserve(self.router.lane(first), guess_bytes).await;
         let mut entries = vec![BatchEntry::UNREAD; addresses.len()];
-        self.read_into(&mut entries, addresses, |_| true).await?;
+        self.read_into(&mut entries, addresses, |_| true, fits).await?;
 
         let read = |(address, entry): (&Address, &BatchEntry)| Read {
             address: address.clone(),
@@ -60,7 +72,7 @@ impl Objects {
             ..Transaction::default()
         };
         if addresses.len() > 1 && !self.is_valid_in_memory(&reads) {
-            let attempt = |parts| self.bring_up_to_date(entries.clone(), addresses, parts);
+            let attempt = |parts| self.bring_up_to_date(entries.clone(), addresses, parts, fits);
             entries = self.router.keep_trying(|table| reads.parts(table), attempt).await?;
         }
         for entry in entries.iter().filter(|entry| !entry.is_omitted()) {
@@ -74,6 +86,7 @@ impl Objects {
         mut entries: Vec<BatchEntry>,
         addresses: &[Address],
         parts: Parts,
+        fits: impl Fn(&Record, usize) -> bool,
     ) -> Result<Vec<BatchEntry>, Error> {
         let (mut attempt, mut changed) = (Attempt::new(self), HashSet::new());
         for verdict in attempt.hold(&parts).await? {
@@ -81,17 +94,18 @@ impl Objects {
                 changed.extend(keys);
             }
         }
-        self.read_into(&mut entries, addresses, |address| changed.contains(address)).await?;
+        self.read_into(&mut entries, addresses, |address| changed.contains(address), fits).await?;
         attempt.confirm(&parts).await?;
         Ok(entries)
     }
 
-    /// Reads the wanted keys, and keeps the values that fit one reply.
+    /// Reads the wanted keys, and keeps the records that fit.
     async fn read_into(
         &self,
         entries: &mut [BatchEntry],
         addresses: &[Address],
         is_wanted: impl Fn(&Address) -> bool,
+        fits: impl Fn(&Record, usize) -> bool,
     ) -> Result<(), Error> {
         let wanted = Vec::from_iter((0..addresses.len()).filter(|at| is_wanted(&addresses[*at])));
         let mut used_bytes: usize = entries.iter().map(BatchEntry::bytes).sum();
@@ -101,9 +115,7 @@ impl Objects {
             for (&at, Found { record, source }) in group.iter().zip(found) {
                 used_bytes -= entries[at].bytes();
                 let fits = |record: &Record| {
-                    record.blob.is_none()
-                        && used_bytes + prost::Message::encoded_len(record)
-                            <= MAX_PIECE_BYTES as usize
+                    fits(record, used_bytes + prost::Message::encoded_len(record))
                 };
                 let version = record.as_ref().map_or(0, |record| record.version);
                 entries[at] = BatchEntry {

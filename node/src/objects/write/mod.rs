@@ -1,7 +1,8 @@
 //! The rules of a write: from what the bucket holds, to the rows to commit and the reply.
 //!
-//! Every answered write leaves a receipt, also one that changed nothing. A copy of a refused write
-//! may still be on its way, and must not take effect after its client was told that it had not.
+//! Every answered write with a request id leaves a receipt, also one that changed nothing. A copy of
+//! a refused write may still be on its way, and must not take effect after its client was told that
+//! it had not.
 
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use crate::storage::log::ROW_OVERHEAD_BYTES;
 use crate::storage::rows::{self, Row, RowValue};
 
 /// How long a request id is remembered.
-const RECEIPT_LIFETIME: Duration = Duration::from_secs(10 * 60);
+pub(super) const RECEIPT_LIFETIME: Duration = Duration::from_secs(10 * 60);
 /// How long an upload may take before its chunks count as abandoned.
 const UPLOAD_LIFETIME: Duration = Duration::from_secs(6 * 60 * 60);
 /// How long a replaced value stays for those who are reading it.
@@ -32,7 +33,8 @@ pub(crate) struct Write {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Action {
-    /// `content` has the value, or a blob whose upload has begun, and the attributes.
+    /// `content` has the attributes, perhaps an expiry, and the value. That may be a blob whose
+    /// upload has begun, or the one that the object holds.
     Put {
         content: Record,
         ttl_ms: Option<u64>,
@@ -48,6 +50,8 @@ pub(crate) enum Action {
     ForgetBlob(Blob),
     /// Makes sure that the transaction with this request id never commits, unless it has.
     Refuse,
+    /// Leaves the object as it is. It stands in a transaction for a write that may yet be needed.
+    Keep,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,7 +96,7 @@ impl Write {
     pub(super) fn blob(&self) -> Option<Blob> {
         match &self.action {
             Action::Put { content, .. } => blob_of(content),
-            Action::Delete | Action::Refuse => None,
+            Action::Delete | Action::Refuse | Action::Keep => None,
             Action::BeginUpload(blob)
             | Action::AbandonUpload(blob)
             | Action::CondemnBlob(blob)
@@ -100,13 +104,13 @@ impl Write {
         }
     }
 
-    /// No commit of this write weighs more. It has up to four rows, two of which repeat the key.
+    /// No commit of this write weighs more.
     pub(super) fn max_weight_bytes(&self) -> usize {
         let content = match &self.action {
             Action::Put { content, .. } => prost::Message::encoded_len(content),
             _ => 0,
         };
-        content + 10 * self.address.key.len() + 4 * (ROW_OVERHEAD_BYTES + 128)
+        max_weight_bytes(&self.address, content)
     }
 
     /// Decides the write as the bucket's commit number `version`.
@@ -128,9 +132,16 @@ impl Write {
                 Ok(Outcome::Noted)
             }
             Action::Refuse => Ok(decision.refuse()),
+            Action::Keep => Ok(Outcome::Noted),
         };
         (decision.rows, outcome)
     }
+}
+
+/// The most that a write of so much content weighs. It has up to five rows, two of which repeat
+/// the key.
+pub(super) fn max_weight_bytes(address: &Address, content_bytes: usize) -> usize {
+    content_bytes + 12 * address.key.len() + 5 * ROW_OVERHEAD_BYTES + 4 * 128
 }
 
 struct Decision<'a> {
@@ -150,9 +161,10 @@ impl Decision<'_> {
         if let Some(outcome) = self.settled() {
             return Ok(self.end_upload(outcome));
         }
-        let expires_at_ms = ttl_ms.map(|ttl| self.now_ms.saturating_add(ttl));
+        let expires_at_ms =
+            ttl_ms.map(|ttl| self.now_ms.saturating_add(ttl)).or(content.expires_at_ms);
         if let Some(blob) = blob_of(content) {
-            if !self.is_uploading() {
+            if !self.is_uploading() && self.held_blob() != Some(blob) {
                 return Err(Error::Aborted(
                     "the upload took more than six hours; send it again".into(),
                 ));
@@ -212,6 +224,7 @@ impl Decision<'_> {
                 return false;
             }
             self.rows.push(Row { key: rows::object_key(&self.write.address), value: None });
+            self.rows.push(rows::held_blob_row(&self.write.address, false));
         }
         self.set_loose(blob, Some(self.now_ms), false);
         true
@@ -237,9 +250,17 @@ impl Decision<'_> {
         self.before.loose.as_ref().is_some_and(|loose| loose.uploading)
     }
 
+    fn held_blob(&self) -> Option<Blob> {
+        self.before.record.as_ref().and_then(blob_of)
+    }
+
     fn replace(&mut self, record: Option<Record>) {
-        if let Some(old) = self.before.record.as_ref().and_then(blob_of) {
+        let (old, new) = (self.held_blob(), record.as_ref().and_then(blob_of));
+        if let Some(old) = old.filter(|old| new != Some(*old)) {
             self.set_loose(old, Some(after(self.now_ms, READ_GRACE)), false);
+        }
+        if old.or(new).is_some() {
+            self.rows.push(rows::held_blob_row(&self.write.address, new.is_some()));
         }
         let value = record.as_ref().map(RowValue::to_row_value);
         self.rows.push(Row { key: rows::object_key(&self.write.address), value });
@@ -263,10 +284,13 @@ impl Decision<'_> {
     }
 
     fn answer(&mut self, outcome: Outcome) -> Outcome {
+        if self.write.request_id.is_empty() {
+            return outcome;
+        }
         // A retry that began to upload just now asks again when it is done.
         let upload = if self.write.blob().is_some() { UPLOAD_LIFETIME } else { Duration::ZERO };
         let expires_at_ms = after(self.now_ms, RECEIPT_LIFETIME + upload);
-        let receipt = Receipt { outcome: Some(outcome.into()), expires_at_ms };
+        let receipt = Receipt { outcome: Some(outcome.into()), expires_at_ms, note: Bytes::new() };
         let key = rows::receipt_key(&self.write.address, &self.write.request_id);
         self.rows.push(Row { key, value: Some(receipt.to_row_value()) });
         outcome

@@ -42,7 +42,7 @@ fn stamp(pages: &Pages, at: u64) -> Stamp {
 
 /// Offers a page with `d/a` and `d/b`.
 fn offer(pages: &mut Pages, at: u64) {
-    let objects = [("d/a".into(), "A".into()), ("d/b".into(), "B".into())];
+    let objects = [("d/a", "A"), ("d/b", "B")];
     pages
         .admit(&stamp(pages, at), Page::of_objects(item("d/a"), Extent::RestOfDirectory, &objects));
 }

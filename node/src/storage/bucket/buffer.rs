@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use crate::pool::Reservation;
 use crate::storage::log::{Commit, Durable, Ticket};
-use crate::storage::rows::RowRange;
+use crate::storage::rows::{Kind, RowRange};
 
 /// Consecutive commits, coalesced.
 #[derive(Default)]
@@ -42,11 +42,13 @@ pub(super) struct Buffer {
     staged_rows: HashMap<Bytes, (u64, Option<Bytes>)>,
     active: Layer,
     installing: Option<Arc<Layer>>,
+    /// False only if no object of the bucket holds a blob.
+    pub(super) may_hold_blobs: bool,
 }
 
 impl Buffer {
-    pub(super) fn after(last_version: u64) -> Self {
-        Self { last_version, ..Self::default() }
+    pub(super) fn after(last_version: u64, may_hold_blobs: bool) -> Self {
+        Self { last_version, may_hold_blobs, ..Self::default() }
     }
 
     pub(super) fn next_version(&self) -> u64 {
@@ -56,9 +58,14 @@ impl Buffer {
     pub(super) fn stage(&mut self, ticket: Ticket, commit: Commit, room: Reservation) {
         self.last_version = commit.version;
         for row in &commit.rows {
+            self.may_hold_blobs |= row.key[0] == Kind::HeldBlob as u8;
             self.staged_rows.insert(row.key.clone(), (commit.version, row.value.clone()));
         }
         self.staged.push_back((ticket, commit, room));
+    }
+
+    pub(super) fn has_staged(&self) -> bool {
+        !self.staged.is_empty()
     }
 
     pub(super) fn publish(&mut self, durable: Durable, mut observe: impl FnMut(&Commit)) {

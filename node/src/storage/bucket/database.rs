@@ -24,7 +24,7 @@ use super::no_wal::NoWal;
 use super::steady_clock::SteadyClock;
 use crate::budget::Budget;
 use crate::storage::log::Log;
-use crate::storage::rows::RowRange;
+use crate::storage::rows::{Kind, RowRange};
 use crate::storage::{StorageError, Volume};
 
 pub(super) const FOLDER: &str = "buckets";
@@ -173,6 +173,11 @@ impl Database {
 
     pub(super) fn installed_version(&self) -> u64 {
         self.db.manifest().last_l0_seq()
+    }
+
+    /// False only if it has no row of a kind.
+    pub(super) fn may_have(&self, kind: Kind) -> bool {
+        self.db.manifest().segments().iter().any(|segment| segment.prefix()[..] == [kind as u8])
     }
 
     pub(super) fn size_bytes(&self) -> u64 {

@@ -21,7 +21,7 @@ use std::sync::Arc;
 use atoll_placement::{AddressRange, Bucket, BucketId, SealedLog};
 use bytes::Bytes;
 use futures::TryStreamExt;
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use self::buffer::{Buffer, Layer};
 use self::database::Database;
@@ -30,7 +30,7 @@ pub(crate) use self::history::{Edit, History};
 pub(crate) use self::lineage::collect_retired;
 use super::StorageError;
 use super::log::{self, Commit, Durable, Log, Ticket};
-use super::rows::{Row, RowRange};
+use super::rows::{Kind, Row, RowRange};
 use crate::pool::Reservation;
 
 /// The outcome of a scan: rows in order, and the key to go on from if the range has more.
@@ -66,8 +66,8 @@ impl BucketStore {
                 id: bucket.id,
                 log,
                 databases,
+                buffer: Mutex::new(Buffer::after(version, database.may_have(Kind::HeldBlob))),
                 database: RwLock::new(Arc::new(database)),
-                buffer: Mutex::new(Buffer::after(version)),
                 history: Arc::new(History::after(version)),
             }),
             Err(error) => {
@@ -79,7 +79,12 @@ impl BucketStore {
 
     /// A published row, if the buffer knows it. The inner `None` is a deleted row.
     pub(crate) fn buffered(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        self.buffer.lock().published(key)
+        self.buffer_for_reading().published(key)
+    }
+
+    /// If not, a write that replaces an object need not look at it.
+    pub(crate) fn may_hold_blobs(&self) -> bool {
+        self.buffer.lock().may_hold_blobs
     }
 
     /// A row as installed. Ask the buffer first: a row leaves it only after it is installed.
@@ -108,7 +113,7 @@ impl BucketStore {
         let _turn = self.databases.scans.acquire().await;
         let database = self.database();
         let (overlay, snapshot) = {
-            let buffer = self.buffer.lock();
+            let buffer = self.buffer_for_reading();
             (buffer.overlay(&range, max_rows + 1), database.snapshot()?)
         };
         let mut scanned = Scanned { rows: Vec::new(), next: overlay.cut_at.clone() };
@@ -222,6 +227,15 @@ impl BucketStore {
 
     pub(crate) async fn close(&self) {
         self.database().close().await;
+    }
+
+    /// Publishes first, so that an entry of the log shows in all its buckets at one instant.
+    fn buffer_for_reading(&self) -> MutexGuard<'_, Buffer> {
+        let mut buffer = self.buffer.lock();
+        if buffer.has_staged() {
+            buffer.publish(self.log.durable_now(), |commit| self.history.record(commit));
+        }
+        buffer
     }
 
     fn database(&self) -> Arc<Database> {

@@ -1,0 +1,226 @@
+//! The flat keys that a holder has. Each is a page of its own, so there may be millions.
+//!
+//! They are packed into hash tables, and a hit locks only the one that it reads. All other changes
+//! are the holder's, under its lock.
+
+mod entry;
+mod shard;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use atoll_placement::{Address, AddressRange};
+use bytes::Bytes;
+use parking_lot::{Mutex, MutexGuard};
+
+pub(super) use self::entry::cost_bytes;
+use self::entry::{Entry, Flag};
+use self::shard::{Shard, hash_of};
+use super::held::{Fate, Held, Label};
+use crate::cache::{Content, Item};
+use crate::lease::Lease;
+
+const SHARD_BITS: u32 = 8;
+const SHARDS: usize = 1 << SHARD_BITS;
+/// A victim is the coldest of so many. No list of all is kept, which a hit would have to lock.
+const SAMPLE: usize = 16;
+
+/// What readers share with the holder.
+pub(in crate::cache) struct Shards {
+    /// In order of hash.
+    shards: [Mutex<Shard>; SHARDS],
+    /// The holder's time. A hit does not advance it.
+    pub(super) clock: AtomicU64,
+}
+
+impl Shards {
+    /// Shows `answer` what is known of a key, if that is under a lease, and counts a use.
+    pub(in crate::cache) fn read<T>(
+        &self,
+        hash: u64,
+        key: &[u8],
+        answer: impl FnOnce(Option<&[u8]>) -> T,
+    ) -> Option<T> {
+        let mut shard = self.lock(hash);
+        let (entry, _) = shard.find(hash, key).filter(|(e, origins)| origins.may_answer(e))?;
+        entry.set_usage(entry.usage().0.saturating_add(1), self.clock.load(Relaxed));
+        Some(answer(entry.record()))
+    }
+
+    fn lock(&self, hash: u64) -> MutexGuard<'_, Shard> {
+        self.shards[shard_of(hash)].lock()
+    }
+
+    fn within(&self, range: &AddressRange) -> impl Iterator<Item = MutexGuard<'_, Shard>> {
+        let last = range.end.as_ref().map_or(SHARDS - 1, |end| shard_of(end.hash));
+        self.shards[..=last].iter().skip(shard_of(range.start.hash)).map(Mutex::lock)
+    }
+}
+
+pub(super) struct Flats {
+    pub(super) shards: Arc<Shards>,
+    bytes: usize,
+    /// The shard and the slot at which the next sample begins.
+    hand: (usize, usize),
+}
+
+impl Default for Flats {
+    fn default() -> Self {
+        let shards = std::array::from_fn(|_| Mutex::default());
+        let shards = Arc::new(Shards { shards, clock: AtomicU64::new(0) });
+        Self { shards, bytes: 0, hand: (0, 0) }
+    }
+}
+
+impl Flats {
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub(super) fn get(&self, Address { hash, key }: &Address) -> Option<Held> {
+        let mut shard = self.shards.lock(*hash);
+        shard.find(*hash, key).map(|(entry, origins)| origins.unpack(*hash, entry))
+    }
+
+    pub(super) fn label(&self, Address { hash, key }: &Address) -> Option<Label> {
+        self.shards.lock(*hash).find(*hash, key).map(|(entry, origins)| origins.label(entry))
+    }
+
+    /// There must be no entry for the key.
+    pub(super) fn insert(
+        &mut self,
+        Address { hash, key }: &Address,
+        content: &Content,
+        label: &Label,
+        lease: &Arc<Lease>,
+    ) {
+        let mut shard = self.shards.lock(*hash);
+        let origin = shard.origins.join(label, Some(lease));
+        let mut entry = Entry::new(key, content.as_deref(), label.granted, origin);
+        entry.set_usage(label.uses, label.used_at);
+        entry.set(Flag::Duplicate, label.duplicate);
+        self.bytes += entry.cost_bytes();
+        shard.insert(*hash, entry);
+    }
+
+    /// Keeps a key from answering, if `concerns` accepts its label.
+    pub(super) fn hide(&mut self, address: &Address, concerns: impl FnOnce(&Label) -> bool) {
+        if let Some((entry, origins)) =
+            self.shards.lock(address.hash).find(address.hash, &address.key)
+            && concerns(&origins.label(entry))
+        {
+            entry.set(Flag::Hidden, true);
+        }
+    }
+
+    /// Lets a key answer again, with this content.
+    pub(super) fn fill(&mut self, Address { hash, key }: &Address, content: &Content) {
+        if let Some((entry, _)) = self.shards.lock(*hash).find(*hash, key) {
+            self.bytes -= entry.cost_bytes();
+            entry.set_record(content.as_deref());
+            entry.set(Flag::Hidden, false);
+            self.bytes += entry.cost_bytes();
+        }
+    }
+
+    pub(super) fn remove(&mut self, address: &Address) -> Option<Held> {
+        let (held, entry) = self.shards.lock(address.hash).remove(address)?;
+        self.bytes -= entry.cost_bytes();
+        Some(held)
+    }
+
+    pub(super) fn give_up_leases(&mut self) {
+        self.shards.shards.iter().for_each(|shard| shard.lock().origins.give_up_leases());
+    }
+
+    /// Up to `limit` keys in a range whose labels `is_wanted` accepts.
+    pub(super) fn list(
+        &self,
+        range: &AddressRange,
+        limit: usize,
+        is_wanted: impl Fn(&Label) -> bool,
+    ) -> Vec<Item> {
+        let mut items = Vec::new();
+        for shard in self.shards.within(range) {
+            let wanted = shard.entries.iter().filter(|e| is_wanted(&shard.origins.label(e)));
+            let wanted = wanted.filter(|entry| lies_in(range, entry)).take(limit - items.len());
+            items.extend(wanted.map(|entry| Item::object(address_of(entry))));
+        }
+        items
+    }
+
+    /// Decides on each key in a range, and shows `dropped` those that go.
+    pub(super) fn sift(
+        &mut self,
+        range: &AddressRange,
+        mut fate: impl FnMut(&Label) -> Fate,
+        mut dropped: impl FnMut(Held),
+    ) {
+        for mut shard in self.shards.within(range) {
+            let Shard { entries, origins } = &mut *shard;
+            entries.retain(|entry| {
+                let label = origins.label(entry);
+                match if lies_in(range, entry) { fate(&label) } else { Fate::Keep } {
+                    Fate::Keep => return true,
+                    Fate::Bequeath(tenancy) => {
+                        origins.leave(entry);
+                        let label = Label { bequeathed: Some(tenancy), ..label };
+                        entry.set_origin(origins.join(&label, None));
+                        return true;
+                    }
+                    Fate::Drop => dropped(origins.unpack(hash_of(entry), entry)),
+                }
+                origins.leave(entry);
+                self.bytes -= entry.cost_bytes();
+                false
+            });
+            shard.trim();
+        }
+    }
+
+    /// How cold the coldest of the next sample is, and where it lies until the next change.
+    pub(super) fn coldest(&mut self, clock: u64) -> Option<(u64, (usize, usize))> {
+        let (mut coldest, mut seen) = (None, 0);
+        // Once round, and through the start of the first shard again.
+        for _ in (0..=SHARDS).take_while(|_| self.bytes > 0) {
+            let (index, start) = self.hand;
+            let shard = self.shards.shards[index].lock();
+            for slot in start..shard.entries.num_buckets() {
+                let Some(entry) = shard.entries.get_bucket(slot).filter(|e| !e.is(Flag::Leaving))
+                else {
+                    continue;
+                };
+                let coldness = shard.origins.label(entry).coldness(clock);
+                (coldest, seen) = (coldest.max(Some((coldness, (index, slot)))), seen + 1);
+                if seen == SAMPLE {
+                    self.hand.1 = slot + 1;
+                    return coldest;
+                }
+            }
+            self.hand = ((index + 1) % SHARDS, 0);
+        }
+        coldest
+    }
+
+    /// Keeps an entry out of later samples. It stays until it is removed. Also returns its cost.
+    pub(super) fn pop(&mut self, (index, slot): (usize, usize)) -> Option<(Held, usize)> {
+        let Shard { entries, origins } = &mut *self.shards.shards[index].lock();
+        let entry = entries.get_bucket_mut(slot)?;
+        entry.set(Flag::Leaving, true);
+        Some((origins.unpack(hash_of(entry), entry), entry.cost_bytes()))
+    }
+}
+
+fn shard_of(hash: u64) -> usize {
+    (hash >> (u64::BITS - SHARD_BITS)) as usize
+}
+
+fn address_of(entry: &Entry) -> Address {
+    Address { hash: hash_of(entry), key: Bytes::copy_from_slice(entry.key()) }
+}
+
+fn lies_in(AddressRange { start, end }: &AddressRange, entry: &Entry) -> bool {
+    let place = (hash_of(entry), entry.key());
+    (start.hash, &start.key[..]) <= place
+        && end.as_ref().is_none_or(|end| place < (end.hash, &end.key[..]))
+}

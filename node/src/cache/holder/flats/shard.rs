@@ -1,0 +1,115 @@
+//! The flat keys of one range of hashes.
+
+use std::sync::Arc;
+
+use atoll_placement::{Address, NodeId, Tenancy};
+use bytes::Bytes;
+use hashbrown::HashTable;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::entry::{Entry, Flag};
+use crate::cache::holder::held::{Held, Label};
+use crate::cache::{Extent, Item, Page};
+use crate::lease::Lease;
+
+/// What many entries have in common.
+struct Origin {
+    manager: NodeId,
+    bequeathed: Option<Tenancy>,
+    /// Unset if its entries may never answer.
+    lease: Option<Arc<Lease>>,
+    entries: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Origins(Vec<Origin>);
+
+impl Origins {
+    /// Counts one more entry of an origin, and returns its number.
+    pub(super) fn join(&mut self, label: &Label, lease: Option<&Arc<Lease>>) -> u16 {
+        let Label { manager, bequeathed, .. } = *label;
+        let is_same =
+            |o: &Origin| o.entries > 0 && (o.manager, o.bequeathed) == (manager, bequeathed);
+        let index = self.0.iter().position(is_same).unwrap_or_else(|| {
+            let origin = Origin { manager, bequeathed, lease: lease.cloned(), entries: 0 };
+            let index = self.0.iter().position(|old| old.entries == 0).unwrap_or(self.0.len());
+            self.0.splice(index..self.0.len().min(index + 1), [origin]);
+            index
+        });
+        self.0[index].entries += 1;
+        index.try_into().expect("a shard has fewer managers and bequests than that")
+    }
+
+    pub(super) fn leave(&mut self, entry: &Entry) {
+        self.0[usize::from(entry.origin())].entries -= 1;
+    }
+
+    pub(super) fn give_up_leases(&mut self) {
+        self.0.iter_mut().for_each(|origin| origin.lease = None);
+    }
+
+    pub(super) fn may_answer(&self, entry: &Entry) -> bool {
+        let lease = &self.0[usize::from(entry.origin())].lease;
+        !entry.is(Flag::Hidden) && lease.as_ref().is_some_and(|lease| lease.is_valid())
+    }
+
+    pub(super) fn label(&self, entry: &Entry) -> Label {
+        let Origin { manager, bequeathed, .. } = self.0[usize::from(entry.origin())];
+        let ((uses, used_at), duplicate) = (entry.usage(), entry.is(Flag::Duplicate));
+        Label { manager, granted: entry.granted(), duplicate, uses, used_at, bequeathed }
+    }
+
+    /// An entry as the page that it stands for.
+    pub(super) fn unpack(&self, hash: u64, entry: &Entry) -> Held {
+        let key = Bytes::copy_from_slice(entry.key());
+        let object = entry.record().map(|record| (entry.key(), record));
+        let id = Item::object(Address { hash, key: key.clone() });
+        let mut page = Page::of_objects(id, Extent::One, object.as_slice());
+        page.holes.extend(entry.is(Flag::Hidden).then_some(key));
+        Held { page, label: self.label(entry) }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Shard {
+    pub(super) entries: HashTable<Entry>,
+    pub(super) origins: Origins,
+}
+
+impl Shard {
+    pub(super) fn find(&mut self, hash: u64, key: &[u8]) -> Option<(&mut Entry, &Origins)> {
+        Some((self.entries.find_mut(spread(hash), |entry| entry.key() == key)?, &self.origins))
+    }
+
+    pub(super) fn insert(&mut self, hash: u64, entry: Entry) {
+        self.entries.insert_unique(spread(hash), entry, rehash);
+    }
+
+    pub(super) fn remove(&mut self, Address { hash, key }: &Address) -> Option<(Held, Entry)> {
+        let (entry, _) = self.entries.find_entry(spread(*hash), |e| e.key() == key).ok()?.remove();
+        let held = self.origins.unpack(*hash, &entry);
+        self.origins.leave(&entry);
+        self.trim();
+        Some((held, entry))
+    }
+
+    pub(super) fn trim(&mut self) {
+        if self.entries.len() * 4 < self.entries.num_buckets() {
+            self.entries.shrink_to_fit(rehash);
+        }
+    }
+}
+
+/// A flat key is its own directory.
+pub(super) fn hash_of(entry: &Entry) -> u64 {
+    xxh3_64(entry.key())
+}
+
+/// The table tells entries apart by their first bits, which are the same within a shard.
+fn spread(hash: u64) -> u64 {
+    hash.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+fn rehash(entry: &Entry) -> u64 {
+    spread(hash_of(entry))
+}

@@ -1,0 +1,94 @@
+//! How a manager keeps copies from showing a key while it is written.
+
+use atoll_placement::Address;
+
+use super::directory::PageCopy;
+use super::followers::Delivery;
+use super::manager::{Manager, State};
+use super::{Content, Item, Notice};
+
+/// What becomes of a written flat key of which this node has no copy.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Afterwards {
+    Uncached,
+    CachedIfRoom,
+}
+
+impl Manager {
+    /// Runs a write of keys once no copy can show their old values, and until it is done lets no
+    /// new copy know them. `published` gives a key's content afterwards, if that is at hand.
+    ///
+    /// The future must run to its end.
+    pub(crate) async fn write<T>(
+        &self,
+        addresses: &[&Address],
+        write: impl Future<Output = T>,
+        published: impl Fn(&Address) -> Option<Content>,
+        afterwards: Afterwards,
+    ) -> T {
+        let items = Vec::from_iter(addresses.iter().map(|at| Item::object((*at).clone())));
+        let mut deliveries = Vec::new();
+        for item in &items {
+            self.begin_write(&mut self.state.lock(), item, &mut deliveries);
+        }
+        for delivery in deliveries {
+            delivery.done().await;
+        }
+        let result = write.await;
+        for item in &items {
+            self.end_write(&mut self.state.lock(), item, || published(&item.address), afterwards);
+        }
+        result
+    }
+
+    fn begin_write(&self, state: &mut State, item: &Item, deliveries: &mut Vec<Delivery>) {
+        let State { directory, followers, feeds, writing, loads, arrivals, .. } = state;
+        *writing.entry(item.address.clone()).or_default() += 1;
+        arrivals.retain_mut(|arrival| arrival.note_write(&item.address));
+        directory.note_write(item);
+        deliveries.extend(feeds.note_write(&item.address));
+        let is_flat = item.is_flat();
+        if is_flat {
+            self.local.holder.lock().hide_own_flat(&item.address);
+        }
+        let Some((page, entry)) = directory.page_at(item) else { return };
+        let key = &item.address.key;
+        if let Some(load) = loads.get_mut(page) {
+            load.written.insert(key.clone());
+        }
+        let notice = Notice::Changed { page: page.clone(), key: key.clone() };
+        let is_hidden = |copy: &PageCopy| page.is_flat() && copy.node == self.router.node;
+        let copies = entry.copies.iter().filter(|copy| !is_hidden(copy));
+        deliveries.extend(copies.filter_map(|c| self.notify(followers, c.node, notice.clone())));
+    }
+
+    fn end_write(
+        &self,
+        state: &mut State,
+        item: &Item,
+        published: impl Fn() -> Option<Content>,
+        afterwards: Afterwards,
+    ) {
+        let (address, node) = (&item.address, self.router.node);
+        if let Some((address, writers @ 2..)) = state.writing.remove_entry(address) {
+            state.writing.insert(address, writers - 1);
+        } else if item.is_flat() {
+            self.local.change(|holder| {
+                if !holder.refill_own_flat(address, &published)
+                    && afterwards == Afterwards::CachedIfRoom
+                    && let Some(Some(record)) = published()
+                    && let position = state.followers.next_position()
+                    && holder.add_own_flat(item, record, position)
+                    && let Some(entry) = state.directory.get_mut(item)
+                {
+                    entry.add_copy(node, position);
+                }
+            });
+        } else if let Some((page, entry)) = state.directory.page_at(item)
+            && entry.is_held_by(node)
+            && let Some(content) = published()
+        {
+            self.local.change(|holder| holder.fill(page, &address.key, content));
+        }
+    }
+}

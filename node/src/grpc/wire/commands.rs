@@ -1,0 +1,80 @@
+//! The messages of Redis commands.
+
+use atoll_api::Malformed;
+use atoll_api::internal::{self as wire, execute_request, execute_response::Ending};
+use atoll_resp::{Command, Protocol, Replies};
+
+use super::{convert_all, try_convert_all};
+use crate::error::Error;
+use crate::objects::{Batch, Read, Terms, Trial, Work};
+
+fn request(commands: &[Command], watched: &[Read], terms: Terms) -> wire::ExecuteRequest {
+    let command = |command: &Command| execute_request::Command { args: command.args.clone() };
+    wire::ExecuteRequest {
+        commands: commands.iter().map(command).collect(),
+        watched: convert_all(watched.to_vec()),
+        resp3: terms.protocol == Protocol::Resp3,
+        max_bytes: terms.max_bytes as u64,
+        ..wire::ExecuteRequest::default()
+    }
+}
+
+impl From<&Batch> for wire::ExecuteRequest {
+    fn from(batch: &Batch) -> Self {
+        request(&batch.commands, &batch.watched, batch.terms)
+    }
+}
+
+impl From<&Work> for wire::ExecuteRequest {
+    fn from(work: &Work) -> Self {
+        match work {
+            Work::Batch(batch) => batch.into(),
+            Work::Pipeline(commands, terms) => {
+                Self { pipeline: true, ..request(commands, &[], *terms) }
+            }
+        }
+    }
+}
+
+impl TryFrom<wire::ExecuteRequest> for Work {
+    type Error = Error;
+
+    fn try_from(request: wire::ExecuteRequest) -> Result<Self, Error> {
+        let commands = request.commands.into_iter().map(|command| Command::new(command.args));
+        let commands = commands.collect::<Result<_, _>>();
+        let commands = commands.map_err(|refusal| Error::Invalid(refusal.cause().into()))?;
+        let protocol = if request.resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
+        let terms = Terms { protocol, max_bytes: request.max_bytes as usize };
+        Ok(match request.pipeline {
+            true => Self::Pipeline(commands, terms),
+            false => Self::Batch(Batch::new(commands, try_convert_all(request.watched)?, terms)?),
+        })
+    }
+}
+
+impl From<Trial> for wire::ExecuteResponse {
+    fn from(trial: Trial) -> Self {
+        let ending = match trial {
+            Trial::Replied(Replies { bytes, ends }) => {
+                Ending::Replied(wire::Replies { bytes, ends })
+            }
+            Trial::Interrupted => Ending::Interrupted(wire::Empty {}),
+            Trial::Declined => Ending::Declined(wire::Empty {}),
+        };
+        Self { ending: Some(ending) }
+    }
+}
+
+impl TryFrom<wire::ExecuteResponse> for Trial {
+    type Error = Malformed;
+
+    fn try_from(response: wire::ExecuteResponse) -> Result<Self, Malformed> {
+        Ok(match response.ending.ok_or(Malformed("ending"))? {
+            Ending::Replied(wire::Replies { bytes, ends }) => {
+                Self::Replied(Replies { bytes, ends })
+            }
+            Ending::Interrupted(_) => Self::Interrupted,
+            Ending::Declined(_) => Self::Declined,
+        })
+    }
+}

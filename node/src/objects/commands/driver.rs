@@ -1,0 +1,151 @@
+//! What the node that a client asks does to get its commands run, once each and in order.
+
+use std::sync::Arc;
+
+use atoll_placement::{Address, NodeId, Place, Table};
+use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::{Batch, Terms, Trial, Work, owner, receipts};
+use crate::error::Error;
+use crate::objects::{Objects, request_id_or_new};
+use crate::router::Route;
+
+/// A pipeline that changes owners more often takes fewer appends as one transaction.
+const MAX_STRETCHES: usize = 8;
+
+/// The node that owns some keys, if any does yet. Unset if they have several owners.
+type SoleOwner = Option<Option<NodeId>>;
+
+impl Objects {
+    /// Returns no replies if a watched key has changed.
+    pub(crate) async fn execute(&self, work: Work) -> Result<Option<Replies>, Error> {
+        match work {
+            Work::Pipeline(commands, terms) => Ok(Some(self.run_pipeline(commands, terms).await)),
+            Work::Batch(batch) => match batch.commands.first().map(|first| first.spec.kind) {
+                Some(Kind::Store(which)) => {
+                    let (command, terms) = (&batch.commands[0], batch.terms);
+                    Box::pin(self.run_on_store(which, command, terms)).await.map(Some)
+                }
+                _ => self.run_batch(batch).await,
+            },
+        }
+    }
+
+    async fn run_pipeline(&self, commands: Vec<Command>, terms: Terms) -> Replies {
+        let mut stretches = stretches(&self.router.tables.current(), commands);
+        let (mut out, mut ends) = (Writer::new(terms.protocol), Vec::new());
+        let mut outage = None;
+        while let Some(stretch) = stretches.pop() {
+            let count = stretch.len();
+            let batch = Batch::new(stretch, Vec::new(), terms).map(Arc::new);
+            let result = match (outage.clone(), &batch) {
+                (Some(error), _) => Err(error),
+                (None, Err(error)) => Err(error.clone()),
+                (None, Ok(batch)) => self.run_batch(batch.clone()).await,
+            };
+            match (result, batch) {
+                (Ok(Some(replies)), _) if stretches.is_empty() && ends.is_empty() => {
+                    return replies;
+                }
+                (Ok(replies), _) => replies.iter().flat_map(Replies::each).for_each(|reply| {
+                    out.raw(reply);
+                    ends.push(out.bytes().len() as u32);
+                }),
+                // Each alone may be within the limits.
+                (Err(Error::Invalid(_)), Ok(batch)) if count > 1 => {
+                    stretches.extend(batch.commands.iter().rev().map(|one| vec![one.clone()]));
+                }
+                (Err(error), _) => {
+                    self.metrics.count_failure(&error);
+                    ends.extend((0..count).map(|_| {
+                        out.error(&Refusal::new(&error));
+                        out.bytes().len() as u32
+                    }));
+                    // A later command must not overtake one that may yet take effect.
+                    outage = Some(error).filter(|error| !matches!(error, Error::Invalid(_)));
+                }
+            }
+        }
+        Replies { bytes: out.into_bytes(), ends }
+    }
+
+    pub(super) async fn run_batch(
+        &self,
+        batch: impl Into<Arc<Batch>>,
+    ) -> Result<Option<Replies>, Error> {
+        let batch = batch.into();
+        if !batch.writes() {
+            return Box::pin(self.read_batch(&batch)).await;
+        }
+        for key in batch.keys.iter().filter(|key| key.is_written) {
+            self.note_write(&key.address, key.bytes);
+        }
+        let is_small = batch.keys.iter().map(|key| key.bytes).sum::<usize>() <= owner::MAX_BYTES;
+        let run = async {
+            match if is_small { self.run_at_owner(&batch).await? } else { Trial::Declined } {
+                Trial::Replied(replies) => Ok(Some(replies)),
+                Trial::Interrupted => Ok(None),
+                Trial::Declined => Box::pin(self.run_spanning(&batch)).await,
+            }
+        };
+        run.await.map_err(Error::of_write)
+    }
+
+    /// Sends a batch to the owner of all its keys, or declines if there is none. A send that gets
+    /// no answer is never repeated before its receipt has told how it ended.
+    async fn run_at_owner(&self, batch: &Arc<Batch>) -> Result<Trial, Error> {
+        let unanswered = Mutex::new(None);
+        let attempt = async |owner: SoleOwner| {
+            let earlier = unanswered.lock().clone();
+            if let Some(id) = earlier {
+                let note =
+                    Box::pin(self.remember(&batch.keys[0].address, &id, Bytes::new())).await?;
+                if !note.is_empty() {
+                    return Ok(Trial::Replied(receipts::replies_in(note)?));
+                }
+                *unanswered.lock() = None;
+            }
+            let send = async |route| match route {
+                Route::Here => self.owner.execute(batch.clone(), Bytes::new()).await,
+                Route::To(peer) => {
+                    let id = request_id_or_new(Bytes::new())?;
+                    *unanswered.lock() = Some(id.clone());
+                    Box::pin(peer.execute(batch, id)).await
+                }
+            };
+            match owner {
+                None => Ok(Trial::Declined),
+                // It has no receipt, so it may not be given up on when this node leaves the table.
+                Some(Some(node)) if node == self.router.node => send(Route::Here).await,
+                Some(owner) => self.router.at_node(owner, send).await,
+            }
+        };
+        let aim =
+            |table: &Table| sole(batch.keys.iter().map(|k| table.bucket_at(&k.address).owner));
+        self.router.keep_trying(aim, attempt).await
+    }
+}
+
+fn sole(mut owners: impl Iterator<Item = Option<NodeId>>) -> SoleOwner {
+    owners.next().filter(|first| owners.all(|owner| owner == *first))
+}
+
+/// Cuts a pipeline wherever the owner changes. The first stretch comes last.
+fn stretches(table: &Table, commands: Vec<Command>) -> Vec<Vec<Command>> {
+    if table.members.len() == 1 {
+        return vec![commands];
+    }
+    let owner_of = |key: &Bytes| {
+        let address = Address { hash: Place::of(key).ok()?.hash, key: key.clone() };
+        table.bucket_at(&address).owner
+    };
+    let owners = Vec::from_iter(commands.iter().map(|command| sole(command.keys().map(owner_of))));
+    let lengths = Vec::from_iter(owners.chunk_by(PartialEq::eq).map(<[_]>::len));
+    if lengths.len() > MAX_STRETCHES {
+        return vec![commands];
+    }
+    let mut rest = commands;
+    lengths.into_iter().rev().map(|length| rest.split_off(rest.len() - length)).collect()
+}

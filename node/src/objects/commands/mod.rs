@@ -1,0 +1,121 @@
+//! Runs Redis commands against objects. `docs/architecture.md` gives the protocol.
+//!
+//! Commands that only read run where they arrive, in [`reading`]. The [`driver`] sends those that
+//! write to the [`owner`] of their keys, or, if there are several, runs them as a [`spanning`]
+//! transaction. Those over the whole store are in [`listing`].
+
+mod driver;
+mod listing;
+mod owner;
+mod reading;
+mod receipts;
+mod spanning;
+mod workspace;
+
+use atoll_placement::Address;
+use atoll_resp::{Command, Protocol, Replies};
+
+use super::Read;
+use crate::error::Error;
+
+/// The most keys of commands that run as one.
+pub(crate) const MAX_KEYS: usize = 50_000;
+
+/// What a connection's commands are run with.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub(crate) protocol: Protocol,
+    /// The most that they may read, and write, and answer.
+    pub(crate) max_bytes: usize,
+}
+
+/// Commands that take effect at one instant.
+pub(crate) struct Batch {
+    pub(crate) commands: Vec<Command>,
+    /// None runs unless these are as they were read.
+    pub(crate) watched: Vec<Read>,
+    pub(crate) terms: Terms,
+    /// In order of address.
+    keys: Vec<Key>,
+}
+
+struct Key {
+    address: Address,
+    /// Whether the outcome may depend on what it holds.
+    is_read: bool,
+    /// Whether it may change.
+    is_written: bool,
+    /// Its share of the arguments.
+    bytes: usize,
+}
+
+/// What a connection asks for.
+pub(crate) enum Work {
+    Batch(Batch),
+    /// Commands that take effect in order. Each has its own reply, also if it fails.
+    Pipeline(Vec<Command>, Terms),
+}
+
+/// How a try at a batch has ended.
+#[derive(Debug)]
+pub(crate) enum Trial {
+    Replied(Replies),
+    /// A watched key has changed, and nothing was done.
+    Interrupted,
+    /// It needs more than this way of running it has, and nothing was done.
+    Declined,
+}
+
+impl Batch {
+    pub(crate) fn new(
+        commands: Vec<Command>,
+        watched: Vec<Read>,
+        terms: Terms,
+    ) -> Result<Self, Error> {
+        let mut keys = Vec::with_capacity(commands.len() + watched.len());
+        keys.extend(watched.iter().map(|Read { address, .. }| Key {
+            address: address.clone(),
+            is_read: true,
+            is_written: false,
+            bytes: 0,
+        }));
+        for command in &commands {
+            let (is_read, is_written) = (!command.is_blind(), command.writes());
+            let all_bytes: usize = command.args.iter().map(|arg| arg.len()).sum();
+            let bytes = all_bytes / command.keys().count().max(1);
+            for key in command.keys() {
+                keys.push(Key { address: Address::of(key)?, is_read, is_written, bytes });
+            }
+        }
+        keys.sort_unstable_by(|a, b| a.address.cmp(&b.address));
+        keys.dedup_by(|next, kept| {
+            let is_same = next.address == kept.address;
+            if is_same {
+                kept.is_read |= next.is_read;
+                kept.is_written |= next.is_written;
+                kept.bytes = kept.bytes.max(next.bytes);
+            }
+            is_same
+        });
+        if keys.len() > MAX_KEYS {
+            let count = keys.len();
+            return Err(Error::Invalid(format!("that is {count} keys; the limit is {MAX_KEYS}")));
+        }
+        Ok(Self { commands, watched, terms, keys })
+    }
+
+    /// Whether it may change anything.
+    pub(crate) fn writes(&self) -> bool {
+        self.keys.iter().any(|key| key.is_written)
+    }
+}
+
+impl Terms {
+    fn exceeded(self) -> Error {
+        Error::Invalid(format!(
+            "that reads, writes or returns more than {} bytes; send less at once, or give the \
+             nodes more memory",
+            self.max_bytes
+        ))
+    }
+}

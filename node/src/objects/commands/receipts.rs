@@ -1,0 +1,78 @@
+//! Notes that an owner keeps for a while: the replies of a batch, or the place of a scan.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::Malformed;
+use atoll_api::internal::{self as wire, Receipt};
+use atoll_placement::Address;
+use atoll_resp::Replies;
+use bytes::Bytes;
+use prost::Message;
+
+use crate::clock::unix_ms;
+use crate::error::Error;
+use crate::objects::owner::latest;
+use crate::objects::write::{RECEIPT_LIFETIME, max_weight_bytes};
+use crate::objects::{Objects, Owner};
+use crate::pool::Lane;
+use crate::router::Route;
+use crate::storage::rows::{self, Row, RowValue};
+
+pub(super) fn row(address: &Address, id: &[u8], note: Bytes) -> Row {
+    let expires_at_ms = unix_ms() + Duration::as_millis(&RECEIPT_LIFETIME) as u64;
+    let receipt = Receipt { outcome: None, expires_at_ms, note };
+    Row { key: rows::receipt_key(address, id), value: Some(receipt.to_row_value()) }
+}
+
+pub(super) fn note_of(Replies { bytes, ends }: &Replies) -> Bytes {
+    wire::Replies { bytes: bytes.clone(), ends: ends.clone() }.encode_to_vec().into()
+}
+
+pub(super) fn replies_in(note: Bytes) -> Result<Replies, Malformed> {
+    let wire::Replies { bytes, ends } = Message::decode(note).map_err(|_| Malformed("receipt"))?;
+    Ok(Replies { bytes, ends })
+}
+
+impl Objects {
+    /// Leaves a note under a key and an id, unless there is one. Returns the one that stands.
+    pub(super) async fn remember(
+        &self,
+        address: &Address,
+        id: &Bytes,
+        note: Bytes,
+    ) -> Result<Bytes, Error> {
+        let send = async |route| match route {
+            Route::Here => self.owner.remember(address.clone(), id.clone(), note.clone()).await,
+            Route::To(peer) => peer.remember(address.clone(), id.clone(), note.clone()).await,
+        };
+        self.router.at_owner(address, send).await
+    }
+}
+
+impl Owner {
+    pub(crate) async fn remember(
+        self: &Arc<Self>,
+        address: Address,
+        id: Bytes,
+        note: Bytes,
+    ) -> Result<Bytes, Error> {
+        let (owner, bucket) = (self.clone(), self.buckets.taking_writes(&address).await?);
+        let weight_bytes = max_weight_bytes(&address, note.len());
+        let room = self.buffer.reserve(Lane(bucket.store.id.0), weight_bytes).await;
+        self.see_through(async move {
+            let (_kept, store) = (bucket.keep().await?, &bucket.store);
+            let (ticket, note) = {
+                let _turn = owner.key_locks[owner.key_lock_of(&address)].lock().await;
+                let earlier = latest::<Receipt>(store, &rows::receipt_key(&address, &id)).await?;
+                store.stage(room, |_| match earlier {
+                    Some(earlier) => (Vec::new(), earlier.note),
+                    None => (vec![row(&address, &id, note.clone())], note),
+                })
+            };
+            store.publish(owner.log.until_durable(ticket).await);
+            Ok(note)
+        })
+        .await
+    }
+}

@@ -1,0 +1,133 @@
+//! Runs a batch as a transaction: one with several owners, or with large values.
+//!
+//! It runs on what the cache shows, and the owners then hold its keys. If any has changed, it runs
+//! again while they are held. So it does not starve behind the writers of a hot key.
+
+use std::collections::{HashMap, HashSet};
+
+use atoll_placement::{Address, Table};
+use atoll_resp::Replies;
+use futures::{StreamExt, TryStreamExt, stream};
+use prost::Message;
+use tokio::time::Instant;
+
+use super::workspace::{Workspace, oversized, unrecorded};
+use super::{Batch, Trial};
+use crate::error::Error;
+use crate::objects::owner::LOOKUPS;
+use crate::objects::transaction::{Attempt, Parts};
+use crate::objects::{Action, Objects, Transaction, Verdict, Write, record};
+
+/// How much more a second run may write than the owners have made room for.
+const SLACK_BYTES: usize = 256 << 10;
+
+impl Objects {
+    /// Returns no replies if a watched key has changed.
+    pub(super) async fn run_spanning(&self, batch: &Batch) -> Result<Option<Replies>, Error> {
+        let began = Instant::now();
+        while began.elapsed() < self.router.timing.request() {
+            let mut workspace = Workspace::new(batch);
+            self.look_up(&mut workspace, |_| true).await?;
+            let (Some(replies), _) = self.reader.run_loading(&mut workspace).await? else {
+                return Ok(None);
+            };
+            let (mut writes, mut uploads) = (writes_of(&workspace), Vec::new());
+            for write in &mut writes {
+                let address = write.address.clone();
+                if let Some(content) = oversized(write) {
+                    let value = std::mem::take(&mut content.value);
+                    let upload =
+                        self.upload_value(value, |step| unrecorded(&address, step)).await?;
+                    content.blob = Some(upload.blob.into());
+                    uploads.push(upload);
+                }
+            }
+            let transaction = Transaction { reads: workspace.reads(), spans: Vec::new(), writes };
+            let may_rerun = uploads.is_empty();
+            let attempt = |parts| self.try_spanning(&workspace, &replies, parts, may_rerun);
+            match self.router.keep_trying(|t: &Table| transaction.parts(t), attempt).await? {
+                Trial::Replied(replies) => {
+                    uploads.into_iter().for_each(|upload| upload.keep());
+                    return Ok(Some(replies));
+                }
+                Trial::Interrupted => return Ok(None),
+                Trial::Declined => {}
+            }
+        }
+        Err(Error::Invalid("its keys kept changing while their large values were read".into()))
+    }
+
+    /// An error that is worth another try comes only before the decision.
+    async fn try_spanning(
+        &self,
+        workspace: &Workspace<'_>,
+        replies: &Replies,
+        mut parts: Parts,
+        may_rerun: bool,
+    ) -> Result<Trial, Error> {
+        let (mut attempt, mut changed, mut replies) =
+            (Attempt::new(self), HashSet::new(), replies.clone());
+        for verdict in attempt.hold(&parts).await? {
+            if let Verdict::Changed(keys) = verdict {
+                changed.extend(keys);
+            }
+        }
+        if !changed.is_empty() {
+            let mut workspace = workspace.clone();
+            self.look_up(&mut workspace, |address| changed.contains(address)).await?;
+            replies = match workspace.run(workspace.batch.terms.max_bytes) {
+                Trial::Replied(replies) if may_rerun && revise(&mut parts, &workspace) => replies,
+                Trial::Interrupted => return Ok(Trial::Interrupted),
+                _ => return Ok(Trial::Declined),
+            };
+            attempt.amend(&parts).await?;
+        }
+        match parts.values().flat_map(|part| &part.writes).all(|w| w.action == Action::Keep) {
+            true => attempt.release().await?,
+            false => attempt.commit_once(&parts).await?,
+        }
+        Ok(Trial::Replied(replies))
+    }
+
+    async fn look_up(
+        &self,
+        workspace: &mut Workspace<'_>,
+        is_wanted: impl Fn(&Address) -> bool,
+    ) -> Result<(), Error> {
+        let Batch { keys, terms, .. } = workspace.batch;
+        let wanted = keys.iter().zip(&mut workspace.slots);
+        let wanted = wanted.filter(|(key, _)| key.is_read && is_wanted(&key.address));
+        let (finds, slots): (Vec<_>, Vec<_>) =
+            wanted.map(|(key, slot)| (self.reader.find(&key.address), slot)).unzip();
+        let (mut finds, mut bytes) = (stream::iter(finds).buffered(LOOKUPS), 0);
+        for slot in slots {
+            let record = finds.try_next().await?.and_then(|found| found.record);
+            bytes += record.as_ref().map_or(0, Message::encoded_len);
+            if bytes > terms.max_bytes {
+                return Err(terms.exceeded());
+            }
+            (slot.record, slot.loaded) = (record.map(record::detached), None);
+        }
+        Ok(())
+    }
+}
+
+fn writes_of(workspace: &Workspace) -> Vec<Write> {
+    workspace.writes().map(|(_, write)| write).collect()
+}
+
+/// Puts the writes of a second run into the parts. Returns whether the owners can take them.
+fn revise(parts: &mut Parts, workspace: &Workspace) -> bool {
+    let mut revised: HashMap<_, _> =
+        workspace.writes().map(|(_, w)| (w.address.clone(), w)).collect();
+    let mut growth = 0;
+    for write in parts.values_mut().flat_map(|part| &mut part.writes) {
+        let Some(mut new) = revised.remove(&write.address) else { return false };
+        if oversized(&mut new).is_some() {
+            return false;
+        }
+        growth += new.max_weight_bytes().saturating_sub(write.max_weight_bytes());
+        *write = new;
+    }
+    growth <= SLACK_BYTES
+}

@@ -1,0 +1,161 @@
+//! The objects of a batch while its commands run: from records, to what has to be written.
+
+use atoll_api::internal::Record;
+use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_INLINE_BYTES};
+use atoll_api::v1::Attribute;
+use atoll_placement::{Address, Place};
+use atoll_resp::{Context, Keyspace, Object, Value};
+use bytes::Bytes;
+
+use super::{Batch, Key, Trial};
+use crate::clock::unix_ms;
+use crate::objects::{Action, Read, Write};
+
+/// One key of the batch.
+#[derive(Clone, Default)]
+pub(super) struct Slot {
+    /// As it was looked up, if it was. It may have expired.
+    pub(super) record: Option<Record>,
+    /// The record's large value, once it has been read.
+    pub(super) loaded: Option<Bytes>,
+    /// Whether the last run needed that value, and did not have it.
+    pub(super) is_wanted: bool,
+    object: Option<Object>,
+    is_changed: bool,
+}
+
+#[derive(Clone)]
+pub(super) struct Workspace<'a> {
+    pub(super) batch: &'a Batch,
+    /// One for each of its keys.
+    pub(super) slots: Vec<Slot>,
+    /// What the changed objects may still take. Unset once they have taken more.
+    room_bytes: Option<usize>,
+}
+
+impl<'a> Workspace<'a> {
+    pub(super) fn new(batch: &'a Batch) -> Self {
+        Self { batch, slots: vec![Slot::default(); batch.keys.len()], room_bytes: None }
+    }
+
+    /// Runs the commands from the records. It declines if they want a value that is not loaded, or
+    /// if what they write or answer takes more than `max_bytes`.
+    pub(super) fn run(&mut self, max_bytes: usize) -> Trial {
+        let (Batch { commands, watched, terms, .. }, now_ms) = (self.batch, unix_ms());
+        self.slots.iter_mut().for_each(|slot| slot.reset(now_ms));
+        let has_changed = |read: &Read| {
+            let slot = &self.slots[self.index_of(&read.address.key)];
+            slot.record.as_ref().filter(|_| slot.object.is_some()).map_or(0, |r| r.version)
+                != read.version
+        };
+        if watched.iter().any(has_changed) {
+            return Trial::Interrupted;
+        }
+        let context = Context {
+            now_ms,
+            seed: rand::random(),
+            protocol: terms.protocol,
+            max_string_bytes: terms.max_bytes,
+            max_hash_bytes: MAX_ATTRIBUTE_BYTES as usize,
+            max_reply_bytes: max_bytes,
+        };
+        self.room_bytes = Some(max_bytes);
+        let replies = atoll_resp::run(commands, self, &context);
+        let is_whole = self.room_bytes.is_some() && self.slots.iter().all(|slot| !slot.is_wanted);
+        replies.filter(|_| is_whole).map_or(Trial::Declined, Trial::Replied)
+    }
+
+    /// The versions that a run rests on.
+    pub(super) fn reads(&self) -> Vec<Read> {
+        let read = |(key, slot): (&Key, &Slot)| Read {
+            address: key.address.clone(),
+            version: slot.record.as_ref().map_or(0, |record| record.version),
+        };
+        self.batch.keys.iter().zip(&self.slots).filter(|(key, _)| key.is_read).map(read).collect()
+    }
+
+    /// What the last run does to each key that it might have changed, with the key's index.
+    pub(super) fn writes(&self) -> impl Iterator<Item = (usize, Write)> {
+        let written = self.batch.keys.iter().enumerate().filter(|(_, key)| key.is_written);
+        written.map(|(index, key)| (index, unrecorded(&key.address, self.slots[index].action())))
+    }
+
+    fn index_of(&self, key: &[u8]) -> usize {
+        let hash = Place::of(key).map_or(0, |place| place.hash);
+        let order = |other: &Key| (other.address.hash, &other.address.key[..]).cmp(&(hash, key));
+        self.batch.keys.binary_search_by(order).expect("a command uses only the keys that it names")
+    }
+}
+
+/// A write that leaves no receipt, and so must not be repeated.
+pub(super) fn unrecorded(address: &Address, action: Action) -> Write {
+    Write { address: address.clone(), request_id: Bytes::new(), if_version: None, action }
+}
+
+/// The record of a write whose value is too large to lie in it.
+pub(super) fn oversized(write: &mut Write) -> Option<&mut Record> {
+    let Action::Put { content, .. } = &mut write.action else { return None };
+    (content.value.len() as u64 > MAX_INLINE_BYTES).then_some(content)
+}
+
+impl Slot {
+    fn reset(&mut self, now_ms: u64) {
+        let live = self.record.as_ref().filter(|r| r.expires_at_ms.is_none_or(|end| end > now_ms));
+        self.object = live.map(|record| Object {
+            value: match (&self.loaded, &record.blob) {
+                (None, Some(blob)) => Value::Stored(blob.size as usize),
+                (loaded, _) => Value::Bytes(loaded.as_ref().unwrap_or(&record.value).clone()),
+            },
+            fields: record.attributes.iter().map(|a| (a.name.clone(), a.value.clone())).collect(),
+            expires_at_ms: record.expires_at_ms,
+        });
+        (self.is_changed, self.is_wanted) = (false, false);
+    }
+
+    fn action(&self) -> Action {
+        let Object { value, fields, expires_at_ms } = match &self.object {
+            _ if !self.is_changed => return Action::Keep,
+            None => return Action::Delete,
+            Some(object) => object,
+        };
+        let is_loaded =
+            |bytes: &[u8]| self.loaded.as_deref().is_some_and(|l| std::ptr::eq(l, bytes));
+        let (value, blob) = match value {
+            Value::Bytes(bytes) if !is_loaded(bytes) => (bytes.clone(), None),
+            _ => (Bytes::new(), self.record.as_ref().and_then(|record| record.blob.clone())),
+        };
+        let attribute = |(name, value): (&Bytes, &Bytes)| Attribute {
+            name: name.clone(),
+            value: value.clone(),
+        };
+        let (attributes, expires_at_ms) = (fields.iter().map(attribute).collect(), *expires_at_ms);
+        let content = Record { value, blob, attributes, expires_at_ms, ..Record::default() };
+        Action::Put { content, ttl_ms: None }
+    }
+
+    fn changed_bytes(&self) -> usize {
+        let Some(object) = self.object.as_ref().filter(|_| self.is_changed) else { return 0 };
+        let fields: usize = object.fields.iter().map(|(name, v)| name.len() + v.len()).sum();
+        fields + if let Value::Bytes(bytes) = &object.value { bytes.len() } else { 0 }
+    }
+}
+
+impl Keyspace for Workspace<'_> {
+    fn get(&self, key: &[u8]) -> Option<&Object> {
+        self.slots[self.index_of(key)].object.as_ref()
+    }
+
+    fn set(&mut self, key: &[u8], object: Option<Object>) {
+        let index = self.index_of(key);
+        // The run is void by then, and must not go on taking memory.
+        let (slot, Some(room_bytes)) = (&mut self.slots[index], self.room_bytes) else { return };
+        let room_bytes = room_bytes + slot.changed_bytes();
+        (slot.object, slot.is_changed) = (object, true);
+        self.room_bytes = room_bytes.checked_sub(slot.changed_bytes());
+    }
+
+    fn want(&mut self, key: &[u8]) {
+        let index = self.index_of(key);
+        self.slots[index].is_wanted = true;
+    }
+}

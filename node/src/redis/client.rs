@@ -1,0 +1,196 @@
+//! The commands that a connection answers by itself, and the settings that they change.
+
+use atoll_resp::{Command, OnConnection, Protocol, Refusal, integer};
+use bytes::Bytes;
+
+use super::about::{self, REDIS_VERSION};
+use super::backend::Backend;
+use super::connection::Connection;
+use super::transaction::Transaction;
+use crate::credentials::{Caller, Credentials};
+
+const MAX_NAME_BYTES: usize = 1024;
+
+#[derive(Default)]
+pub(super) struct Client {
+    id: i64,
+    /// Whether it has given the password, or needs none.
+    pub(super) is_known: bool,
+    name: String,
+    library: String,
+    library_version: String,
+}
+
+impl Client {
+    pub(super) fn new(id: i64, credentials: &Credentials) -> Self {
+        Self { id, is_known: !credentials.are_required(), ..Self::default() }
+    }
+}
+
+impl<B: Backend> Connection<B> {
+    pub(super) fn answer_here(&mut self, which: OnConnection, command: &Command) {
+        if let Err(refusal) = self.try_here(which, command) {
+            self.socket.out.error(&refusal);
+        }
+    }
+
+    fn try_here(&mut self, which: OnConnection, command: &Command) -> Result<(), Refusal> {
+        let (args, out) = (&command.args[1..], &mut self.socket.out);
+        match (which, args) {
+            (OnConnection::Auth, _) => return self.auth(args),
+            (OnConnection::Hello, _) => return self.hello(args),
+            (OnConnection::Client, _) => return self.client_command(args),
+            (OnConnection::Command, _) => return about::command(args, out),
+            (OnConnection::Config, _) => about::config(&self.server, &args[1..], out),
+            (OnConnection::Info, _) => about::info(&self.server, args, out),
+            (OnConnection::Time, _) => about::time(out),
+            (OnConnection::Ping, []) => out.status("PONG"),
+            (OnConnection::Ping | OnConnection::Echo, [message]) => out.bulk(message),
+            (OnConnection::Select, _) => command.check_database(1).map(|()| out.ok())?,
+            (OnConnection::Multi, _) => self.transaction.begin().map(|()| out.ok())?,
+            (OnConnection::Discard, _) if !self.transaction.is_open() => {
+                return Err(Refusal::new("DISCARD without MULTI"));
+            }
+            (OnConnection::Discard | OnConnection::Unwatch, _) => {
+                self.transaction = Transaction::default();
+                out.ok();
+            }
+            (OnConnection::Reset, _) => {
+                self.client = Client::new(self.client.id, &self.server.port.credentials);
+                (self.transaction, out.protocol) = Default::default();
+                out.status("RESET");
+            }
+            _ => return Err(Refusal::arity(command.spec.name)),
+        }
+        Ok(())
+    }
+
+    fn auth(&mut self, args: &[Bytes]) -> Result<(), Refusal> {
+        match args {
+            [_] if !self.server.port.credentials.are_required() => {
+                return Err(Refusal::new(
+                    "AUTH <password> called without any password configured for the default user. \
+                     Are you sure your configuration is correct?",
+                ));
+            }
+            [password] => self.log_in(b"default", password)?,
+            [user, password] => self.log_in(user, password)?,
+            _ => return Err(Refusal::SYNTAX),
+        }
+        self.socket.out.ok();
+        Ok(())
+    }
+
+    fn log_in(&mut self, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
+        let header = [b"Bearer ", password].concat();
+        if user != b"default" || !self.server.port.credentials.admit(Caller::Client, &header) {
+            return Err(Refusal::fixed(
+                "WRONGPASS invalid username-password pair or user is disabled.",
+            ));
+        }
+        self.client.is_known = true;
+        Ok(())
+    }
+
+    fn hello(&mut self, args: &[Bytes]) -> Result<(), Refusal> {
+        let protocol = match args.first().map(|version| integer(version)) {
+            None => self.socket.out.protocol,
+            Some(Ok(2)) => Protocol::Resp2,
+            Some(Ok(3)) => Protocol::Resp3,
+            Some(Ok(_)) => return Err(Refusal::fixed("NOPROTO unsupported protocol version")),
+            Some(Err(_)) => {
+                return Err(Refusal::new("Protocol version is not an integer or out of range"));
+            }
+        };
+        let (mut options, mut login, mut name) = (args.get(1..).unwrap_or_default(), None, None);
+        while let [option, rest @ ..] = options {
+            options = match (&option.to_ascii_lowercase()[..], rest) {
+                (b"auth", [user, password, rest @ ..]) => {
+                    login = Some((user, password));
+                    rest
+                }
+                (b"setname", [new, rest @ ..]) => {
+                    name = Some(label(new, "Client names")?);
+                    rest
+                }
+                _ => return Err(Refusal::quoting("Syntax error in HELLO option '", option, "'")),
+            };
+        }
+        login.map_or(Ok(()), |(user, password)| self.log_in(user, password))?;
+        if !self.client.is_known {
+            return Err(Refusal::fixed(
+                "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
+                 HELLO AUTH <user> <pass> option can be used to authenticate the client and select \
+                 the RESP protocol version at the same time",
+            ));
+        }
+        if let Some(name) = name {
+            self.client.name = name;
+        }
+        let out = &mut self.socket.out;
+        out.protocol = protocol;
+        out.map(7);
+        ["server", "redis", "version", REDIS_VERSION, "proto"]
+            .iter()
+            .for_each(|w| out.bulk(w.as_bytes()));
+        out.integer(protocol as i64);
+        out.bulk(b"id");
+        out.integer(self.client.id);
+        ["mode", "standalone", "role", "master", "modules"]
+            .iter()
+            .for_each(|w| out.bulk(w.as_bytes()));
+        out.array(0);
+        Ok(())
+    }
+
+    fn client_command(&mut self, args: &[Bytes]) -> Result<(), Refusal> {
+        let (client, out) = (&mut self.client, &mut self.socket.out);
+        let subcommand = String::from_utf8_lossy(&args[0]).to_lowercase();
+        match (subcommand.as_str(), &args[1..]) {
+            ("id", []) => out.integer(client.id),
+            ("getname", []) => {
+                out.optional(Some(client.name.as_bytes()).filter(|name| !name.is_empty()))
+            }
+            ("setname", [name]) => {
+                client.name = label(name, "Client names")?;
+                out.ok();
+            }
+            ("setinfo", [what, value]) => {
+                match &what.to_ascii_lowercase()[..] {
+                    b"lib-name" => client.library = label(value, "lib-name")?,
+                    b"lib-ver" => client.library_version = label(value, "lib-ver")?,
+                    _ => return Err(Refusal::quoting("Unrecognized option '", what, "'")),
+                }
+                out.ok();
+            }
+            ("info", []) => {
+                let Client { id, name, library, library_version, .. } = client;
+                let [own, other] =
+                    [self.socket.stream.local_addr(), self.socket.stream.peer_addr()].map(
+                        |address| address.map(|address| address.to_string()).unwrap_or_default(),
+                    );
+                let resp = out.protocol as u8;
+                out.text(&format!(
+                    "id={id} addr={other} laddr={own} name={name} db=0 user=default resp={resp} \
+                     lib-name={library} lib-ver={library_version}\n"
+                ));
+            }
+            _ => return Err(Refusal::unsupported("subcommand", &args[0])),
+        }
+        Ok(())
+    }
+}
+
+/// Checks a word that `CLIENT INFO` shows.
+fn label(word: &[u8], what: &str) -> Result<String, Refusal> {
+    if word.len() > MAX_NAME_BYTES {
+        return Err(Refusal::new(format_args!(
+            "{what} cannot be longer than {MAX_NAME_BYTES} bytes"
+        )));
+    }
+    if !word.iter().all(u8::is_ascii_graphic) {
+        let rule = "cannot contain spaces, newlines or special characters.";
+        return Err(Refusal::new(format_args!("{what} {rule}")));
+    }
+    Ok(String::from_utf8_lossy(word).into())
+}

@@ -1,0 +1,196 @@
+//! A connection's bytes in both directions, and the memory that they take.
+//!
+//! A client that does not read its replies gets no more of them. But many clients send a whole
+//! pipeline before they read, so it is still listened to, and answered again once its requests
+//! have piled up. That ends at the limit on its backlog.
+
+use std::io;
+use std::pin::Pin;
+use std::time::Duration;
+
+use atoll_resp::{Protocol, Refusal, Writer};
+use bytes::BytesMut;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::timeout;
+use tokio_util::sync::WaitForCancellationFutureOwned;
+
+use super::Port;
+
+/// What is read at once, and what while the client keeps the socket full.
+const READ_BYTES: usize = 16 << 10;
+const BUSY_READ_BYTES: usize = 64 << 10;
+/// Replies are sent when they come to this much.
+pub(super) const SEND_BYTES: usize = 64 << 10;
+/// Requests beyond this much are answered also while the replies pile up.
+const PILE_BYTES: usize = 1 << 20;
+/// What a connection holds without asking the port, and the step in which it asks for more.
+const OWN_BYTES: usize = 192 << 10;
+const MEMORY_PATIENCE: Duration = Duration::from_secs(5);
+/// A connection that holds shared memory and moves nothing for this long is ended.
+const STALL: Duration = Duration::from_secs(30);
+/// How long a client is given to take its last replies.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+/// Why a connection ends.
+pub(super) enum End {
+    Closed,
+    /// With the last that it is told.
+    Refused(Refusal),
+}
+
+impl From<io::Error> for End {
+    fn from(_: io::Error) -> Self {
+        Self::Closed
+    }
+}
+
+pub(super) struct Socket {
+    pub(super) input: BytesMut,
+    pub(super) out: Writer,
+    pub(super) stream: TcpStream,
+    /// How much of `out` has gone.
+    sent: usize,
+    read_bytes: usize,
+    has_input_ended: bool,
+    room: Option<OwnedSemaphorePermit>,
+    closing: Pin<Box<WaitForCancellationFutureOwned>>,
+}
+
+impl Socket {
+    pub(super) fn new(stream: TcpStream, port: &Port) -> Self {
+        // Without it replies are only slower.
+        let _ = stream.set_nodelay(true);
+        Self {
+            input: BytesMut::new(),
+            out: Writer::new(Protocol::default()),
+            stream,
+            sent: 0,
+            read_bytes: READ_BYTES,
+            has_input_ended: false,
+            room: None,
+            // A token of its own, so that connections share no lock.
+            closing: Box::pin(port.closing.child_token().cancelled_owned()),
+        }
+    }
+
+    pub(super) fn unsent_bytes(&self) -> usize {
+        self.out.bytes().len() - self.sent
+    }
+
+    pub(super) fn may_answer(&self) -> bool {
+        self.unsent_bytes() < SEND_BYTES || self.input.len() >= PILE_BYTES
+    }
+
+    /// Sends what the socket takes without waiting.
+    pub(super) fn try_send(&mut self) -> io::Result<()> {
+        if self.unsent_bytes() > 0 {
+            match self.stream.try_write(&self.out.bytes()[self.sent..]) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                written => self.sent += written?,
+            }
+            if self.sent >= self.unsent_bytes() {
+                self.out.discard(std::mem::take(&mut self.sent));
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends enough to make room for more of a long reply. The client may not be reading yet.
+    pub(super) async fn make_room(&mut self, port: &Port) -> Result<(), End> {
+        loop {
+            self.try_send()?;
+            self.pay(port, 0, 0).await?;
+            if self.may_answer() {
+                return Ok(());
+            }
+            timeout(STALL, self.exchange(0)).await.map_err(|_| End::Closed)??;
+        }
+    }
+
+    /// Takes or returns shared memory for its buffers, for a request that will have
+    /// `expected_bytes`, and for `other_bytes`.
+    pub(super) async fn pay(
+        &mut self,
+        port: &Port,
+        expected_bytes: usize,
+        other_bytes: usize,
+    ) -> Result<(), End> {
+        let bytes = self.input.len().max(expected_bytes) + self.unsent_bytes() + other_bytes;
+        let (owed, paid) = (
+            bytes.saturating_sub(OWN_BYTES),
+            self.room.as_ref().map_or(0, OwnedSemaphorePermit::num_permits),
+        );
+        if owed == 0 && self.room.take().is_some() {
+            self.input = BytesMut::from(&self.input[..]);
+            self.out.shrink();
+        } else if owed > paid {
+            Box::pin(self.take_room(port, owed, paid)).await?;
+        }
+        Ok(())
+    }
+
+    async fn take_room(&mut self, port: &Port, owed: usize, paid: usize) -> Result<(), End> {
+        let limit = port.limits.request_bytes;
+        if owed > limit {
+            return Err(End::Refused(Refusal::new(format_args!(
+                "more than {limit} bytes of requests and replies are waiting; read the replies sooner"
+            ))));
+        }
+        let more = (owed.next_multiple_of(OWN_BYTES).min(limit) - paid) as u32;
+        let more = timeout(MEMORY_PATIENCE, port.memory.clone().acquire_many_owned(more)).await;
+        let Ok(Ok(more)) = more else {
+            let why = "other connections hold the node's memory for large requests; try again";
+            return Err(End::Refused(Refusal::coded("OOM", why)));
+        };
+        match &mut self.room {
+            Some(room) => room.merge(more),
+            None => self.room = Some(more),
+        }
+        Ok(())
+    }
+
+    /// Waits until it has received more, or can send more.
+    pub(super) async fn wait(&mut self, expected_bytes: usize) -> Result<(), End> {
+        if self.room.is_none() {
+            return self.exchange(expected_bytes).await;
+        }
+        let stalled = |_| End::Refused(Refusal::new("a large request or reply has stalled"));
+        Box::pin(timeout(STALL, self.exchange(expected_bytes))).await.map_err(stalled)?
+    }
+
+    async fn exchange(&mut self, expected_bytes: usize) -> Result<(), End> {
+        let is_sending = self.unsent_bytes() > 0;
+        if self.has_input_ended {
+            return if is_sending { Ok(self.stream.writable().await?) } else { Err(End::Closed) };
+        }
+        let is_idle = !is_sending && self.input.is_empty();
+        self.input.reserve(expected_bytes.saturating_sub(self.input.len()).max(self.read_bytes));
+        let (mut reader, writer) = self.stream.split();
+        let received = tokio::select! {
+            biased;
+            ready = writer.writable(), if is_sending => return Ok(ready?),
+            () = &mut self.closing, if is_idle => return Err(End::Closed),
+            received = reader.read_buf(&mut self.input) => received?,
+        };
+        self.has_input_ended = received == 0;
+        self.read_bytes = if received < READ_BYTES { READ_BYTES } else { BUSY_READ_BYTES };
+        Ok(())
+    }
+
+    /// Sends what is left. To close with unread input would reset the connection, and the client
+    /// could lose that.
+    pub(super) async fn close(mut self) {
+        let farewell = async {
+            let (mut reader, mut writer) = self.stream.split();
+            let send = async {
+                writer.write_all(&self.out.bytes()[self.sent..]).await?;
+                writer.shutdown().await
+            };
+            let mut sink = tokio::io::sink();
+            tokio::try_join!(send, tokio::io::copy(&mut reader, &mut sink))
+        };
+        let _ = timeout(FAREWELL, farewell).await;
+    }
+}

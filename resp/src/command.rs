@@ -1,0 +1,91 @@
+//! A request that names a supported command, with a number of arguments that suits it.
+
+use bytes::Bytes;
+
+use crate::{Frame, Kind, Refusal, Spec};
+
+/// A command with its arguments.
+#[derive(Clone, Debug)]
+pub struct Command {
+    /// Its line in the table of commands.
+    pub spec: &'static Spec,
+    /// The first is its name.
+    pub args: Vec<Bytes>,
+}
+
+impl Command {
+    /// Checks the name and the number of arguments.
+    pub fn new(args: Vec<Bytes>) -> Result<Self, Refusal> {
+        let name = args.first().map_or(&[][..], |name| name);
+        let spec = Spec::find(name).ok_or_else(|| Refusal::unsupported("command", name))?;
+        spec.check(&args)?;
+        Ok(Self { spec, args })
+    }
+
+    /// The same for a request, which it copies.
+    pub fn of(frame: Frame<'_>) -> Result<Self, Refusal> {
+        let bytes = Bytes::copy_from_slice(frame.bytes);
+        Self::new(frame.ranges.iter().map(|range| bytes.slice(range.clone())).collect())
+    }
+
+    /// The keys that it names.
+    pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
+        let (first, last, step) = self.spec.keys;
+        let end = usize::try_from(last).map_or(self.args.len(), |last| last + 1);
+        self.args[..end].iter().skip(first.max(1)).step_by(step.max(1))
+    }
+
+    /// Whether it may change its keys.
+    pub fn writes(&self) -> bool {
+        matches!(self.spec.kind, Kind::Write(_))
+    }
+
+    /// Whether it only reads keys that it names.
+    pub fn reads(&self) -> bool {
+        matches!(self.spec.kind, Kind::Read(_))
+    }
+
+    /// Whether it does the same whatever its keys hold, so that they need not be looked up.
+    pub fn is_blind(&self) -> bool {
+        match (self.spec.name, &self.args[..]) {
+            ("set", [_, _, _]) | ("setex" | "psetex" | "mset", _) => true,
+            ("set", [_, _, _, option, _]) => is(option, "ex") || is(option, "px"),
+            _ => false,
+        }
+    }
+
+    /// About how much memory it takes.
+    pub fn weight_bytes(&self) -> usize {
+        self.args.iter().map(|arg| arg.len() + size_of::<Bytes>()).sum::<usize>() + 64
+    }
+
+    /// Succeeds if the argument at `index` names the only database.
+    pub fn check_database(&self, index: usize) -> Result<(), Refusal> {
+        match i32::try_from(integer(&self.args[index])?) {
+            Ok(0) => Ok(()),
+            Ok(_) => Err(Refusal::new("DB index is out of range")),
+            Err(_) => Err(Refusal::range(i32::MIN.into(), i32::MAX.into())),
+        }
+    }
+}
+
+/// Reads a number that is written in the one shortest way.
+#[inline]
+pub fn integer(text: &[u8]) -> Result<i64, Refusal> {
+    let (sign, digits) = match text {
+        b"0" => return Ok(0),
+        [b'-', b'1'..=b'9', ..] => (-1, &text[1..]),
+        [b'1'..=b'9', ..] => (1, text),
+        _ => return Err(Refusal::NOT_INTEGER),
+    };
+    let add = |sum: i64, byte: &u8| {
+        let digit = byte.is_ascii_digit().then(|| i64::from(byte - b'0'))?;
+        sum.checked_mul(10)?.checked_add(sign * digit)
+    };
+    digits.iter().try_fold(0, add).ok_or(Refusal::NOT_INTEGER)
+}
+
+/// Whether an argument is this keyword.
+pub(crate) fn is(argument: &[u8], keyword: &str) -> bool {
+    argument.eq_ignore_ascii_case(keyword.as_bytes())
+}

@@ -1,0 +1,92 @@
+//! Reading strings, and changing a part of one.
+
+use bytes::Bytes;
+
+use crate::keyspace::{Call, Done};
+use crate::{Refusal, Value, integer};
+
+impl Call<'_> {
+    /// The value under a key, if that is a string.
+    fn value_at(&self, key: &[u8]) -> Result<Option<Value>, Refusal> {
+        match self.keys.get(key) {
+            Some(object) if object.type_name() == "hash" => Err(Refusal::WRONG_TYPE),
+            object => Ok(object.map(|object| object.value.clone())),
+        }
+    }
+
+    fn string_at(&mut self, key: &[u8]) -> Result<Option<Bytes>, Refusal> {
+        Ok(self.value_at(key)?.map(|value| self.bytes_of(key, value)))
+    }
+
+    pub(super) fn string(&mut self) -> Result<Option<Bytes>, Refusal> {
+        self.string_at(&self.args[1])
+    }
+
+    /// Keeps the rest of the object.
+    pub(super) fn set_string(&mut self, bytes: impl Into<Bytes>) {
+        self.change(|object| object.value = Value::Bytes(bytes.into()));
+    }
+
+    fn overwrite(&mut self, old: &[u8], offset: usize, part: &[u8]) -> Done {
+        let end = offset.saturating_add(part.len());
+        if end > self.context.max_string_bytes {
+            return Err(Refusal::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
+        }
+        let mut new = vec![0; end.max(old.len())];
+        new[..old.len()].copy_from_slice(old);
+        new[offset..end].copy_from_slice(part);
+        self.out.count(new.len());
+        self.set_string(new);
+        Ok(())
+    }
+}
+
+pub(crate) fn get(call: &mut Call) -> Done {
+    let value = call.string()?;
+    call.reply_string(value.as_deref())
+}
+
+pub(crate) fn getdel(call: &mut Call) -> Done {
+    get(call)?;
+    if call.object().is_some() {
+        call.delete();
+    }
+    Ok(())
+}
+
+pub(crate) fn mget(call: &mut Call) -> Done {
+    call.out.array(call.args.len() - 1);
+    for key in &call.args[1..] {
+        let value = call.string_at(key).unwrap_or_default();
+        call.out.optional(value.as_deref());
+    }
+    Ok(())
+}
+
+pub(crate) fn strlen(call: &mut Call) -> Done {
+    call.reply_count(call.value_at(&call.args[1])?.map_or(0, |value| value.len()))
+}
+
+pub(crate) fn getrange(call: &mut Call) -> Done {
+    let (first, last) = (integer(&call.args[2])?, integer(&call.args[3])?);
+    let value = call.string()?.unwrap_or_default();
+    let place = |index: i64| if index < 0 { (index + value.len() as i64).max(0) } else { index };
+    let range = place(first) as usize..value.len().min(place(last) as usize + 1);
+    let is_backwards = first < 0 && first > last;
+    call.reply_string(Some(value.get(range).filter(|_| !is_backwards).unwrap_or_default()))
+}
+
+pub(crate) fn append(call: &mut Call) -> Done {
+    let old = call.string()?.unwrap_or_default();
+    call.overwrite(&old, old.len(), &call.args[2])
+}
+
+pub(crate) fn setrange(call: &mut Call) -> Done {
+    let offset = usize::try_from(integer(&call.args[2])?);
+    let offset = offset.map_err(|_| Refusal::new("offset is out of range"))?;
+    if call.args[3].is_empty() {
+        return strlen(call);
+    }
+    let old = call.string()?.unwrap_or_default();
+    call.overwrite(&old, offset, &call.args[3])
+}

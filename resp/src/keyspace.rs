@@ -1,0 +1,169 @@
+//! What commands see of the store, and running them against it.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use crate::{Command, Kind, Protocol, Refusal, Replies, Writer};
+
+/// An object's value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Value {
+    /// One that is at hand.
+    Bytes(Bytes),
+    /// A large one that has not been read, with its length.
+    Stored(usize),
+}
+
+impl Default for Value {
+    fn default() -> Self {
+        Self::Bytes(Bytes::new())
+    }
+}
+
+impl Value {
+    pub(crate) fn len(&self) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Stored(length) => *length,
+        }
+    }
+}
+
+/// A hash if it has fields, and a string if it has a value or no fields. Only gRPC can make one
+/// that is both.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Object {
+    /// Its value.
+    pub value: Value,
+    /// Its attributes.
+    pub fields: BTreeMap<Bytes, Bytes>,
+    /// When it ends, in Unix time.
+    pub expires_at_ms: Option<u64>,
+}
+
+impl Object {
+    /// What `TYPE` says of an object with a value of this length, and so many fields.
+    pub fn type_of(value_bytes: usize, fields: usize) -> &'static str {
+        if value_bytes == 0 && fields > 0 { "hash" } else { "string" }
+    }
+
+    pub(crate) fn type_name(&self) -> &'static str {
+        Self::type_of(self.value.len(), self.fields.len())
+    }
+}
+
+/// The keys of some commands.
+pub trait Keyspace {
+    /// The object under a key, unless there is none or it has expired.
+    fn get(&self, key: &[u8]) -> Option<&Object>;
+
+    /// Replaces or deletes it.
+    fn set(&mut self, key: &[u8], object: Option<Object>);
+
+    /// Says that a [`Value::Stored`] is needed. The run is then void, and must be repeated with it.
+    fn want(&mut self, key: &[u8]);
+}
+
+/// All else that commands depend on.
+#[derive(Clone, Copy, Debug)]
+pub struct Context {
+    /// Unix time.
+    pub now_ms: u64,
+    /// For `HRANDFIELD`.
+    pub seed: u64,
+    /// That of the replies.
+    pub protocol: Protocol,
+    /// The longest string that a command may make.
+    pub max_string_bytes: usize,
+    /// The most that a hash may hold, names included.
+    pub max_hash_bytes: usize,
+    /// The most that all replies may take.
+    pub max_reply_bytes: usize,
+}
+
+/// Runs commands that name their keys. One that fails changes nothing, and the rest go on. Returns
+/// `None`, and the run is void, if the replies take too much.
+pub fn run(commands: &[Command], keys: &mut dyn Keyspace, context: &Context) -> Option<Replies> {
+    let mut out = Writer::bounded(context.protocol, context.max_reply_bytes);
+    let mut ends = Vec::with_capacity(commands.len());
+    for command in commands {
+        let mut call = Call { command, args: &command.args, keys, context, out: &mut out };
+        let result = match command.spec.kind {
+            Kind::Read(apply) | Kind::Write(apply) => apply(&mut call),
+            _ => Err(Refusal::new("the command names no keys")),
+        };
+        result.unwrap_or_else(|refusal| out.error(&refusal));
+        ends.push(out.bytes().len() as u32);
+    }
+    (!out.has_overflowed()).then(|| Replies { bytes: out.into_bytes(), ends })
+}
+
+/// Whatever can fail comes before the first change and the first byte of the reply.
+pub(crate) type Done = Result<(), Refusal>;
+
+/// One command being run.
+pub struct Call<'a> {
+    pub(crate) command: &'a Command,
+    pub(crate) args: &'a [Bytes],
+    pub(crate) keys: &'a mut dyn Keyspace,
+    pub(crate) context: &'a Context,
+    pub(crate) out: &'a mut Writer,
+}
+
+impl Call<'_> {
+    /// The object under the first key.
+    pub(crate) fn object(&self) -> Option<&Object> {
+        self.keys.get(&self.args[1])
+    }
+
+    /// Changes the object under the first key, which it makes if there is none.
+    pub(crate) fn change(&mut self, change: impl FnOnce(&mut Object)) {
+        let mut object = self.object().cloned().unwrap_or_default();
+        change(&mut object);
+        self.keys.set(&self.args[1], Some(object));
+    }
+
+    pub(crate) fn delete(&mut self) {
+        self.keys.set(&self.args[1], None);
+    }
+
+    /// Gives the first key an expiry, which may have passed.
+    pub(crate) fn expire_at(&mut self, time_ms: i64) {
+        match u64::try_from(time_ms).ok().filter(|time| *time > self.context.now_ms) {
+            Some(time) => self.change(|object| object.expires_at_ms = Some(time)),
+            None => self.delete(),
+        }
+    }
+
+    /// The bytes of a value that was found under `key`.
+    pub(crate) fn bytes_of(&mut self, key: &[u8], value: Value) -> Bytes {
+        match value {
+            Value::Bytes(bytes) => bytes,
+            Value::Stored(_) => {
+                self.keys.want(key);
+                Bytes::new()
+            }
+        }
+    }
+
+    pub(crate) fn reply_count(&mut self, count: impl Into<usize>) -> Done {
+        self.out.count(count.into());
+        Ok(())
+    }
+
+    pub(crate) fn reply_integer(&mut self, number: i64) -> Done {
+        self.out.integer(number);
+        Ok(())
+    }
+
+    pub(crate) fn reply_string(&mut self, bytes: Option<&[u8]>) -> Done {
+        self.out.optional(bytes);
+        Ok(())
+    }
+
+    pub(crate) fn reply_ok(&mut self) -> Done {
+        self.out.ok();
+        Ok(())
+    }
+}

@@ -1,0 +1,254 @@
+//! The supported commands. `docs/redis.md` lists the same.
+
+use bytes::Bytes;
+
+use crate::command::is;
+use crate::commands::expiry::{self, Clock};
+use crate::commands::{hashes, keys, numbers, set, strings};
+use crate::keyspace::{Call, Done};
+use crate::{Refusal, Writer};
+
+const MAX_NAME_BYTES: usize = 12;
+
+/// Where a command runs.
+#[derive(Clone, Copy, Debug)]
+pub enum Kind {
+    /// Wherever its keys can be read.
+    Read(fn(&mut Call) -> Done),
+    /// Wherever nothing else can change its keys meanwhile.
+    Write(fn(&mut Call) -> Done),
+    /// Over the whole store.
+    Store(OnStore),
+    /// In the connection.
+    Connection(OnConnection),
+}
+
+/// A command over the whole store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum OnStore {
+    DbSize,
+    Flush,
+    Keys,
+    Scan,
+}
+
+/// A command about the connection or the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum OnConnection {
+    Auth,
+    Client,
+    Command,
+    Config,
+    Discard,
+    Echo,
+    Exec,
+    Hello,
+    Info,
+    Multi,
+    Ping,
+    Quit,
+    Reset,
+    Select,
+    Time,
+    Unwatch,
+    Watch,
+}
+
+/// A command, as `COMMAND` describes it.
+#[derive(Debug)]
+pub struct Spec {
+    /// In lower case.
+    pub name: &'static str,
+    /// How many words a request has, or if negative, has at least.
+    arity: i64,
+    /// The places of the first key and of the last, -1 for the last word, and the step.
+    pub(crate) keys: Keys,
+    /// Where it runs.
+    pub kind: Kind,
+}
+
+type Keys = (usize, i64, usize);
+
+const NONE: Keys = (0, 0, 0);
+const ONE: Keys = (1, 1, 1);
+const TWO: Keys = (1, 2, 1);
+const ALL: Keys = (1, -1, 1);
+const PAIRS: Keys = (1, -1, 2);
+
+const fn read(name: &'static str, arity: i64, keys: Keys, run: fn(&mut Call) -> Done) -> Spec {
+    Spec { name, arity, keys, kind: Kind::Read(run) }
+}
+
+const fn write(name: &'static str, arity: i64, keys: Keys, run: fn(&mut Call) -> Done) -> Spec {
+    Spec { name, arity, keys, kind: Kind::Write(run) }
+}
+
+const fn store(name: &'static str, arity: i64, which: OnStore) -> Spec {
+    Spec { name, arity, keys: NONE, kind: Kind::Store(which) }
+}
+
+const fn own(name: &'static str, arity: i64, which: OnConnection) -> Spec {
+    Spec { name, arity, keys: NONE, kind: Kind::Connection(which) }
+}
+
+/// In order of name.
+pub static COMMANDS: &[Spec] = &[
+    write("append", 3, ONE, strings::append),
+    own("auth", -2, OnConnection::Auth),
+    own("client", -2, OnConnection::Client),
+    own("command", -1, OnConnection::Command),
+    own("config", -2, OnConnection::Config),
+    write("copy", -3, TWO, keys::copy),
+    store("dbsize", 1, OnStore::DbSize),
+    write("decr", 2, ONE, |call| numbers::add(call, -1)),
+    write("decrby", 3, ONE, numbers::decrby),
+    write("del", -2, ALL, keys::del),
+    own("discard", 1, OnConnection::Discard),
+    own("echo", 2, OnConnection::Echo),
+    own("exec", 1, OnConnection::Exec),
+    read("exists", -2, ALL, keys::exists),
+    write("expire", -3, ONE, |call| expiry::expire(call, Clock::InSeconds)),
+    write("expireat", -3, ONE, |call| expiry::expire(call, Clock::AtSecond)),
+    read("expiretime", 2, ONE, |call| expiry::tell(call, Clock::AtSecond)),
+    store("flushall", -1, OnStore::Flush),
+    store("flushdb", -1, OnStore::Flush),
+    read("get", 2, ONE, strings::get),
+    write("getdel", 2, ONE, strings::getdel),
+    write("getex", -2, ONE, set::getex),
+    read("getrange", 4, ONE, strings::getrange),
+    write("getset", 3, ONE, set::getset),
+    write("hdel", -3, ONE, hashes::hdel),
+    own("hello", -1, OnConnection::Hello),
+    read("hexists", 3, ONE, hashes::hexists),
+    read("hget", 3, ONE, hashes::hget),
+    read("hgetall", 2, ONE, hashes::hgetall),
+    write("hincrby", 4, ONE, numbers::hincrby),
+    write("hincrbyfloat", 4, ONE, numbers::hincrbyfloat),
+    read("hkeys", 2, ONE, hashes::hkeys),
+    read("hlen", 2, ONE, hashes::hlen),
+    read("hmget", -3, ONE, hashes::hmget),
+    write("hmset", -4, ONE, hashes::hmset),
+    read("hrandfield", -2, ONE, hashes::hrandfield),
+    read("hscan", -3, ONE, hashes::hscan),
+    write("hset", -4, ONE, hashes::hset),
+    write("hsetnx", 4, ONE, hashes::hsetnx),
+    read("hstrlen", 3, ONE, hashes::hstrlen),
+    read("hvals", 2, ONE, hashes::hvals),
+    write("incr", 2, ONE, |call| numbers::add(call, 1)),
+    write("incrby", 3, ONE, numbers::incrby),
+    write("incrbyfloat", 3, ONE, numbers::incrbyfloat),
+    own("info", -1, OnConnection::Info),
+    store("keys", 2, OnStore::Keys),
+    read("mget", -2, ALL, strings::mget),
+    write("mset", -3, PAIRS, set::mset),
+    write("msetnx", -3, PAIRS, set::msetnx),
+    own("multi", 1, OnConnection::Multi),
+    write("persist", 2, ONE, expiry::persist),
+    write("pexpire", -3, ONE, |call| expiry::expire(call, Clock::InMilliseconds)),
+    write("pexpireat", -3, ONE, |call| expiry::expire(call, Clock::AtMillisecond)),
+    read("pexpiretime", 2, ONE, |call| expiry::tell(call, Clock::AtMillisecond)),
+    own("ping", -1, OnConnection::Ping),
+    write("psetex", 4, ONE, set::psetex),
+    read("pttl", 2, ONE, |call| expiry::tell(call, Clock::InMilliseconds)),
+    own("quit", -1, OnConnection::Quit),
+    write("rename", 3, TWO, keys::rename),
+    write("renamenx", 3, TWO, keys::renamenx),
+    own("reset", 1, OnConnection::Reset),
+    store("scan", -2, OnStore::Scan),
+    own("select", 2, OnConnection::Select),
+    write("set", -3, ONE, set::set),
+    write("setex", 4, ONE, set::setex),
+    write("setnx", 3, ONE, set::msetnx),
+    write("setrange", 4, ONE, strings::setrange),
+    read("strlen", 2, ONE, strings::strlen),
+    read("substr", 4, ONE, strings::getrange),
+    own("time", 1, OnConnection::Time),
+    read("touch", -2, ALL, keys::exists),
+    read("ttl", 2, ONE, |call| expiry::tell(call, Clock::InSeconds)),
+    read("type", 2, ONE, keys::type_of),
+    write("unlink", -2, ALL, keys::del),
+    own("unwatch", 1, OnConnection::Unwatch),
+    Spec { keys: ALL, ..own("watch", -2, OnConnection::Watch) },
+];
+
+/// Each with its command and its arity.
+const SUBCOMMANDS: &[(OnConnection, &str, i64)] = &[
+    (OnConnection::Client, "getname", 2),
+    (OnConnection::Client, "id", 2),
+    (OnConnection::Client, "info", 2),
+    (OnConnection::Client, "setinfo", 4),
+    (OnConnection::Client, "setname", 3),
+    (OnConnection::Command, "count", 2),
+    (OnConnection::Command, "getkeys", -4),
+    (OnConnection::Command, "info", -2),
+    (OnConnection::Command, "list", -2),
+    (OnConnection::Config, "get", -3),
+];
+
+impl Spec {
+    /// The command of a name in any case.
+    pub fn find(name: &[u8]) -> Option<&'static Self> {
+        let mut lower = [0; MAX_NAME_BYTES];
+        let lower = lower.get_mut(..name.len())?;
+        lower.iter_mut().zip(name).for_each(|(lower, byte)| *lower = byte.to_ascii_lowercase());
+        let index = COMMANDS.binary_search_by(|spec| spec.name.bytes().cmp(lower.iter().copied()));
+        Some(&COMMANDS[index.ok()?])
+    }
+
+    /// Checks a request's number of words, and its subcommand if it needs one.
+    pub(crate) fn check(&self, words: &[Bytes]) -> Result<(), Refusal> {
+        let count = words.len() as i64;
+        let suits = |arity: i64| count == arity || (arity < 0 && count >= -arity);
+        if !suits(self.arity) {
+            return Err(Refusal::arity(self.name));
+        }
+        let (Kind::Connection(which), Some(word)) = (self.kind, words.get(1)) else {
+            return Ok(());
+        };
+        let mut own = SUBCOMMANDS.iter().filter(|(parent, ..)| *parent == which).peekable();
+        if own.peek().is_none() {
+            return Ok(());
+        }
+        match own.find(|(_, name, _)| is(word, name)) {
+            Some((.., arity)) if suits(*arity) => Ok(()),
+            Some((_, name, _)) => Err(Refusal::arity(&format!("{}|{name}", self.name))),
+            None => Err(Refusal::unsupported("subcommand", word)),
+        }
+    }
+
+    /// Writes its entry in the reply to `COMMAND`.
+    pub fn describe(&self, out: &mut Writer) {
+        let flag = match self.kind {
+            Kind::Write(_) | Kind::Store(OnStore::Flush) => "write",
+            Kind::Read(_) | Kind::Store(_) => "readonly",
+            Kind::Connection(_) => "loading",
+        };
+        out.array(10);
+        out.bulk(self.name.as_bytes());
+        out.integer(self.arity);
+        out.set(1);
+        out.status(flag);
+        out.count(self.keys.0);
+        out.integer(self.keys.1);
+        out.count(self.keys.2);
+        // Its categories, tips, key specifications and subcommands.
+        (0..4).for_each(|_| out.set(0));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_command_is_found_and_is_in_the_manual() {
+        let manual = include_str!("../../docs/redis.md");
+        for spec in COMMANDS {
+            let name = spec.name.to_uppercase();
+            assert_eq!(Spec::find(name.as_bytes()).map(|found| found.name), Some(spec.name));
+            assert!(manual.contains(&format!("`{name}`")), "{name}");
+        }
+    }
+}
