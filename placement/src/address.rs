@@ -93,8 +93,14 @@ impl<'a> Place<'a> {
     /// The place of a key.
     #[inline]
     pub fn of(key: &'a [u8]) -> Result<Self, KeyTooLong> {
-        let directory = shared_directory_of(checked(key)?);
-        Ok(Self { hash: xxh3_64(directory.unwrap_or(key)), key, is_flat: directory.is_none() })
+        checked(key).map(Self::unchecked)
+    }
+
+    /// The same for a key whose length has been checked.
+    #[inline]
+    pub fn unchecked(key: &'a [u8]) -> Self {
+        let directory = shared_directory_of(key);
+        Self { hash: xxh3_64(directory.unwrap_or(key)), key, is_flat: directory.is_none() }
     }
 
     /// Its address, with a copy of the key.

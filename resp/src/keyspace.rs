@@ -1,10 +1,8 @@
 //! What commands see of the store, and running them against it.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 
-use crate::{Command, Kind, Protocol, Refusal, Replies, Writer};
+use crate::{Command, Fields, Kind, Protocol, Refusal, Replies, Writer};
 
 /// An object's value.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,7 +35,7 @@ pub struct Object {
     /// Its value.
     pub value: Value,
     /// Its attributes.
-    pub fields: BTreeMap<Bytes, Bytes>,
+    pub fields: Fields,
     /// When it ends, in Unix time.
     pub expires_at_ms: Option<u64>,
 }
@@ -58,8 +56,8 @@ pub trait Keyspace {
     /// The object under a key, unless there is none or it has expired.
     fn get(&self, key: &[u8]) -> Option<&Object>;
 
-    /// Replaces or deletes it.
-    fn set(&mut self, key: &[u8], object: Option<Object>);
+    /// Replaces or deletes it, and returns the old one.
+    fn set(&mut self, key: &[u8], object: Option<Object>) -> Option<Object>;
 
     /// Says that a [`Value::Stored`] is needed. The run is then void, and must be repeated with it.
     fn want(&mut self, key: &[u8]);
@@ -117,11 +115,13 @@ impl Call<'_> {
         self.keys.get(&self.args[1])
     }
 
-    /// Changes the object under the first key, which it makes if there is none.
-    pub(crate) fn change(&mut self, change: impl FnOnce(&mut Object)) {
-        let mut object = self.object().cloned().unwrap_or_default();
-        change(&mut object);
+    /// Changes the object under the first key, which it makes if there is none. It copies nothing,
+    /// so that many changes to one object take linear time.
+    pub(crate) fn change<T>(&mut self, change: impl FnOnce(&mut Object) -> T) -> T {
+        let mut object = self.keys.set(&self.args[1], None).unwrap_or_default();
+        let result = change(&mut object);
         self.keys.set(&self.args[1], Some(object));
+        result
     }
 
     pub(crate) fn delete(&mut self) {

@@ -5,6 +5,7 @@
 
 mod command;
 mod commands;
+mod fields;
 mod float;
 mod glob;
 mod keyspace;
@@ -15,6 +16,7 @@ mod table;
 mod writer;
 
 pub use command::{Command, integer};
+pub use fields::Fields;
 pub use glob::matches;
 pub use keyspace::{Context, Keyspace, Object, Value, run};
 pub use parser::{Frame, Limits, Parser, ProtocolError};

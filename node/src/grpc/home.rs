@@ -13,7 +13,7 @@ use super::{Api, Reply, address};
 use crate::Node;
 use crate::cache::Item;
 use crate::error::Error;
-use crate::objects::{Read, Trial};
+use crate::objects::{Read, Trial, Work};
 use crate::router::Route;
 
 #[tonic::async_trait]
@@ -75,7 +75,12 @@ impl home_server::Home for Api<Node> {
         &self,
         request: Request<wire::ExecuteRequest>,
     ) -> Reply<wire::ExecuteResponse> {
-        let replies = self.0.objects.execute(request.into_inner().try_into()?).await?;
+        let replies = match request.into_inner().try_into()? {
+            Work::Batch(batch) => self.0.objects.execute(batch).await?,
+            Work::Pipeline(commands, terms) => {
+                Some(self.0.objects.run_pipeline(commands, terms).await.0)
+            }
+        };
         Ok(Response::new(replies.map_or(Trial::Interrupted, Trial::Replied).into()))
     }
 }

@@ -168,7 +168,7 @@ pub(super) struct Upload<'a> {
 }
 
 impl Upload<'_> {
-    pub(super) fn keep(mut self) {
+    fn keep(mut self) {
         self.abandon = None;
     }
 }

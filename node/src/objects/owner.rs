@@ -32,8 +32,6 @@ use crate::storage::rows::{self, RowValue};
 const KEY_LOCKS: usize = 1024;
 /// How many rows of one request are looked up at once.
 pub(super) const LOOKUPS: usize = 16;
-/// The buffer's lane for writes that span buckets.
-pub(super) const SHARED_LANE: Lane = Lane(u64::MAX);
 
 pub(crate) struct Owner {
     pub(super) router: Arc<Router>,

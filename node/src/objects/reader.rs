@@ -36,6 +36,8 @@ pub(crate) struct Reader<I> {
     items: I,
     pub(super) transfers: Pool,
     pub(super) replies: Pool,
+    /// For Redis commands that read, write or return much.
+    pub(super) large_runs: Pool,
     pub(crate) metrics: Arc<NodeMetrics>,
 }
 
@@ -50,16 +52,19 @@ impl<I> Reader<I> {
     pub(crate) fn new(items: I, budget: &Budget, metrics: Arc<NodeMetrics>) -> Self {
         let (transfers, replies) =
             (Pool::new(budget.transfer_bytes), Pool::new(budget.reply_bytes));
-        Self { items, transfers, replies, metrics }
+        // They all use one lane, and so half of this.
+        let large_runs = Pool::new(budget.memory_bytes / 4);
+        Self { items, transfers, replies, large_runs, metrics }
     }
 
     /// A reader of other items that shares this one's memory.
     pub(crate) fn of<J>(&self, items: J) -> Reader<J> {
-        let Self { transfers, replies, metrics, .. } = self;
+        let Self { transfers, replies, large_runs, metrics, .. } = self;
         Reader {
             items,
             transfers: transfers.clone(),
             replies: replies.clone(),
+            large_runs: large_runs.clone(),
             metrics: metrics.clone(),
         }
     }

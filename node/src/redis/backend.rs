@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use atoll_resp::{Replies, Writer};
+use atoll_resp::{Command, Replies, Writer};
 use tokio::net::TcpListener;
 
 use crate::error::Error;
-use crate::objects::{Items, Objects, Reader, Sampled, Work};
+use crate::objects::{Batch, Items, Objects, Reader, Sampled, Terms, Work};
 use crate::remote::{Session, View};
 use crate::{Node, RemoteNode};
 
@@ -19,7 +19,14 @@ pub(super) trait Backend: Send + Sync + 'static {
     fn answer_get(&self, key: &[u8], out: &mut Writer) -> bool;
 
     /// Returns no replies if a watched key has changed.
-    fn execute(&self, work: Work) -> impl Future<Output = Result<Option<Replies>, Error>> + Send;
+    fn execute(&self, batch: Batch) -> impl Future<Output = Result<Option<Replies>, Error>> + Send;
+
+    /// Runs commands in order. Returns the replies to the first, and those that it has not run.
+    fn run_pipeline(
+        &self,
+        commands: Vec<Command>,
+        terms: Terms,
+    ) -> impl Future<Output = Result<(Replies, Vec<Command>), Error>> + Send;
 }
 
 impl Backend for Objects {
@@ -34,8 +41,16 @@ impl Backend for Objects {
         self.answer_get(key, out)
     }
 
-    async fn execute(&self, work: Work) -> Result<Option<Replies>, Error> {
-        self.execute(work).await
+    async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
+        self.execute(batch).await
+    }
+
+    async fn run_pipeline(
+        &self,
+        commands: Vec<Command>,
+        terms: Terms,
+    ) -> Result<(Replies, Vec<Command>), Error> {
+        Ok(self.run_pipeline(commands, terms).await)
     }
 }
 
@@ -58,8 +73,19 @@ impl Backend for Far {
         false
     }
 
-    async fn execute(&self, work: Work) -> Result<Option<Replies>, Error> {
-        self.node.execute(work, &self.session).await
+    async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
+        self.node.execute(&Work::Batch(batch), &self.session).await
+    }
+
+    async fn run_pipeline(
+        &self,
+        commands: Vec<Command>,
+        terms: Terms,
+    ) -> Result<(Replies, Vec<Command>), Error> {
+        let work = Work::Pipeline(commands.clone(), terms);
+        let replies = self.node.execute(&work, &self.session).await?.unwrap_or_default();
+        let rest = commands.into_iter().skip(replies.ends.len()).collect();
+        Ok((replies, rest))
     }
 }
 

@@ -1,12 +1,11 @@
 //! One client's requests, answered in order.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
-use atoll_api::internal::Record;
-use atoll_placement::{Address, Place};
-use atoll_resp::{Command, Kind, Limits, OnConnection, Refusal, Replies};
+use atoll_placement::Place;
+use atoll_resp::{Command, Kind, Limits, OnConnection, Refusal};
 use bytes::Buf;
-use futures::TryStreamExt;
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 
@@ -16,8 +15,6 @@ use super::client::Client;
 use super::socket::{End, SEND_BYTES, Socket};
 use super::transaction::Transaction;
 use crate::cache::Source;
-use crate::error::Error;
-use crate::objects::{Batch, Found, Terms, Work, size};
 
 /// Until it has authenticated, a client can make the node hold little.
 const STRANGERS_LIMITS: Limits =
@@ -68,15 +65,16 @@ impl<B: Backend> Connection<B> {
     pub(super) async fn run(mut self) {
         let port = self.server.port.clone();
         port.connections.inc();
-        if let Err(End::Refused(refusal)) = self.converse().await {
-            port.refusals.inc();
+        let Err(end) = self.converse().await;
+        port.refusals.inc_by(u64::from(!matches!(end, End::Closed)));
+        if let End::Refused(refusal) = end {
             self.socket.out.error(&refusal);
         }
         Box::pin(self.socket.close()).await;
         port.connections.dec();
     }
 
-    async fn converse(&mut self) -> Result<(), End> {
+    async fn converse(&mut self) -> Result<Infallible, End> {
         loop {
             let is_starved = self.socket.may_answer() && self.answer_some().await?;
             self.socket.try_send()?;
@@ -101,7 +99,7 @@ impl<B: Backend> Connection<B> {
                     self.pipeline_bytes += command.weight_bytes();
                     self.pipeline.push(command);
                     if self.pipeline_bytes > PIPELINE_BYTES || self.transaction.is_watching() {
-                        Box::pin(self.run_pipeline()).await?;
+                        self.end_pipeline().await?;
                     }
                 }
                 Ok(Next::Command(command)) => {
@@ -112,9 +110,7 @@ impl<B: Backend> Connection<B> {
                 other => break other.map(|next| matches!(next, Next::Starved)),
             }
         };
-        if !self.pipeline.is_empty() {
-            Box::pin(self.run_pipeline()).await?;
-        }
+        self.end_pipeline().await?;
         let port = &self.server.port;
         port.metrics.count_reads(Source::Local, std::mem::take(&mut self.hits));
         let seconds = match std::mem::take(&mut self.has_written) {
@@ -177,26 +173,16 @@ impl<B: Backend> Connection<B> {
         self.is_free() && (command.writes() || (command.reads() && !self.pipeline.is_empty()))
     }
 
-    async fn run_pipeline(&mut self) -> Result<(), End> {
-        let mut commands = std::mem::take(&mut self.pipeline);
-        let Some(last_write) = commands.iter().rposition(Command::writes) else { return Ok(()) };
-        let reads = commands.split_off(last_write + 1);
-        let (count, unborn) = (commands.len(), self.transaction.unborn_among(&commands));
-        (self.pipeline_bytes, self.has_written) = (0, true);
-        let result = self.backend.execute(Work::Pipeline(commands, self.terms())).await;
-        self.reply(result, count);
-        self.transaction.note_births(self.backend.reader(), unborn).await;
-        for read in reads {
-            self.socket.make_room(&self.server.port).await?;
-            self.read(read).await?;
-        }
-        Ok(())
+    async fn end_pipeline(&mut self) -> Result<(), End> {
+        self.pipeline_bytes = 0;
+        let commands = std::mem::take(&mut self.pipeline);
+        if commands.is_empty() { Ok(()) } else { Box::pin(self.run_pipeline(commands)).await }
     }
 
     /// Answers a command that shares no append.
     async fn answer(&mut self, command: Result<Command, Refusal>) -> Result<(), End> {
         use OnConnection::{Discard, Exec, Multi, Quit, Reset, Watch};
-        self.run_pipeline().await?;
+        self.end_pipeline().await?;
         let command = match command.and_then(|command| self.admit(command)) {
             Ok(command) => command,
             Err(refusal) => {
@@ -209,8 +195,8 @@ impl<B: Backend> Connection<B> {
                 self.socket.out.ok();
                 return Err(End::Closed);
             }
-            Kind::Connection(Exec) => self.exec().await,
-            Kind::Connection(Watch) => self.watch(&command).await,
+            Kind::Connection(Exec) => self.exec().await?,
+            Kind::Connection(Watch) => self.watch(&command).await?,
             Kind::Connection(which @ (Discard | Multi | Reset)) => {
                 self.answer_here(which, &command)
             }
@@ -219,8 +205,7 @@ impl<B: Backend> Connection<B> {
                 self.transaction.queue(command, max_bytes, &mut self.socket.out);
             }
             Kind::Connection(which) => self.answer_here(which, &command),
-            Kind::Read(_) => self.read(command).await?,
-            Kind::Write(_) | Kind::Store(_) => self.run_alone(command).await,
+            _ => self.run_alone(command).await?,
         }
         Ok(())
     }
@@ -237,100 +222,6 @@ impl<B: Backend> Connection<B> {
             Some(why) => Err(Refusal::coded("LOADING", format_args!("Atoll is starting: {why}"))),
             None => Ok(command),
         }
-    }
-
-    pub(super) async fn run_alone(&mut self, command: Command) {
-        let result = self.run_batch(vec![command], Vec::new()).await;
-        self.reply(result, 1);
-    }
-
-    pub(super) async fn run_batch(
-        &mut self,
-        commands: Vec<Command>,
-        watched: Vec<crate::objects::Read>,
-    ) -> Result<Option<Replies>, Error> {
-        let batch = Batch::new(commands, watched, self.terms())?;
-        self.has_written |= batch.writes();
-        self.backend.execute(Work::Batch(batch)).await
-    }
-
-    async fn read(&mut self, command: Command) -> Result<(), End> {
-        if command.keys().count() > 1 {
-            self.run_alone(command).await;
-            return Ok(());
-        }
-        let (is_get, reader) = (command.spec.name == "get", self.backend.reader());
-        let find = async {
-            let address = Address::of(&command.args[1])?;
-            let found = reader.find(&address).await?;
-            Ok((address, found, Batch::new(vec![command], Vec::new(), self.terms())?))
-        };
-        let result = match find.await {
-            Ok((address, Found { record: Some(record), source }, _))
-                if is_get && record.blob.is_some() =>
-            {
-                return self.stream(&address, &record, source).await;
-            }
-            Ok((_, found, batch)) => reader.run_on(&batch, found).await,
-            Err(error) => Err(error),
-        };
-        self.reply(result, 1);
-        Ok(())
-    }
-
-    /// Answers with a large value, a chunk at a time.
-    async fn stream(
-        &mut self,
-        address: &Address,
-        record: &Record,
-        mut source: Source,
-    ) -> Result<(), End> {
-        let (reader, port, socket) = (self.backend.reader(), &self.server.port, &mut self.socket);
-        let parts = async { reader.stream_range(address, record, 0..size(record)) };
-        let mut parts = std::pin::pin!(futures::TryFutureExt::try_flatten_stream(parts));
-        let mut has_begun = false;
-        loop {
-            match parts.try_next().await {
-                Ok(Some(part)) => {
-                    if !std::mem::replace(&mut has_begun, true) {
-                        socket.out.bulk_header(size(record) as usize);
-                    }
-                    source = source.max(part.source);
-                    for piece in part.bytes.chunks(SEND_BYTES) {
-                        socket.out.raw(piece);
-                        // No error can be sent inside a string.
-                        socket.make_room(port).await.map_err(|_| End::Closed)?;
-                    }
-                }
-                Ok(None) => break socket.out.raw(b"\r\n"),
-                Err(error) => {
-                    port.metrics.count_failure(&error);
-                    if has_begun {
-                        return Err(End::Closed);
-                    }
-                    socket.out.error(&Refusal::new(error));
-                    return Ok(());
-                }
-            }
-        }
-        port.metrics.count_read(source);
-        Ok(())
-    }
-
-    /// Passes on the replies to so many commands, or gives each the error.
-    pub(super) fn reply(&mut self, result: Result<Option<Replies>, Error>, count: usize) {
-        match result {
-            Ok(replies) => self.socket.out.raw(&replies.unwrap_or_default().bytes),
-            Err(error) => {
-                self.server.port.metrics.count_failure(&error);
-                let refusal = Refusal::new(error);
-                (0..count).for_each(|_| self.socket.out.error(&refusal));
-            }
-        }
-    }
-
-    fn terms(&self) -> Terms {
-        Terms { protocol: self.socket.out.protocol, max_bytes: self.server.port.limits.bulk_bytes }
     }
 }
 

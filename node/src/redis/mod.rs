@@ -1,12 +1,14 @@
 //! The Redis port. Each connection is one task, which answers a hit by itself.
 //!
 //! A [`connection`] reads requests from its [`socket`]. It keeps a [`client`]'s settings and its
-//! [`transaction`], tells [`about`] the server, and hands all else to its node's [`backend`].
+//! [`transaction`], tells [`about`] the server, and is [`replying`] to all else from its
+//! node's [`backend`].
 
 mod about;
 mod backend;
 mod client;
 mod connection;
+mod replying;
 mod socket;
 mod transaction;
 

@@ -38,6 +38,8 @@ pub(super) enum End {
     Closed,
     /// With the last that it is told.
     Refused(Refusal),
+    /// It has passed a limit inside a reply, where it can be told nothing.
+    Overwhelmed,
 }
 
 impl From<io::Error> for End {
@@ -97,15 +99,30 @@ impl Socket {
         Ok(())
     }
 
-    /// Sends enough to make room for more of a long reply. The client may not be reading yet.
-    pub(super) async fn make_room(&mut self, port: &Port) -> Result<(), End> {
+    /// Adds replies of any length, as fast as the client reads them. Also with none, it returns
+    /// only when there is room for more.
+    pub(super) async fn send(&mut self, mut bytes: &[u8], port: &Port) -> Result<(), End> {
+        loop {
+            let piece;
+            (piece, bytes) = bytes.split_at(bytes.len().min(SEND_BYTES));
+            self.out.raw(piece);
+            if self.unsent_bytes() >= SEND_BYTES {
+                Box::pin(self.make_room(port)).await?;
+            }
+            if bytes.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn make_room(&mut self, port: &Port) -> Result<(), End> {
         loop {
             self.try_send()?;
-            self.pay(port, 0, 0).await?;
+            self.pay(port, 0, 0).await.map_err(|_| End::Overwhelmed)?;
             if self.may_answer() {
                 return Ok(());
             }
-            timeout(STALL, self.exchange(0)).await.map_err(|_| End::Closed)??;
+            timeout(STALL, self.exchange(0)).await.map_err(|_| End::Overwhelmed)??;
         }
     }
 

@@ -3,10 +3,11 @@
 use std::collections::HashMap;
 
 use atoll_placement::Address;
-use atoll_resp::{Command, Kind, Refusal, Writer};
+use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
 
 use super::backend::Backend;
 use super::connection::Connection;
+use super::socket::End;
 use crate::error::Error;
 use crate::objects::{Items, MAX_KEYS, Read, Reader};
 
@@ -71,6 +72,19 @@ impl Transaction {
         refusal
     }
 
+    /// Returns the commands, and the watched keys unless one is known to have changed.
+    fn end(&mut self) -> Result<(Vec<Command>, Option<Vec<Read>>), Refusal> {
+        let queued = self.queued.take().ok_or_else(|| Refusal::new("EXEC without MULTI"))?;
+        let Self { is_spoiled, watched, is_interrupted, .. } = std::mem::take(self);
+        if is_spoiled {
+            return Err(Refusal::fixed(
+                "EXECABORT Transaction discarded because of previous errors.",
+            ));
+        }
+        let reads = watched.into_iter().map(|(address, version)| Read { address, version });
+        Ok((queued, (!is_interrupted).then(|| reads.collect())))
+    }
+
     /// The keys of these commands that were watched while they had no object.
     pub(super) fn unborn_among(&self, commands: &[Command]) -> Vec<Address> {
         let keys = commands.iter().take_while(|_| self.is_watching()).flat_map(Command::keys);
@@ -116,61 +130,68 @@ impl Transaction {
 }
 
 impl<B: Backend> Connection<B> {
-    pub(super) async fn watch(&mut self, command: &Command) {
+    pub(super) async fn watch(&mut self, command: &Command) -> Result<(), End> {
         let max_bytes = self.server.port.limits.bulk_bytes;
         match self.transaction.watch(self.backend.reader(), command, max_bytes).await {
             Ok(()) => self.socket.out.ok(),
-            Err(error) => self.reply(Err(error), 1),
+            Err(error) => self.reply(Err(error), 1).await?,
         }
+        Ok(())
     }
 
     /// A command over the whole store cannot be part of a batch. Those before and after it are a
     /// batch each, and the watched keys guard the first.
-    pub(super) async fn exec(&mut self) {
-        if !self.transaction.is_open() {
-            return self.socket.out.error(&Refusal::new("EXEC without MULTI"));
+    pub(super) async fn exec(&mut self) -> Result<(), End> {
+        let (queued, watched) = match self.transaction.end() {
+            Ok(ended) => ended,
+            Err(refusal) => {
+                self.socket.out.error(&refusal);
+                return Ok(());
+            }
+        };
+        let mut stretches = queued.split_inclusive(|c| matches!(c.spec.kind, Kind::Store(_)));
+        let first = stretches.next().unwrap_or_default();
+        let result = match watched {
+            Some(watched) => self.run_batch(with_keys(first), watched).await,
+            None => Ok(None),
+        };
+        let Ok(replies) = result else { return self.reply(result, 1).await };
+        self.server.port.metrics.count_transaction(replies.is_some());
+        if replies.is_none() {
+            self.socket.out.no_array();
+            return Ok(());
         }
-        let Transaction { queued, is_spoiled, watched, is_interrupted, .. } =
-            std::mem::take(&mut self.transaction);
-        if is_spoiled {
-            let why = "Transaction discarded because of previous errors.";
-            return self.socket.out.error(&Refusal::coded("EXECABORT", why));
-        }
-        let (queued, is_on_store) =
-            (queued.unwrap_or_default(), |c: &Command| matches!(c.spec.kind, Kind::Store(_)));
-        let mut watched = Some(Vec::from_iter(
-            watched.into_iter().map(|(address, version)| Read { address, version }),
-        ));
-        let stretches =
-            queued.split_inclusive(is_on_store).chain(queued.is_empty().then_some(&[][..]));
+        self.socket.out.array(queued.len());
+        self.finish(first, Ok(replies)).await?;
         for stretch in Vec::from_iter(stretches) {
-            let keyed = Vec::from_iter(stretch.iter().filter(|c| c.reads() || c.writes()).cloned());
-            let is_first = watched.is_some();
-            let result = match is_interrupted {
-                true => Ok(None),
-                false => self.run_batch(keyed, watched.take().unwrap_or_default()).await,
-            };
-            if is_first && let Ok(replies) = &result {
-                self.server.port.metrics.count_transaction(replies.is_some());
-            }
-            match &result {
-                Ok(None) => return self.socket.out.no_array(),
-                Err(_) if is_first => return self.reply(result, 1),
-                _ if is_first => self.socket.out.array(queued.len()),
-                _ => {}
-            }
-            let mut replies =
-                Vec::from_iter(result.iter().flatten().flat_map(|r| r.each())).into_iter();
-            for command in stretch {
-                match command.spec.kind {
-                    Kind::Connection(which) => self.answer_here(which, command),
-                    Kind::Store(_) => self.run_alone(command.clone()).await,
-                    _ => match replies.next() {
-                        Some(reply) => self.socket.out.raw(reply),
-                        None => self.reply(result.clone(), 1),
-                    },
-                }
-            }
+            let result = self.run_batch(with_keys(stretch), Vec::new()).await;
+            self.finish(stretch, result).await?;
         }
+        Ok(())
     }
+
+    /// Answers a stretch whose commands with keys have run.
+    async fn finish(
+        &mut self,
+        stretch: &[Command],
+        result: Result<Option<Replies>, Error>,
+    ) -> Result<(), End> {
+        let mut replies =
+            Vec::from_iter(result.iter().flatten().flat_map(Replies::each)).into_iter();
+        for command in stretch {
+            let mut reply = None;
+            match command.spec.kind {
+                Kind::Connection(which) => self.answer_here(which, command),
+                Kind::Store(_) => self.run_alone(command.clone()).await?,
+                _ if result.is_err() => self.reply(result.clone(), 1).await?,
+                _ => reply = replies.next(),
+            }
+            self.socket.send(reply.unwrap_or_default(), &self.server.port).await?;
+        }
+        Ok(())
+    }
+}
+
+fn with_keys(commands: &[Command]) -> Vec<Command> {
+    commands.iter().filter(|command| command.reads() || command.writes()).cloned().collect()
 }

@@ -12,16 +12,16 @@ impl RemoteNode {
     /// Returns no replies if a watched key has changed.
     pub(crate) async fn execute(
         &self,
-        work: Work,
+        work: &Work,
         session: &Session,
     ) -> Result<Option<Replies>, Error> {
         let relay = async || {
             let home = HomeClient::new(self.link.writes.clone());
-            let request = self.credentials.request((&work).into());
+            let request = self.credentials.request(work.into());
             home.max_decoding_message_size(MAX_PEER_MESSAGE_BYTES).execute(request).await
         };
         let refusal = |status| Error::from_peer("home", &status);
-        let reply = match &work {
+        let reply = match work {
             Work::Batch(batch) if !batch.writes() => self.link.call(&relay).await.map_err(refusal),
             // Home keeps no receipt for the link, so a write crosses it once.
             _ => self.link.call_once(relay()).await.map_err(|status| refusal(status).of_write()),

@@ -23,11 +23,11 @@ impl Keyspace for Keys {
         self.0.get(key)
     }
 
-    fn set(&mut self, key: &[u8], object: Option<Object>) {
+    fn set(&mut self, key: &[u8], object: Option<Object>) -> Option<Object> {
         match object {
             Some(object) => self.0.insert(key.into(), object),
             None => self.0.remove(key),
-        };
+        }
     }
 
     fn want(&mut self, _: &[u8]) {

@@ -1,19 +1,15 @@
 //! Hashes, whose fields are an object's attributes.
 
-use std::collections::BTreeMap;
-
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::set::pairs;
 use crate::command::is;
 use crate::keyspace::{Call, Done};
-use crate::{Filter, Keyspace, Protocol, Refusal, Writer, cursor, integer};
-
-type Fields = BTreeMap<Bytes, Bytes>;
+use crate::{Fields, Filter, Keyspace, Protocol, Refusal, Writer, cursor, integer};
 
 fn fields<'a>(keys: &'a dyn Keyspace, key: &[u8]) -> Result<&'a Fields, Refusal> {
-    static NONE: Fields = Fields::new();
+    static NONE: Fields = Fields::NONE;
     match keys.get(key) {
         Some(object) if object.fields.is_empty() => Err(Refusal::WRONG_TYPE),
         object => Ok(object.map_or(&NONE, |object| &object.fields)),
@@ -29,15 +25,17 @@ impl Call<'_> {
     /// Returns how many are new.
     pub(super) fn set_fields(&mut self, pairs: &[[Bytes; 2]]) -> Result<usize, Refusal> {
         let old = fields(self.keys, &self.args[1])?;
-        let mut new = old.clone();
-        new.extend(pairs.iter().cloned().map(|[name, value]| (name, value)));
-        let bytes: usize = new.iter().map(|(name, value)| name.len() + value.len()).sum();
-        let (limit, added) = (self.context.max_hash_bytes, new.len() - old.len());
+        let new = Fields::from_iter(pairs.iter().cloned().map(|[name, value]| (name, value)));
+        let replaced: usize = new.keys().map(|name| old.bytes_of(name)).sum();
+        let (bytes, limit) = (old.bytes() - replaced + new.bytes(), self.context.max_hash_bytes);
+        let added = new.keys().filter(|name| !old.contains_key(*name)).count();
         if bytes > limit {
             let message = format!("the hash would have {bytes} bytes; the limit is {limit} bytes");
             return Err(Refusal::new(message));
         }
-        self.change(|object| object.fields = new);
+        self.change(|object| {
+            new.iter().for_each(|(name, value)| object.fields.insert(name.clone(), value.clone()));
+        });
         Ok(added)
     }
 
@@ -62,12 +60,14 @@ pub(crate) fn hsetnx(call: &mut Call) -> Done {
 }
 
 pub(crate) fn hdel(call: &mut Call) -> Done {
-    let mut left = fields(call.keys, &call.args[1])?.clone();
-    let deleted = call.args[2..].iter().filter_map(|name| left.remove(name)).count();
-    if left.is_empty() && call.object().is_some_and(|object| object.value.len() == 0) {
+    let (names, old) = (&call.args[2..], fields(call.keys, &call.args[1])?);
+    if !names.iter().any(|name| old.contains_key(name)) {
+        return call.reply_count(false);
+    }
+    let deleted =
+        call.change(|object| names.iter().filter(|name| object.fields.remove(name)).count());
+    if call.object().is_some_and(|object| object.fields.is_empty() && object.value.len() == 0) {
         call.delete();
-    } else if deleted > 0 {
-        call.change(|object| object.fields = left);
     }
     call.reply_count(deleted)
 }
@@ -141,7 +141,7 @@ pub(crate) fn hrandfield(call: &mut Call) -> Done {
     };
     let (count, with_values) = count_and_option(count, &call.args[3..])?;
     call.show(|fields, out| {
-        let mut shuffled = Vec::from_iter(fields);
+        let mut shuffled = Vec::from_iter(fields.iter());
         shuffled.sort_by_cached_key(|(name, _)| draw(name));
         let (repeats, wanted) = (count < 0 && !fields.is_empty(), count.unsigned_abs() as usize);
         let length = if repeats { wanted } else { wanted.min(fields.len()) };

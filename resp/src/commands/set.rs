@@ -124,7 +124,7 @@ pub(super) fn pairs<'a>(call: &Call<'a>, start: usize) -> Result<&'a [[Bytes; 2]
 }
 
 pub(crate) fn mset(call: &mut Call) -> Done {
-    pairs(call, 1)?.iter().for_each(|[key, value]| call.keys.set(key, Some(string(value))));
+    pairs(call, 1)?.iter().for_each(|[key, value]| _ = call.keys.set(key, Some(string(value))));
     call.reply_ok()
 }
 
@@ -133,7 +133,7 @@ pub(crate) fn msetnx(call: &mut Call) -> Done {
     let pairs = pairs(call, 1)?;
     let are_free = pairs.iter().all(|[key, _]| call.keys.get(key).is_none());
     if are_free {
-        pairs.iter().for_each(|[key, value]| call.keys.set(key, Some(string(value))));
+        pairs.iter().for_each(|[key, value]| _ = call.keys.set(key, Some(string(value))));
     }
     call.reply_count(are_free)
 }

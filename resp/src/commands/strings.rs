@@ -1,6 +1,6 @@
 //! Reading strings, and changing a part of one.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 
 use crate::keyspace::{Call, Done};
 use crate::{Refusal, Value, integer};
@@ -27,13 +27,15 @@ impl Call<'_> {
         self.change(|object| object.value = Value::Bytes(bytes.into()));
     }
 
-    fn overwrite(&mut self, old: &[u8], offset: usize, part: &[u8]) -> Done {
+    fn overwrite(&mut self, old: Bytes, offset: usize, part: &[u8]) -> Done {
         let end = offset.saturating_add(part.len());
         if end > self.context.max_string_bytes {
             return Err(Refusal::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
         }
-        let mut new = vec![0; end.max(old.len())];
-        new[..old.len()].copy_from_slice(old);
+        // Once the object has let go of the bytes, they may be changed in place.
+        self.set_string(Bytes::new());
+        let mut new = BytesMut::from(old);
+        new.resize(end.max(new.len()), 0);
         new[offset..end].copy_from_slice(part);
         self.out.count(new.len());
         self.set_string(new);
@@ -78,7 +80,8 @@ pub(crate) fn getrange(call: &mut Call) -> Done {
 
 pub(crate) fn append(call: &mut Call) -> Done {
     let old = call.string()?.unwrap_or_default();
-    call.overwrite(&old, old.len(), &call.args[2])
+    let end = old.len();
+    call.overwrite(old, end, &call.args[2])
 }
 
 pub(crate) fn setrange(call: &mut Call) -> Done {
@@ -88,5 +91,5 @@ pub(crate) fn setrange(call: &mut Call) -> Done {
         return strlen(call);
     }
     let old = call.string()?.unwrap_or_default();
-    call.overwrite(&old, offset, &call.args[3])
+    call.overwrite(old, offset, &call.args[3])
 }

@@ -88,14 +88,13 @@ impl Parser {
         if self.position == 0 {
             self.ranges.clear();
             self.ranges.shrink_to(KEPT_ARGUMENTS);
-            self.expected_bytes = 0;
         }
         let Some(&first) = input.first() else { return Ok(None) };
         let is_whole = if first == b'*' { self.array(input, limits)? } else { self.line(input)? };
         if !is_whole {
             return Ok(None);
         }
-        self.count = None;
+        (self.count, self.expected_bytes) = (None, 0);
         let length = std::mem::take(&mut self.position);
         let bytes = if first == b'*' { &input[..length] } else { &self.unquoted };
         Ok(Some(Frame { length, bytes, ranges: &self.ranges }))

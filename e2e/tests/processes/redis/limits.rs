@@ -3,7 +3,9 @@
 use std::fs;
 use std::process::Stdio;
 
-use atoll_e2e::{Cluster, PortBlock, RedisConnection, RedisReply, Setup, metric, until};
+use atoll_e2e::{
+    Cluster, PortBlock, RedisConnection, RedisReply, Setup, metric, peak_memory_bytes, until,
+};
 
 use super::check;
 use crate::by_hand::process;
@@ -66,6 +68,31 @@ async fn a_client_may_send_much_before_it_reads_but_not_without_end() {
         async || (metric(&metrics, "atoll_redis_refusals_total").await.ok()? == 1.0).then_some(());
     until("the connection is ended", is_ended).await.unwrap();
     check(&mut redis, "STRLEN key -> 100000");
+}
+
+#[tokio::test]
+async fn small_requests_with_large_replies_are_answered_within_the_memory() {
+    const MIB: usize = 1 << 20;
+    let (cluster, address, _) = smallest_node().await;
+    let pid = cluster.settled().await.unwrap().nodes[0].pid;
+    let mut redis = RedisConnection::open(&address).unwrap();
+    redis.run(&format!("SETRANGE large {} v", MIB - 1)).unwrap();
+    cluster.client().await.unwrap().put("huge", vec![0; 5 * MIB]).await.unwrap();
+    let before = peak_memory_bytes(pid).unwrap();
+    let length = |reply| if let RedisReply::Bulk(bytes) = reply { bytes.len() } else { 0 };
+
+    let pipeline = ["SET a 1\r\nGET huge\r\n", &"GETEX large\r\n".repeat(100)].concat();
+    redis.send_raw(pipeline.as_bytes()).unwrap();
+    assert_eq!((0..102).map(|_| length(redis.receive().unwrap())).sum::<usize>(), 105 * MIB);
+    redis
+        .send_raw(
+            ["MULTI\r\n", &"GET large\r\nDBSIZE\r\n".repeat(100), "EXEC\r\n"].concat().as_bytes(),
+        )
+        .unwrap();
+    let last = (0..202).map(|_| redis.receive().unwrap()).last();
+    let Some(RedisReply::Array(replies)) = last else { panic!("{last:?}") };
+    assert_eq!(replies.into_iter().map(length).sum::<usize>(), 100 * MIB);
+    assert!(peak_memory_bytes(pid).unwrap() - before < 64 * MIB as u64);
 }
 
 #[tokio::test]

@@ -132,3 +132,17 @@ async fn a_watched_key_that_changes_or_expires_aborts_exec() {
         .unwrap();
     check(&mut redis, aborted);
 }
+
+#[tokio::test]
+async fn a_key_that_is_made_and_deleted_at_once_leaves_its_bucket_sound() {
+    let mut cluster = Setup { nodes: 1, ..setup() }.start().await.unwrap();
+    let mut redis = RedisConnection::open(&cluster.redis_endpoint()).unwrap();
+    check(&mut redis, "SET past v PXAT 1 -> OK");
+    check(
+        &mut redis,
+        "MULTI -> OK \n SET old v -> QUEUED \n RENAME old new -> QUEUED \n EXEC -> [OK, OK]",
+    );
+    cluster.restart().await.unwrap();
+    let mut redis = RedisConnection::open(&cluster.redis_endpoint()).unwrap();
+    check(&mut redis, "MGET past old new -> [nil, nil, v]");
+}

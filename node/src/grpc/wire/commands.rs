@@ -47,7 +47,7 @@ impl TryFrom<wire::ExecuteRequest> for Work {
         let terms = Terms { protocol, max_bytes: request.max_bytes as usize };
         Ok(match request.pipeline {
             true => Self::Pipeline(commands, terms),
-            false => Self::Batch(Batch::new(commands, try_convert_all(request.watched)?, terms)?),
+            false => Self::Batch(Batch::new(commands, try_convert_all(request.watched)?, terms)),
         })
     }
 }

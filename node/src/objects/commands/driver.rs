@@ -7,7 +7,7 @@ use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::{Batch, Terms, Trial, Work, owner, receipts};
+use super::{Batch, MAX_KEYS, Terms, Trial, owner, receipts};
 use crate::error::Error;
 use crate::objects::{Objects, request_id_or_new};
 use crate::router::Route;
@@ -20,55 +20,56 @@ type SoleOwner = Option<Option<NodeId>>;
 
 impl Objects {
     /// Returns no replies if a watched key has changed.
-    pub(crate) async fn execute(&self, work: Work) -> Result<Option<Replies>, Error> {
-        match work {
-            Work::Pipeline(commands, terms) => Ok(Some(self.run_pipeline(commands, terms).await)),
-            Work::Batch(batch) => match batch.commands.first().map(|first| first.spec.kind) {
-                Some(Kind::Store(which)) => {
-                    let (command, terms) = (&batch.commands[0], batch.terms);
-                    Box::pin(self.run_on_store(which, command, terms)).await.map(Some)
-                }
-                _ => self.run_batch(batch).await,
-            },
+    pub(crate) async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
+        match batch.commands.first().map(|first| (first, first.spec.kind)) {
+            Some((command, Kind::Store(which))) => {
+                Box::pin(self.run_on_store(which, command, batch.terms)).await.map(Some)
+            }
+            _ => self.run_batch(batch).await,
         }
     }
 
-    async fn run_pipeline(&self, commands: Vec<Command>, terms: Terms) -> Replies {
+    /// Runs commands in order, each with a reply of its own. Once they are large, it stops and
+    /// returns the rest, to be run one at a time.
+    pub(crate) async fn run_pipeline(
+        &self,
+        commands: Vec<Command>,
+        terms: Terms,
+    ) -> (Replies, Vec<Command>) {
         let mut stretches = stretches(&self.router.tables.current(), commands);
-        let (mut out, mut ends) = (Writer::new(terms.protocol), Vec::new());
-        let mut outage = None;
-        while let Some(stretch) = stretches.pop() {
-            let count = stretch.len();
-            let batch = Batch::new(stretch, Vec::new(), terms).map(Arc::new);
-            let result = match (outage.clone(), &batch) {
-                (Some(error), _) => Err(error),
-                (None, Err(error)) => Err(error.clone()),
-                (None, Ok(batch)) => self.run_batch(batch.clone()).await,
+        let (mut out, mut ends, mut outage) = (Writer::new(terms.protocol), Vec::new(), None);
+        while out.bytes().len() < owner::MAX_BYTES
+            && let Some(stretch) = stretches.pop()
+        {
+            let batch = Arc::new(Batch::new(stretch, Vec::new(), terms));
+            let result = match outage.clone() {
+                Some(error) => Err(error),
+                None => self.run_batch(batch.clone()).await,
             };
-            match (result, batch) {
-                (Ok(Some(replies)), _) if stretches.is_empty() && ends.is_empty() => {
-                    return replies;
+            match result {
+                Ok(Some(replies)) if stretches.is_empty() && ends.is_empty() => {
+                    return (replies, Vec::new());
                 }
-                (Ok(replies), _) => replies.iter().flat_map(Replies::each).for_each(|reply| {
+                Ok(replies) => replies.iter().flat_map(Replies::each).for_each(|reply| {
                     out.raw(reply);
                     ends.push(out.bytes().len() as u32);
                 }),
-                // Each alone may be within the limits.
-                (Err(Error::Invalid(_)), Ok(batch)) if count > 1 => {
-                    stretches.extend(batch.commands.iter().rev().map(|one| vec![one.clone()]));
+                Err(Error::Invalid(_)) => {
+                    stretches.push(batch.commands.clone());
+                    break;
                 }
-                (Err(error), _) => {
+                Err(error) => {
                     self.metrics.count_failure(&error);
-                    ends.extend((0..count).map(|_| {
+                    ends.extend(batch.commands.iter().map(|_| {
                         out.error(&Refusal::new(&error));
                         out.bytes().len() as u32
                     }));
                     // A later command must not overtake one that may yet take effect.
-                    outage = Some(error).filter(|error| !matches!(error, Error::Invalid(_)));
+                    outage = Some(error);
                 }
             }
         }
-        Replies { bytes: out.into_bytes(), ends }
+        (Replies { bytes: out.into_bytes(), ends }, stretches.into_iter().rev().flatten().collect())
     }
 
     pub(super) async fn run_batch(
@@ -76,6 +77,10 @@ impl Objects {
         batch: impl Into<Arc<Batch>>,
     ) -> Result<Option<Replies>, Error> {
         let batch = batch.into();
+        if batch.keys.len() > MAX_KEYS {
+            let count = batch.keys.len();
+            return Err(Error::Invalid(format!("that is {count} keys; the limit is {MAX_KEYS}")));
+        }
         if !batch.writes() {
             return Box::pin(self.read_batch(&batch)).await;
         }
@@ -138,8 +143,7 @@ fn stretches(table: &Table, commands: Vec<Command>) -> Vec<Vec<Command>> {
         return vec![commands];
     }
     let owner_of = |key: &Bytes| {
-        let address = Address { hash: Place::of(key).ok()?.hash, key: key.clone() };
-        table.bucket_at(&address).owner
+        table.bucket_at(&Address { hash: Place::unchecked(key).hash, key: key.clone() }).owner
     };
     let owners = Vec::from_iter(commands.iter().map(|command| sole(command.keys().map(owner_of))));
     let lengths = Vec::from_iter(owners.chunk_by(PartialEq::eq).map(<[_]>::len));

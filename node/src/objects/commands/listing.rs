@@ -100,7 +100,7 @@ impl Objects {
             let args = ["del".into()].into_iter().chain(objects.into_iter().map(|o| o.key));
             // It lacks arguments if the page is empty.
             if let Ok(delete) = Command::new(args.collect()) {
-                self.run_batch(Batch::new(vec![delete], Vec::new(), terms)?).await?;
+                self.run_batch(Batch::new(vec![delete], Vec::new(), terms)).await?;
             }
         }
         Ok(())

@@ -12,7 +12,7 @@ mod receipts;
 mod spanning;
 mod workspace;
 
-use atoll_placement::Address;
+use atoll_placement::{Address, Place};
 use atoll_resp::{Command, Protocol, Replies};
 
 use super::Read;
@@ -49,10 +49,10 @@ struct Key {
     bytes: usize,
 }
 
-/// What a connection asks for.
+/// What a remote group asks of home.
 pub(crate) enum Work {
     Batch(Batch),
-    /// Commands that take effect in order. Each has its own reply, also if it fails.
+    /// Commands that take effect in order. The first of them get replies.
     Pipeline(Vec<Command>, Terms),
 }
 
@@ -67,11 +67,8 @@ pub(crate) enum Trial {
 }
 
 impl Batch {
-    pub(crate) fn new(
-        commands: Vec<Command>,
-        watched: Vec<Read>,
-        terms: Terms,
-    ) -> Result<Self, Error> {
+    /// The length of their keys must have been checked.
+    pub(crate) fn new(commands: Vec<Command>, watched: Vec<Read>, terms: Terms) -> Self {
         let mut keys = Vec::with_capacity(commands.len() + watched.len());
         keys.extend(watched.iter().map(|Read { address, .. }| Key {
             address: address.clone(),
@@ -84,7 +81,12 @@ impl Batch {
             let all_bytes: usize = command.args.iter().map(|arg| arg.len()).sum();
             let bytes = all_bytes / command.keys().count().max(1);
             for key in command.keys() {
-                keys.push(Key { address: Address::of(key)?, is_read, is_written, bytes });
+                keys.push(Key {
+                    address: Place::unchecked(key).address(),
+                    is_read,
+                    is_written,
+                    bytes,
+                });
             }
         }
         keys.sort_unstable_by(|a, b| a.address.cmp(&b.address));
@@ -97,11 +99,7 @@ impl Batch {
             }
             is_same
         });
-        if keys.len() > MAX_KEYS {
-            let count = keys.len();
-            return Err(Error::Invalid(format!("that is {count} keys; the limit is {MAX_KEYS}")));
-        }
-        Ok(Self { commands, watched, terms, keys })
+        Self { commands, watched, terms, keys }
     }
 
     /// Whether it may change anything.

@@ -20,16 +20,18 @@ use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::claims::Mode;
-use crate::objects::owner::{LOOKUPS, SHARED_LANE, latest};
+use crate::objects::owner::{LOOKUPS, latest};
 use crate::objects::write::{Before, max_weight_bytes};
 use crate::objects::{Action, Owner, Write};
-use crate::pool::Reservation;
+use crate::pool::{Lane, Reservation};
 use crate::storage::bucket::BucketStore;
 use crate::storage::log::Ticket;
 use crate::storage::rows::{self, Row};
 
 /// An owner declines a batch that brings, reads, writes or answers more.
 pub(super) const MAX_BYTES: usize = 512 << 10;
+/// Batches span buckets. Their lane of the buffer is not that of transactions, which wait for others.
+const LANE: Lane = Lane(u64::MAX - 1);
 
 /// The keys of a batch that lie in one bucket.
 struct Share {
@@ -66,7 +68,7 @@ impl Owner {
             let shares = self.shares_of(&batch).await?;
             let keys = batch.keys.iter().map(|key| (Mode::Plain, key.address.clone()));
             let claim = self.buckets.claims.claim(keys.collect(), &[]).await;
-            let room = self.buffer.reserve(SHARED_LANE, weight_bytes).await;
+            let room = self.buffer.reserve(LANE, weight_bytes).await;
             let (owner, batch, request_id) = (self.clone(), batch.clone(), request_id.clone());
             let run = Run { owner, batch, request_id, shares, weight_bytes };
             // A task of its own, so that a caller who goes away cannot leave it half done.

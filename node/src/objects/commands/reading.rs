@@ -2,12 +2,29 @@
 
 use atoll_placement::Place;
 use atoll_resp::{Replies, Writer};
+use bytes::Bytes;
 
 use super::workspace::Workspace;
 use super::{Batch, Trial};
 use crate::cache::Source;
 use crate::error::Error;
 use crate::objects::{Found, Items, Objects, Reader, record};
+use crate::pool::{Lane, Reservation};
+
+/// What a run may take without reserving it.
+const UNRESERVED_BYTES: usize = 256 << 10;
+
+/// Replies, with the memory that their run has reserved.
+struct Paid {
+    bytes: Bytes,
+    _room: Reservation,
+}
+
+impl AsRef<[u8]> for Paid {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
 
 impl<I: Items> Reader<I> {
     /// Runs a batch that reads one key, whose record has been found.
@@ -24,29 +41,47 @@ impl<I: Items> Reader<I> {
     }
 
     /// Runs a batch, and reads the large values that it turns out to need. Returns no replies if a
-    /// watched key has changed.
+    /// watched key has changed. The memory of a large run stays reserved until they are dropped.
     pub(super) async fn run_loading(
         &self,
         workspace: &mut Workspace<'_>,
     ) -> Result<(Option<Replies>, Source), Error> {
         let Batch { terms, keys, .. } = workspace.batch;
-        let (mut loaded_bytes, mut source) = (0, Source::Local);
+        let (mut room, mut paid_bytes, mut source) = (None, UNRESERVED_BYTES, Source::Local);
         loop {
-            match workspace.run(terms.max_bytes) {
-                Trial::Replied(replies) => return Ok((Some(replies), source)),
+            let replies = match workspace.run(terms.max_bytes) {
+                Trial::Replied(replies) => Some(replies),
                 Trial::Interrupted => return Ok((None, source)),
-                Trial::Declined if workspace.slots.iter().any(|slot| slot.is_wanted) => {}
+                Trial::Declined if workspace.slots.iter().any(|slot| slot.is_wanted) => None,
                 Trial::Declined => return Err(terms.exceeded()),
+            };
+            let wanted = workspace.slots.iter().filter(|s| s.is_wanted || s.loaded.is_some());
+            let large_bytes: u64 = wanted.flat_map(|slot| &slot.record).map(record::size).sum();
+            if large_bytes > terms.max_bytes as u64 {
+                return Err(terms.exceeded());
             }
-            for (key, slot) in keys.iter().zip(&mut workspace.slots).filter(|(_, s)| s.is_wanted) {
-                let Some(record) = &slot.record else { continue };
-                let size = record::size(record);
-                loaded_bytes += size;
-                if loaded_bytes > terms.max_bytes as u64 {
-                    return Err(terms.exceeded());
+            // What is read is likely to be written or returned.
+            let reply_bytes = replies.as_ref().map_or(large_bytes as usize, |r| r.bytes.len());
+            let bytes = large_bytes as usize + workspace.written_bytes() + reply_bytes;
+            if bytes > paid_bytes {
+                // It holds nothing while it waits, and then runs again.
+                workspace.clear();
+                drop((replies, room.take()));
+                paid_bytes = bytes + UNRESERVED_BYTES;
+                room = Some(self.large_runs.reserve(Lane::default(), paid_bytes).await);
+            } else if let Some(Replies { bytes, ends }) = replies {
+                let bytes =
+                    room.map_or(bytes.clone(), |_room| Bytes::from_owner(Paid { bytes, _room }));
+                return Ok((Some(Replies { bytes, ends }), source));
+            } else {
+                for (key, slot) in
+                    keys.iter().zip(&mut workspace.slots).filter(|(_, s)| s.is_wanted)
+                {
+                    let Some(record) = &slot.record else { continue };
+                    let (value, from) =
+                        self.read_range(&key.address, record, 0..record::size(record)).await?;
+                    (slot.loaded, source) = (Some(value), source.max(from));
                 }
-                let (value, from) = self.read_range(&key.address, record, 0..size).await?;
-                (slot.loaded, source) = (Some(value), source.max(from));
             }
         }
     }

@@ -7,6 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use atoll_placement::{Address, Table};
 use atoll_resp::Replies;
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::time::Instant;
@@ -14,12 +15,16 @@ use tokio::time::Instant;
 use super::workspace::{Workspace, oversized, unrecorded};
 use super::{Batch, Trial};
 use crate::error::Error;
+use crate::objects::large::Upload;
 use crate::objects::owner::LOOKUPS;
 use crate::objects::transaction::{Attempt, Parts};
 use crate::objects::{Action, Objects, Transaction, Verdict, Write, record};
 
 /// How much more a second run may write than the owners have made room for.
 const SLACK_BYTES: usize = 256 << 10;
+
+/// The large values of a run. To abandon one that has committed does nothing, so all are dropped.
+type Uploads<'a> = HashMap<Address, (Bytes, Upload<'a>)>;
 
 impl Objects {
     /// Returns no replies if a watched key has changed.
@@ -31,25 +36,21 @@ impl Objects {
             let (Some(replies), _) = self.reader.run_loading(&mut workspace).await? else {
                 return Ok(None);
             };
-            let (mut writes, mut uploads) = (writes_of(&workspace), Vec::new());
+            let (mut writes, mut uploads) = (writes_of(&workspace), Uploads::new());
             for write in &mut writes {
                 let address = write.address.clone();
                 if let Some(content) = oversized(write) {
                     let value = std::mem::take(&mut content.value);
                     let upload =
-                        self.upload_value(value, |step| unrecorded(&address, step)).await?;
+                        self.upload_value(value.clone(), |step| unrecorded(&address, step)).await?;
                     content.blob = Some(upload.blob.into());
-                    uploads.push(upload);
+                    uploads.insert(address, (value, upload));
                 }
             }
             let transaction = Transaction { reads: workspace.reads(), spans: Vec::new(), writes };
-            let may_rerun = uploads.is_empty();
-            let attempt = |parts| self.try_spanning(&workspace, &replies, parts, may_rerun);
+            let attempt = |parts| self.try_spanning(&workspace, &replies, parts, &uploads);
             match self.router.keep_trying(|t: &Table| transaction.parts(t), attempt).await? {
-                Trial::Replied(replies) => {
-                    uploads.into_iter().for_each(|upload| upload.keep());
-                    return Ok(Some(replies));
-                }
+                Trial::Replied(replies) => return Ok(Some(replies)),
                 Trial::Interrupted => return Ok(None),
                 Trial::Declined => {}
             }
@@ -63,7 +64,7 @@ impl Objects {
         workspace: &Workspace<'_>,
         replies: &Replies,
         mut parts: Parts,
-        may_rerun: bool,
+        uploads: &Uploads<'_>,
     ) -> Result<Trial, Error> {
         let (mut attempt, mut changed, mut replies) =
             (Attempt::new(self), HashSet::new(), replies.clone());
@@ -76,7 +77,7 @@ impl Objects {
             let mut workspace = workspace.clone();
             self.look_up(&mut workspace, |address| changed.contains(address)).await?;
             replies = match workspace.run(workspace.batch.terms.max_bytes) {
-                Trial::Replied(replies) if may_rerun && revise(&mut parts, &workspace) => replies,
+                Trial::Replied(replies) if revise(&mut parts, &workspace, uploads) => replies,
                 Trial::Interrupted => return Ok(Trial::Interrupted),
                 _ => return Ok(Trial::Declined),
             };
@@ -117,14 +118,16 @@ fn writes_of(workspace: &Workspace) -> Vec<Write> {
 }
 
 /// Puts the writes of a second run into the parts. Returns whether the owners can take them.
-fn revise(parts: &mut Parts, workspace: &Workspace) -> bool {
+fn revise(parts: &mut Parts, workspace: &Workspace, uploads: &Uploads) -> bool {
     let mut revised: HashMap<_, _> =
         workspace.writes().map(|(_, w)| (w.address.clone(), w)).collect();
     let mut growth = 0;
     for write in parts.values_mut().flat_map(|part| &mut part.writes) {
         let Some(mut new) = revised.remove(&write.address) else { return false };
-        if oversized(&mut new).is_some() {
-            return false;
+        if let Some(content) = oversized(&mut new) {
+            let upload = uploads.get(&write.address).filter(|(value, _)| *value == content.value);
+            let Some((_, upload)) = upload else { return false };
+            (content.value, content.blob) = (Bytes::new(), Some(upload.blob.into()));
         }
         growth += new.max_weight_bytes().saturating_sub(write.max_weight_bytes());
         *write = new;

@@ -65,6 +65,16 @@ impl<'a> Workspace<'a> {
         replies.filter(|_| is_whole).map_or(Trial::Declined, Trial::Replied)
     }
 
+    /// The length of what the last run has written.
+    pub(super) fn written_bytes(&self) -> usize {
+        self.slots.iter().map(Slot::changed_bytes).sum()
+    }
+
+    /// Frees that, and the values that were loaded.
+    pub(super) fn clear(&mut self) {
+        self.slots.iter_mut().for_each(|slot| (slot.object, slot.loaded) = (None, None));
+    }
+
     /// The versions that a run rests on.
     pub(super) fn reads(&self) -> Vec<Read> {
         let read = |(key, slot): (&Key, &Slot)| Read {
@@ -81,7 +91,7 @@ impl<'a> Workspace<'a> {
     }
 
     fn index_of(&self, key: &[u8]) -> usize {
-        let hash = Place::of(key).map_or(0, |place| place.hash);
+        let hash = Place::unchecked(key).hash;
         let order = |other: &Key| (other.address.hash, &other.address.key[..]).cmp(&(hash, key));
         self.batch.keys.binary_search_by(order).expect("a command uses only the keys that it names")
     }
@@ -115,6 +125,7 @@ impl Slot {
     fn action(&self) -> Action {
         let Object { value, fields, expires_at_ms } = match &self.object {
             _ if !self.is_changed => return Action::Keep,
+            None if self.record.is_none() => return Action::Keep,
             None => return Action::Delete,
             Some(object) => object,
         };
@@ -135,8 +146,8 @@ impl Slot {
 
     fn changed_bytes(&self) -> usize {
         let Some(object) = self.object.as_ref().filter(|_| self.is_changed) else { return 0 };
-        let fields: usize = object.fields.iter().map(|(name, v)| name.len() + v.len()).sum();
-        fields + if let Value::Bytes(bytes) = &object.value { bytes.len() } else { 0 }
+        object.fields.bytes()
+            + if let Value::Bytes(bytes) = &object.value { bytes.len() } else { 0 }
     }
 }
 
@@ -145,13 +156,15 @@ impl Keyspace for Workspace<'_> {
         self.slots[self.index_of(key)].object.as_ref()
     }
 
-    fn set(&mut self, key: &[u8], object: Option<Object>) {
+    fn set(&mut self, key: &[u8], object: Option<Object>) -> Option<Object> {
         let index = self.index_of(key);
         // The run is void by then, and must not go on taking memory.
-        let (slot, Some(room_bytes)) = (&mut self.slots[index], self.room_bytes) else { return };
-        let room_bytes = room_bytes + slot.changed_bytes();
-        (slot.object, slot.is_changed) = (object, true);
+        let slot = &mut self.slots[index];
+        let room_bytes = self.room_bytes? + slot.changed_bytes();
+        let old = std::mem::replace(&mut slot.object, object);
+        slot.is_changed = true;
         self.room_bytes = room_bytes.checked_sub(slot.changed_bytes());
+        old
     }
 
     fn want(&mut self, key: &[u8]) {

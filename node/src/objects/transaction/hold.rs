@@ -14,15 +14,17 @@ use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::claims::{Claim, Mode};
-use crate::objects::owner::{LOOKUPS, SHARED_LANE, before};
+use crate::objects::owner::{LOOKUPS, before};
 use crate::objects::write::Before;
 use crate::objects::{Outcome, Owner, Write, record};
-use crate::pool::Reservation;
+use crate::pool::{Lane, Reservation};
 use crate::sabotage::{self, Safeguard};
 use crate::storage::rows;
 
 const SCAN_ROWS: usize = 1000;
 const SCAN_BYTES: usize = 512 << 10;
+/// Transactions span buckets, so they have a lane of the buffer to themselves.
+const LANE: Lane = Lane(u64::MAX);
 
 pub(super) struct Hold {
     /// In order of address.
@@ -81,7 +83,7 @@ impl Owner {
         let claim = self.buckets.claims.claim(keys.collect(), &ranges).await;
         let room = match part.writes.iter().map(Write::max_weight_bytes).sum::<usize>() {
             0 => self.buffer.nothing(),
-            weight => self.buffer.reserve(SHARED_LANE, times * weight).await,
+            weight => self.buffer.reserve(LANE, times * weight).await,
         };
         let mut kept = Vec::new();
         for bucket in touched.0.values() {

@@ -180,6 +180,7 @@ impl BucketStore {
             let version = buffer.next_version();
             Commit { bucket: stores[index].id, version, rows: build(index, version) }
         }));
+        assert!(commits.iter().all(|c| !c.rows.is_empty()), "an empty commit cannot be installed");
         let ticket = log.append(commits.clone());
         for (buffer, commit) in buffers.iter_mut().zip(commits) {
             let room = room.split(commit.weight_bytes());
