@@ -88,7 +88,7 @@ impl Holder {
             capacity_bytes,
             directory_bytes: 0,
             tree: Tree::default(),
-            flats: Flats::default(),
+            flats: Flats::new(capacity_bytes),
             managers: Managers::default(),
             windows: [0; 2],
             last_bequest: None,

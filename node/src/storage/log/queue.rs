@@ -38,6 +38,11 @@ impl Queue {
         self.waiting.is_empty()
     }
 
+    /// Changes whenever anything is queued.
+    pub(super) fn last_ticket(&self) -> Ticket {
+        self.issued
+    }
+
     pub(super) fn take(&mut self, slot: u64) -> Batch {
         let (mut commits, mut weight_bytes) = (Vec::new(), 0);
         while weight_bytes < ENTRY_BYTES

@@ -23,6 +23,8 @@ use crate::storage::{StorageError, Volume};
 const SLOTS_PER_ROUND: u64 = 2048;
 /// They are also asked this often, so that a quiet log is collected too.
 const ROUND_INTERVAL: Duration = Duration::from_secs(10);
+/// How often an append stands back for other tasks, at most.
+const GATHERING_TURNS: usize = 8;
 /// Slots are deleted at least this many at a time, since each pass costs a read.
 const SLOTS_PER_COLLECTION: u64 = 16;
 
@@ -159,6 +161,19 @@ impl Log {
             while self.queue.lock().is_empty()
                 && timeout_at(heartbeat, self.queued.notified()).await.is_ok()
             {}
+            self.gather().await;
+        }
+    }
+
+    /// Lets the writers that are ready to run queue their commits too. An append costs a file
+    /// whatever it holds.
+    async fn gather(&self) {
+        for _ in 0..GATHERING_TURNS {
+            let before = self.queue.lock().last_ticket();
+            tokio::task::yield_now().await;
+            if self.queue.lock().last_ticket() == before {
+                return;
+            }
         }
     }
 

@@ -1,18 +1,21 @@
-//! A flat key's page in one allocation: a header, the key, and the record.
+//! A flat key's page as bytes: a header, the key, and the record.
 
 use std::ops::Range;
 
 use crate::cache::Position;
 
-const GRANTED: Range<usize> = 0..8;
-const USED_AT: Range<usize> = 8..16;
-const KEY_BYTES: Range<usize> = 16..18;
-const ORIGIN: Range<usize> = 18..20;
-const USES: usize = 20;
-const FLAGS: usize = 21;
-const HEADER_BYTES: usize = 22;
-/// The allocator's header and rounding, and a share of a table that is half full.
-const OVERHEAD_BYTES: usize = 52;
+const LENGTH: Range<usize> = 0..4;
+const KEY_BYTES: Range<usize> = 4..6;
+const ORIGIN: Range<usize> = 6..8;
+const GRANTED: Range<usize> = 8..16;
+const USED_AT: Range<usize> = 16..24;
+const USES: usize = 24;
+const FLAGS: usize = 25;
+const HEADER_BYTES: usize = 26;
+/// A share of a table that is half full.
+const SLOT_BYTES: usize = 16;
+
+pub(super) type Header = [u8; HEADER_BYTES];
 
 #[derive(Clone, Copy)]
 pub(super) enum Flag {
@@ -21,35 +24,50 @@ pub(super) enum Flag {
     Hidden = 2,
     /// It has been chosen for eviction.
     Leaving = 4,
+    /// It is in no table any more.
+    Dead = 8,
 }
 
-pub(super) struct Entry(Box<[u8]>);
+/// The bytes start with the entry, and may go on after it.
+pub(super) struct Entry<B>(pub(super) B);
 
-impl Entry {
-    /// No record is empty, so an empty one stands for none.
-    pub(super) fn new(key: &[u8], record: Option<&[u8]>, granted: Position, origin: u16) -> Self {
+impl Entry<Header> {
+    /// The header alone, as yet for no key.
+    pub(super) fn granted_at(position: Position) -> Self {
         let mut header = [0; HEADER_BYTES];
-        header[GRANTED].copy_from_slice(&granted.0.to_ne_bytes());
-        header[KEY_BYTES].copy_from_slice(&(key.len() as u16).to_ne_bytes());
-        let mut entry = Self([&header, key, record.unwrap_or_default()].concat().into());
-        entry.set_origin(origin);
-        entry
+        header[GRANTED].copy_from_slice(&position.0.to_ne_bytes());
+        Self(header)
+    }
+
+    /// All of an entry with this header. No record is empty, so an empty one stands for none.
+    pub(super) fn parts<'a>(
+        &'a mut self,
+        key: &'a [u8],
+        record: Option<&'a [u8]>,
+    ) -> [&'a [u8]; 3] {
+        let record = record.unwrap_or_default();
+        let length = (HEADER_BYTES + key.len() + record.len()) as u32;
+        self.0[LENGTH].copy_from_slice(&length.to_ne_bytes());
+        self.0[KEY_BYTES].copy_from_slice(&(key.len() as u16).to_ne_bytes());
+        [&self.0, key, record]
+    }
+}
+
+impl<B: AsRef<[u8]>> Entry<B> {
+    pub(super) fn header(&self) -> Entry<Header> {
+        Entry(self.field(0..HEADER_BYTES))
+    }
+
+    pub(super) fn length(&self) -> usize {
+        u32::from_ne_bytes(self.field(LENGTH)) as usize
     }
 
     pub(super) fn key(&self) -> &[u8] {
-        &self.0[HEADER_BYTES..self.key_end()]
+        &self.0.as_ref()[HEADER_BYTES..self.key_end()]
     }
 
     pub(super) fn record(&self) -> Option<&[u8]> {
-        Some(&self.0[self.key_end()..]).filter(|record| !record.is_empty())
-    }
-
-    pub(super) fn set_record(&mut self, record: Option<&[u8]>) {
-        let (key_end, record) = (self.key_end(), record.unwrap_or_default());
-        match self.0.len() == key_end + record.len() {
-            true => self.0[key_end..].copy_from_slice(record),
-            false => self.0 = [&self.0[..key_end], record].concat().into(),
-        }
+        Some(&self.0.as_ref()[self.key_end()..self.length()]).filter(|record| !record.is_empty())
     }
 
     pub(super) fn granted(&self) -> Position {
@@ -60,30 +78,17 @@ impl Entry {
         u16::from_ne_bytes(self.field(ORIGIN))
     }
 
-    pub(super) fn set_origin(&mut self, origin: u16) {
-        self.0[ORIGIN].copy_from_slice(&origin.to_ne_bytes());
-    }
-
     /// How often it was used, and when last.
     pub(super) fn usage(&self) -> (u8, u64) {
-        (self.0[USES], u64::from_ne_bytes(self.field(USED_AT)))
-    }
-
-    pub(super) fn set_usage(&mut self, uses: u8, used_at: u64) {
-        self.0[USES] = uses;
-        self.0[USED_AT].copy_from_slice(&used_at.to_ne_bytes());
+        (self.0.as_ref()[USES], u64::from_ne_bytes(self.field(USED_AT)))
     }
 
     pub(super) fn is(&self, flag: Flag) -> bool {
-        self.0[FLAGS] & flag as u8 != 0
-    }
-
-    pub(super) fn set(&mut self, flag: Flag, is_set: bool) {
-        self.0[FLAGS] = (self.0[FLAGS] & !(flag as u8)) | if is_set { flag as u8 } else { 0 };
+        self.0.as_ref()[FLAGS] & flag as u8 != 0
     }
 
     pub(super) fn cost_bytes(&self) -> usize {
-        self.0.len() + OVERHEAD_BYTES
+        cost_bytes(self.length() - HEADER_BYTES)
     }
 
     fn key_end(&self) -> usize {
@@ -91,11 +96,38 @@ impl Entry {
     }
 
     fn field<const N: usize>(&self, range: Range<usize>) -> [u8; N] {
-        self.0[range].try_into().expect("a field has the size of its type")
+        self.0.as_ref()[range].try_into().expect("a field has the size of its type")
     }
 }
 
-/// What a page of this many bytes would cost, at most.
-pub(in crate::cache::holder) fn cost_bytes(heap_bytes: usize) -> usize {
-    HEADER_BYTES + heap_bytes + OVERHEAD_BYTES
+impl<B: AsRef<[u8]> + AsMut<[u8]>> Entry<B> {
+    /// Replaces the record with one of the same length. Returns whether it has that.
+    pub(super) fn overwrite(&mut self, record: Option<&[u8]>) -> bool {
+        let (old, record) = (self.key_end()..self.length(), record.unwrap_or_default());
+        let fits = old.len() == record.len();
+        if fits {
+            self.0.as_mut()[old].copy_from_slice(record);
+        }
+        fits
+    }
+
+    pub(super) fn set_origin(&mut self, origin: u16) {
+        self.0.as_mut()[ORIGIN].copy_from_slice(&origin.to_ne_bytes());
+    }
+
+    pub(super) fn set_usage(&mut self, uses: u8, used_at: u64) {
+        self.0.as_mut()[USES] = uses;
+        self.0.as_mut()[USED_AT].copy_from_slice(&used_at.to_ne_bytes());
+    }
+
+    pub(super) fn set(&mut self, flag: Flag, is_set: bool) {
+        let flags = &mut self.0.as_mut()[FLAGS];
+        *flags = (*flags & !(flag as u8)) | if is_set { flag as u8 } else { 0 };
+    }
+}
+
+/// What a key and a record of this length cost, with their share of the arena's waste.
+pub(in crate::cache::holder) fn cost_bytes(bytes: usize) -> usize {
+    let length = HEADER_BYTES + bytes;
+    length + length / super::arena::WASTE_DIVISOR + SLOT_BYTES
 }

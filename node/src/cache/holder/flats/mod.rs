@@ -3,6 +3,7 @@
 //! They are packed into hash tables, and a hit locks only the one that it reads. All other changes
 //! are the holder's, under its lock.
 
+mod arena;
 mod entry;
 mod shard;
 
@@ -20,15 +21,16 @@ use super::held::{Fate, Held, Label};
 use crate::cache::{Content, Item};
 use crate::lease::Lease;
 
-const SHARD_BITS: u32 = 8;
-const SHARDS: usize = 1 << SHARD_BITS;
+/// A cache has a shard for each so much of its size, since each keeps a block open.
+const BYTES_PER_SHARD: usize = 512 << 10;
+const MAX_SHARDS: usize = 1024;
 /// A victim is the coldest of so many. No list of all is kept, which a hit would have to lock.
 const SAMPLE: usize = 16;
 
 /// What readers share with the holder.
 pub(in crate::cache) struct Shards {
     /// In order of hash.
-    shards: [Mutex<Shard>; SHARDS],
+    shards: Box<[Mutex<Shard>]>,
     /// The holder's time. A hit does not advance it.
     pub(super) clock: AtomicU64,
 }
@@ -42,18 +44,22 @@ impl Shards {
         answer: impl FnOnce(Option<&[u8]>) -> T,
     ) -> Option<T> {
         let mut shard = self.lock(hash);
-        let (entry, _) = shard.find(hash, key).filter(|(e, origins)| origins.may_answer(e))?;
+        let (mut entry, _) = shard.find(hash, key).filter(|(e, origins)| origins.may_answer(e))?;
         entry.set_usage(entry.usage().0.saturating_add(1), self.clock.load(Relaxed));
         Some(answer(entry.record()))
     }
 
     fn lock(&self, hash: u64) -> MutexGuard<'_, Shard> {
-        self.shards[shard_of(hash)].lock()
+        self.shards[self.shard_of(hash)].lock()
+    }
+
+    fn shard_of(&self, hash: u64) -> usize {
+        ((u128::from(hash) * self.shards.len() as u128) >> u64::BITS) as usize
     }
 
     fn within(&self, range: &AddressRange) -> impl Iterator<Item = MutexGuard<'_, Shard>> {
-        let last = range.end.as_ref().map_or(SHARDS - 1, |end| shard_of(end.hash));
-        self.shards[..=last].iter().skip(shard_of(range.start.hash)).map(Mutex::lock)
+        let last = self.shard_of(range.end.as_ref().map_or(u64::MAX, |end| end.hash));
+        self.shards[..=last].iter().skip(self.shard_of(range.start.hash)).map(Mutex::lock)
     }
 }
 
@@ -64,26 +70,25 @@ pub(super) struct Flats {
     hand: (usize, usize),
 }
 
-impl Default for Flats {
-    fn default() -> Self {
-        let shards = std::array::from_fn(|_| Mutex::default());
+impl Flats {
+    pub(super) fn new(capacity_bytes: usize) -> Self {
+        let count = (capacity_bytes / BYTES_PER_SHARD).clamp(1, MAX_SHARDS);
+        let shards = std::iter::repeat_with(Mutex::default).take(count).collect();
         let shards = Arc::new(Shards { shards, clock: AtomicU64::new(0) });
         Self { shards, bytes: 0, hand: (0, 0) }
     }
-}
 
-impl Flats {
     pub(super) fn bytes(&self) -> usize {
         self.bytes
     }
 
     pub(super) fn get(&self, Address { hash, key }: &Address) -> Option<Held> {
         let mut shard = self.shards.lock(*hash);
-        shard.find(*hash, key).map(|(entry, origins)| origins.unpack(*hash, entry))
+        shard.find(*hash, key).map(|(entry, origins)| origins.unpack(*hash, &entry))
     }
 
     pub(super) fn label(&self, Address { hash, key }: &Address) -> Option<Label> {
-        self.shards.lock(*hash).find(*hash, key).map(|(entry, origins)| origins.label(entry))
+        self.shards.lock(*hash).find(*hash, key).map(|(entry, origins)| origins.label(&entry))
     }
 
     /// There must be no entry for the key.
@@ -95,38 +100,44 @@ impl Flats {
         lease: &Arc<Lease>,
     ) {
         let mut shard = self.shards.lock(*hash);
-        let origin = shard.origins.join(label, Some(lease));
-        let mut entry = Entry::new(key, content.as_deref(), label.granted, origin);
+        let mut entry = Entry::granted_at(label.granted);
+        entry.set_origin(shard.origins.join(label, Some(lease)));
         entry.set_usage(label.uses, label.used_at);
         entry.set(Flag::Duplicate, label.duplicate);
-        self.bytes += entry.cost_bytes();
-        shard.insert(*hash, entry);
+        self.bytes += shard.insert(*hash, &entry.parts(key, content.as_deref()));
     }
 
     /// Keeps a key from answering, if `concerns` accepts its label.
     pub(super) fn hide(&mut self, address: &Address, concerns: impl FnOnce(&Label) -> bool) {
-        if let Some((entry, origins)) =
+        if let Some((mut entry, origins)) =
             self.shards.lock(address.hash).find(address.hash, &address.key)
-            && concerns(&origins.label(entry))
+            && concerns(&origins.label(&entry))
         {
             entry.set(Flag::Hidden, true);
         }
     }
 
     /// Lets a key answer again, with this content.
-    pub(super) fn fill(&mut self, Address { hash, key }: &Address, content: &Content) {
-        if let Some((entry, _)) = self.shards.lock(*hash).find(*hash, key) {
-            self.bytes -= entry.cost_bytes();
-            entry.set_record(content.as_deref());
-            entry.set(Flag::Hidden, false);
-            self.bytes += entry.cost_bytes();
+    pub(super) fn fill(&mut self, address: &Address, content: &Content) {
+        let mut shard = self.shards.lock(address.hash);
+        let Some((mut entry, _)) = shard.find(address.hash, &address.key) else { return };
+        entry.set(Flag::Hidden, false);
+        if !entry.overwrite(content.as_deref())
+            && let Some(mut header) = shard.remove(address, |old, _| old.header())
+        {
+            self.bytes -= header.cost_bytes();
+            self.bytes +=
+                shard.insert(address.hash, &header.parts(&address.key, content.as_deref()));
         }
     }
 
     pub(super) fn remove(&mut self, address: &Address) -> Option<Held> {
-        let (held, entry) = self.shards.lock(address.hash).remove(address)?;
-        self.bytes -= entry.cost_bytes();
-        Some(held)
+        self.shards.lock(address.hash).remove(address, |entry, origins| {
+            let held = origins.unpack(address.hash, entry);
+            origins.leave(entry);
+            self.bytes -= entry.cost_bytes();
+            held
+        })
     }
 
     pub(super) fn give_up_leases(&mut self) {
@@ -142,9 +153,10 @@ impl Flats {
     ) -> Vec<Item> {
         let mut items = Vec::new();
         for shard in self.shards.within(range) {
-            let wanted = shard.entries.iter().filter(|e| is_wanted(&shard.origins.label(e)));
+            let entries = shard.table.iter().map(|at| shard.arena.get(*at));
+            let wanted = entries.filter(|e| is_wanted(&shard.origins.label(e)));
             let wanted = wanted.filter(|entry| lies_in(range, entry)).take(limit - items.len());
-            items.extend(wanted.map(|entry| Item::object(address_of(entry))));
+            items.extend(wanted.map(|entry| Item::object(address_of(&entry))));
         }
         items
     }
@@ -157,8 +169,9 @@ impl Flats {
         mut dropped: impl FnMut(Held),
     ) {
         for mut shard in self.shards.within(range) {
-            let Shard { entries, origins } = &mut *shard;
-            entries.retain(|entry| {
+            let Shard { table, arena, origins } = &mut *shard;
+            table.retain(|at| {
+                let entry = &mut arena.get_mut(*at);
                 let label = origins.label(entry);
                 match if lies_in(range, entry) { fate(&label) } else { Fate::Keep } {
                     Fate::Keep => return true,
@@ -172,6 +185,7 @@ impl Flats {
                 }
                 origins.leave(entry);
                 self.bytes -= entry.cost_bytes();
+                arena.release(*at);
                 false
             });
             shard.trim();
@@ -182,44 +196,44 @@ impl Flats {
     pub(super) fn coldest(&mut self, clock: u64) -> Option<(u64, (usize, usize))> {
         let (mut coldest, mut seen) = (None, 0);
         // Once round, and through the start of the first shard again.
-        for _ in (0..=SHARDS).take_while(|_| self.bytes > 0) {
+        for _ in (0..=self.shards.shards.len()).take_while(|_| self.bytes > 0) {
             let (index, start) = self.hand;
             let shard = self.shards.shards[index].lock();
-            for slot in start..shard.entries.num_buckets() {
-                let Some(entry) = shard.entries.get_bucket(slot).filter(|e| !e.is(Flag::Leaving))
+            for slot in start..shard.table.num_buckets() {
+                let Some(entry) = shard
+                    .table
+                    .get_bucket(slot)
+                    .map(|at| shard.arena.get(*at))
+                    .filter(|e| !e.is(Flag::Leaving))
                 else {
                     continue;
                 };
-                let coldness = shard.origins.label(entry).coldness(clock);
+                let coldness = shard.origins.label(&entry).coldness(clock);
                 (coldest, seen) = (coldest.max(Some((coldness, (index, slot)))), seen + 1);
                 if seen == SAMPLE {
                     self.hand.1 = slot + 1;
                     return coldest;
                 }
             }
-            self.hand = ((index + 1) % SHARDS, 0);
+            self.hand = ((index + 1) % self.shards.shards.len(), 0);
         }
         coldest
     }
 
     /// Keeps an entry out of later samples. It stays until it is removed. Also returns its cost.
     pub(super) fn pop(&mut self, (index, slot): (usize, usize)) -> Option<(Held, usize)> {
-        let Shard { entries, origins } = &mut *self.shards.shards[index].lock();
-        let entry = entries.get_bucket_mut(slot)?;
+        let Shard { table, arena, origins } = &mut *self.shards.shards[index].lock();
+        let entry = &mut arena.get_mut(*table.get_bucket(slot)?);
         entry.set(Flag::Leaving, true);
         Some((origins.unpack(hash_of(entry), entry), entry.cost_bytes()))
     }
 }
 
-fn shard_of(hash: u64) -> usize {
-    (hash >> (u64::BITS - SHARD_BITS)) as usize
-}
-
-fn address_of(entry: &Entry) -> Address {
+fn address_of(entry: &Entry<&[u8]>) -> Address {
     Address { hash: hash_of(entry), key: Bytes::copy_from_slice(entry.key()) }
 }
 
-fn lies_in(AddressRange { start, end }: &AddressRange, entry: &Entry) -> bool {
+fn lies_in(AddressRange { start, end }: &AddressRange, entry: &Entry<impl AsRef<[u8]>>) -> bool {
     let place = (hash_of(entry), entry.key());
     (start.hash, &start.key[..]) <= place
         && end.as_ref().is_none_or(|end| place < (end.hash, &end.key[..]))

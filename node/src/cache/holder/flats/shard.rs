@@ -7,6 +7,7 @@ use bytes::Bytes;
 use hashbrown::HashTable;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::arena::{Arena, Handle};
 use super::entry::{Entry, Flag};
 use crate::cache::holder::held::{Held, Label};
 use crate::cache::{Extent, Item, Page};
@@ -40,7 +41,7 @@ impl Origins {
         index.try_into().expect("a shard has fewer managers and bequests than that")
     }
 
-    pub(super) fn leave(&mut self, entry: &Entry) {
+    pub(super) fn leave(&mut self, entry: &Entry<impl AsRef<[u8]>>) {
         self.0[usize::from(entry.origin())].entries -= 1;
     }
 
@@ -48,19 +49,19 @@ impl Origins {
         self.0.iter_mut().for_each(|origin| origin.lease = None);
     }
 
-    pub(super) fn may_answer(&self, entry: &Entry) -> bool {
+    pub(super) fn may_answer(&self, entry: &Entry<impl AsRef<[u8]>>) -> bool {
         let lease = &self.0[usize::from(entry.origin())].lease;
         !entry.is(Flag::Hidden) && lease.as_ref().is_some_and(|lease| lease.is_valid())
     }
 
-    pub(super) fn label(&self, entry: &Entry) -> Label {
+    pub(super) fn label(&self, entry: &Entry<impl AsRef<[u8]>>) -> Label {
         let Origin { manager, bequeathed, .. } = self.0[usize::from(entry.origin())];
         let ((uses, used_at), duplicate) = (entry.usage(), entry.is(Flag::Duplicate));
         Label { manager, granted: entry.granted(), duplicate, uses, used_at, bequeathed }
     }
 
     /// An entry as the page that it stands for.
-    pub(super) fn unpack(&self, hash: u64, entry: &Entry) -> Held {
+    pub(super) fn unpack(&self, hash: u64, entry: &Entry<impl AsRef<[u8]>>) -> Held {
         let key = Bytes::copy_from_slice(entry.key());
         let object = entry.record().map(|record| (entry.key(), record));
         let id = Item::object(Address { hash, key: key.clone() });
@@ -72,44 +73,56 @@ impl Origins {
 
 #[derive(Default)]
 pub(super) struct Shard {
-    pub(super) entries: HashTable<Entry>,
+    pub(super) table: HashTable<Handle>,
+    pub(super) arena: Arena,
     pub(super) origins: Origins,
 }
 
 impl Shard {
-    pub(super) fn find(&mut self, hash: u64, key: &[u8]) -> Option<(&mut Entry, &Origins)> {
-        Some((self.entries.find_mut(spread(hash), |entry| entry.key() == key)?, &self.origins))
+    pub(super) fn find(&mut self, hash: u64, key: &[u8]) -> Option<(Entry<&mut [u8]>, &Origins)> {
+        let handle = *self.table.find(spread(hash), |at| self.arena.get(*at).key() == key)?;
+        Some((self.arena.get_mut(handle), &self.origins))
     }
 
-    pub(super) fn insert(&mut self, hash: u64, entry: Entry) {
-        self.entries.insert_unique(spread(hash), entry, rehash);
+    /// Adds the entry that consists of these parts. Returns its cost.
+    pub(super) fn insert(&mut self, hash: u64, parts: &[&[u8]]) -> usize {
+        let handle = self.arena.push(parts);
+        self.table.insert_unique(spread(hash), handle, |at| spread(hash_of(&self.arena.get(*at))));
+        self.arena.get(handle).cost_bytes()
     }
 
-    pub(super) fn remove(&mut self, Address { hash, key }: &Address) -> Option<(Held, Entry)> {
-        let (entry, _) = self.entries.find_entry(spread(*hash), |e| e.key() == key).ok()?.remove();
-        let held = self.origins.unpack(*hash, &entry);
-        self.origins.leave(&entry);
+    /// Shows `last_look` the entry before it goes.
+    pub(super) fn remove<T>(
+        &mut self,
+        Address { hash, key }: &Address,
+        last_look: impl FnOnce(&Entry<&[u8]>, &mut Origins) -> T,
+    ) -> Option<T> {
+        let found = self.table.find_entry(spread(*hash), |at| self.arena.get(*at).key() == key);
+        let (handle, _) = found.ok()?.remove();
+        let result = last_look(&self.arena.get(handle), &mut self.origins);
+        self.arena.release(handle);
         self.trim();
-        Some((held, entry))
+        Some(result)
     }
 
+    /// Returns the memory of what has been removed, once that is worth it.
     pub(super) fn trim(&mut self) {
-        if self.entries.len() * 4 < self.entries.num_buckets() {
-            self.entries.shrink_to_fit(rehash);
+        self.arena.clean(|entry, old, new| {
+            let place = self.table.find_mut(spread(hash_of(entry)), |at| *at == old);
+            *place.expect("a live entry is in the table") = new;
+        });
+        if self.table.len() * 4 < self.table.num_buckets() {
+            self.table.shrink_to_fit(|at| spread(hash_of(&self.arena.get(*at))));
         }
     }
 }
 
 /// A flat key is its own directory.
-pub(super) fn hash_of(entry: &Entry) -> u64 {
+pub(super) fn hash_of(entry: &Entry<impl AsRef<[u8]>>) -> u64 {
     xxh3_64(entry.key())
 }
 
 /// The table tells entries apart by their first bits, which are the same within a shard.
 fn spread(hash: u64) -> u64 {
     hash.wrapping_mul(0x9e37_79b9_7f4a_7c15)
-}
-
-fn rehash(entry: &Entry) -> u64 {
-    spread(hash_of(entry))
 }
