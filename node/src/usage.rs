@@ -129,7 +129,7 @@ impl Usage {
 
 /// Spreads numbers that lie close together, as those of one bucket do, over all 64 bits.
 fn mix(number: u64) -> u64 {
-    Place { hash: 0, key: &[], is_flat: true }.fingerprint(number)
+    Place::default().fingerprint(number)
 }
 
 /// The CPU time of this process. Only Linux tells, in hundredths of a second.

@@ -79,7 +79,7 @@ impl Address {
 }
 
 /// An address whose key is borrowed.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Place<'a> {
     /// The 64-bit xxh3 of the directory.
     pub hash: u64,

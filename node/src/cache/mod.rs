@@ -34,7 +34,7 @@ use tokio::sync::Notify;
 
 pub(crate) use self::feeds::{FeedCall, FeedNotice, FeedRenewal};
 use self::holder::{Holder, Shards};
-pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, keepable_bytes};
+pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, WARM_KEYS, keepable_bytes};
 pub(crate) use self::inheritance::Bequeathed;
 pub(crate) use self::manager::{Manager, Upstream};
 pub(crate) use self::messages::{
@@ -116,6 +116,11 @@ impl Cache {
         let item = Item::object(place.address());
         let content = self.local.holder.lock().read(&item)?;
         Some(answer(content.as_deref()))
+    }
+
+    /// Makes the hits on a few keys that are about to follow faster.
+    pub(crate) fn warm(&self, places: &[Place]) {
+        self.flats.warm(places);
     }
 
     /// Reads an item from this node's memory, else a peer's, else the volume.

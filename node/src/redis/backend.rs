@@ -15,8 +15,9 @@ pub(super) trait Backend: Send + Sync + 'static {
 
     fn reader(&self) -> &Reader<Self::Items>;
 
-    /// Answers a `GET` if that takes no waiting.
-    fn answer_get(&self, key: &[u8], out: &mut Writer) -> bool;
+    /// Answers the first of some `GET`s, while that takes no waiting and `out` is below
+    /// `enough_bytes`. Returns how many.
+    fn answer_gets(&self, keys: &[&[u8]], out: &mut Writer, enough_bytes: usize) -> usize;
 
     /// Returns no replies if a watched key has changed.
     fn execute(&self, batch: Batch) -> impl Future<Output = Result<Option<Replies>, Error>> + Send;
@@ -37,8 +38,8 @@ impl Backend for Objects {
     }
 
     #[inline]
-    fn answer_get(&self, key: &[u8], out: &mut Writer) -> bool {
-        self.answer_get(key, out)
+    fn answer_gets(&self, keys: &[&[u8]], out: &mut Writer, enough_bytes: usize) -> usize {
+        self.answer_gets(keys, out, enough_bytes)
     }
 
     async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
@@ -69,8 +70,8 @@ impl Backend for Far {
     }
 
     /// A session may have to wait even for a page that is at hand.
-    fn answer_get(&self, _: &[u8], _: &mut Writer) -> bool {
-        false
+    fn answer_gets(&self, _: &[&[u8]], _: &mut Writer, _: usize) -> usize {
+        0
     }
 
     async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {

@@ -14,7 +14,7 @@ use super::backend::Backend;
 use super::client::Client;
 use super::socket::{End, SEND_BYTES, Socket};
 use super::transaction::Transaction;
-use crate::cache::Source;
+use crate::cache::{Source, WARM_KEYS};
 
 /// Until it has authenticated, a client can make the node hold little.
 const STRANGERS_LIMITS: Limits =
@@ -125,43 +125,48 @@ impl<B: Backend> Connection<B> {
 
     /// Answers the hits that come first, and returns what follows them.
     fn next(&mut self, enough_bytes: usize) -> Result<Next, End> {
-        let limits =
-            if self.client.is_known { &self.server.port.limits } else { &STRANGERS_LIMITS };
         let may_hit = self.pipeline.is_empty() && self.is_free();
         while self.socket.unsent_bytes() < enough_bytes {
-            let Socket { input, out, .. } = &mut self.socket;
+            if self.socket.input.is_empty() {
+                return Ok(Next::Starved);
+            }
+            if may_hit && self.answer_hits() {
+                continue;
+            }
+            let limits =
+                if self.client.is_known { &self.server.port.limits } else { &STRANGERS_LIMITS };
             let broken =
                 |error| End::Refused(Refusal::new(format_args!("Protocol error: {error}")));
-            let Some(frame) = self.parser.parse(input, limits).map_err(broken)? else {
+            let Some(frame) = self.parser.parse(&self.socket.input, limits).map_err(broken)? else {
                 return Ok(Next::Starved);
             };
-            let (length, mut args) = (frame.length, frame.arguments());
-            let command = match (args.next(), args.next(), args.len()) {
-                (None, ..) => None,
-                (Some(name), Some(key), 0)
-                    if may_hit
-                        && name.eq_ignore_ascii_case(b"get")
-                        && self.backend.answer_get(key, out) =>
-                {
-                    self.hits += 1;
-                    None
-                }
-                // A web page can make a browser send a request here, with commands as its body.
-                (Some(name), ..)
-                    if name.eq_ignore_ascii_case(b"post")
-                        || name.eq_ignore_ascii_case(b"host:") =>
-                {
-                    return Err(End::Refused(Refusal::new("this port does not speak HTTP")));
-                }
-                _ => Some(Command::of(frame).and_then(with_valid_keys)),
-            };
-            drop(args);
-            input.advance(length);
+            let (length, name) = (frame.length, frame.arguments().next());
+            // A web page can make a browser send a request here, with commands as its body.
+            if name.is_some_and(|n| {
+                n.eq_ignore_ascii_case(b"post") || n.eq_ignore_ascii_case(b"host:")
+            }) {
+                return Err(End::Refused(Refusal::new("this port does not speak HTTP")));
+            }
+            let command = name.map(|_| Command::of(frame).and_then(with_valid_keys));
+            self.socket.input.advance(length);
             if let Some(command) = command {
                 return Ok(Next::Command(command));
             }
         }
         Ok(Next::Full)
+    }
+
+    /// Answers a few `GET`s from memory. Returns whether there were any.
+    fn answer_hits(&mut self) -> bool {
+        let Socket { input, out, .. } = &mut self.socket;
+        let (mut keys, mut ends, mut count) = ([&[][..]; WARM_KEYS], [0; WARM_KEYS], 0);
+        for get in self.parser.gets(input).take(WARM_KEYS) {
+            (keys[count], ends[count]) = get;
+            count += 1;
+        }
+        let hits = self.backend.answer_gets(&keys[..count], out, out.bytes().len() + SEND_BYTES);
+        self.hits += hits as u64;
+        ends[..hits].last().inspect(|end| input.advance(**end)).is_some()
     }
 
     /// Whether a command with keys runs now.

@@ -100,6 +100,22 @@ impl Parser {
         Ok(Some(Frame { length, bytes, ranges: &self.ranges }))
     }
 
+    /// The keys of the `GET`s at the start of `input`, each with where its request ends. It knows
+    /// only the form in which libraries send them, and leaves all else to [`Self::parse`].
+    #[inline]
+    pub fn gets<'a>(&self, input: &'a [u8]) -> impl Iterator<Item = (&'a [u8], usize)> + use<'a> {
+        let mut rest = if self.position == 0 { input } else { &[] };
+        std::iter::from_fn(move || {
+            let (name, key) = rest.strip_prefix(b"*2\r\n$3\r\n")?.split_first_chunk::<3>()?;
+            let key = key.strip_prefix(b"\r\n").filter(|_| name.eq_ignore_ascii_case(b"get"))?;
+            key.starts_with(b"$").then_some(())?;
+            let (length, start) = header(key, 0, ProtocolError::BulkLength).ok()??;
+            let (key, after) = key[start..].split_at_checked(length.try_into().ok()?)?;
+            rest = after.strip_prefix(b"\r\n")?;
+            Some((key, input.len() - rest.len()))
+        })
+    }
+
     /// The least length of the request that is not whole yet.
     pub fn expected_bytes(&self) -> usize {
         self.expected_bytes

@@ -54,6 +54,32 @@ proptest! {
     }
 
     #[test]
+    fn the_short_cut_for_gets_sees_what_the_parser_does(
+        keys in vec(vec(any::<u8>(), 0..20), 1..5),
+        (place, byte) in (any::<usize>(), any::<u8>()),
+    ) {
+        let mut out = Writer::new(Protocol::Resp2);
+        for key in &keys {
+            out.array(2);
+            [&b"GeT"[..], key].iter().for_each(|word| out.bulk(word));
+        }
+        let mut input = out.bytes().to_vec();
+        let found = Vec::from_iter(Parser::default().gets(&input).map(|(key, _)| key.to_vec()));
+        prop_assert_eq!(found, keys);
+
+        let place = place % input.len();
+        input[place] = byte;
+        let (mut parser, mut start) = (Parser::default(), 0);
+        for (key, end) in Parser::default().gets(&input) {
+            let frame = parser.parse(&input[start..], &LIMITS).unwrap().unwrap();
+            let words = Vec::from_iter(frame.arguments());
+            prop_assert!(words[0].eq_ignore_ascii_case(b"get") && words[1..] == [key]);
+            prop_assert_eq!(start + frame.length, end);
+            start = end;
+        }
+    }
+
+    #[test]
     fn quoted_lines_read_back_however_they_are_cut(requests in requests(), step in 1..40usize) {
         let quote = |word: &Vec<u8>| format!("\"{}\" ", word.escape_ascii());
         let line = |request: &Request| request.iter().map(quote).collect::<String>() + "\r\n";

@@ -16,6 +16,7 @@ use tokio::time::Instant;
 
 use self::flats::Flats;
 pub(super) use self::flats::Shards;
+pub(crate) use self::flats::WARM_KEYS;
 use self::held::{Fate, Held, Label};
 use self::subscription::Subscription;
 pub(crate) use self::tree::PAGE_OVERHEAD_BYTES;

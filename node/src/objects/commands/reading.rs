@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::workspace::Workspace;
 use super::{Batch, Trial};
-use crate::cache::Source;
+use crate::cache::{Source, WARM_KEYS};
 use crate::error::Error;
 use crate::objects::{Found, Items, Objects, Reader, record};
 use crate::pool::{Lane, Reservation};
@@ -88,11 +88,29 @@ impl<I: Items> Reader<I> {
 }
 
 impl Objects {
-    /// Answers a `GET` from this node's memory, if that has a small string or knows of no object.
-    /// The caller counts the read.
-    #[inline]
-    pub(crate) fn answer_get(&self, key: &[u8], out: &mut Writer) -> bool {
-        let Ok(place) = Place::of(key) else { return false };
+    /// Answers up to [`WARM_KEYS`] `GET`s from this node's memory, for as long as that has a small
+    /// string or knows of no object, and `out` is below `enough_bytes`. Returns how many. The caller
+    /// counts the reads.
+    pub(crate) fn answer_gets(
+        &self,
+        keys: &[&[u8]],
+        out: &mut Writer,
+        enough_bytes: usize,
+    ) -> usize {
+        let (mut places, mut count) = ([Place::default(); WARM_KEYS], 0);
+        for (slot, place) in places.iter_mut().zip(keys.iter().map_while(|key| Place::of(key).ok()))
+        {
+            (*slot, count) = (place, count + 1);
+        }
+        if count > 1 {
+            self.cache.warm(&places[..count]);
+        }
+        let is_answered =
+            |place: &&Place| out.bytes().len() < enough_bytes && self.answer_get(**place, out);
+        places[..count].iter().take_while(is_answered).count()
+    }
+
+    fn answer_get(&self, place: Place, out: &mut Writer) -> bool {
         let answer = |row: Option<&[u8]>| {
             out.optional(row.map_or(Some(None), record::plain_value)?);
             Some(row.map_or(0, <[u8]>::len))

@@ -10,7 +10,7 @@ mod shard;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use atoll_placement::{Address, AddressRange};
+use atoll_placement::{Address, AddressRange, Place};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
@@ -23,9 +23,13 @@ use crate::lease::Lease;
 
 /// A cache has a shard for each so much of its size, since each keeps a block open.
 const BYTES_PER_SHARD: usize = 512 << 10;
-const MAX_SHARDS: usize = 1024;
+const MAX_SHARDS: usize = 256;
 /// A victim is the coldest of so many. No list of all is kept, which a hit would have to lock.
 const SAMPLE: usize = 16;
+
+/// How many keys are worth fetching into the processor's cache at once.
+pub(crate) const WARM_KEYS: usize = 16;
+const CACHE_LINE_BYTES: usize = 64;
 
 /// What readers share with the holder.
 pub(in crate::cache) struct Shards {
@@ -47,6 +51,21 @@ impl Shards {
         let (mut entry, _) = shard.find(hash, key).filter(|(e, origins)| origins.may_answer(e))?;
         entry.set_usage(entry.usage().0.saturating_add(1), self.clock.load(Relaxed));
         Some(answer(entry.record()))
+    }
+
+    /// Brings up to [`WARM_KEYS`] entries into the processor's cache. Most of a hit's time goes
+    /// into waiting for memory, and loads overlap only if no lock is taken between them.
+    pub(in crate::cache) fn warm(&self, places: &[Place]) {
+        let shards: [_; WARM_KEYS] = std::array::from_fn(|index| {
+            let place = places.get(index).filter(|place| place.is_flat)?;
+            Some((self.shards[self.shard_of(place.hash)].try_lock()?, place.hash))
+        });
+        let entries = shards
+            .each_ref()
+            .map(|locked| locked.as_ref().and_then(|(shard, hash)| shard.likely_entry(*hash)));
+        let lines =
+            entries.iter().flatten().flat_map(|e| e.0.iter().step_by(CACHE_LINE_BYTES).take(4));
+        std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
     }
 
     fn lock(&self, hash: u64) -> MutexGuard<'_, Shard> {

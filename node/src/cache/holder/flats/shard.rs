@@ -84,6 +84,11 @@ impl Shard {
         Some((self.arena.get_mut(handle), &self.origins))
     }
 
+    /// The first entry that may have this hash. It is not looked at.
+    pub(super) fn likely_entry(&self, hash: u64) -> Option<Entry<&[u8]>> {
+        self.table.iter_hash(spread(hash)).next().map(|at| self.arena.get(*at))
+    }
+
     /// Adds the entry that consists of these parts. Returns its cost.
     pub(super) fn insert(&mut self, hash: u64, parts: &[&[u8]]) -> usize {
         let handle = self.arena.push(parts);
