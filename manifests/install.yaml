@@ -1210,10 +1210,16 @@ spec:
               eviction:
                 default: Lottery
                 description: |-
-                  What a node does with the pool's last copy of a page that it must drop. `Lottery` forwards
-                  it to a node drawn by free room, preferring those that use it often.
+                  Which page a full node drops, and where the pool's last copy of one goes. `Lottery` resists
+                  scans, keeps few duplicates, and forwards to a node drawn by its free or cold memory. The
+                  others are there to compare it with. A change restarts no pod. Only for a home group.
                 enum:
                 - Lottery
+                - NChance
+                - NChanceDist
+                - SeDa
+                - Random
+                - None
                 type: string
               image:
                 description: "The image of the nodes. Unset: the coordinator's."
@@ -1930,6 +1936,8 @@ spec:
               rule: "!has(self.maxReplicas) || self.maxReplicas >= self.replicas"
             - message: a remote group does not grow by itself; leave maxReplicas out
               rule: self.role != 'Remote' || !has(self.maxReplicas)
+            - message: a remote group has no choice of eviction; leave it out
+              rule: self.role != 'Remote' || self.eviction == 'Lottery'
           status:
             description: How a group is doing.
             nullable: true

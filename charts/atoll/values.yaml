@@ -16,6 +16,7 @@ group:
   replicas: 3
   # maxReplicas: 6
   memory: 256Mi
+  # eviction: Lottery
 
 # The first two need the Prometheus Operator. `labels` are those by which it selects them.
 podMonitor:

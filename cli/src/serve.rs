@@ -47,6 +47,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
                 group,
                 lease,
                 budget,
+                eviction: args.eviction,
                 access,
                 starts_idle: args.start_idle,
                 credentials,

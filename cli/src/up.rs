@@ -18,8 +18,12 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
     for skipped in &manifest.skipped {
         note(format_args!("{skipped} is not an Atoll resource; skipping it"));
     }
-    let overrides =
-        Overrides { nodes: args.nodes, memory: args.memory, cache_size: args.cache_size };
+    let overrides = Overrides {
+        nodes: args.nodes,
+        memory: args.memory,
+        cache_size: args.cache_size,
+        eviction: args.eviction,
+    };
     let cluster = manifest.with_overrides(overrides).cluster()?;
     let coordinators = u64::from(cluster.sets[0].replicas);
     let nodes = cluster.processes().len() as u64 - coordinators;
@@ -27,8 +31,9 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
     let stop = stop_signal()?;
     let program = std::env::current_exe().context("cannot find this program, to start it again")?;
     let logs = args.dir.join("logs");
-    let mut local =
-        LocalCluster::prepare(cluster, Options { program, dir: args.dir, port: args.port }).await?;
+    let file = args.file.map(|file| (file, overrides));
+    let options = Options { program, dir: args.dir, port: args.port, file };
+    let mut local = LocalCluster::prepare(cluster, options).await?;
     let (endpoint, redis, volume) = (local.endpoint(), local.redis_endpoint(), local.volume());
     let export = if args.port == 7400 {
         String::new()
@@ -65,6 +70,7 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
         Event::NoRoom(why) => {
             note(format_args!("{why}; raise maxReplicas, or memory and cacheSize"))
         }
+        Event::Edited(outcome) => note(format_args!("{outcome}")),
         Event::Problem { name, problem } => note(format_args!("{name}: {problem}")),
     };
     let result = tokio::select! {

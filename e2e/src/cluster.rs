@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, bail};
+use atoll_api::Eviction;
 use atoll_client::{Client, ClusterStatus};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -34,6 +35,8 @@ pub struct Setup {
     pub memory: String,
     /// The `cacheSize` of each.
     pub cache_size: Option<String>,
+    /// The `eviction` of the first group.
+    pub eviction: Eviction,
     /// The `leaseDuration`.
     pub lease: String,
     /// The S3 server to keep the volume on. Unset: a folder.
@@ -53,6 +56,7 @@ impl Setup {
             migration: "{followUse: false}".into(),
             memory: "256Mi".into(),
             cache_size: None,
+            eviction: Eviction::default(),
             lease: "2s".into(),
             s3_endpoint: std::env::var(S3_ENDPOINT_VARIABLE).ok(),
         }
@@ -90,13 +94,14 @@ impl Setup {
                 format!("{{coordinator: test, {own}, memory: {memory}{cache}}}"),
             )
         };
+        let most = self.max_nodes.unwrap_or(*nodes);
         let coordinator =
             format!("{{volume: test, leaseDuration: {lease}, migration: {migration}}}");
         resource("StorageVolume", "test", volume)
             + &resource("Coordinator", "test", coordinator)
             + &group(
                 "test",
-                format!("replicas: {nodes}, maxReplicas: {}", self.max_nodes.unwrap_or(*nodes)),
+                format!("replicas: {nodes}, maxReplicas: {most}, eviction: {}", self.eviction),
             )
             + &group("spot", format!("replicas: {general_nodes}, access: General"))
             + &group("far", format!("replicas: {remote_nodes}, role: Remote"))
@@ -155,14 +160,17 @@ impl Cluster {
         Ok(Client::connect(self.endpoint()).await?)
     }
 
+    /// Writes the file of `atoll up` from the setup, and returns its path.
+    pub fn write_manifest(&self) -> anyhow::Result<PathBuf> {
+        let (path, prefix) = (self.dir().join("cluster.yaml"), self.dir().file_name());
+        fs::write(&path, self.setup.manifest(&prefix.unwrap_or_default().to_string_lossy()))?;
+        Ok(path)
+    }
+
     /// Starts `atoll up`, and waits until it says that it is ready. If it ends instead, the error
     /// has what it printed.
     pub async fn start(&mut self) -> anyhow::Result<()> {
-        let manifest = self.dir().join("cluster.yaml");
-        fs::write(
-            &manifest,
-            self.setup.manifest(&self.dir().file_name().unwrap_or_default().to_string_lossy()),
-        )?;
+        let manifest = self.write_manifest()?;
         let output = File::create(self.dir().join("output"))?;
         let mut command = self.command();
         command.arg("up").arg("-f").arg(manifest).arg("--dir").arg(self.dir());

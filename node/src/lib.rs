@@ -21,6 +21,7 @@ pub mod probes;
 mod problem;
 mod redis;
 mod remote;
+pub mod replay;
 mod router;
 pub mod sabotage;
 mod storage;

@@ -1,11 +1,12 @@
 //! The metrics of nodes and coordinators. `docs/monitoring.md` lists them.
 
+use atoll_api::Eviction;
 use atoll_api::v1::Load;
 use atoll_placement::MoveReason;
 use prometheus::core::Collector;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, Opts,
-    Registry,
+    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
+    IntGaugeVec, Opts, Registry,
 };
 
 use crate::budget::Budget;
@@ -65,8 +66,12 @@ pub(crate) struct NodeMetrics {
     pub(crate) request_failures: IntCounter,
     pub(crate) cache_capacity_bytes: IntGauge,
     pub(crate) cache_used_bytes: IntGauge,
+    pub(crate) cache_directory_bytes: IntGauge,
+    pub(crate) cache_duplicate_bytes: IntGauge,
+    cache_policy: IntGaugeVec,
     pub(crate) cache_evictions: IntCounter,
     pub(crate) cache_forwards: IntCounter,
+    pub(crate) cache_forwards_skipped: IntCounter,
     pub(crate) memory_limit_bytes: IntGauge,
     pub(crate) buffer_used_bytes: IntGauge,
     pub(crate) log_append_seconds: Histogram,
@@ -109,11 +114,21 @@ impl Default for NodeMetrics {
             cache_capacity_bytes: m.gauge("atoll_cache_capacity_bytes", "The size of the cache."),
             cache_used_bytes: m
                 .gauge("atoll_cache_used_bytes", "Memory in pages and their directory."),
+            cache_directory_bytes: m
+                .gauge("atoll_cache_directory_bytes", "Memory in the directory of pages."),
+            cache_duplicate_bytes: m
+                .gauge("atoll_cache_duplicate_bytes", "Memory in pages that other nodes have too."),
+            cache_policy: m.add(IntGaugeVec::new(
+                Opts::new("atoll_cache_eviction_policy", "1 for the policy that is in force."),
+                &["policy"],
+            )),
             cache_evictions: m
                 .counter("atoll_cache_evictions_total", "Pages dropped to make room."),
-            cache_forwards: m.counter(
-                "atoll_cache_forwards_total",
-                "Last copies that this manager placed by lottery.",
+            cache_forwards: m
+                .counter("atoll_cache_forwards_total", "Last copies that this manager forwarded."),
+            cache_forwards_skipped: m.counter(
+                "atoll_cache_forwards_skipped_total",
+                "Last copies that it let go for want of bandwidth or memory to forward them.",
             ),
             memory_limit_bytes: m
                 .gauge("atoll_memory_limit_bytes", "The memory that the node is to stay within."),
@@ -158,6 +173,13 @@ impl NodeMetrics {
         for ((memory, cpu), level) in self.memory_levels.iter().zip(&self.cpu_levels).zip(levels) {
             memory.set(level.memory_bytes as i64);
             cpu.set(level.cpu_cores);
+        }
+    }
+
+    pub(crate) fn set_eviction(&self, eviction: Eviction) {
+        for policy in Eviction::ALL {
+            let gauge = self.cache_policy.with_label_values(&[policy.to_string()]);
+            gauge.set((policy == eviction).into());
         }
     }
 

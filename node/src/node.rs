@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use atoll_api::internal::{InspectResponse, UsageRequest, UsageResponse};
+use atoll_api::Eviction;
+use atoll_api::internal::{self as wire, InspectResponse, UsageRequest, UsageResponse};
 use atoll_api::limits::MAX_WATCHES;
 use atoll_api::net::{Connection, Dialer};
 use atoll_placement::{Access, Contact, Member, NodeId, Stance, Table};
@@ -15,7 +16,7 @@ use tokio::sync::Semaphore;
 use tonic::transport::server::Connected;
 
 use crate::budget::Budget;
-use crate::cache::Cache;
+use crate::cache::{self, Cache};
 use crate::credentials::Credentials;
 use crate::grpc::{self, Control, Inspected, Shutdown};
 use crate::lease::Timing;
@@ -40,6 +41,8 @@ pub struct NodeConfig {
     pub lease: Duration,
     /// Its memory.
     pub budget: Budget,
+    /// Its policy, until the operator sets another.
+    pub eviction: Eviction,
     /// Whether it is preferred as an owner.
     pub access: Access,
     /// Whether it waits for a plan, instead of taking a first share of the buckets.
@@ -90,7 +93,16 @@ impl Node {
         volume: Volume,
         dialer: Dialer,
     ) -> Result<Arc<Self>, StorageError> {
-        let NodeConfig { contact, group, lease, budget, access, starts_idle, credentials } = config;
+        let NodeConfig {
+            contact,
+            group,
+            lease,
+            budget,
+            eviction,
+            access,
+            starts_idle,
+            credentials,
+        } = config;
         let (id, timing) = (NodeId(rand::random()), Timing { lease });
         let metrics = Arc::new(NodeMetrics::new(&budget));
 
@@ -105,13 +117,16 @@ impl Node {
         let control = Arc::new(Control::new(volume.id(), dialer, credentials, timing));
         let router = Arc::new(Router::new(id, tables.clone(), timing, control.clone()));
         let buckets = Arc::new(Buckets::new(router.clone(), volume.clone(), log.clone()));
-        let cache = Cache::new(
-            router.clone(),
-            buckets.clone(),
-            log.lease.clone(),
-            &budget,
-            metrics.clone(),
-        );
+        let cache = Cache::new(cache::Parts {
+            router: router.clone(),
+            peers: router.clone(),
+            upstream: buckets.clone(),
+            lease: log.lease.clone(),
+            budget,
+            metrics: metrics.clone(),
+            eviction,
+            tuning: cache::Tuning::default(),
+        });
         let (manager, cache) = (cache.manager.clone(), Arc::new(cache));
         let owner = Arc::new(Owner::new(
             router.clone(),
@@ -201,6 +216,9 @@ impl Node {
 impl Probed for Node {
     fn metrics(&self) -> &Registry {
         self.metrics.cache_used_bytes.set(self.cache.used_bytes() as i64);
+        self.metrics.cache_directory_bytes.set(self.cache.directory_bytes() as i64);
+        self.metrics.cache_duplicate_bytes.set(self.cache.duplicate_bytes() as i64);
+        self.metrics.set_eviction(self.cache.eviction());
         self.metrics.lease_valid.set(self.log.lease.is_valid().into());
         self.metrics.buffer_used_bytes.set(self.owner.buffer.used_bytes() as i64);
         self.metrics.buckets.set(self.buckets.count() as i64);
@@ -245,6 +263,7 @@ impl Inspected for Node {
             buckets: table.share_of(self.id()) as u32,
             drain: self.owner.draining.progress(),
             sees_leader: self.membership.has_leader(),
+            eviction: Some(wire::Eviction::from(self.cache.eviction()).into()),
             ..InspectResponse::default()
         }
     }

@@ -8,6 +8,7 @@ use atoll_placement::{Address, NodeId, Table};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use crate::cache::{Counterpart, Peers};
 use crate::error::Error;
 use crate::grpc::{Control, Peer};
 use crate::lease::Timing;
@@ -118,18 +119,39 @@ impl Router {
     where
         F: Future<Output = Result<T, Error>>,
     {
+        let routed = async |owner| {
+            attempt(if owner == self.node { Route::Here } else { Route::To(self.peer(owner)?) })
+                .await
+        };
+        self.while_member(owner, routed).await
+    }
+
+    /// The same for a caller that finds its own way there.
+    pub(crate) async fn while_member<T, F>(
+        &self,
+        owner: Option<NodeId>,
+        attempt: impl FnOnce(NodeId) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
         let Some(owner) = owner else {
             return Err(Error::Unavailable(
                 "no node owns the key yet; is a coordinator running?".into(),
             ));
         };
-        let route = if owner == self.node { Route::Here } else { Route::To(self.peer(owner)?) };
         // An owner that has left may never answer. One that handed the bucket over will.
         tokio::select! {
             biased;
-            result = attempt(route) => result,
+            result = attempt(owner) => result,
             () = self.tables.until(|table| table.member(owner).is_none()) => Err(has_left(owner)),
         }
+    }
+}
+
+impl Peers for Router {
+    fn to(&self, node: NodeId) -> Result<Arc<dyn Counterpart>, Error> {
+        Ok(self.peer(node)?)
     }
 }
 

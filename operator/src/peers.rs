@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
+use atoll_api::Eviction;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::internal::node_client::NodeClient;
 use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::internal::{
     self, InspectRequest, InspectResponse, MoveRequest, MoveResponse, PlanRequest, Policy,
-    ReportGoneRequest, SetDrainRequest,
+    ReportGoneRequest, SetDrainRequest, SetEvictionRequest,
 };
 use atoll_api::net::{self, Dialer};
 use atoll_api::password::Password;
@@ -59,6 +60,16 @@ impl Peer {
     ) -> Result<InspectResponse, CallError> {
         let request = self.request(SetDrainRequest::new(node, reason));
         answer(NodeClient::new(self.channel.clone()).set_drain(request)).await
+    }
+
+    pub(crate) async fn set_eviction(
+        &self,
+        node: NodeId,
+        eviction: Eviction,
+    ) -> Result<(), CallError> {
+        let eviction = internal::Eviction::from(eviction).into();
+        let request = self.request(SetEvictionRequest { node: node.0, eviction });
+        answer(NodeClient::new(self.channel.clone()).set_eviction(request)).await.map(drop)
     }
 
     pub(crate) async fn report_gone(&self, node: NodeId) -> Result<(), CallError> {

@@ -1,5 +1,6 @@
 //! Follows the references between resources, and checks what no single field can.
 
+use atoll_api::Eviction;
 use atoll_api::internal::Policy;
 use atoll_api::quantity::{ByteSize, LeaseDuration};
 use atoll_api::resources::{
@@ -92,6 +93,8 @@ pub enum Role {
         cache_size: Option<ByteSize>,
         /// Whether it is preferred as an owner.
         access: Access,
+        /// Its policy. That is set while it runs, and is no part of its arguments.
+        eviction: Eviction,
     },
     /// A member of a remote group.
     Remote {
@@ -296,11 +299,17 @@ impl Resources {
         };
         let (memory, cache_size) = (spec.memory, spec.cache_size);
         let role = match spec.role {
-            resources::Role::Home => Role::Node { memory, cache_size, access: spec.access },
+            resources::Role::Home => {
+                Role::Node { memory, cache_size, access: spec.access, eviction: spec.eviction }
+            }
             resources::Role::Remote if spec.max_replicas.is_some() => {
                 let message =
                     "a remote group does not grow by itself; leave maxReplicas out".into();
                 return Err(flaw("maxReplicas", "Invalid", message));
+            }
+            resources::Role::Remote if spec.eviction != Eviction::default() => {
+                let message = "a remote group has no choice of eviction; leave it out".into();
+                return Err(flaw("eviction", "Invalid", message));
             }
             resources::Role::Remote if cluster.home().is_none() => {
                 let message = format!(

@@ -47,7 +47,7 @@ pub enum Action {
 /// The cluster's settings, and how each of its groups could change.
 pub fn policy(cluster: &Cluster, observed: &[(String, Observed)]) -> Policy {
     let group = |set: &ProcessSet| {
-        let Role::Node { memory, cache_size, access } = set.role else { return None };
+        let Role::Node { memory, cache_size, access, .. } = set.role else { return None };
         let members = Members::of(set, observed);
         let leaver = members.first_to_leave().filter(|_| set.added > 0);
         Some(Group {

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::PodSettings;
 use super::schema::{conditions, name_rule, range_rules, size_rules};
+use crate::Eviction;
 use crate::quantity::ByteSize;
 
 /// A set of equal nodes, behind a Service of the group's name.
@@ -76,8 +77,9 @@ pub struct BuddyGroupSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<String>", length(max = 24), extend("x-kubernetes-validations" = size_rules("1Mi")))]
     pub cache_size: Option<ByteSize>,
-    /// What a node does with the pool's last copy of a page that it must drop. `Lottery` forwards
-    /// it to a node drawn by free room, preferring those that use it often.
+    /// Which page a full node drops, and where the pool's last copy of one goes. `Lottery` resists
+    /// scans, keeps few duplicates, and forwards to a node drawn by its free or cold memory. The
+    /// others are there to compare it with. A change restarts no pod. Only for a home group.
     #[serde(default)]
     pub eviction: Eviction,
     /// Whether a writer waits for the group's copies. With `Linearizable` a write shows once every
@@ -113,14 +115,6 @@ pub enum Role {
     Home,
     /// They only cache.
     Remote,
-}
-
-/// What a node does with the pool's last copy of a page that it must drop.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub enum Eviction {
-    /// It forwards the page to a node drawn by free room.
-    #[default]
-    Lottery,
 }
 
 /// Whether a writer waits for a group's copies.
@@ -176,6 +170,7 @@ fn spec_rules() -> Value {
         { "rule": rule, "message": "cacheSize must leave 40Mi, and a quarter of memory" },
         { "rule": "!has(self.maxReplicas) || self.maxReplicas >= self.replicas", "message": "maxReplicas must be at least replicas" },
         { "rule": "self.role != 'Remote' || !has(self.maxReplicas)", "message": "a remote group does not grow by itself; leave maxReplicas out" },
+        { "rule": "self.role != 'Remote' || self.eviction == 'Lottery'", "message": "a remote group has no choice of eviction; leave it out" },
     ])
 }
 

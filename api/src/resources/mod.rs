@@ -13,9 +13,7 @@ mod settings;
 mod volume;
 
 pub use self::coordinator::{Coordinator, CoordinatorSpec, CoordinatorStatus};
-pub use self::group::{
-    Access, BuddyGroup, BuddyGroupSpec, BuddyGroupStatus, Consistency, Eviction, Role,
-};
+pub use self::group::{Access, BuddyGroup, BuddyGroupSpec, BuddyGroupStatus, Consistency, Role};
 pub use self::migration::{
     Migration, MigrationReason, MigrationSpec, MigrationStatus, Phase, RangeMove,
 };

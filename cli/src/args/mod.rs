@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::anyhow;
+use atoll_api::Eviction;
 use atoll_api::quantity::ByteSize;
 use atoll_client::{Client, Error};
 use clap::builder::FalseyValueParser;
@@ -149,6 +150,9 @@ pub(crate) struct Up {
     /// The part of that memory that holds cached pages [default: half, if that leaves 40Mi]
     #[arg(long, value_name = "SIZE")]
     pub(crate) cache_size: Option<ByteSize>,
+    /// The eviction policy: Lottery, NChance, NChanceDist, SeDa, Random or None [default: Lottery]
+    #[arg(long, value_name = "POLICY")]
+    pub(crate) eviction: Option<Eviction>,
 }
 
 #[derive(Args)]

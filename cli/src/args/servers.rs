@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use atoll_api::Eviction;
 use atoll_api::quantity::{ByteSize, LeaseDuration};
 use clap::Args;
 
@@ -17,6 +18,9 @@ pub(crate) struct Node {
     pub(crate) volume: Volume,
     #[command(flatten)]
     pub(crate) member: Member,
+    /// The eviction policy: Lottery, NChance, NChanceDist, SeDa, Random or None
+    #[arg(long, value_name = "POLICY", default_value_t)]
+    pub(crate) eviction: Eviction,
     /// Own buckets only while the other nodes have no room
     #[arg(long)]
     pub(crate) general_access: bool,

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_api::Eviction;
 use atoll_api::internal::ReportGoneRequest;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::quantity::ByteSize;
@@ -81,13 +82,17 @@ pub(crate) struct Host {
     pub(crate) paused: bool,
     /// Keeps it from being started again.
     pub(crate) down: bool,
+    eviction: Eviction,
     life: Option<Life>,
 }
 
 impl Host {
     fn new(address: &'static str, seed: u64) -> Self {
         let storage = Arc::new(Mutex::new(Faults::new(seed)));
-        Self { address, storage, paused: false, down: false, life: None }
+        // In half of the worlds all nodes have the default, and in the others three policies mix.
+        let any = Eviction::ALL.get(seed as usize / 100 % 4 * 3 + seed as usize % 3);
+        let eviction = any.copied().unwrap_or_default();
+        Self { address, storage, paused: false, down: false, eviction, life: None }
     }
 
     pub(crate) fn crash(&mut self) {
@@ -213,7 +218,9 @@ impl World {
         for host in self.hosts.iter_mut().filter(|host| !host.paused && !host.down) {
             let life = host.life.get_or_insert_with(|| {
                 let store = FaultyStore { files: self.files.clone(), faults: host.storage.clone() };
-                Life::new(self.now, |node| process(host.address, self.network.clone(), store, node))
+                Life::new(self.now, |node| {
+                    process(host.address, self.network.clone(), store, host.eviction, node)
+                })
             });
             life.step(self.now);
             if life.main.is_finished() {
@@ -230,6 +237,7 @@ async fn process(
     address: &'static str,
     network: Network,
     store: FaultyStore,
+    eviction: Eviction,
     handle: Arc<Mutex<Option<Arc<Node>>>>,
 ) {
     let contact = Contact { name: address.into(), grpc: address.into(), ..Contact::default() };
@@ -263,6 +271,7 @@ async fn process(
                 group: "home".into(),
                 lease: LEASE,
                 budget,
+                eviction,
                 access: Default::default(),
                 starts_idle: false,
                 credentials: Credentials::default(),

@@ -6,7 +6,7 @@ use std::time::Duration;
 use kube::ResourceExt;
 
 use crate::harness::Strictness::FirstTry;
-use crate::harness::{GROUP, Load, NODES, Sandbox, SlowWatches, is_serving, lives};
+use crate::harness::{GROUP, Load, NODES, Sandbox, SlowWatches, is_serving, lives, until_true};
 
 const ALL: &str = "atoll.dev/coordinator=quickstart";
 
@@ -52,6 +52,21 @@ async fn a_changed_spec_rolls_one_pod_at_a_time_and_the_leader_last() {
     assert!(order[..3].iter().all(|name| name.contains("-node-")), "{order:?}");
     let arguments = sandbox.run(&format!("kubectl get pods -l {ALL} -o jsonpath={{..args}}")).await;
     assert_eq!(arguments.matches("--lease=3s").count(), 5, "{arguments}");
+}
+
+#[tokio::test]
+async fn a_changed_policy_reaches_every_node_and_restarts_none() {
+    let sandbox = Sandbox::shared("policy").await.with_cluster().await;
+    let before = lives(&sandbox.pods(ALL).await);
+    sandbox.patch("buddygroup/quickstart", r#"{"eviction": "SeDa"}"#).await;
+    let series = r#"atoll_cache_eviction_policy{policy="SeDa"}"#;
+    until_true("all nodes have it", async || sandbox.metric(NODES, series).await == 3.0).await;
+    sandbox.until_ready().await;
+    assert_eq!(lives(&sandbox.pods(ALL).await), before);
+
+    let remote = "{coordinator: quickstart, role: Remote, eviction: SeDa}";
+    let error = sandbox.try_apply("BuddyGroup", "far", remote).await.unwrap_err();
+    assert!(error.contains("no choice of eviction"), "{error}");
 }
 
 #[tokio::test]

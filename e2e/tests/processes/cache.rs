@@ -1,7 +1,8 @@
 //! The nodes' memory works as one pool.
 
+use atoll_api::Eviction;
 use atoll_client::{Client, NodeStatus};
-use atoll_e2e::{Reads, SecondPass, Setup, until};
+use atoll_e2e::{Reads, SecondPass, Setup, metric, until};
 use atoll_placement::{Address, INITIAL_BUCKETS};
 use futures::future::join_all;
 
@@ -80,4 +81,42 @@ async fn a_write_shows_at_once_at_every_node_that_had_a_copy() {
             assert_eq!(node.get(key).await.unwrap().unwrap().value, value);
         }
     }
+}
+
+#[tokio::test]
+async fn an_edit_of_the_policy_changes_what_running_nodes_do() {
+    let small = Setup { cache_size: Some("2Mi".into()), eviction: Eviction::None, ..setup() };
+    let mut cluster = small.start().await.unwrap();
+    let nodes = cluster.settled().await.unwrap().nodes;
+    let sum = async |series: &str| {
+        let all = join_all(nodes.iter().map(|node| metric(&node.metrics, series))).await;
+        all.into_iter().map(Result::unwrap).sum::<f64>()
+    };
+    // One and a half times what the node that reads them can keep.
+    let (reader, keys) = (through(&nodes[0]).await, || (0..80).map(|number| format!("k{number}")));
+    for key in keys() {
+        reader.put(key, vec![0; 32 << 10]).await.unwrap();
+    }
+    let forwards_by = async |policy| {
+        let series = format!("atoll_cache_eviction_policy{{policy=\"{policy}\"}}");
+        until("all nodes have it", async || (sum(&series).await == 3.0).then_some(()))
+            .await
+            .unwrap();
+        for key in keys().chain(keys()) {
+            reader.get(key).await.unwrap().unwrap();
+        }
+        sum("atoll_cache_forwards_total").await
+    };
+    assert_eq!(forwards_by(Eviction::None).await, 0.0);
+
+    std::fs::write(cluster.write_manifest().unwrap(), "kind: [").unwrap();
+    let complains = async || cluster.output().contains("runs on as it was").then_some(());
+    until("it reports the mistake", complains).await.unwrap();
+    cluster.setup.eviction = Eviction::NChance;
+    cluster.write_manifest().unwrap();
+    assert!(forwards_by(Eviction::NChance).await > 0.0);
+
+    let pids = |nodes: &[NodeStatus]| Vec::from_iter(nodes.iter().map(|node| node.pid));
+    assert_eq!(pids(&cluster.settled().await.unwrap().nodes), pids(&nodes));
+    assert!(!cluster.output().contains("need a new"), "{}", cluster.output());
 }

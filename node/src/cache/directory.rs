@@ -6,19 +6,15 @@
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
-use std::time::Duration;
 
 use atoll_placement::{AddressRange, NodeId};
-use tokio::time::Instant;
 
 use super::inheritance::Heirloom;
-use super::{Extent, Holding, Item, Position};
+use super::intention::Intentions;
+use super::{Extent, Holding, Item, Position, Tier};
 
-/// What an entry costs beside its key, with a holder or two.
+/// What an entry costs beside its key, with one holder and its intention set.
 pub(super) const ENTRY_BYTES: usize = 400;
-/// A node is in a page's intention set after this many uses, with no long gap between reports.
-const INTENTION_USES: u32 = 10;
-const INTENTION_WINDOW: Duration = Duration::from_secs(10 * 60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct PageCopy {
@@ -26,12 +22,7 @@ pub(super) struct PageCopy {
     pub(super) granted: Position,
     /// The holder is about to drop it.
     pub(super) leaving: bool,
-}
-
-struct Interest {
-    node: NodeId,
-    uses: u32,
-    last: Instant,
+    pub(super) duplicate: bool,
 }
 
 pub(super) struct Entry {
@@ -43,13 +34,25 @@ pub(super) struct Entry {
     pub(super) loading: bool,
     /// Kept without copies, since one can be claimed.
     pub(super) heirloom: Option<Box<Heirloom>>,
-    interest: Vec<Interest>,
+    pub(super) intentions: Intentions,
+    /// Whether the page is worth an entry: any but a small flat key.
+    pub(super) is_large: bool,
 }
 
 impl Entry {
     fn is_used(&self, id: &Item, manager: NodeId) -> bool {
         let is_implied = |copy: &PageCopy| copy.node == manager && !copy.leaving && id.is_flat();
-        self.loading || self.heirloom.is_some() || !self.copies.iter().all(is_implied)
+        // Closing it would forget who else reads the page.
+        let is_shared = self.is_large && self.intentions.know_other_than(manager);
+        self.loading
+            || self.heirloom.is_some()
+            || !self.copies.iter().all(is_implied)
+            || (is_shared && !self.copies.is_empty())
+    }
+
+    fn cost_bytes(&self, id: &Item) -> usize {
+        let more_copies = self.copies.len().saturating_sub(1);
+        ENTRY_BYTES + id.address.key.len() + more_copies * size_of::<PageCopy>()
     }
 
     pub(super) fn is_held_by(&self, node: NodeId) -> bool {
@@ -60,28 +63,9 @@ impl Entry {
         self.copies.iter().any(|copy| !copy.leaving)
     }
 
-    pub(super) fn is_intended_by(&self, node: NodeId, now: Instant) -> bool {
-        let often = |i: &Interest| i.uses >= INTENTION_USES && now - i.last < INTENTION_WINDOW;
-        self.interest.iter().any(|interest| interest.node == node && often(interest))
-    }
-
-    /// Lists a holder. Returns whether another node has the page too.
-    pub(super) fn add_copy(&mut self, node: NodeId, granted: Position) -> bool {
-        self.copies.retain(|copy| copy.node != node);
-        let duplicate = self.has_staying_copy();
-        self.copies.reserve_exact(1);
-        self.copies.push(PageCopy { node, granted, leaving: false });
-        duplicate
-    }
-
-    pub(super) fn count_uses(&mut self, node: NodeId, uses: u32, now: Instant) {
-        self.interest.retain(|interest| now - interest.last < INTENTION_WINDOW);
-        if let Some(interest) = self.interest.iter_mut().find(|interest| interest.node == node) {
-            *interest = Interest { node, uses: interest.uses.saturating_add(uses), last: now };
-        } else {
-            self.interest.reserve_exact(1);
-            self.interest.push(Interest { node, uses, last: now });
-        }
+    /// The copy that is not a duplicate, unless that is leaving.
+    pub(super) fn primary(&mut self) -> Option<&mut PageCopy> {
+        self.copies.iter_mut().find(|copy| !copy.leaving && !copy.duplicate)
     }
 }
 
@@ -100,6 +84,10 @@ impl Directory {
 
     pub(super) fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
     }
 
     pub(super) fn get_mut(&mut self, page: &Item) -> Option<&mut Entry> {
@@ -122,13 +110,15 @@ impl Directory {
                 node: self.manager,
                 granted,
                 leaving: false,
+                duplicate: false,
             })),
             retired: false,
             loading: false,
             heirloom: None,
-            interest: Vec::new(),
+            intentions: Intentions::default(),
+            is_large: false,
         };
-        self.bytes += cost_bytes(id);
+        self.bytes += entry.cost_bytes(id);
         self.entries.insert(id.clone(), entry);
     }
 
@@ -155,6 +145,25 @@ impl Directory {
         }
     }
 
+    /// Lists a holder of a page that has an entry, in place of any earlier grant to it.
+    pub(super) fn add_copy(&mut self, page: &Item, node: NodeId, granted: Position, tier: Tier) {
+        self.change_copies(page, |copies| {
+            copies.retain(|copy| copy.node != node);
+            copies.reserve_exact(1);
+            let duplicate = tier == Tier::Duplicate;
+            copies.push(PageCopy { node, granted, leaving: false, duplicate });
+        });
+    }
+
+    /// Takes back a node's word that its copy is leaving.
+    pub(super) fn make_primary(&mut self, page: &Item, node: NodeId) {
+        self.change_copies(page, |copies| {
+            let own = copies.iter_mut().filter(|copy| copy.node == node);
+            own.for_each(|copy| (copy.leaving, copy.duplicate) = (false, false));
+        });
+        self.close_if_unused(page);
+    }
+
     /// Marks a copy as about to be dropped. Returns whether it is the pool's last.
     pub(super) fn mark_leaving(&mut self, node: NodeId, holding: &Holding) -> bool {
         let Some(entry) = self.entries.get_mut(&holding.page) else { return false };
@@ -165,24 +174,22 @@ impl Directory {
 
     /// Unlists a copy that can answer no more. A later grant to the same node stays listed.
     pub(super) fn remove_copy(&mut self, page: &Item, node: NodeId, granted: Position) {
-        if let Some(entry) = self.entries.get_mut(page) {
-            entry.copies.retain(|copy| (copy.node, copy.granted) != (node, granted));
-            self.close_if_unused(page);
-        }
+        self.change_copies(page, |all| all.retain(|c| (c.node, c.granted) != (node, granted)));
+        self.close_if_unused(page);
     }
 
     pub(super) fn close_if_unused(&mut self, page: &Item) {
         if self.entries.get(page).is_some_and(|entry| !entry.is_used(page, self.manager)) {
-            self.entries.remove(page);
-            self.bytes -= cost_bytes(page);
+            self.bytes -= self.entries.remove(page).map_or(0, |entry| entry.cost_bytes(page));
         }
     }
 
     pub(super) fn remove_holder(&mut self, node: NodeId) {
         self.entries.retain(|id, entry| {
+            self.bytes -= entry.cost_bytes(id);
             entry.copies.retain(|copy| copy.node != node);
             let used = entry.is_used(id, self.manager);
-            self.bytes -= if used { 0 } else { cost_bytes(id) };
+            self.bytes += if used { entry.cost_bytes(id) } else { 0 };
             used
         });
     }
@@ -200,10 +207,15 @@ impl Directory {
         self.hand = pages.get(count - 1).cloned();
         pages
     }
-}
 
-fn cost_bytes(id: &Item) -> usize {
-    ENTRY_BYTES + id.address.key.len()
+    fn change_copies(&mut self, page: &Item, change: impl FnOnce(&mut Vec<PageCopy>)) {
+        if let Some(entry) = self.entries.get_mut(page) {
+            self.bytes -= entry.cost_bytes(page);
+            change(&mut entry.copies);
+            entry.copies.shrink_to_fit();
+            self.bytes += entry.cost_bytes(page);
+        }
+    }
 }
 
 #[cfg(test)]
@@ -217,8 +229,9 @@ mod tests {
     fn with_page(copies: &[(NodeId, u64)]) -> Directory {
         let mut directory = Directory::new(A);
         directory.open(&item("d/m"), None);
-        let entry = directory.get_mut(&item("d/m")).unwrap();
-        copies.iter().for_each(|&(node, position)| _ = entry.add_copy(node, Position(position)));
+        for &(node, position) in copies {
+            directory.add_copy(&item("d/m"), node, Position(position), Tier::Trial);
+        }
         directory
     }
 
@@ -246,7 +259,7 @@ mod tests {
     fn a_flat_key_has_an_entry_only_while_another_node_holds_it() {
         let mut directory = Directory::new(A);
         directory.open(&item("k"), Some(Position(1)));
-        assert!(directory.get_mut(&item("k")).unwrap().add_copy(B, Position(2)));
+        directory.add_copy(&item("k"), B, Position(2), Tier::Duplicate);
         directory.close_if_unused(&item("k"));
         assert_ne!(directory.bytes(), 0);
         directory.remove_copy(&item("k"), B, Position(2));
@@ -263,13 +276,14 @@ mod tests {
     }
 
     #[test]
-    fn the_intention_set_has_those_who_used_the_page_often_and_lately() {
-        let (mut directory, now) = (with_page(&[(A, 1)]), Instant::now());
-        let entry = directory.get_mut(&item("d/m")).unwrap();
-        for (node, uses) in [(A, 6), (B, 6), (A, 6)] {
-            entry.count_uses(node, uses, now);
-        }
-        assert!(entry.is_intended_by(A, now) && !entry.is_intended_by(B, now));
-        assert!(!entry.is_intended_by(A, now + INTENTION_WINDOW));
+    fn every_copy_is_counted_until_it_goes() {
+        let copies = Vec::from_iter((1..=100).map(|number| (NodeId(number), number)));
+        let mut directory = with_page(&copies);
+        assert!(directory.bytes() >= 100 * size_of::<PageCopy>());
+        directory.remove_holder(B);
+        copies
+            .iter()
+            .for_each(|(node, at)| directory.remove_copy(&item("d/m"), *node, Position(*at)));
+        assert_eq!(directory.bytes(), 0);
     }
 }

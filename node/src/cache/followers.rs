@@ -8,7 +8,7 @@ use atoll_placement::{AddressRange, NodeId};
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout_at};
 
-use super::{Notice, Position};
+use super::{Notice, Offer, Position};
 
 /// A follower that is this far behind is told to drop everything instead.
 const MAX_BACKLOG_BYTES: usize = 1 << 20;
@@ -20,12 +20,17 @@ struct Follower {
     news: Arc<Notify>,
     lease_end: Instant,
     heard_at: Instant,
-    room_bytes: usize,
+    offer: Offer,
     /// It gets no lease again, even for a request that it sent before it resigned.
     has_resigned: bool,
 }
 
 impl Follower {
+    /// One that is well asks again within a quarter of a lease.
+    fn is_responsive(&self, now: Instant, lease: Duration) -> bool {
+        self.lease_end > now && now - self.heard_at < lease / 2
+    }
+
     fn push(&mut self, position: Position, mut notice: Notice) {
         if self.backlog_bytes > MAX_BACKLOG_BYTES {
             (self.backlog, self.backlog_bytes) = Default::default();
@@ -94,7 +99,7 @@ impl Followers {
         &mut self,
         node: NodeId,
         applied: Position,
-        room_bytes: usize,
+        offer: Offer,
         now: Instant,
     ) -> Option<Arc<Notify>> {
         let follower = self.follower(node, now);
@@ -102,7 +107,7 @@ impl Followers {
             follower.backlog_bytes -= weight_bytes(&notice);
         }
         follower.applied.send_modify(|known| *known = applied.max(*known));
-        (follower.heard_at, follower.room_bytes) = (now, room_bytes);
+        (follower.heard_at, follower.offer) = (now, offer);
         let can_wait = follower.lease_end > now || follower.has_resigned;
         (follower.backlog.is_empty() && can_wait).then(|| follower.news.clone())
     }
@@ -128,22 +133,22 @@ impl Followers {
         follower.applied.send_replace(Position(u64::MAX));
     }
 
-    /// The followers that can be expected to answer, with their free room. One that is well asks
-    /// again within a quarter of a lease.
+    /// The followers that can be expected to answer, with their offers.
     pub(super) fn responsive(
         &self,
         now: Instant,
         lease: Duration,
-    ) -> impl Iterator<Item = (NodeId, usize)> {
-        let is_well = move |f: &Follower| f.lease_end > now && now - f.heard_at < lease / 2;
-        self.followers
-            .iter()
-            .filter(move |(_, f)| is_well(f))
-            .map(|(node, f)| (*node, f.room_bytes))
+    ) -> impl Iterator<Item = (NodeId, &Offer)> {
+        let well = self.followers.iter().filter(move |(_, f)| f.is_responsive(now, lease));
+        well.map(|(node, follower)| (*node, &follower.offer))
     }
 
-    pub(super) fn update_room(&mut self, node: NodeId, update: impl FnOnce(usize) -> usize) {
-        self.followers.entry(node).and_modify(|f| f.room_bytes = update(f.room_bytes));
+    pub(super) fn is_responsive(&self, node: NodeId, now: Instant, lease: Duration) -> bool {
+        self.followers.get(&node).is_some_and(|follower| follower.is_responsive(now, lease))
+    }
+
+    pub(super) fn offer_of(&mut self, node: NodeId) -> Option<&mut Offer> {
+        self.followers.get_mut(&node).map(|follower| &mut follower.offer)
     }
 
     /// Forgets the followers with no lease and no sign of life after `cutoff`, and returns them.
@@ -161,7 +166,7 @@ impl Followers {
                 news: Arc::default(),
                 lease_end: now,
                 heard_at: now,
-                room_bytes: 0,
+                offer: Offer::default(),
                 has_resigned: false,
             };
             // It may be one that was forgotten, and still have pages from then.
@@ -183,7 +188,7 @@ mod tests {
     fn with_lease(now: Instant) -> Followers {
         let mut followers = Followers::default();
         let welcome = followers.renew(NODE, now + LEASE, now);
-        followers.hear(NODE, welcome[0].0, 0, now);
+        followers.hear(NODE, welcome[0].0, Offer::default(), now);
         followers
     }
 
@@ -194,7 +199,7 @@ mod tests {
         let acknowledged = followers.send(NODE, Notice::Recall(item("a")), start);
         let ignored = followers.send(NODE, Notice::Recall(item("b")), start);
         let notices = followers.renew(NODE, start + LEASE * 9, start);
-        followers.hear(NODE, notices[0].0, 0, start);
+        followers.hear(NODE, notices[0].0, Offer::default(), start);
 
         acknowledged.done().await;
         assert_eq!(start.elapsed(), Duration::ZERO);

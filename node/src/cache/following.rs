@@ -8,7 +8,7 @@ use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Cache, Position};
+use super::{Cache, Follow, Position};
 use crate::lease::Lease;
 
 impl Cache {
@@ -38,15 +38,20 @@ impl Cache {
         let table = self.router.tables.current();
         let others = table.members.iter().filter(|member| member.id != self.router.node);
         // A manager that does not hear it waits for the lease to end.
-        join_all(others.map(|member| async { self.router.peer(member.id)?.resign().await })).await;
+        join_all(others.map(|member| async { self.manager.peers.to(member.id)?.resign().await }))
+            .await;
     }
 
     async fn follow(self: Arc<Self>, manager: NodeId, lease: Arc<Lease>) {
         let timing = self.router.timing;
         let mut applied = Position::default();
         loop {
-            let (asked, room_bytes) = (Instant::now(), self.local.holder.lock().room_bytes());
-            let follow = async { self.router.peer(manager)?.follow(applied, room_bytes).await };
+            let (asked, call) = {
+                let mut holder = self.local.holder.lock();
+                let (offer, dropped) = (holder.offer(), holder.take_unreported(manager));
+                (Instant::now(), Follow { applied, offer, dropped })
+            };
+            let follow = async { self.manager.peers.to(manager)?.follow(call).await };
             if let Ok(Ok(renewal)) = timeout(timing.lease, follow).await {
                 let has_news = !renewal.notices.is_empty();
                 self.local.change(|holder| {

@@ -1,5 +1,5 @@
-//! How a manager saves the pool's last copy of a page: it loads the page, and grants it to the
-//! winner of a lottery.
+//! What a manager does about pages that leave their holders. To save the pool's last copy of one,
+//! it loads the page, and grants it to the node that the holder's policy picks.
 
 use std::sync::Arc;
 
@@ -7,11 +7,21 @@ use atoll_placement::NodeId;
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
-use super::lottery::{self, Candidate};
+use super::directory::ENTRY_BYTES;
+use super::holder::cost_bytes;
+use super::loading::Purpose;
 use super::manager::{Manager, State};
-use super::{Grant, Holding, Item, PAGE_BYTES, Page};
+use super::policy::{self, Candidate, LastCopy, Policy};
+use super::{Grant, Holding, Item, Offer, Page, Release, Standing, Tier, Victim};
 use crate::pool::Reservation;
-use crate::storage::blobs::CHUNK_BYTES;
+
+/// Where a page that has no holder is to go.
+pub(super) struct Placement {
+    winner: NodeId,
+    standing: Standing,
+    /// For the page on its way.
+    room: Reservation,
+}
 
 /// A last copy on its way to the node that won it.
 pub(super) struct Forward {
@@ -22,71 +32,133 @@ pub(super) struct Forward {
 
 impl Manager {
     /// Takes a holder's report of pages that it has dropped, and of those that it is about to.
-    /// Resolves once the last copies among the latter have found a new holder, if one has room.
-    pub(crate) async fn release(
-        self: &Arc<Self>,
-        holder: NodeId,
-        leaving: Vec<Holding>,
-        dropped: Vec<Holding>,
-    ) {
-        let mut rescues = Vec::new();
+    /// Resolves once the last copies among the latter have found a new holder, if they do. Returns
+    /// the indexes of those that are to stay.
+    pub(crate) async fn release(self: &Arc<Self>, holder: NodeId, report: Release) -> Vec<usize> {
+        let policy = policy::of(report.eviction);
+        let (mut rescues, mut kept) = (Vec::new(), Vec::new());
         {
-            let (state, now) = (&mut *self.state.lock(), Instant::now());
-            for holding in dropped {
-                if let Some(entry) = state.directory.get_mut(&holding.page) {
-                    entry.count_uses(holder, holding.uses, now);
-                }
-                state.directory.remove_copy(&holding.page, holder, holding.position);
-            }
-            for holding in &leaving {
+            let state = &mut *self.state.lock();
+            self.unlist_dropped(state, holder, report.dropped);
+            let mut own_offer = None;
+            for (index, victim) in report.leaving.iter().enumerate() {
+                let Victim { holding, standing, bytes, is_displaced } = victim;
                 let page = &holding.page;
                 if holder == self.router.node && state.directory.page_at(page).is_none() {
                     // A flat key that it alone holds has no entry. Any other has no copy to save.
                     self.open(&mut state.directory, page);
                 }
-                if !state.directory.mark_leaving(holder, holding) {
+                let is_last = state.directory.mark_leaving(holder, holding);
+                let was_hastened = *is_displaced || policy.order().duplicate_aging > 1;
+                if !is_last {
                     state.directory.close_if_unused(page);
-                    continue;
-                }
-                let size_guess = if page.chunk.is_some() { CHUNK_BYTES } else { PAGE_BYTES };
-                if !state.loads.contains_key(page) && self.draw(state, page, size_guess).is_some() {
-                    rescues.push(self.start_load(state, page.clone(), None));
+                } else if standing.tier == Tier::Duplicate && was_hastened {
+                    state.directory.make_primary(page, holder);
+                    kept.push(index);
+                } else if !state.loads.contains_key(page) {
+                    let copy = LastCopy {
+                        standing: *standing,
+                        bytes: *bytes,
+                        is_displaced: *is_displaced,
+                    };
+                    let placement = self.draw(state, policy, page, copy, &mut own_offer);
+                    if placement.is_some() {
+                        rescues.push(self.start_load(state, page.clone(), Purpose::Rescue(holder)));
+                        state.loads.entry(page.clone()).and_modify(|l| l.placement = placement);
+                    } else if standing.tier == Tier::Trial {
+                        let pages = self.local.holder.lock().page_count();
+                        state.ghosts.add(page, pages.max(state.directory.len()));
+                    }
                 }
             }
-            self.account_for(&state.directory);
+            self.account_for(state);
         }
         join_all(rescues).await;
+        kept
     }
 
-    /// Grants a page that has no holder to the winner of a draw, if there is one.
-    pub(super) fn place(&self, state: &mut State, page: &Page) -> Option<Forward> {
-        let bytes = page.heap_bytes();
-        let winner = self.draw(state, &page.id, bytes)?;
-        let room = self.forwarding.try_reserve(bytes)?;
-        state.followers.update_room(winner, |room| room.saturating_sub(bytes));
-        Some(Forward { winner, grant: self.grant(state, page, winner)?, _room: room })
+    pub(super) fn unlist_dropped(&self, state: &mut State, holder: NodeId, dropped: Vec<Holding>) {
+        for Holding { page, position, uses } in dropped {
+            self.count_uses(state, &page, holder, uses);
+            if let Some(entry) = state.directory.get_mut(&page)
+                && entry.copies.iter().any(|c| c.granted == position && c.leaving && !c.duplicate)
+            {
+                // It had no room for the page, which would otherwise return with its next read.
+                entry.intentions.forget(holder);
+            }
+            state.directory.remove_copy(&page, holder, position);
+        }
     }
 
-    /// Draws a holder for a page, if it would otherwise have none.
-    fn draw(&self, state: &mut State, page: &Item, bytes: usize) -> Option<NodeId> {
-        let entry =
-            state.directory.get_mut(page).filter(|e| !e.has_staying_copy() && !e.retired)?;
-        let (now, own_room) = (Instant::now(), self.local.holder.lock().room_bytes());
-        let candidates = state
-            .followers
-            .responsive(now, self.router.timing.lease)
-            .chain([(self.router.node, own_room)])
+    pub(super) fn count_uses(&self, state: &mut State, page: &Item, node: NodeId, uses: u32) {
+        if let Some(entry) = state.directory.get_mut(page).filter(|_| self.tuning.tracks_intentions)
+        {
+            entry.intentions.count(node, uses);
+        }
+    }
+
+    /// Grants a loaded page that has no holder: as it was `drawn` when it left its last one, or
+    /// else as a page of this `tier` that its reader did not keep.
+    pub(super) fn place(
+        &self,
+        state: &mut State,
+        page: &Page,
+        drawn: Option<Placement>,
+        tier: Tier,
+    ) -> Option<Forward> {
+        let entry = state.directory.get_mut(&page.id).filter(|entry| !entry.has_staying_copy())?;
+        let (standing, is_large) = (tier.into(), entry.is_large);
+        let Placement { winner, mut standing, room } = drawn.or_else(|| {
+            let (eviction, takes_pages) = self.local.change(|h| (h.eviction(), h.takes_pages()));
+            let copy = LastCopy { standing, bytes: cost_bytes(page), is_displaced: false };
+            let draw = || self.draw(state, policy::of(eviction), &page.id, copy, &mut None);
+            let here =
+                Placement { winner: self.router.node, standing, room: self.forwarding.nothing() };
+            is_large.then(draw).flatten().or(takes_pages.then_some(here))
+        })?;
+        if standing.tier == Tier::Duplicate {
+            standing.tier = Tier::Proven;
+        }
+        self.metrics.cache_forwards.inc_by((standing.hops > 0).into());
+        Some(Forward { winner, grant: self.grant(state, page, winner, standing)?, _room: room })
+    }
+
+    /// Has a policy pick a holder for a page. `own_offer` carries this node's from draw to draw.
+    fn draw(
+        &self,
+        state: &mut State,
+        policy: &dyn Policy,
+        page: &Item,
+        copy: LastCopy,
+        own_offer: &mut Option<Offer>,
+    ) -> Option<Placement> {
+        let State { directory, followers, throttle, rng, .. } = state;
+        let entry = directory.get_mut(page).filter(|entry| !entry.retired)?;
+        let (now, own) = (Instant::now(), self.router.node);
+        let own_offer = own_offer.get_or_insert_with(|| self.local.holder.lock().offer());
+        // Elsewhere it would need an entry here, which frees nothing if it is no larger than that.
+        let others =
+            (copy.bytes > ENTRY_BYTES).then(|| followers.responsive(now, self.router.timing.lease));
+        let candidates = (others.into_iter().flatten().chain([(own, &*own_offer)]))
             .filter(|(node, _)| !entry.is_held_by(*node))
-            .map(|(node, room_bytes)| Candidate {
+            .map(|(node, offer)| Candidate {
                 node,
-                room_bytes,
-                intends: entry.is_intended_by(node, now),
+                offer,
+                intends: entry.intentions.include(node),
             });
-        lottery::draw(candidates.collect(), bytes, &mut state.rng)
+        let winner = policy::choose(policy, &copy, candidates.collect(), rng)?;
+
+        let room = self.forwarding.try_reserve(copy.bytes);
+        let Some(room) = room.filter(|_| throttle.admits(copy.bytes, now)) else {
+            self.metrics.cache_forwards_skipped.inc();
+            return None;
+        };
+        followers.offer_of(winner).unwrap_or(own_offer).spend(copy.bytes);
+        let standing = Standing { hops: copy.standing.hops + 1, ..copy.standing };
+        Some(Placement { winner, standing, room })
     }
 
     pub(super) async fn forward(&self, Forward { winner, grant, _room }: Forward) {
-        self.metrics.cache_forwards.inc();
         self.deliver(winner, grant).await;
     }
 
@@ -95,9 +167,11 @@ impl Manager {
         if winner == self.router.node {
             return self.local.change(|holder| holder.admit(winner, grant));
         }
-        let adopt = async { self.router.peer(winner)?.adopt(grant).await };
-        if let Ok(Ok(room_bytes)) = timeout(self.router.timing.renewal(), adopt).await {
-            self.state.lock().followers.update_room(winner, |_| room_bytes);
+        let adopt = async { self.peers.to(winner)?.adopt(grant).await };
+        if let Ok(Ok(offer)) = timeout(self.router.timing.renewal(), adopt).await
+            && let Some(known) = self.state.lock().followers.offer_of(winner)
+        {
+            *known = offer;
         }
     }
 }

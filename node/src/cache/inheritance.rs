@@ -15,6 +15,7 @@ use futures::{StreamExt, stream};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::directory::ENTRY_BYTES;
+use super::holder::HOT_TIME;
 use super::manager::{Manager, State, retire};
 use super::{Cache, Extent, Item, Notice, Page, Source};
 
@@ -26,8 +27,6 @@ const PAGES_PER_PART: usize = 1024;
 const CLAIMS: usize = 4;
 /// With more writes than this before the list is in, the rest of it is given up.
 const MAX_WRITES: usize = 1 << 14;
-/// A page is hot if it was used in this window or the one before.
-const HOT_WINDOW: Duration = Duration::from_secs(60);
 
 /// A line of a bequeathed directory.
 #[derive(Clone, Debug)]
@@ -162,7 +161,7 @@ impl Manager {
         }
         // Whatever is not inherited is read from the volume.
         let fetch =
-            async { self.router.peer(tenancy.node)?.list_bequest(tenancy, range, after).await };
+            async { self.peers.to(tenancy.node)?.list_bequest(tenancy, range, after).await };
         fetch.await.unwrap_or_default()
     }
 
@@ -191,7 +190,8 @@ impl Manager {
 
     /// Returns the pages that went into the directory.
     fn enter(&self, Inheritance { tenancy, range, pages }: &Inheritance) -> Vec<Item> {
-        let State { directory, arrivals, .. } = &mut *self.state.lock();
+        let state = &mut *self.state.lock();
+        let State { directory, arrivals, .. } = state;
         let Some(arrival) = arrivals.iter().find(|arrival| arrival.range == *range) else {
             return Vec::new();
         };
@@ -213,7 +213,7 @@ impl Manager {
                 entered.push(page.clone());
             }
         }
-        self.account_for(directory);
+        self.account_for(state);
         entered
     }
 
@@ -248,7 +248,7 @@ impl Manager {
                 Source::Local,
             ));
         }
-        let claim = async { self.router.peer(heirloom.holder)?.claim(id, heirloom.tenancy).await };
+        let claim = async { self.peers.to(heirloom.holder)?.claim(id, heirloom.tenancy).await };
         Some((timeout(self.router.timing.heartbeat(), claim).await.ok()?.ok()??, Source::Peer))
     }
 }
@@ -270,8 +270,8 @@ impl Cache {
     /// Never returns.
     pub(super) async fn keep_aging(&self) {
         loop {
-            sleep(HOT_WINDOW).await;
-            self.local.holder.lock().begin_window();
+            sleep(HOT_TIME / 2).await;
+            self.local.holder.lock().drop_unclaimed();
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! It starts a *load*: get the page from a holder, else from upstream, then grant it. Misses that
 //! arrive meanwhile join the load. Keys that are written meanwhile become holes, so what is granted
-//! is current at the moment of the grant.
+//! is current at the moment of the grant. [`super::granting`] has that last step.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, timeout};
 
 use super::directory::PageCopy;
-use super::forwarding::Forward;
+use super::forwarding::Placement;
 use super::manager::{Manager, State, retire};
 use super::page::{MAX_PAGE_BYTES, PAGE_BYTES};
-use super::{Body, Content, Extent, Fetched, Grant, Item, Page, Source};
+use super::{Body, Content, Extent, Fetched, Grant, Item, Lent, Page, Source};
 use crate::error::Error;
 use crate::pool::Lane;
 use crate::storage::blobs::CHUNK_BYTES;
@@ -26,25 +26,37 @@ use crate::storage::blobs::CHUNK_BYTES;
 const HOLDERS_TO_ASK: usize = 2;
 
 pub(super) struct Load {
-    misses: Vec<Miss>,
+    pub(super) misses: Vec<Miss>,
     /// Keys whose writes overlap the load.
     pub(super) written: BTreeSet<Bytes>,
+    /// Where the page goes if the load saves its last copy.
+    pub(super) placement: Option<Placement>,
 }
 
-struct Miss {
-    holder: NodeId,
-    item: Item,
-    keep: bool,
-    reply: oneshot::Sender<Result<Served, Error>>,
+/// Why a page is loaded.
+pub(super) enum Purpose {
+    /// This holder wants this item.
+    Miss(NodeId, Item),
+    /// This holder is about to drop the last copy.
+    Rescue(NodeId),
+    /// It was bequeathed.
+    Claim,
+}
+
+pub(super) struct Miss {
+    pub(super) holder: NodeId,
+    pub(super) item: Item,
+    pub(super) keep: bool,
+    pub(super) reply: oneshot::Sender<Result<Served, Error>>,
 }
 
 /// What a miss got from a load. The default is nothing, and the item is then read past the cache.
 #[derive(Default)]
-struct Served {
-    answer: Option<(Content, Source)>,
-    grant: Option<Grant>,
+pub(super) struct Served {
+    pub(super) answer: Option<(Content, Source)>,
+    pub(super) grant: Option<Grant>,
     /// The page that answered, as it was at that time.
-    page: Option<Page>,
+    pub(super) page: Option<Page>,
 }
 
 impl Manager {
@@ -99,12 +111,12 @@ impl Manager {
             }
         };
         if !state.loads.contains_key(&page) {
-            self.start_load(state, page.clone(), Some((miss.holder, item.clone())));
+            self.start_load(state, page.clone(), Purpose::Miss(miss.holder, item.clone()));
         }
         state.loads.entry(page).and_modify(|load| load.misses.push(miss));
     }
 
-    /// Loads a page from wherever it is in memory, for `holder` to `keep`.
+    /// Claims a bequeathed page, for `holder` to `keep`.
     pub(super) fn load_for(
         self: &Arc<Self>,
         state: &mut State,
@@ -113,7 +125,7 @@ impl Manager {
         keep: bool,
     ) -> impl Future<Output = Option<Grant>> + use<> {
         let (reply, served) = oneshot::channel();
-        self.start_load(state, page.clone(), None);
+        self.start_load(state, page.clone(), Purpose::Claim);
         let miss = Miss { holder, item: page.clone(), keep, reply };
         state.loads.entry(page).and_modify(|load| load.misses.push(miss));
         async { served.await.ok()?.ok()?.grant }
@@ -121,7 +133,12 @@ impl Manager {
 
     /// Starts loads for the misses that a new page turned out not to reach. They run side by side,
     /// on the guess that each page will answer as many as that one did.
-    fn fan_out(self: &Arc<Self>, state: &mut State, mut misses: Vec<Miss>, misses_per_page: usize) {
+    pub(super) fn fan_out(
+        self: &Arc<Self>,
+        state: &mut State,
+        mut misses: Vec<Miss>,
+        misses_per_page: usize,
+    ) {
         misses.sort_by(|a, b| a.item.cmp(&b.item));
         // From the last one back, so that each page ends where the next begins.
         while let Some(last) = misses.len().checked_sub(1) {
@@ -131,12 +148,11 @@ impl Manager {
         }
     }
 
-    /// `miss` is the holder and the item that the load is for, unless it saves a last copy.
     pub(super) fn start_load(
         self: &Arc<Self>,
         state: &mut State,
         page: Item,
-        miss: Option<(NodeId, Item)>,
+        purpose: Purpose,
     ) -> JoinHandle<()> {
         let entry = state.directory.get_mut(&page).expect("a page is listed before it is loaded");
         entry.loading = true;
@@ -146,12 +162,19 @@ impl Manager {
         let now = Instant::now();
         let answers = |node| {
             node == self.router.node
-                || state.followers.responsive(now, self.router.timing.lease).any(|f| f.0 == node)
+                || state.followers.is_responsive(node, now, self.router.timing.lease)
         };
-        let has_missed = |node| miss.as_ref().is_some_and(|miss| miss.0 == node);
+        let is_of_use = |copy: &PageCopy| match purpose {
+            // One that is leaving stays while the page is on its way to another holder. Otherwise
+            // it has gone, though its holder may not have said so yet.
+            Purpose::Miss(node, _) => copy.node != node && entry.has_staying_copy(),
+            Purpose::Rescue(node) => copy.node == node,
+            Purpose::Claim => false,
+        };
         let mut lenders = entry.copies.clone();
-        lenders.retain(|copy| answers(copy.node) && !has_missed(copy.node));
-        lenders.sort_by_key(|copy| (copy.node != self.router.node, copy.leaving));
+        lenders.retain(|copy| answers(copy.node) && is_of_use(copy));
+        // The primary comes first, so that it gets the credit.
+        lenders.sort_by_key(|copy| (copy.leaving, copy.duplicate, copy.node != self.router.node));
         lenders.truncate(HOLDERS_TO_ASK);
 
         let being_written =
@@ -162,18 +185,18 @@ impl Manager {
         let earlier =
             heirloom.iter_mut().flat_map(|heirloom| std::mem::take(&mut heirloom.written));
         let written = written.chain(earlier).collect();
-        state.loads.insert(page.clone(), Load { misses: Vec::new(), written });
+        state.loads.insert(page.clone(), Load { misses: Vec::new(), written, placement: None });
 
         let manager = self.clone();
         tokio::spawn(async move {
-            // Scans have a limit of their own.
-            let room = match page.chunk {
+            // Scans have a limit of their own, and so do rescues, which no read is to wait behind.
+            let room = match page.chunk.filter(|_| !matches!(purpose, Purpose::Rescue(_))) {
                 Some(_) => {
                     Some(manager.loading.reserve(Lane(page.address.hash), CHUNK_BYTES).await)
                 }
                 None => None,
             };
-            let wanted = miss.map(|(_, item)| item);
+            let wanted = if let Purpose::Miss(_, item) = purpose { Some(item) } else { None };
             let borrowed = match heirloom {
                 Some(heirloom) => {
                     manager.claim(&page, &heirloom).await.filter(|(p, _)| p.extent == extent)
@@ -203,13 +226,16 @@ impl Manager {
             let (lent, source) = if copy.node == self.router.node {
                 (self.local.holder.lock().lend(copy.node, id), Source::Local)
             } else {
-                let lend = async { self.router.peer(copy.node)?.lend(id).await };
+                let lend = async { self.peers.to(copy.node)?.lend(id).await };
                 let Ok(Ok(lent)) = timeout(self.router.timing.heartbeat(), lend).await else {
                     continue;
                 };
                 (lent, Source::Peer)
             };
-            match lent {
+            if let Some(Lent { uses: uses @ 1.., .. }) = lent {
+                self.count_uses(&mut self.state.lock(), id, copy.node, uses);
+            }
+            match lent.map(|lent| lent.page) {
                 Some(page) if wanted.is_none_or(|item| page.get(item).is_some()) => {
                     return Some((page, source));
                 }
@@ -253,68 +279,8 @@ impl Manager {
         Ok(Some((Page::of_objects(id.clone(), extent, &objects), Source::Volume)))
     }
 
-    fn recall_later(self: &Arc<Self>, copies: Vec<(Item, PageCopy)>) {
+    pub(super) fn recall_later(self: &Arc<Self>, copies: Vec<(Item, PageCopy)>) {
         let manager = self.clone();
         tokio::spawn(async move { manager.recall(copies).await });
-    }
-
-    /// Answers the misses that waited. If the page then has no holder, draws one.
-    fn finish_load(
-        self: &Arc<Self>,
-        id: &Item,
-        loaded: Result<Option<(Page, Source)>, Error>,
-    ) -> Option<Forward> {
-        let state = &mut *self.state.lock();
-        let load = state.loads.remove(id)?;
-        let entry = state.directory.get_mut(id)?;
-        entry.loading = false;
-        let forward = match loaded {
-            Ok(Some((mut page, source))) if !entry.retired => {
-                entry.extent = page.extent.clone();
-                load.written.iter().for_each(|key| page.forget(key));
-                let (reached, beyond): (Vec<_>, _) =
-                    load.misses.into_iter().partition(|miss| page.covers(&miss.item));
-                self.fan_out(state, beyond, reached.len());
-                reached.into_iter().for_each(|miss| self.serve(state, &page, source, miss));
-                self.place(state, &page)
-            }
-            other => {
-                for miss in load.misses {
-                    let _ = miss.reply.send(other.clone().map(|_| Served::default()));
-                }
-                None
-            }
-        };
-        state.directory.close_if_unused(id);
-        self.account_for(&state.directory);
-        forward
-    }
-
-    fn serve(&self, state: &mut State, page: &Page, source: Source, miss: Miss) {
-        if let Some(entry) = state.directory.get_mut(&page.id) {
-            entry.count_uses(miss.holder, 1, Instant::now());
-        }
-        let keep = miss.keep && !miss.reply.is_closed();
-        let grant = if keep { self.grant(state, page, miss.holder) } else { None };
-        let answer = page.get(&miss.item).map(|content| (content, source));
-        let page = answer.is_some().then(|| page.clone());
-        let _ = miss.reply.send(Ok(Served { answer, grant, page }));
-    }
-
-    /// Lists a node as a holder. Returns what is left to send to it.
-    pub(super) fn grant(&self, state: &mut State, page: &Page, node: NodeId) -> Option<Grant> {
-        let entry = state.directory.get_mut(&page.id).filter(|_| page.is_useful())?;
-        let position = match node == self.router.node {
-            true => state.followers.next_position(),
-            false => state.followers.grant(node, Instant::now()),
-        };
-        let grant =
-            Grant { page: page.clone(), position, duplicate: entry.add_copy(node, position) };
-        if node == self.router.node && page.id.is_flat() {
-            // It may soon have no entry, and a write could not reach it on its way.
-            self.local.change(|holder| holder.admit(node, grant));
-            return None;
-        }
-        Some(grant)
     }
 }

@@ -18,10 +18,13 @@ use tokio::time::{Instant, timeout};
 use super::directory::{Directory, PageCopy};
 use super::feeds::{FeedCall, FeedRenewal, Feeds};
 use super::followers::{Delivery, Followers};
+use super::ghosts::Ghosts;
 use super::inheritance::{Arrival, BEQUEST_LIFETIME, Bequest};
 use super::loading::Load;
-use super::{Content, Item, LocalPages, Notice, Position, Renewal, Source};
-use crate::budget::Budget;
+use super::throttle::Throttle;
+use super::{
+    Content, Follow, Item, LocalPages, Notice, Parts, Peers, Position, Renewal, Source, Tuning,
+};
 use crate::error::Error;
 use crate::lease::Lease;
 use crate::metrics::NodeMetrics;
@@ -50,6 +53,7 @@ pub(crate) trait Upstream: Send + Sync {
 /// Locked before the holder, wherever both are.
 pub(super) struct State {
     pub(super) directory: Directory,
+    pub(super) ghosts: Ghosts,
     pub(super) followers: Followers,
     pub(super) feeds: Feeds,
     /// How many writes of each key are under way. No page is granted that knows these keys.
@@ -57,14 +61,24 @@ pub(super) struct State {
     pub(super) loads: BTreeMap<Item, Load>,
     pub(super) bequests: Vec<Bequest>,
     pub(super) arrivals: Vec<Arrival>,
+    pub(super) throttle: Throttle,
     pub(super) rng: SmallRng,
+}
+
+impl State {
+    /// The memory of what it knows about pages.
+    pub(super) fn directory_bytes(&self) -> usize {
+        self.directory.bytes() + self.ghosts.bytes()
+    }
 }
 
 pub(crate) struct Manager {
     pub(super) state: Mutex<State>,
     pub(super) local: Arc<LocalPages>,
     pub(super) router: Arc<Router>,
+    pub(super) peers: Arc<dyn Peers>,
     pub(super) upstream: Arc<dyn Upstream>,
+    pub(super) tuning: Tuning,
     pub(super) loading: Pool,
     pub(super) forwarding: Pool,
     pub(super) metrics: Arc<NodeMetrics>,
@@ -75,33 +89,35 @@ pub(crate) struct Manager {
 }
 
 impl Manager {
-    pub(super) fn new(
-        local: Arc<LocalPages>,
-        router: Arc<Router>,
-        upstream: Arc<dyn Upstream>,
-        lease: Arc<Lease>,
-        budget: &Budget,
-        metrics: Arc<NodeMetrics>,
-    ) -> Self {
+    pub(super) fn new(local: Arc<LocalPages>, parts: Parts) -> Self {
+        let Parts { router, peers, upstream, lease, budget, metrics, tuning, .. } = parts;
         let state = State {
             directory: Directory::new(router.node),
+            ghosts: Ghosts::default(),
             followers: Followers::default(),
             feeds: Feeds::default(),
             writing: BTreeMap::new(),
             loads: BTreeMap::new(),
             bequests: Vec::new(),
             arrivals: Vec::new(),
+            throttle: Throttle::new(Instant::now()),
             rng: SmallRng::seed_from_u64(router.node.0),
         };
         Self {
             state: Mutex::new(state),
             local,
             router,
+            peers,
             upstream,
+            tuning,
             loading: Pool::new(budget.load_bytes),
             forwarding: Pool::new(budget.forward_bytes),
             metrics,
-            max_directory_bytes: budget.cache_bytes / 4 * 3,
+            max_directory_bytes: if tuning.charges_directory {
+                budget.cache_bytes / 4 * 3
+            } else {
+                usize::MAX
+            },
             crowded: Notify::new(),
             lease,
         }
@@ -127,16 +143,18 @@ impl Manager {
     }
 
     /// Renews a holder's lease. It waits a while for a notice first, so that one goes out at once.
-    pub(crate) async fn follow(
-        &self,
-        holder: NodeId,
-        applied: Position,
-        room_bytes: usize,
-    ) -> Renewal {
+    pub(crate) async fn follow(&self, holder: NodeId, call: Follow) -> Renewal {
         let asked = Instant::now();
         let news = {
-            let mut state = self.state.lock();
-            state.followers.hear(holder, applied, room_bytes, asked).map(Notify::notified_owned)
+            let state = &mut *self.state.lock();
+            if !call.dropped.is_empty() {
+                self.unlist_dropped(state, holder, call.dropped);
+                self.account_for(state);
+            }
+            state
+                .followers
+                .hear(holder, call.applied, call.offer, asked)
+                .map(Notify::notified_owned)
         };
         if let Some(news) = news {
             let _ = timeout(self.router.timing.renewal(), news).await;
@@ -191,17 +209,19 @@ impl Manager {
 
     pub(super) async fn unlist(&self, copies: Vec<(Item, PageCopy)>, deliveries: Vec<Delivery>) {
         join_all(deliveries.into_iter().map(Delivery::done)).await;
-        let directory = &mut self.state.lock().directory;
+        let state = &mut *self.state.lock();
         for (page, copy) in copies {
-            directory.remove_copy(&page, copy.node, copy.granted);
+            state.directory.remove_copy(&page, copy.node, copy.granted);
         }
-        self.account_for(directory);
+        self.account_for(state);
     }
 
     /// Charges the directory's memory to this node's cache.
-    pub(super) fn account_for(&self, directory: &Directory) {
-        self.local.change(|holder| holder.set_directory_bytes(directory.bytes()));
-        if directory.bytes() > self.max_directory_bytes / 8 * 7 {
+    pub(super) fn account_for(&self, state: &State) {
+        if self.tuning.charges_directory {
+            self.local.change(|holder| holder.set_directory_bytes(state.directory_bytes()));
+        }
+        if state.directory.bytes() > self.max_directory_bytes / 8 * 7 {
             self.crowded.notify_one();
         }
     }

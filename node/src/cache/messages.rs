@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use atoll_api::Eviction;
 use atoll_placement::{Address, AddressRange, Tenancy};
 use bytes::Bytes;
 
-use super::{Content, Item, Page};
+use super::{Content, Item, Offer, Page};
 
 /// A place in the one order of a manager's grants and notices. It lets either side sort out
 /// messages that crossed.
@@ -14,12 +15,46 @@ pub(crate) struct Position(pub(crate) u64);
 
 /// Where a read was answered from, nearest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Source {
+pub enum Source {
+    /// The memory of the node that was asked.
     Local,
+    /// Another node's.
     Peer,
+    /// No node had it.
     Volume,
     /// Over the link of a remote group.
     Home,
+}
+
+/// The queue that a copy waits in. A page has one *primary* copy, which is on trial or proven.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Tier {
+    /// It has come from the volume, and has yet to show that it is read again.
+    #[default]
+    Trial,
+    Proven,
+    /// Another node had the primary when it was granted.
+    Duplicate,
+}
+
+impl Tier {
+    pub(crate) const ALL: [Self; 3] = [Self::Trial, Self::Proven, Self::Duplicate];
+}
+
+/// How much a copy is worth keeping. It goes with the page from node to node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Standing {
+    pub(crate) tier: Tier,
+    pub(crate) idle: Duration,
+    /// How often it was forwarded since its last use.
+    pub(crate) hops: u8,
+}
+
+impl From<Tier> for Standing {
+    /// That of a page that is being read.
+    fn from(tier: Tier) -> Self {
+        Self { tier, ..Self::default() }
+    }
 }
 
 /// A page that was current at `position`, when its manager listed the receiver as a holder.
@@ -27,8 +62,15 @@ pub(crate) enum Source {
 pub(crate) struct Grant {
     pub(crate) page: Page,
     pub(crate) position: Position,
-    /// Whether another node held it at the time.
-    pub(crate) duplicate: bool,
+    pub(crate) standing: Standing,
+}
+
+/// A holder's copy of a page, for its manager to pass on.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Lent {
+    pub(crate) page: Page,
+    /// The holder's own reads since it last reported any.
+    pub(crate) uses: u32,
 }
 
 /// A manager's answer to a miss.
@@ -54,6 +96,14 @@ pub(crate) enum Notice {
     },
 }
 
+/// A holder's call for notices and a lease.
+pub(crate) struct Follow {
+    /// The last notice that it has applied.
+    pub(crate) applied: Position,
+    pub(crate) offer: Offer,
+    pub(crate) dropped: Vec<Holding>,
+}
+
 /// A new lease, which may be used once the notices are applied.
 pub(crate) struct Renewal {
     pub(crate) notices: Vec<(Position, Notice)>,
@@ -67,8 +117,28 @@ pub(crate) struct Holding {
     pub(crate) page: Item,
     /// That of the grant.
     pub(crate) position: Position,
-    /// How many reads it answered.
+    /// The holder's own reads since it last reported any.
     pub(crate) uses: u32,
+}
+
+/// A page that a holder is about to drop.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Victim {
+    pub(crate) holding: Holding,
+    pub(crate) standing: Standing,
+    /// What it takes of a cache.
+    pub(crate) bytes: usize,
+    /// Whether it makes room for a forwarded page.
+    pub(crate) is_displaced: bool,
+}
+
+/// A holder's report to one manager.
+#[derive(Default)]
+pub(crate) struct Release {
+    pub(crate) leaving: Vec<Victim>,
+    pub(crate) dropped: Vec<Holding>,
+    /// The holder's policy, which decides where its victims go.
+    pub(crate) eviction: Eviction,
 }
 
 /// A place among the notices that an owner has for a remote group.

@@ -8,8 +8,8 @@
 //!   with every notice so far.
 //! - A write goes ahead only when each holder has applied its notice or has lost that lease.
 //!
-//! The rules are plain structs ([`holder`], [`directory`], [`followers`], [`feeds`], [`lottery`]). The other
-//! modules move their messages.
+//! The rules are plain structs ([`holder`], [`directory`], [`followers`], [`feeds`], [`policy`]).
+//! The other modules move their messages.
 
 mod directory;
 mod eviction;
@@ -17,37 +17,48 @@ mod feeds;
 mod followers;
 mod following;
 mod forwarding;
+mod ghosts;
+mod granting;
 mod holder;
 mod inheritance;
+mod intention;
 mod loading;
-mod lottery;
 mod manager;
 mod messages;
+mod offer;
 mod page;
+mod peers;
+mod policy;
+mod throttle;
 mod writing;
 
 use std::sync::Arc;
 
-use atoll_placement::{Address, NodeId, Place};
+use atoll_api::Eviction;
+use atoll_placement::{Address, NodeId, Place, Table};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 pub(crate) use self::feeds::{FeedCall, FeedNotice, FeedRenewal};
 use self::holder::{Holder, Shards};
-pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, WARM_KEYS, keepable_bytes};
+pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, WARM_KEYS, flat_cost_bytes, keepable_bytes};
 pub(crate) use self::inheritance::Bequeathed;
 pub(crate) use self::manager::{Manager, Upstream};
+pub use self::messages::Source;
 pub(crate) use self::messages::{
-    Body, Fetched, Grant, Holding, Notice, Parcel, Position, Renewal, Source, Stamp, Update,
+    Body, Fetched, Follow, Grant, Holding, Lent, Notice, Parcel, Position, Release, Renewal, Stamp,
+    Standing, Tier, Update, Victim,
 };
-pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page};
+pub(crate) use self::offer::{Lot, Offer};
+pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page, SMALLEST_ROW_BYTES};
+pub(crate) use self::peers::{Counterpart, Peers};
 pub(crate) use self::writing::Afterwards;
 use crate::budget::Budget;
 use crate::error::Error;
 use crate::lease::Lease;
 use crate::metrics::NodeMetrics;
 use crate::pool::Pool;
-use crate::router::{Route, Router};
+use crate::router::Router;
 
 /// What a miss is taken to need. Most need less, and a page of one large object twice as much.
 pub(crate) const MISS_BYTES: usize = 64 << 10;
@@ -69,6 +80,34 @@ impl LocalPages {
     }
 }
 
+/// What a cache is built from.
+pub(crate) struct Parts {
+    pub(crate) router: Arc<Router>,
+    pub(crate) peers: Arc<dyn Peers>,
+    pub(crate) upstream: Arc<dyn Upstream>,
+    /// The lease under which this node may speak for `upstream`.
+    pub(crate) lease: Arc<Lease>,
+    pub(crate) budget: Budget,
+    pub(crate) metrics: Arc<NodeMetrics>,
+    pub(crate) eviction: Eviction,
+    pub(crate) tuning: Tuning,
+}
+
+/// What a replay may turn off, to measure it.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// Whether a node's directory takes room from its pages.
+    pub charges_directory: bool,
+    /// Whether managers note which nodes read a page.
+    pub tracks_intentions: bool,
+}
+
+impl Default for Tuning {
+    fn default() -> Self {
+        Self { charges_directory: true, tracks_intentions: true }
+    }
+}
+
 pub(crate) struct Cache {
     local: Arc<LocalPages>,
     flats: Arc<Shards>,
@@ -79,27 +118,18 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    /// `lease` is the one under which this node may speak for `upstream`.
-    pub(crate) fn new(
-        router: Arc<Router>,
-        upstream: Arc<dyn Upstream>,
-        lease: Arc<Lease>,
-        budget: &Budget,
-        metrics: Arc<NodeMetrics>,
-    ) -> Self {
-        let mut holder = Holder::new(router.node, budget.cache_bytes);
-        holder.subscribe(router.node, lease.clone());
+    pub(crate) fn new(parts: Parts) -> Self {
+        let mut holder = Holder::new(parts.router.node, parts.budget.cache_bytes, parts.eviction);
+        holder.subscribe(parts.router.node, parts.lease.clone());
         let flats = holder.shards();
         let local = Arc::new(LocalPages { holder: Mutex::new(holder), untidy: Notify::new() });
-        let manager =
-            Manager::new(local.clone(), router.clone(), upstream, lease, budget, metrics.clone());
         Self {
-            local,
+            local: local.clone(),
             flats,
-            router,
-            metrics,
-            misses: Pool::new(budget.miss_bytes),
-            manager: Arc::new(manager),
+            router: parts.router.clone(),
+            metrics: parts.metrics.clone(),
+            misses: Pool::new(parts.budget.miss_bytes),
+            manager: Arc::new(Manager::new(local, parts)),
         }
     }
 
@@ -137,20 +167,19 @@ impl Cache {
         if let Some(content) = self.local.holder.lock().read(item) {
             return Ok((content, Source::Local));
         }
-        let fetch = async |route| {
+        let fetch = async |manager| {
             let keep = self.local.holder.lock().takes_pages();
-            let (manager, fetched) = match route {
-                Route::Here => {
-                    (self.router.node, self.manager.fetch(self.router.node, item, keep).await?)
-                }
-                Route::To(peer) => (peer.id, peer.fetch(item, keep).await?),
+            let fetched = match manager == self.router.node {
+                true => self.manager.fetch(manager, item, keep).await?,
+                false => self.manager.peers.to(manager)?.fetch(item, keep).await?,
             };
             if let Some(grant) = fetched.grant {
-                self.adopt(manager, grant);
+                self.local.change(|holder| holder.admit(manager, grant));
             }
             Ok((fetched.content, fetched.source))
         };
-        self.router.at_owner(&item.address, fetch).await
+        let owner = |table: &Table| table.bucket_at(&item.address).owner;
+        self.router.keep_trying(owner, |owner| self.router.while_member(owner, &fetch)).await
     }
 
     /// The page that covers an item, if this node has it.
@@ -174,21 +203,29 @@ impl Cache {
         })
     }
 
-    /// Keeps a page, if it is still current and there is room. Returns the room that is left.
-    pub(crate) fn adopt(&self, manager: NodeId, grant: Grant) -> usize {
+    /// Keeps a page that it has not asked for, if it is still current.
+    pub(crate) fn adopt(&self, manager: NodeId, grant: Grant) -> Offer {
         self.local.change(|holder| {
             holder.admit(manager, grant);
-            holder.room_bytes()
+            holder.offer()
         })
     }
 
     /// A copy of a page for its manager to pass on.
-    pub(crate) fn lend(&self, manager: NodeId, page: &Item) -> Option<Page> {
+    pub(crate) fn lend(&self, manager: NodeId, page: &Item) -> Option<Lent> {
         self.local.holder.lock().lend(manager, page)
     }
 
     pub(crate) fn used_bytes(&self) -> usize {
         self.local.holder.lock().used_bytes()
+    }
+
+    pub(crate) fn duplicate_bytes(&self) -> usize {
+        self.local.holder.lock().duplicate_bytes()
+    }
+
+    pub(crate) fn directory_bytes(&self) -> usize {
+        self.manager.state.lock().directory_bytes()
     }
 
     /// Follows the other nodes, evicts, and tidies the directory. Never returns.

@@ -9,6 +9,8 @@ use crate::storage::blobs::Chunk;
 pub(crate) const PAGE_BYTES: usize = 8 << 10;
 /// Writes may grow it to this size. Then it is dropped, and its objects are paged anew.
 pub(crate) const MAX_PAGE_BYTES: usize = 2 * PAGE_BYTES;
+/// About the least that an object takes, which bounds how many a load reads.
+pub(crate) const SMALLEST_ROW_BYTES: usize = 32;
 /// A page with more holes than this is worth less than its upkeep.
 const MAX_HOLES: usize = 32;
 /// The lengths of an object's key and record.

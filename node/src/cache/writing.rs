@@ -5,7 +5,7 @@ use atoll_placement::Address;
 use super::directory::PageCopy;
 use super::followers::Delivery;
 use super::manager::{Manager, State};
-use super::{Content, Item, Notice};
+use super::{Content, Item, Notice, Tier};
 
 /// What becomes of a written flat key of which this node has no copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -79,9 +79,8 @@ impl Manager {
                     && let Some(Some(record)) = published()
                     && let position = state.followers.next_position()
                     && holder.add_own_flat(item, record, position)
-                    && let Some(entry) = state.directory.get_mut(item)
                 {
-                    entry.add_copy(node, position);
+                    state.directory.add_copy(item, node, position, Tier::Trial);
                 }
             });
         } else if let Some((page, entry)) = state.directory.page_at(item)

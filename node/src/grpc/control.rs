@@ -9,7 +9,8 @@ use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::internal::{
     HeartbeatRequest, HeartbeatResponse, InspectRequest, InspectResponse, MoveRequest,
     MoveResponse, PlanRequest, ReportGoneRequest, ReportGoneResponse, SetDrainRequest,
-    UsageRequest, UsageResponse, coordinator_server, node_server, process_server,
+    SetEvictionRequest, UsageRequest, UsageResponse, coordinator_server, node_server,
+    process_server,
 };
 use atoll_api::net::{self, BadAddress, Dialer};
 use atoll_api::v1::PlanResponse;
@@ -124,6 +125,13 @@ impl<P: Inspected> process_server::Process for Api<P> {
     }
 }
 
+impl Api<Node> {
+    fn check_start(&self, meant: u64) -> Result<(), Status> {
+        let is_meant = meant == self.0.id().0;
+        is_meant.then_some(()).ok_or_else(|| Status::unavailable("the node has restarted"))
+    }
+}
+
 #[tonic::async_trait]
 impl node_server::Node for Api<Node> {
     async fn set_drain(
@@ -131,10 +139,17 @@ impl node_server::Node for Api<Node> {
         request: Request<SetDrainRequest>,
     ) -> Result<Response<InspectResponse>, Status> {
         let request = request.into_inner();
-        if request.node != self.0.id().0 {
-            return Err(Status::unavailable("the node has restarted"));
-        }
+        self.check_start(request.node)?;
         self.0.owner.draining.set(request.reason.map(|_| request.reason().into()));
+        Ok(self.0.inspect().into())
+    }
+
+    async fn set_eviction(
+        &self,
+        request: Request<SetEvictionRequest>,
+    ) -> Result<Response<InspectResponse>, Status> {
+        self.check_start(request.get_ref().node)?;
+        self.0.cache.set_eviction(request.get_ref().eviction().into());
         Ok(self.0.inspect().into())
     }
 

@@ -11,7 +11,7 @@ use super::wire::{
 };
 use super::{Api, Reply};
 use crate::Node;
-use crate::cache::{Fetched, Item, Position, Source};
+use crate::cache::{Fetched, Follow, Item, Lent, Position, Release, Source};
 use crate::error::Error;
 use crate::objects::{LockState, Work};
 
@@ -111,25 +111,30 @@ impl peer_server::Peer for Api<Node> {
     }
 
     async fn follow(&self, request: Request<wire::FollowRequest>) -> Reply<wire::FollowResponse> {
-        let wire::FollowRequest { holder, applied, room_bytes } = request.into_inner();
-        let renewal = self
-            .0
-            .cache
-            .manager
-            .follow(NodeId(holder), Position(applied), room_bytes as usize)
-            .await;
+        let wire::FollowRequest { holder, applied, offer, dropped } = request.into_inner();
+        let call = Follow {
+            applied: Position(applied),
+            offer: offer.unwrap_or_default().into(),
+            dropped: try_convert_all(dropped)?,
+        };
+        let renewal = self.0.cache.manager.follow(NodeId(holder), call).await;
         let notices = renewal.notices.into_iter().map(notice_to_wire).collect();
         Ok(wire::FollowResponse { notices, lease_us: renewal.lease.as_micros() as u64 }.into())
     }
 
-    async fn release(&self, request: Request<wire::ReleaseRequest>) -> Reply<wire::Empty> {
-        let wire::ReleaseRequest { holder, leaving, dropped } = request.into_inner();
-        self.0
-            .cache
-            .manager
-            .release(NodeId(holder), try_convert_all(leaving)?, try_convert_all(dropped)?)
-            .await;
-        Ok(wire::Empty {}.into())
+    async fn release(
+        &self,
+        request: Request<wire::ReleaseRequest>,
+    ) -> Reply<wire::ReleaseResponse> {
+        let request = request.into_inner();
+        let report = Release {
+            eviction: request.eviction().into(),
+            leaving: try_convert_all(request.leaving)?,
+            dropped: try_convert_all(request.dropped)?,
+        };
+        let kept = self.0.cache.manager.release(NodeId(request.holder), report).await;
+        Ok(wire::ReleaseResponse { kept: kept.into_iter().map(|index| index as u32).collect() }
+            .into())
     }
 
     async fn resign(&self, request: Request<wire::ResignRequest>) -> Reply<wire::Empty> {
@@ -139,10 +144,9 @@ impl peer_server::Peer for Api<Node> {
 
     async fn lend(&self, request: Request<wire::LendRequest>) -> Reply<wire::LendResponse> {
         let wire::LendRequest { manager, page } = request.into_inner();
-        Ok(wire::LendResponse {
-            page: self.0.cache.lend(NodeId(manager), &required(page)?).map(Into::into),
-        }
-        .into())
+        let lent = self.0.cache.lend(NodeId(manager), &required(page)?);
+        let reply = |Lent { page, uses }| wire::LendResponse { page: Some(page.into()), uses };
+        Ok(lent.map(reply).unwrap_or_default().into())
     }
 
     async fn nudge(&self, request: Request<wire::Empty>) -> Reply<wire::Empty> {
@@ -163,14 +167,12 @@ impl peer_server::Peer for Api<Node> {
     async fn claim(&self, request: Request<wire::ClaimRequest>) -> Reply<wire::LendResponse> {
         let wire::ClaimRequest { tenancy, page } = request.into_inner();
         let page = self.0.cache.surrender(&required(page)?, tenancy.unwrap_or_default().into());
-        Ok(wire::LendResponse { page: page.map(Into::into) }.into())
+        Ok(wire::LendResponse { page: page.map(Into::into), uses: 0 }.into())
     }
 
     async fn adopt(&self, request: Request<wire::AdoptRequest>) -> Reply<wire::AdoptResponse> {
         let wire::AdoptRequest { manager, grant } = request.into_inner();
-        Ok(wire::AdoptResponse {
-            room_bytes: self.0.cache.adopt(NodeId(manager), required(grant)?) as u64,
-        }
-        .into())
+        let offer = self.0.cache.adopt(NodeId(manager), required(grant)?);
+        Ok(wire::AdoptResponse { offer: Some(offer.into()) }.into())
     }
 }

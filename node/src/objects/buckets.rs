@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::claims::Claims;
 use super::locks::Timers;
-use crate::cache::{Content, Item, Source, Upstream};
+use crate::cache::{Content, Item, SMALLEST_ROW_BYTES, Source, Upstream};
 use crate::error::Error;
 use crate::router::Router;
 use crate::storage::bucket::BucketStore;
@@ -202,7 +202,11 @@ impl Upstream for Buckets {
         range: AddressRange,
         max_bytes: usize,
     ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
-        // A load leaves holes for undecided keys. The smallest row is about 32 bytes.
-        self.serving(&range.start).await?.0.scan_objects(range, max_bytes / 32, max_bytes).await
+        // A load leaves holes for undecided keys.
+        self.serving(&range.start)
+            .await?
+            .0
+            .scan_objects(range, max_bytes / SMALLEST_ROW_BYTES, max_bytes)
+            .await
     }
 }

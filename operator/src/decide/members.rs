@@ -6,7 +6,7 @@ use std::time::Duration;
 use atoll_placement::MoveReason;
 
 use super::{Action, Fit, Health, Observed, Running};
-use crate::resolve::{Process, ProcessSet};
+use crate::resolve::{Process, ProcessSet, Role};
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(250);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
@@ -55,6 +55,13 @@ impl<'a> Members<'a> {
                 Some(Action::Stop((*name).into()))
             }
             _ => None,
+        })
+    }
+
+    pub(super) fn align_eviction(&self) -> impl Iterator<Item = Action> {
+        self.running().filter_map(|(name, node)| {
+            let Role::Node { eviction, .. } = self.set.role else { return None };
+            (node.eviction? != eviction).then(|| Action::SetEviction(name.into(), eviction))
         })
     }
 

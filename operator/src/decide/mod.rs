@@ -9,6 +9,7 @@ mod members;
 
 use std::time::Duration;
 
+use atoll_api::Eviction;
 use atoll_api::internal::InspectResponse;
 use atoll_placement::{MoveReason, NodeId};
 
@@ -52,6 +53,8 @@ pub struct Running {
     pub buckets: u32,
     /// Why it wants to own none, if so.
     pub drain: Option<MoveReason>,
+    /// A home node's policy, if it has said.
+    pub eviction: Option<Eviction>,
 }
 
 /// Whether a process can do its job, with the worst first.
@@ -87,6 +90,8 @@ pub enum Action {
     Drain(String, MoveReason),
     /// End the drain of a node that is to stay after all.
     Restore(String),
+    /// Have the node of this name evict by another policy.
+    SetEviction(String, Eviction),
     /// Stop the process of this name.
     Stop(String),
     /// Tell the coordinators that a node has ended, so that they need not wait for its silence.
@@ -102,6 +107,7 @@ impl Running {
             leads: answer.is_some_and(|answer| answer.leader),
             buckets: answer.map_or(0, |answer| answer.buckets),
             drain: answer.and_then(|answer| Some(answer.drain.as_ref()?.move_reason())),
+            eviction: answer.and_then(|answer| answer.eviction.map(|_| answer.eviction().into())),
         }
     }
 }
@@ -113,6 +119,7 @@ impl Action {
             Self::Start(Process { name, .. })
             | Self::Drain(name, _)
             | Self::Restore(name)
+            | Self::SetEviction(name, _)
             | Self::Stop(name)
             | Self::ReportGone(name, _) => name,
         }
@@ -128,6 +135,7 @@ pub fn decide(cluster: &Cluster, observed: &[(String, Observed)]) -> Vec<Action>
         return actions;
     }
     actions.extend(sets.iter().flat_map(Members::missing).map(Action::Start));
+    actions.extend(sets.iter().flat_map(Members::align_eviction));
 
     let is_stopping = |(_, state): &(String, _)| *state == Observed::Stopping { overdue: false };
     if !observed.iter().any(is_stopping) && !actions.iter().any(|a| matches!(a, Action::Stop(_))) {

@@ -30,6 +30,7 @@ pub(crate) fn parse(text: &str) -> Vec<(String, Observed)> {
                 buckets: (short.starts_with('n') && !has("empty")).into(),
                 drain: pick(["leaving", "drained"])
                     .map(|i| [MoveReason::Roll, MoveReason::Drain][i]),
+                eviction: traits.split(',').find_map(|word| word.parse().ok()),
             }),
         };
         let set = if short.starts_with('n') { "node" } else { "coordinator" };
@@ -46,6 +47,7 @@ fn check(observed: &str, expected: &str) {
         Action::Start(process) => format!("start {}", process.name),
         Action::Drain(name, reason) => format!("{} {name}", reason.label()),
         Action::Restore(name) => format!("restore {name}"),
+        Action::SetEviction(name, eviction) => format!("{eviction} {name}"),
         Action::Stop(name) => format!("stop {name}"),
         Action::ReportGone(name, _) => format!("report {name}"),
     });
@@ -60,6 +62,11 @@ fn check(observed: &str, expected: &str) {
 fn a_settled_cluster_needs_nothing() {
     check("c0 c1 n0 n1 n2", "");
     check("c0 c1 n0 n1:down n7:drained", "");
+}
+
+#[test]
+fn a_node_with_another_policy_is_told_and_not_replaced() {
+    check("c0 c1 n0:lottery n1:seda n2:none,down", "Lottery n1, Lottery n2");
 }
 
 #[test]
@@ -193,6 +200,7 @@ fn carry_out(action: Action, observed: &mut Vec<(String, Observed)>) {
             let ready = Running { health: Health::Ready, ..Running::default() };
             return observed.push((process.name, Observed::Running(ready)));
         }
+        Action::SetEviction(..) => return,
         Action::Stop(name) | Action::ReportGone(name, _) => {
             return observed.retain(|p| p.0 != name);
         }

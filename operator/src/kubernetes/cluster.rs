@@ -129,6 +129,7 @@ impl<'a> Reconciler<'a> {
     ) -> Result<(), Finding> {
         let (writer, name) = (self.writer, action.subject());
         let seen = all.iter().find(|seen| seen.name == name);
+        let unreachable = |cause| Finding::not_yet("Unreachable", format!("{name}: {cause}"));
         let event = match (&action, seen) {
             (Action::Start(process), _) => {
                 writer.create(&template.pod(process)).await?;
@@ -144,10 +145,15 @@ impl<'a> Reconciler<'a> {
                 return migration::request(writer, self.snapshot, template.owner, spec).await;
             }
             (Action::Restore(_), Some(Seen { peer: Some(peer), answer: Ok(answer), .. })) => {
-                let restored = peer.set_drain(NodeId(answer.id), None).await;
-                restored
-                    .map_err(|cause| Finding::not_yet("Unreachable", format!("{name}: {cause}")))?;
+                peer.set_drain(NodeId(answer.id), None).await.map_err(unreachable)?;
                 Finding::holds("PodKept", format!("{name} takes its share again"))
+            }
+            (
+                Action::SetEviction(_, policy),
+                Some(Seen { peer: Some(peer), answer: Ok(own), .. }),
+            ) => {
+                peer.set_eviction(NodeId(own.id), *policy).await.map_err(unreachable)?;
+                Finding::holds("EvictionSet", format!("{name} evicts by {policy}"))
             }
             (Action::ReportGone(_, node), _) => {
                 let can_act =
@@ -163,7 +169,7 @@ impl<'a> Reconciler<'a> {
                 }
                 Finding::holds("ReportedGone", format!("told the coordinators that {name} is gone"))
             }
-            (Action::Stop(_) | Action::Restore(_), _) => return Ok(()),
+            (Action::Stop(_) | Action::Restore(_) | Action::SetEviction(..), _) => return Ok(()),
         };
         writer.tell(template.owner, &event).await;
         Ok(())

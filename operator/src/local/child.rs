@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
+use atoll_api::Eviction;
 use atoll_api::internal::InspectResponse;
 use atoll_node::VolumeLocation;
 use atoll_placement::{MoveReason, NodeId};
@@ -223,13 +224,20 @@ impl Child {
         tokio::spawn(async move { coordinator.report_gone(node).await });
     }
 
-    /// If the node does not hear, the next decision is the same.
     pub(super) fn set_drain(&self, reason: Option<MoveReason>) {
+        self.tell(async move |node, id| _ = node.set_drain(id, reason).await);
+    }
+
+    pub(super) fn set_eviction(&self, eviction: Eviction) {
+        self.tell(async move |node, id| _ = node.set_eviction(id, eviction).await);
+    }
+
+    /// If the node does not hear, the next decision is the same.
+    fn tell<F: Future<Output = ()> + Send + 'static>(&self, call: impl FnOnce(Peer, NodeId) -> F) {
         if let State::Running(running) = &self.state
             && let Some(id) = running.id
         {
-            let node = self.peer.clone();
-            tokio::spawn(async move { node.set_drain(id, reason).await });
+            tokio::spawn(call(self.peer.clone(), id));
         }
     }
 

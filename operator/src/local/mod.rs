@@ -1,6 +1,7 @@
 //! The back end of `atoll up`: each process is a child of this one, on loopback.
 
 mod child;
+mod edits;
 mod front_door;
 mod migrator;
 mod ports;
@@ -22,9 +23,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
 
 use self::child::{Child, volume_arguments};
+use self::edits::Edits;
 use self::migrator::Migrator;
 use self::ports::{Addresses, Ports};
 use crate::decide::{Action, Observed, decide};
+use crate::manifest::Overrides;
 use crate::resolve::{Cluster, Process};
 use crate::sizing::{self, Measure};
 
@@ -42,6 +45,9 @@ pub struct Options {
     pub dir: PathBuf,
     /// The first of the hundred ports to use.
     pub port: u16,
+    /// The file that the cluster came from, and the flags that go before it. An edit of `eviction`
+    /// in it takes effect at once.
+    pub file: Option<(PathBuf, Overrides)>,
 }
 
 /// Something that the user should hear of.
@@ -90,6 +96,8 @@ pub enum Event {
     },
     /// An overload has nowhere to go.
     NoRoom(String),
+    /// The file has been edited. The text says what follows from that.
+    Edited(String),
 }
 
 /// Why a cluster cannot be run.
@@ -143,6 +151,7 @@ pub struct LocalCluster {
     backends: watch::Sender<Vec<Addresses>>,
     probe: Arc<Probe>,
     migrator: Migrator,
+    edits: Option<Edits>,
     has_room: bool,
     _lock: File,
 }
@@ -166,6 +175,7 @@ impl Probed for Probe {
 impl LocalCluster {
     /// Checks the ports, the directory and the volume, and starts nothing yet.
     pub async fn prepare(mut cluster: Cluster, options: Options) -> Result<Self, UpError> {
+        let edits = options.file.clone().map(|file| Edits::new(file, cluster.clone()));
         let ports = Ports::assign(options.port, &cluster)?;
         let mut spare = ports.spare();
         for set in &mut cluster.sets {
@@ -205,6 +215,7 @@ impl LocalCluster {
             backends,
             probe,
             migrator: Migrator::default(),
+            edits,
             has_room: true,
             _lock: lock,
         })
@@ -237,6 +248,9 @@ impl LocalCluster {
                 }
             }
 
+            for outcome in self.edits.iter_mut().flat_map(|edits| edits.apply(&mut self.cluster)) {
+                tell(Event::Edited(outcome));
+            }
             for action in decide(&self.cluster, &observed) {
                 if let Err(error) = self.apply(action) {
                     return error;
@@ -278,6 +292,7 @@ impl LocalCluster {
             }
             Action::Drain(name, reason) => self.children[&name].set_drain(Some(reason)),
             Action::Restore(name) => self.children[&name].set_drain(None),
+            Action::SetEviction(name, eviction) => self.children[&name].set_eviction(eviction),
             Action::Stop(name) => _ = self.children.entry(name).and_modify(Child::dismiss),
         }
         Ok(())

@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::path::Path;
 
+use atoll_api::Eviction;
 use atoll_api::quantity::ByteSize;
-use atoll_api::resources::{API_VERSION, BuddyGroup, Coordinator, StorageVolume};
+use atoll_api::resources::{API_VERSION, BuddyGroup, Coordinator, Role, StorageVolume};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde_saphyr::Spanned;
@@ -30,6 +31,8 @@ pub struct Overrides {
     pub memory: Option<ByteSize>,
     /// The `cacheSize` of every group.
     pub cache_size: Option<ByteSize>,
+    /// The `eviction` of every home group.
+    pub eviction: Option<Eviction>,
 }
 
 /// The resources of one file.
@@ -112,6 +115,9 @@ impl Manifest {
             if let Some(cache_size) = overrides.cache_size {
                 group.spec.cache_size = Some(cache_size);
                 set_by("cacheSize", "--cache-size");
+            }
+            if let Some(eviction) = overrides.eviction.filter(|_| group.spec.role == Role::Home) {
+                group.spec.eviction = eviction;
             }
         }
         self

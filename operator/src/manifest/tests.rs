@@ -51,6 +51,8 @@ fn a_mistake_is_named_with_its_line() {
     check_refused("memory: 256Mi", "cacheSize: 1Gi", "choose from 1Mi to 192Mi");
     check_refused("leaseDuration: 2s", "leaseDuration: 2", "`2` is not a duration");
     check_refused("replicas: 2", "replicas: 0", "choose from 1 to 5");
+    check_refused("memory: 256Mi", "eviction: Lru", "NChanceDist");
+    check_refused("memory: 256Mi", "eviction: None\n  role: Remote", "no choice of eviction");
     check_refused("durability: Volume", "durability: Disk", "Disk");
     check_refused("kind: BuddyGroup", "kind: Buddygroup", "unknown kind `Buddygroup`");
     check_refused("kind: BuddyGroup", "kind: Migration", "run `atoll drain`");

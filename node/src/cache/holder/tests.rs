@@ -12,14 +12,15 @@ const MANAGER: NodeId = NodeId(2);
 const LEASE: Duration = Duration::from_secs(2);
 
 fn holder(capacity_bytes: usize) -> Holder {
-    let (mut holder, lease) = (Holder::new(NodeId(1), capacity_bytes), Arc::new(Lease::default()));
+    let (mut holder, lease) =
+        (Holder::new(NodeId(1), capacity_bytes, Eviction::Lottery), Arc::new(Lease::default()));
     lease.extend(Instant::now(), LEASE);
     holder.subscribe(MANAGER, lease);
     holder
 }
 
 fn grant(position: u64) -> Grant {
-    Grant { page: page(), position: Position(position), duplicate: false }
+    Grant { page: page(), position: Position(position), standing: Standing::default() }
 }
 
 fn changed(key: &'static str) -> Notice {
@@ -53,13 +54,13 @@ async fn no_page_answers_once_the_holder_has_resigned() {
 #[tokio::test(start_paused = true)]
 async fn a_bequeathed_page_answers_nothing_and_goes_to_its_heir_alone() {
     let tenancy = |epoch| Tenancy { node: MANAGER, bucket: BucketId(0), epoch: Epoch(epoch) };
-    // The windows that pass after its use, the tenancies that end, and the one that is claimed.
-    for (windows, ended, claimed, expected) in
-        [(1, 1, 1, true), (2, 1, 1, false), (0, 1, 2, false), (0, 2, 2, false)]
+    // The seconds that pass after its use, the tenancies that end, and the one that is claimed.
+    for (idle_s, ended, claimed, expected) in
+        [(119, 1, 1, true), (121, 1, 1, false), (0, 1, 2, false), (0, 2, 2, false)]
     {
         let mut holder = holder(1 << 20);
         holder.admit(MANAGER, grant(1));
-        (0..windows).for_each(|_| holder.begin_window());
+        advance(Duration::from_secs(idle_s)).await;
         for epoch in 1..=ended {
             let notice =
                 Notice::Bequeath { range: AddressRange::default(), tenancy: tenancy(epoch) };
@@ -75,16 +76,16 @@ async fn a_bequeathed_page_answers_nothing_and_goes_to_its_heir_alone() {
 
 #[tokio::test(start_paused = true)]
 async fn a_bequeathed_victim_waits_a_while_for_its_heir_unless_it_is_a_duplicate() {
-    for duplicate in [false, true] {
+    for tier in [Tier::Trial, Tier::Duplicate] {
         let mut holder = holder(1 << 20);
-        holder.admit(MANAGER, Grant { duplicate, ..grant(1) });
-        let victims = [Holding { page: page().id, position: Position(1), uses: 0 }];
+        holder.admit(MANAGER, Grant { standing: tier.into(), ..grant(1) });
+        let victims = Vec::from_iter(choose_all(&mut holder).into_iter().map(|(_, victim)| victim));
         assert!(!holder.awaits_heir(&victims, LEASE));
 
         let tenancy = Tenancy { node: MANAGER, bucket: BucketId(0), epoch: Epoch(1) };
         let notice = Notice::Bequeath { range: AddressRange::default(), tenancy };
         holder.apply(MANAGER, Position(2), notice);
-        assert_eq!(holder.awaits_heir(&victims, LEASE), !duplicate);
+        assert_eq!(holder.awaits_heir(&victims, LEASE), tier == Tier::Trial);
         advance(LEASE).await;
         assert!(!holder.awaits_heir(&victims, LEASE));
     }
@@ -129,27 +130,76 @@ async fn a_grant_older_than_the_history_is_refused() {
     assert_eq!(answers(&mut holder), [false, false]);
 }
 
-#[tokio::test(start_paused = true)]
-async fn duplicates_leave_first_and_then_the_least_recently_used() {
-    let mut holder = holder(1 << 20);
-    for (position, key) in (1..).zip(["used", "unused", "duplicate", "newest"]) {
-        let page = Page::of_objects(item(key), Extent::One, &[(key, "record")]);
-        holder.admit(
-            MANAGER,
-            Grant { page, position: Position(position), duplicate: key == "duplicate" },
-        );
-    }
-    holder.read(&item("used"));
+fn choose_all(holder: &mut Holder) -> Vec<(NodeId, Victim)> {
     holder.set_directory_bytes(1 << 20);
+    holder.choose_victims(usize::MAX)
+}
 
-    let victims = holder.choose_victims(usize::MAX);
-    let order: Vec<_> = victims.into_iter().map(|(_, victim)| victim.page.address.key).collect();
-    assert_eq!(order, ["duplicate", "unused", "newest", "used"]);
+/// Each page has a key, a tier and a number of reads. Returns the keys in the order they leave in.
+async fn leaving_order(eviction: Eviction, pages: &[(&str, Tier, u8)]) -> Vec<Bytes> {
+    let mut holder = holder(1 << 20);
+    holder.set_eviction(eviction);
+    for (position, (key, tier, _)) in (1..).zip(pages) {
+        holder.admit(MANAGER, Grant { standing: (*tier).into(), ..flat(key, position) });
+        advance(Duration::from_millis(30)).await;
+    }
+    for (key, _, reads) in pages {
+        (0..*reads).for_each(|_| assert!(holder.read(&item(key)).is_some()));
+    }
+    choose_all(&mut holder).into_iter().map(|(_, victim)| victim.holding.page.address.key).collect()
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_policy_has_its_order() {
+    let pages = [
+        ("often", Tier::Trial, 9),
+        ("once", Tier::Trial, 1),
+        ("proven", Tier::Proven, 0),
+        ("never", Tier::Trial, 0),
+        ("duplicate", Tier::Duplicate, 0),
+    ];
+    for (eviction, expected) in [
+        (Eviction::Lottery, ["duplicate", "never", "proven", "often", "once"]),
+        (Eviction::NChance, ["proven", "never", "duplicate", "often", "once"]),
+        (Eviction::SeDa, ["proven", "never", "duplicate", "once", "often"]),
+    ] {
+        assert_eq!(leaving_order(eviction, &pages).await, expected, "{eviction}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_reads_that_follow_a_miss_at_once_do_not_prove_a_page() {
+    for (key, pause_ms, expected) in [
+        ("d/b", 100, Tier::Trial),
+        ("d/b", 200, Tier::Proven),
+        ("k", 5, Tier::Trial),
+        ("k", 10, Tier::Proven),
+    ] {
+        let mut holder = holder(1 << 20);
+        holder.admit(MANAGER, if key == "k" { flat(key, 1) } else { grant(1) });
+        for _ in 0..3 {
+            advance(Duration::from_millis(pause_ms)).await;
+            assert!(holder.read(&item(key)).is_some());
+        }
+        assert_eq!(choose_all(&mut holder)[0].1.standing.tier, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reprieved_duplicate_stays_and_can_leave_later() {
+    for grant in [grant(1), flat("k", 1)] {
+        let mut holder = holder(1 << 20);
+        holder.admit(MANAGER, Grant { standing: Tier::Duplicate.into(), ..grant });
+        let (_, victim) = choose_all(&mut holder).remove(0);
+        assert!(!holder.must_evict());
+        holder.reprieve(MANAGER, &victim.holding);
+        assert_eq!(choose_all(&mut holder)[0].1.standing.tier, Tier::Proven);
+    }
 }
 
 fn flat(key: &str, position: u64) -> Grant {
     let page = Page::of_objects(item(key), Extent::One, &[(key, "record")]);
-    Grant { page, position: Position(position), duplicate: false }
+    Grant { page, position: Position(position), standing: Standing::default() }
 }
 
 fn hit(holder: &Holder, key: &str) -> Option<Content> {
@@ -181,17 +231,18 @@ async fn a_flat_key_answers_past_the_holder_until_any_reason_ends_that() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn eviction_keeps_most_flat_keys_that_are_in_use_and_frees_all_their_memory() {
+async fn eviction_keeps_the_flat_keys_that_are_in_use_and_frees_all_their_memory() {
     let mut holder = holder(1 << 20);
     let keys = Vec::from_iter((1..=4000).map(|number| number.to_string()));
     keys.iter().zip(1..).for_each(|(key, position)| holder.admit(MANAGER, flat(key, position)));
-    assert!(keys[..1000].iter().all(|key| hit(&holder, key).is_some()));
+    advance(LEASE / 2).await;
+    let in_use = || keys[..1000].iter();
+    assert!(in_use().all(|key| hit(&holder, key).is_some()));
 
-    holder.set_directory_bytes(1 << 20);
-    for (manager, victim) in holder.choose_victims(usize::MAX) {
-        holder.evict(manager, &victim);
+    for (manager, victim) in choose_all(&mut holder) {
+        holder.evict(manager, &victim.holding);
     }
-    assert!(keys[..1000].iter().filter(|key| hit(&holder, key).is_some()).count() > 990);
+    assert!(in_use().all(|key| hit(&holder, key).is_some()) && holder.page_count() < 3000);
     holder.unsubscribe(MANAGER);
     assert_eq!(holder.used_bytes(), 1 << 20);
 }

@@ -1,111 +1,99 @@
-//! The pages of directories and the chunks that a holder has, in order of address and of use.
+//! The pages of directories and the chunks that a holder has, in order of address.
 
 use std::collections::BTreeMap;
 
 use atoll_placement::AddressRange;
 
 use super::held::{Fate, Held, Label};
+use super::queue::Ticket;
+use super::usage::{Tally, Usage};
 use crate::cache::{Item, Page};
 
 /// What a page costs beside its own bytes: its slots in two trees, and the allocator's headers.
 pub(crate) const PAGE_OVERHEAD_BYTES: usize = 560;
 
-struct Queued {
-    held: Held,
-    /// Its place in the eviction queue. A hit does not move it there; eviction catches up.
-    queued_at: u64,
-}
-
 #[derive(Default)]
 pub(super) struct Tree {
-    pages: BTreeMap<Item, Queued>,
-    /// Last copies, then duplicates, each with the least recently used first.
-    queues: [BTreeMap<u64, Item>; 2],
-    bytes: usize,
+    pages: BTreeMap<Item, (Held, Ticket)>,
+    ids: BTreeMap<Ticket, Item>,
+    tickets_issued: u64,
+    pub(super) tally: Tally,
 }
 
 impl Tree {
-    pub(super) fn bytes(&self) -> usize {
-        self.bytes
+    pub(super) fn get(&self, id: &Item) -> Option<&Held> {
+        self.pages.get(id).map(|(held, _)| held)
     }
 
-    pub(super) fn get(&self, id: &Item) -> Option<&Held> {
-        self.pages.get(id).map(|queued| &queued.held)
+    pub(super) fn ticket(&self, id: &Item) -> Option<Ticket> {
+        self.pages.get(id).map(|(_, ticket)| *ticket)
+    }
+
+    pub(super) fn by_ticket(&self, ticket: Ticket) -> Option<&Held> {
+        self.get(self.ids.get(&ticket)?)
     }
 
     /// The only page that may cover an item.
     pub(super) fn at(&self, item: &Item) -> Option<&Held> {
-        self.pages.range(..=item).next_back().map(|(_, queued)| &queued.held)
+        self.pages.range(..=item).next_back().map(|(_, (held, _))| held)
     }
 
-    /// The same, for noting a use. No two uses may have one time.
+    /// The same, for noting a use.
     pub(super) fn for_use_at(&mut self, item: &Item) -> Option<(&Page, &mut Label)> {
-        let (_, Queued { held, .. }) = self.pages.range_mut(..=item).next_back()?;
+        let (_, (held, _)) = self.pages.range_mut(..=item).next_back()?;
         Some((&held.page, &mut held.label))
     }
 
     /// There must be no page with its id.
-    pub(super) fn insert(&mut self, held: Held) {
-        let (id, queued_at) = (held.page.id.clone(), held.label.used_at);
-        self.bytes += cost_bytes(&held.page);
-        self.queues[usize::from(held.label.duplicate)].insert(queued_at, id.clone());
-        self.pages.insert(id, Queued { held, queued_at });
+    pub(super) fn insert(&mut self, held: Held) -> Ticket {
+        self.tickets_issued += 1;
+        let ticket = Ticket::of_tree(self.tickets_issued);
+        self.tally.add(&held.label.usage, cost_bytes(&held.page));
+        self.ids.insert(ticket, held.page.id.clone());
+        self.pages.insert(held.page.id.clone(), (held, ticket));
+        ticket
     }
 
-    pub(super) fn edit<T>(&mut self, id: &Item, edit: impl FnOnce(&mut Page) -> T) -> Option<T> {
-        let page = &mut self.pages.get_mut(id)?.held.page;
-        self.bytes -= cost_bytes(page);
-        let result = edit(page);
-        self.bytes += cost_bytes(page);
+    pub(super) fn edit<T>(&mut self, id: &Item, edit: impl FnOnce(&mut Held) -> T) -> Option<T> {
+        let (held, _) = self.pages.get_mut(id)?;
+        self.tally.subtract(&held.label.usage, cost_bytes(&held.page));
+        let result = edit(held);
+        self.tally.add(&held.label.usage, cost_bytes(&held.page));
         Some(result)
     }
 
-    pub(super) fn remove(&mut self, id: &Item) -> Option<Held> {
-        let Queued { held, queued_at } = self.pages.remove(id)?;
-        self.bytes -= cost_bytes(&held.page);
-        self.queues[usize::from(held.label.duplicate)].remove(&queued_at);
-        Some(held)
+    pub(super) fn restate(&mut self, ticket: Ticket, change: impl FnOnce(&mut Usage)) {
+        if let Some(id) = self.ids.get(&ticket).cloned() {
+            self.edit(&id, |held| change(&mut held.label.usage));
+        }
     }
 
-    /// Decides on each page in a range. Returns those that it has dropped.
+    pub(super) fn remove(&mut self, id: &Item) -> Option<Label> {
+        let (held, ticket) = self.pages.remove(id)?;
+        self.tally.subtract(&held.label.usage, cost_bytes(&held.page));
+        self.ids.remove(&ticket);
+        Some(held.label)
+    }
+
+    /// Decides on each page in a range, and shows `dropped` those that go.
     pub(super) fn sift(
         &mut self,
         range: &AddressRange,
         mut fate: impl FnMut(&Label) -> Fate,
-    ) -> Vec<Held> {
+        mut dropped: impl FnMut(Item, Label),
+    ) {
         let mut doomed = Vec::new();
-        for (id, queued) in self.pages.iter_mut().filter(|(id, _)| range.contains(&id.address)) {
-            match fate(&queued.held.label) {
+        for (id, (held, _)) in self.pages.iter_mut().filter(|(id, _)| range.contains(&id.address)) {
+            match fate(&held.label) {
                 Fate::Keep => {}
-                Fate::Bequeath(tenancy) => queued.held.label.bequeathed = Some(tenancy),
+                Fate::Bequeath(tenancy) => held.label.bequeathed = Some(tenancy),
                 Fate::Drop => doomed.push(id.clone()),
             }
         }
-        doomed.iter().filter_map(|id| self.remove(id)).collect()
-    }
-
-    /// How cold the page is that should leave next, and its queue.
-    pub(super) fn coldest(&mut self, clock: u64) -> Option<(u64, usize)> {
-        (0..2).filter_map(|queue| Some((self.front(queue)?.coldness(clock), queue))).max()
-    }
-
-    /// Takes the first page out of a queue. It stays until it is removed.
-    pub(super) fn pop(&mut self, queue: usize) -> Option<&Held> {
-        let (_, id) = self.queues[queue].pop_first()?;
-        self.get(&id)
-    }
-
-    /// Moves pages that were used since they were queued out of a queue's front.
-    fn front(&mut self, queue: usize) -> Option<Label> {
-        loop {
-            let front = self.queues[queue].first_entry()?;
-            let Queued { held, queued_at } = self.pages.get_mut(front.get())?;
-            if held.label.used_at == *queued_at {
-                return Some(held.label);
+        for id in doomed {
+            if let Some(label) = self.remove(&id) {
+                dropped(id, label);
             }
-            *queued_at = held.label.used_at;
-            let id = front.remove();
-            self.queues[queue].insert(*queued_at, id);
         }
     }
 }

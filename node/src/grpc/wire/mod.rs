@@ -3,6 +3,7 @@
 //! What is kept for long is copied out of its message, whose buffer may be far larger.
 
 mod commands;
+mod eviction;
 mod objects;
 mod pages;
 mod remote;

@@ -1,12 +1,12 @@
 //! The messages of the cooperative cache.
 
 use atoll_api::Malformed;
-use atoll_api::internal::{self as wire, list_bequest_response, notice, page, release_request};
+use atoll_api::internal::{self as wire, list_bequest_response, notice, page};
 use atoll_placement::NodeId;
 use bytes::Bytes;
 
 use super::{copied, required};
-use crate::cache::{Bequeathed, Extent, Grant, Holding, Item, Notice, Page, Position};
+use crate::cache::{Bequeathed, Extent, Grant, Item, Notice, Page, Position};
 use crate::storage::blobs::Chunk;
 
 impl From<Item> for wire::Item {
@@ -60,8 +60,8 @@ impl TryFrom<wire::Page> for Page {
 }
 
 impl From<Grant> for wire::Grant {
-    fn from(Grant { page, position, duplicate }: Grant) -> Self {
-        Self { page: Some(page.into()), position: position.0, duplicate }
+    fn from(Grant { page, position, standing }: Grant) -> Self {
+        Self { page: Some(page.into()), position: position.0, standing: Some(standing.into()) }
     }
 }
 
@@ -72,7 +72,7 @@ impl TryFrom<wire::Grant> for Grant {
         Ok(Self {
             page: required(grant.page)?,
             position: Position(grant.position),
-            duplicate: grant.duplicate,
+            standing: grant.standing.unwrap_or_default().into(),
         })
     }
 }
@@ -123,23 +123,5 @@ impl TryFrom<list_bequest_response::Line> for Bequeathed {
     fn try_from(line: list_bequest_response::Line) -> Result<Self, Malformed> {
         let Page { id, extent, .. } = required(line.page)?;
         Ok(Self { page: id, extent, holder: NodeId(line.holder) })
-    }
-}
-
-impl From<Holding> for release_request::Holding {
-    fn from(Holding { page, position, uses }: Holding) -> Self {
-        Self { page: Some(page.into()), position: position.0, uses }
-    }
-}
-
-impl TryFrom<release_request::Holding> for Holding {
-    type Error = Malformed;
-
-    fn try_from(holding: release_request::Holding) -> Result<Self, Malformed> {
-        Ok(Self {
-            page: required(holding.page)?,
-            position: Position(holding.position),
-            uses: holding.uses,
-        })
     }
 }

@@ -2,30 +2,30 @@
 
 use std::ops::Range;
 
-use crate::cache::Position;
+use crate::cache::holder::usage::{Moment, Usage};
+use crate::cache::{Position, Tier};
 
 const LENGTH: Range<usize> = 0..4;
 const KEY_BYTES: Range<usize> = 4..6;
 const ORIGIN: Range<usize> = 6..8;
 const GRANTED: Range<usize> = 8..16;
-const USED_AT: Range<usize> = 16..24;
-const USES: usize = 24;
+/// The time of the last use, the credit, and the uses.
+const USES: Range<usize> = 16..24;
+/// The hops, the tier, and whether it is leaving.
+const STANDING: usize = 24;
 const FLAGS: usize = 25;
 const HEADER_BYTES: usize = 26;
-/// A share of a table that is half full.
-const SLOT_BYTES: usize = 16;
+/// A share of a table that is half full, and of a queue.
+const SLOT_BYTES: usize = 24;
 
 pub(super) type Header = [u8; HEADER_BYTES];
 
 #[derive(Clone, Copy)]
 pub(super) enum Flag {
-    Duplicate = 1,
     /// The key is being written, so the record says nothing.
-    Hidden = 2,
-    /// It has been chosen for eviction.
-    Leaving = 4,
+    Hidden = 1,
     /// It is in no table any more.
-    Dead = 8,
+    Dead = 2,
 }
 
 /// The bytes start with the entry, and may go on after it.
@@ -78,9 +78,17 @@ impl<B: AsRef<[u8]>> Entry<B> {
         u16::from_ne_bytes(self.field(ORIGIN))
     }
 
-    /// How often it was used, and when last.
-    pub(super) fn usage(&self) -> (u8, u64) {
-        (self.0.as_ref()[USES], u64::from_ne_bytes(self.field(USED_AT)))
+    #[inline]
+    pub(super) fn usage(&self) -> Usage {
+        let (uses, standing) = (u64::from_ne_bytes(self.field(USES)), self.0.as_ref()[STANDING]);
+        Usage {
+            used_at: Moment(uses >> 16),
+            credit: (uses >> 8) as u8,
+            uses: uses as u8,
+            hops: standing >> 3,
+            tier: Tier::ALL[usize::from(standing >> 1 & 3)],
+            is_leaving: standing & 1 == 1,
+        }
     }
 
     pub(super) fn is(&self, flag: Flag) -> bool {
@@ -115,9 +123,12 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Entry<B> {
         self.0.as_mut()[ORIGIN].copy_from_slice(&origin.to_ne_bytes());
     }
 
-    pub(super) fn set_usage(&mut self, uses: u8, used_at: u64) {
-        self.0.as_mut()[USES] = uses;
-        self.0.as_mut()[USED_AT].copy_from_slice(&used_at.to_ne_bytes());
+    #[inline]
+    pub(super) fn set_usage(&mut self, usage: Usage) {
+        let Usage { used_at, credit, uses, hops, tier, is_leaving } = usage;
+        let uses = used_at.0 << 16 | u64::from(credit) << 8 | u64::from(uses);
+        self.0.as_mut()[USES].copy_from_slice(&uses.to_ne_bytes());
+        self.0.as_mut()[STANDING] = hops << 3 | (tier as u8) << 1 | u8::from(is_leaving);
     }
 
     pub(super) fn set(&mut self, flag: Flag, is_set: bool) {
@@ -127,7 +138,7 @@ impl<B: AsRef<[u8]> + AsMut<[u8]>> Entry<B> {
 }
 
 /// What a key and a record of this length cost, with their share of the arena's waste.
-pub(in crate::cache::holder) fn cost_bytes(bytes: usize) -> usize {
+pub(crate) fn cost_bytes(bytes: usize) -> usize {
     let length = HEADER_BYTES + bytes;
     length + length / super::arena::WASTE_DIVISOR + SLOT_BYTES
 }

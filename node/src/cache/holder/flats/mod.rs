@@ -8,24 +8,24 @@ mod entry;
 mod shard;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use atoll_placement::{Address, AddressRange, Place};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
+use tokio::time::Instant;
 
-pub(super) use self::entry::cost_bytes;
+pub(crate) use self::entry::cost_bytes;
 use self::entry::{Entry, Flag};
 use self::shard::{Shard, hash_of};
 use super::held::{Fate, Held, Label};
+use super::queue::{HASH_MASK, Ticket};
+use super::usage::{Clock, Tally, Usage};
 use crate::cache::{Content, Item};
 use crate::lease::Lease;
 
 /// A cache has a shard for each so much of its size, since each keeps a block open.
 const BYTES_PER_SHARD: usize = 512 << 10;
 const MAX_SHARDS: usize = 256;
-/// A victim is the coldest of so many. No list of all is kept, which a hit would have to lock.
-const SAMPLE: usize = 16;
 
 /// How many keys are worth fetching into the processor's cache at once.
 pub(crate) const WARM_KEYS: usize = 16;
@@ -35,8 +35,7 @@ const CACHE_LINE_BYTES: usize = 64;
 pub(in crate::cache) struct Shards {
     /// In order of hash.
     shards: Box<[Mutex<Shard>]>,
-    /// The holder's time. A hit does not advance it.
-    pub(super) clock: AtomicU64,
+    clock: Clock,
 }
 
 impl Shards {
@@ -48,8 +47,13 @@ impl Shards {
         answer: impl FnOnce(Option<&[u8]>) -> T,
     ) -> Option<T> {
         let mut shard = self.lock(hash);
-        let (mut entry, _) = shard.find(hash, key).filter(|(e, origins)| origins.may_answer(e))?;
-        entry.set_usage(entry.usage().0.saturating_add(1), self.clock.load(Relaxed));
+        let (mut entry, origins) = shard.find(hash, key)?;
+        let (now, mut usage) = (Instant::now(), entry.usage());
+        if !origins.may_answer(&entry, now) {
+            return None;
+        }
+        usage.hit(self.clock.at(now), true);
+        entry.set_usage(usage);
         Some(answer(entry.record()))
     }
 
@@ -73,7 +77,7 @@ impl Shards {
     }
 
     fn shard_of(&self, hash: u64) -> usize {
-        ((u128::from(hash) * self.shards.len() as u128) >> u64::BITS) as usize
+        ((u128::from(hash & HASH_MASK) * self.shards.len() as u128) >> u64::BITS) as usize
     }
 
     fn within(&self, range: &AddressRange) -> impl Iterator<Item = MutexGuard<'_, Shard>> {
@@ -84,21 +88,14 @@ impl Shards {
 
 pub(super) struct Flats {
     pub(super) shards: Arc<Shards>,
-    bytes: usize,
-    /// The shard and the slot at which the next sample begins.
-    hand: (usize, usize),
+    pub(super) tally: Tally,
 }
 
 impl Flats {
-    pub(super) fn new(capacity_bytes: usize) -> Self {
+    pub(super) fn new(capacity_bytes: usize, clock: Clock) -> Self {
         let count = (capacity_bytes / BYTES_PER_SHARD).clamp(1, MAX_SHARDS);
         let shards = std::iter::repeat_with(Mutex::default).take(count).collect();
-        let shards = Arc::new(Shards { shards, clock: AtomicU64::new(0) });
-        Self { shards, bytes: 0, hand: (0, 0) }
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        self.bytes
+        Self { shards: Arc::new(Shards { shards, clock }), tally: Tally::default() }
     }
 
     pub(super) fn get(&self, Address { hash, key }: &Address) -> Option<Held> {
@@ -110,6 +107,27 @@ impl Flats {
         self.shards.lock(*hash).find(*hash, key).map(|(entry, origins)| origins.label(&entry))
     }
 
+    pub(super) fn usage(&self, ticket: Ticket) -> Option<Usage> {
+        self.shards.lock(ticket.flat_hash()?).by_ticket(ticket).map(|(entry, _)| entry.usage())
+    }
+
+    /// The id, the label and the cost of a ticket's key.
+    pub(super) fn describe(&self, ticket: Ticket) -> Option<(Item, Label, usize)> {
+        let mut shard = self.shards.lock(ticket.flat_hash()?);
+        let (entry, origins) = shard.by_ticket(ticket)?;
+        Some((id_of(&entry), origins.label(&entry), entry.cost_bytes()))
+    }
+
+    pub(super) fn restate(&mut self, ticket: Ticket, change: impl FnOnce(&mut Usage)) {
+        let Some(mut shard) = ticket.flat_hash().map(|hash| self.shards.lock(hash)) else { return };
+        let Some((mut entry, _)) = shard.by_ticket(ticket) else { return };
+        let mut usage = entry.usage();
+        self.tally.subtract(&usage, entry.cost_bytes());
+        change(&mut usage);
+        self.tally.add(&usage, entry.cost_bytes());
+        entry.set_usage(usage);
+    }
+
     /// There must be no entry for the key.
     pub(super) fn insert(
         &mut self,
@@ -117,13 +135,13 @@ impl Flats {
         content: &Content,
         label: &Label,
         lease: &Arc<Lease>,
-    ) {
+    ) -> Ticket {
         let mut shard = self.shards.lock(*hash);
         let mut entry = Entry::granted_at(label.granted);
         entry.set_origin(shard.origins.join(label, Some(lease)));
-        entry.set_usage(label.uses, label.used_at);
-        entry.set(Flag::Duplicate, label.duplicate);
-        self.bytes += shard.insert(*hash, &entry.parts(key, content.as_deref()));
+        entry.set_usage(label.usage);
+        self.tally.add(&label.usage, shard.insert(*hash, &entry.parts(key, content.as_deref())));
+        Ticket::of_flat(*hash, label.granted)
     }
 
     /// Keeps a key from answering, if `concerns` accepts its label.
@@ -144,18 +162,18 @@ impl Flats {
         if !entry.overwrite(content.as_deref())
             && let Some(mut header) = shard.remove(address, |old, _| old.header())
         {
-            self.bytes -= header.cost_bytes();
-            self.bytes +=
-                shard.insert(address.hash, &header.parts(&address.key, content.as_deref()));
+            self.tally.subtract(&header.usage(), header.cost_bytes());
+            let bytes = shard.insert(address.hash, &header.parts(&address.key, content.as_deref()));
+            self.tally.add(&header.usage(), bytes);
         }
     }
 
-    pub(super) fn remove(&mut self, address: &Address) -> Option<Held> {
+    pub(super) fn remove(&mut self, address: &Address) -> Option<Label> {
         self.shards.lock(address.hash).remove(address, |entry, origins| {
-            let held = origins.unpack(address.hash, entry);
+            let label = origins.label(entry);
             origins.leave(entry);
-            self.bytes -= entry.cost_bytes();
-            held
+            self.tally.subtract(&label.usage, entry.cost_bytes());
+            label
         })
     }
 
@@ -175,7 +193,7 @@ impl Flats {
             let entries = shard.table.iter().map(|at| shard.arena.get(*at));
             let wanted = entries.filter(|e| is_wanted(&shard.origins.label(e)));
             let wanted = wanted.filter(|entry| lies_in(range, entry)).take(limit - items.len());
-            items.extend(wanted.map(|entry| Item::object(address_of(&entry))));
+            items.extend(wanted.map(|entry| id_of(&entry)));
         }
         items
     }
@@ -185,7 +203,7 @@ impl Flats {
         &mut self,
         range: &AddressRange,
         mut fate: impl FnMut(&Label) -> Fate,
-        mut dropped: impl FnMut(Held),
+        mut dropped: impl FnMut(Item, Label),
     ) {
         for mut shard in self.shards.within(range) {
             let Shard { table, arena, origins } = &mut *shard;
@@ -200,56 +218,20 @@ impl Flats {
                         entry.set_origin(origins.join(&label, None));
                         return true;
                     }
-                    Fate::Drop => dropped(origins.unpack(hash_of(entry), entry)),
+                    Fate::Drop => dropped(id_of(entry), label),
                 }
                 origins.leave(entry);
-                self.bytes -= entry.cost_bytes();
+                self.tally.subtract(&label.usage, entry.cost_bytes());
                 arena.release(*at);
                 false
             });
             shard.trim();
         }
     }
-
-    /// How cold the coldest of the next sample is, and where it lies until the next change.
-    pub(super) fn coldest(&mut self, clock: u64) -> Option<(u64, (usize, usize))> {
-        let (mut coldest, mut seen) = (None, 0);
-        // Once round, and through the start of the first shard again.
-        for _ in (0..=self.shards.shards.len()).take_while(|_| self.bytes > 0) {
-            let (index, start) = self.hand;
-            let shard = self.shards.shards[index].lock();
-            for slot in start..shard.table.num_buckets() {
-                let Some(entry) = shard
-                    .table
-                    .get_bucket(slot)
-                    .map(|at| shard.arena.get(*at))
-                    .filter(|e| !e.is(Flag::Leaving))
-                else {
-                    continue;
-                };
-                let coldness = shard.origins.label(&entry).coldness(clock);
-                (coldest, seen) = (coldest.max(Some((coldness, (index, slot)))), seen + 1);
-                if seen == SAMPLE {
-                    self.hand.1 = slot + 1;
-                    return coldest;
-                }
-            }
-            self.hand = ((index + 1) % self.shards.shards.len(), 0);
-        }
-        coldest
-    }
-
-    /// Keeps an entry out of later samples. It stays until it is removed. Also returns its cost.
-    pub(super) fn pop(&mut self, (index, slot): (usize, usize)) -> Option<(Held, usize)> {
-        let Shard { table, arena, origins } = &mut *self.shards.shards[index].lock();
-        let entry = &mut arena.get_mut(*table.get_bucket(slot)?);
-        entry.set(Flag::Leaving, true);
-        Some((origins.unpack(hash_of(entry), entry), entry.cost_bytes()))
-    }
 }
 
-fn address_of(entry: &Entry<&[u8]>) -> Address {
-    Address { hash: hash_of(entry), key: Bytes::copy_from_slice(entry.key()) }
+fn id_of(entry: &Entry<impl AsRef<[u8]>>) -> Item {
+    Item::object(Address { hash: hash_of(entry), key: Bytes::copy_from_slice(entry.key()) })
 }
 
 fn lies_in(AddressRange { start, end }: &AddressRange, entry: &Entry<impl AsRef<[u8]>>) -> bool {

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use atoll_placement::{Address, NodeId, Tenancy};
 use bytes::Bytes;
 use hashbrown::HashTable;
+use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::arena::{Arena, Handle};
 use super::entry::{Entry, Flag};
 use crate::cache::holder::held::{Held, Label};
+use crate::cache::holder::queue::{HASH_MASK, Ticket};
 use crate::cache::{Extent, Item, Page};
 use crate::lease::Lease;
 
@@ -49,15 +51,14 @@ impl Origins {
         self.0.iter_mut().for_each(|origin| origin.lease = None);
     }
 
-    pub(super) fn may_answer(&self, entry: &Entry<impl AsRef<[u8]>>) -> bool {
+    pub(super) fn may_answer(&self, entry: &Entry<impl AsRef<[u8]>>, now: Instant) -> bool {
         let lease = &self.0[usize::from(entry.origin())].lease;
-        !entry.is(Flag::Hidden) && lease.as_ref().is_some_and(|lease| lease.is_valid())
+        !entry.is(Flag::Hidden) && lease.as_ref().is_some_and(|lease| now < lease.end())
     }
 
     pub(super) fn label(&self, entry: &Entry<impl AsRef<[u8]>>) -> Label {
         let Origin { manager, bequeathed, .. } = self.0[usize::from(entry.origin())];
-        let ((uses, used_at), duplicate) = (entry.usage(), entry.is(Flag::Duplicate));
-        Label { manager, granted: entry.granted(), duplicate, uses, used_at, bequeathed }
+        Label { manager, granted: entry.granted(), usage: entry.usage(), bequeathed }
     }
 
     /// An entry as the page that it stands for.
@@ -81,6 +82,14 @@ pub(super) struct Shard {
 impl Shard {
     pub(super) fn find(&mut self, hash: u64, key: &[u8]) -> Option<(Entry<&mut [u8]>, &Origins)> {
         let handle = *self.table.find(spread(hash), |at| self.arena.get(*at).key() == key)?;
+        Some((self.arena.get_mut(handle), &self.origins))
+    }
+
+    pub(super) fn by_ticket(&mut self, ticket: Ticket) -> Option<(Entry<&mut [u8]>, &Origins)> {
+        let has_it =
+            |entry: Entry<&[u8]>| Ticket::of_flat(hash_of(&entry), entry.granted()) == ticket;
+        let handle =
+            *self.table.find(spread(ticket.flat_hash()?), |at| has_it(self.arena.get(*at)))?;
         Some((self.arena.get_mut(handle), &self.origins))
     }
 
@@ -127,7 +136,8 @@ pub(super) fn hash_of(entry: &Entry<impl AsRef<[u8]>>) -> u64 {
     xxh3_64(entry.key())
 }
 
-/// The table tells entries apart by their first bits, which are the same within a shard.
+/// The table tells entries apart by their first bits, which are the same within a shard. A ticket
+/// has enough of the hash to find its entry.
 fn spread(hash: u64) -> u64 {
-    hash.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    (hash >> HASH_MASK.trailing_zeros()).wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
