@@ -1,5 +1,6 @@
-//! `atoll-bench`: starts clusters of real processes on loopback, and measures them.
+//! `atoll-bench`: measures clusters of real processes on loopback, and replays traces.
 
+mod caching;
 mod failover;
 mod memory;
 mod moves;
@@ -7,6 +8,7 @@ mod oo7;
 mod planner;
 mod pool;
 mod redis;
+mod replay;
 mod solo;
 
 use std::path::PathBuf;
@@ -17,7 +19,7 @@ use atoll_api::quantity::ByteSize;
 use atoll_e2e::Setup;
 use clap::{Parser, Subcommand};
 
-/// Measures Atoll on this machine. With no command it runs all but the slow `oo7` and `redis`.
+/// Measures Atoll on this machine. With no command it runs those from `failover` to `solo`.
 ///
 /// It exits with 1 if a figure misses its target. Volumes go in the temporary folder (TMPDIR).
 #[derive(Parser)]
@@ -56,6 +58,12 @@ enum Command {
     Oo7(oo7::Options),
     /// The Redis port beside Redis. Needs Linux, two cores, redis-server and redis-benchmark
     Redis(redis::Options),
+    /// The eviction policies on the papers' workloads, in replay
+    Caching(caching::Options),
+    /// The hit ratios of a trace of your own, in the nodes' cache code with no network
+    Replay(replay::Options),
+    /// Prints one of the papers' workloads as a trace
+    Workload(caching::Shape),
 }
 
 const ROUNDS: u8 = 5;
@@ -69,18 +77,14 @@ struct Figure {
     is_met: bool,
 }
 
-#[tokio::main]
-async fn main() -> anyhow::Result<ExitCode> {
-    let cli = Cli::parse();
-    let beside =
-        std::env::current_exe().context("cannot find this program")?.with_file_name("atoll");
-    let atoll = cli.atoll.unwrap_or(beside);
-    ensure!(
-        atoll.is_file(),
-        "there is no {}; build it with `cargo build --release`",
-        atoll.display()
-    );
+fn main() -> ExitCode {
+    run_all(Cli::parse()).unwrap_or_else(|error| {
+        eprintln!("error: {error:#}");
+        ExitCode::FAILURE
+    })
+}
 
+fn run_all(cli: Cli) -> anyhow::Result<ExitCode> {
     let all = || {
         vec![
             Command::Failover { rounds: ROUNDS },
@@ -93,18 +97,7 @@ async fn main() -> anyhow::Result<ExitCode> {
     };
     let mut all_met = true;
     for command in cli.command.map_or_else(all, |command| vec![command]) {
-        let setup = Setup::new(&atoll);
-        let figures = match command {
-            Command::Failover { rounds } => failover::measure(setup, rounds).await?,
-            Command::Memory { memory } => vec![memory::measure(setup, memory).await?],
-            Command::Pool => vec![pool::measure(setup).await?],
-            Command::Moves => moves::measure(setup).await?,
-            Command::Planner => planner::measure(),
-            Command::Solo => vec![solo::measure(setup).await?],
-            Command::Oo7(options) => oo7::measure(setup, options).await?,
-            Command::Redis(options) => redis::measure(setup, options).await?,
-        };
-        for Figure { name, measured, target, is_met } in figures {
+        for Figure { name, measured, target, is_met } in run(command, || setup(&cli.atoll))? {
             println!(
                 "{name}: {measured}; target {target}: {}",
                 if is_met { "met" } else { "MISSED" }
@@ -113,4 +106,40 @@ async fn main() -> anyhow::Result<ExitCode> {
         }
     }
     Ok(if all_met { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn run(
+    command: Command,
+    setup: impl FnOnce() -> anyhow::Result<Setup>,
+) -> anyhow::Result<Vec<Figure>> {
+    Ok(match command {
+        Command::Failover { rounds } => finish(failover::measure(setup()?, rounds))?,
+        Command::Memory { memory } => vec![finish(memory::measure(setup()?, memory))?],
+        Command::Pool => vec![finish(pool::measure(setup()?))?],
+        Command::Moves => finish(moves::measure(setup()?))?,
+        Command::Planner => planner::measure(),
+        Command::Solo => vec![finish(solo::measure(setup()?))?],
+        Command::Oo7(options) => finish(oo7::measure(setup()?, options))?,
+        Command::Redis(options) => finish(redis::measure(setup()?, options))?,
+        Command::Caching(options) => caching::measure(options)?,
+        Command::Replay(options) => replay::run(options, setup).map(|()| Vec::new())?,
+        Command::Workload(shape) => shape.print().map(|()| Vec::new())?,
+    })
+}
+
+/// A replay needs a runtime of another kind, so there is none for the whole program.
+fn finish<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+    tokio::runtime::Runtime::new()?.block_on(work)
+}
+
+fn setup(atoll: &Option<PathBuf>) -> anyhow::Result<Setup> {
+    let beside =
+        std::env::current_exe().context("cannot find this program")?.with_file_name("atoll");
+    let atoll = atoll.clone().unwrap_or(beside);
+    ensure!(
+        atoll.is_file(),
+        "there is no {}; build it with `cargo build --release`",
+        atoll.display()
+    );
+    Ok(Setup::new(atoll))
 }
