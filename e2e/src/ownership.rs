@@ -70,7 +70,9 @@ impl Leader {
         let began = Instant::now();
         let write = async {
             loop {
-                try_join_all(keys.iter().map(|key| client.put(key, "value").into_future())).await?;
+                // Ownership follows ten requests a second, which slow writes in a row would not make.
+                let round = keys.iter().flat_map(|key| [key; 4]);
+                try_join_all(round.map(|key| client.put(key, "value").into_future())).await?;
                 sleep(Duration::from_millis(50)).await;
             }
         };
