@@ -46,6 +46,13 @@ struct Taker {
     buckets: usize,
 }
 
+impl Taker {
+    fn is_new(&self) -> bool {
+        // One that its own clients keep busy would only be relieved of its share again.
+        self.buckets == 0 && self.stance.wants_share() && self.stance.room.cpu_cores >= 0.0
+    }
+}
+
 impl Table {
     /// Gives away buckets without an owner, and plans the moves of drains and of first shares.
     /// Members that are not `live` neither give nor take. If all drain, those that are not stopping
@@ -56,6 +63,8 @@ impl Table {
         if is_last_resort {
             takers = self.takers(live, loads, |why| why != Some(MoveReason::Stop));
         }
+        // Chosen first, since a few buckets without an owner are not yet a share.
+        let newcomers = Vec::from_iter((0..takers.len()).filter(|index| takers[*index].is_new()));
         for index in 0..self.buckets.len() {
             let bucket = &self.buckets[index];
             let giver =
@@ -71,7 +80,7 @@ impl Table {
             }
         }
         if !is_last_resort {
-            self.give_first_shares(takers, loads);
+            self.give_first_shares(takers, newcomers, loads);
         }
         self.cancel_lone_merges();
     }
@@ -102,15 +111,12 @@ impl Table {
 
     /// A newcomer takes from whoever has the most buckets, until that is at most one more, or it has
     /// no room.
-    fn give_first_shares(&mut self, mut takers: Vec<Taker>, loads: &Loads) {
-        let is_newcomer = |taker: &Taker| {
-            taker.buckets == 0
-                && taker.stance.wants_share()
-                // One that its own clients keep busy would only be relieved of them again.
-                && taker.stance.room.cpu_cores >= 0.0
-        };
-        let mut newcomers =
-            Vec::from_iter((0..takers.len()).filter(|index| is_newcomer(&takers[*index])));
+    fn give_first_shares(
+        &mut self,
+        mut takers: Vec<Taker>,
+        mut newcomers: Vec<usize>,
+        loads: &Loads,
+    ) {
         while let Some(poorest) =
             newcomers.iter().copied().min_by_key(|index| takers[*index].buckets)
             && let Some(richest) = (0..takers.len()).max_by_key(|index| takers[*index].buckets)
@@ -194,6 +200,17 @@ mod tests {
         assert_eq!((settle(&mut table, &[]), shares(&table)), (0, vec![5, 5, 6]));
         table.admit(member(4));
         assert_eq!((settle(&mut table, &[]), shares(&table)), (4, vec![4, 4, 4, 4]));
+    }
+
+    #[test]
+    fn a_newcomer_that_inherits_a_few_buckets_still_gets_its_share() {
+        let mut table = Table::default();
+        (1..=3).for_each(|id| table.admit(member(id)));
+        settle(&mut table, &[]);
+        (2..=3).for_each(|id| table.evict(log_of(NodeId(id))));
+        (4..=7).for_each(|id| table.admit(member(id)));
+        settle(&mut table, &[]);
+        assert_eq!(shares(&table), [3, 3, 3, 3, 4]);
     }
 
     /// The shares of three even nodes, in order, after some have begun to drain.
