@@ -4,8 +4,13 @@ use std::error::Error;
 use std::path::PathBuf;
 use std::{env, fs};
 
-const PUBLIC: [&str; 3] =
-    ["atoll/v1/objects.proto", "atoll/v1/locks.proto", "atoll/v1/cluster.proto"];
+const PUBLIC: [&str; 5] = [
+    "atoll/v1/objects.proto",
+    "atoll/v1/directories.proto",
+    "atoll/v1/queries.proto",
+    "atoll/v1/locks.proto",
+    "atoll/v1/cluster.proto",
+];
 const INTERNAL: [&str; 4] = [
     "atoll/internal/v1/stored.proto",
     "atoll/internal/v1/peer.proto",

@@ -16,6 +16,8 @@ pub const CURRENT_VERSION: &str = "atoll-current-version";
 pub const DIRECTORY: &str = "atoll-directory";
 /// A key that changed after a transaction had read it.
 pub const CHANGED_KEY: &str = "atoll-changed-key-bin";
+/// The label of a [`crate::Reason`].
+pub const REASON: &str = "atoll-reason";
 
 /// Reads a header that holds a decimal number.
 pub fn number(metadata: &MetadataMap, name: &str) -> Option<u64> {

@@ -10,8 +10,10 @@ pub mod net;
 pub mod password;
 mod policy;
 pub mod quantity;
+mod reason;
 #[cfg(feature = "resources")]
 pub mod resources;
+mod search;
 
 #[allow(missing_docs, unreachable_pub, clippy::large_enum_variant)]
 mod generated {
@@ -22,6 +24,7 @@ pub use convert::Malformed;
 pub use eviction::{Eviction, UnknownEviction};
 pub use generated::atoll::internal::v1 as internal;
 pub use generated::atoll::v1;
+pub use reason::Reason;
 
 /// The encoded descriptors of the public services, for gRPC reflection.
 pub const PUBLIC_DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("public");

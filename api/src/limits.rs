@@ -30,6 +30,14 @@ pub const MAX_TRANSACTION_LISTINGS: u64 = 100;
 pub const MAX_HELD_LOCKS: u64 = 64;
 /// The most watches that a home node serves at once.
 pub const MAX_WATCHES: usize = 200;
+/// The most links that a key leads through.
+pub const MAX_LINK_HOPS: usize = 16;
+/// The most that the attributes of directories, the links to them, and unfinished renames take.
+pub const MAX_RULES_BYTES: usize = 256 << 10;
+/// How much of an attribute a query compares. A condition's own values are shorter.
+pub const MAX_COMPARED_BYTES: usize = 256;
+/// The most comparisons in a query.
+pub const MAX_COMPARISONS: usize = 64;
 /// The leases that a lock may have.
 pub const LOCK_LEASES: RangeInclusive<Duration> =
     Duration::from_secs(1)..=Duration::from_secs(3600);

@@ -7,6 +7,7 @@ volume: {}
   # claim: {size: 100Gi, storageClassName: shared}
   # claim: {existing: my-claim}
   # s3: {bucket: my-bucket, prefix: atoll, region: us-east-1, credentialsSecret: my-keys}
+  # searchKeys: [{directory: people, attributes: [city], numbers: [age]}]
 
 coordinator:
   replicas: 2

@@ -3,13 +3,17 @@
 //! It is a library so that the tests in `e2e` can build the very same program.
 
 mod args;
+mod directories;
 mod drain;
 mod heap;
+mod list;
 mod lock;
 mod objects;
 mod output;
 mod plan;
+mod query;
 mod serve;
+mod stat;
 mod status;
 mod transfer;
 mod up;
@@ -57,9 +61,15 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         Command::Status(args) => status::run(&connection.connect().await?, args).await?,
         Command::Put(args) => objects::put(&connection.connect().await?, args).await?,
         Command::Get(args) => objects::get(&connection.connect().await?, args).await?,
-        Command::Stat(args) => objects::stat(&connection.connect().await?, args).await?,
+        Command::Stat(args) => stat::run(&connection.connect().await?, args).await?,
         Command::Rm(args) => objects::remove(&connection.connect().await?, args).await?,
-        Command::Ls(args) => objects::list(&connection.connect().await?, args).await?,
+        Command::Ls(args) => list::run(&connection.connect().await?, args).await?,
+        Command::Mkdir(args) => directories::make(&connection.connect().await?, args).await?,
+        Command::Rmdir(args) => directories::remove(&connection.connect().await?, args).await?,
+        Command::Mv(args) => directories::rename(&connection.connect().await?, args).await?,
+        Command::Ln(args) => directories::link(&connection.connect().await?, args).await?,
+        Command::Attr(args) => directories::set(&connection.connect().await?, args).await?,
+        Command::Query(args) => query::run(&connection.connect().await?, args).await?,
         Command::Watch(args) => watch::run(&connection.connect().await?, args).await?,
         Command::Lock(args) => return lock::run(&connection.connect().await?, args).await,
         Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,

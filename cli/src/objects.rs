@@ -1,20 +1,18 @@
-//! The commands on single objects, and `ls`.
+//! `atoll put`, `get` and `rm`.
 
 use std::ffi::OsStr;
 use std::io::{self, IsTerminal, Read, Seek, Write};
 use std::ops::Bound;
 use std::path::Path;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, anyhow, bail};
 use atoll_api::limits::MAX_VALUE_BYTES;
-use atoll_client::{Client, Version};
-use futures::TryStreamExt;
-use serde_json::json;
+use atoll_client::{Client, DirectoryInfo, Version};
 use tokio::fs::File;
 
 use crate::args;
-use crate::output::{note, readable, table};
+use crate::directories::glance;
+use crate::output::readable;
 
 pub(crate) async fn put(client: &Client, args: args::Put) -> anyhow::Result<()> {
     let key = args.key.as_encoded_bytes();
@@ -84,73 +82,30 @@ pub(crate) async fn get(client: &Client, args: args::Get) -> anyhow::Result<()> 
     Ok(out.flush()?)
 }
 
-pub(crate) async fn stat(client: &Client, args: args::Stat) -> anyhow::Result<()> {
-    let info = client.stat(args.key.as_encoded_bytes()).await?.ok_or_else(|| missing(&args.key))?;
-    if args.json {
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        let attributes = serde_json::Map::from_iter(
-            info.attributes.iter().map(|(name, value)| (text(name), text(value).into())),
-        );
-        let object = json!({
-            "key": text(&info.key),
-            "version": info.version.0,
-            "size": info.size,
-            "modified": timestamp(info.modified_at),
-            "expires": info.expires_at.map(timestamp),
-            "attributes": attributes,
-        });
-        return Ok(writeln!(io::stdout(), "{object:#}")?);
-    }
-    let mut rows = vec![
-        ["key".into(), readable(&info.key)],
-        ["version".into(), info.version.to_string()],
-        ["size".into(), info.size.to_string()],
-        ["modified".into(), timestamp(info.modified_at)],
-        ["expires".into(), info.expires_at.map_or("never".into(), timestamp)],
-    ];
-    let attribute = |(name, value): (&_, &_)| {
-        ["attribute".into(), format!("{}={}", readable(name), readable(value))]
-    };
-    rows.extend(info.attributes.iter().map(|(name, value)| attribute((&name[..], &value[..]))));
-    Ok(write!(io::stdout(), "{}", table(&rows))?)
-}
-
 pub(crate) async fn remove(client: &Client, args: args::Rm) -> anyhow::Result<()> {
-    let mut delete = client.delete(args.key.as_encoded_bytes());
+    let key = args.key.as_encoded_bytes();
+    let is_link = |info: &DirectoryInfo| info.link.is_some() && args.if_version.is_none();
+    // With a `/` at its end, the key would be followed through the link.
+    if key.ends_with(b"/") && glance(client, key).await.as_ref().is_some_and(is_link) {
+        return Ok(client.remove_directory(key).await?);
+    }
+    let mut delete = client.delete(key);
     if let Some(version) = args.if_version {
         delete = delete.if_version(Version(version));
     }
-    if delete.await? || args.force { Ok(()) } else { Err(missing(&args.key)) }
+    if delete.await? {
+        return Ok(());
+    }
+    match glance(client, key).await {
+        Some(info) if is_link(&info) => Ok(client.remove_directory(key).await?),
+        _ if args.force => Ok(()),
+        Some(_) => {
+            Err(missing(&args.key).context("that is a directory, which `atoll rmdir` removes"))
+        }
+        None => Err(missing(&args.key)),
+    }
 }
 
-pub(crate) async fn list(client: &Client, args: args::Ls) -> anyhow::Result<()> {
-    let directory = args.directory.unwrap_or_default();
-    let mut objects = client.list(directory.as_encoded_bytes()).recursive(args.recursive).objects();
-    let (for_a_person, mut is_empty) = (io::stdout().is_terminal(), true);
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    while let Some(info) = objects.try_next().await? {
-        if args.long {
-            write!(out, "{:>10} {:>8} {} ", info.size, info.version, timestamp(info.modified_at))?;
-        }
-        match for_a_person {
-            true => out.write_all(readable(&info.key).as_bytes())?,
-            false => out.write_all(&info.key)?,
-        }
-        out.write_all(b"\n")?;
-        is_empty = false;
-    }
-    if is_empty && !args.recursive {
-        note("no object lies directly there; if there are directories below, -r lists them");
-    }
-    Ok(out.flush()?)
-}
-
-fn missing(key: &OsStr) -> anyhow::Error {
+pub(crate) fn missing(key: &OsStr) -> anyhow::Error {
     anyhow!("the key `{}` is not found", readable(key.as_encoded_bytes()))
-}
-
-fn timestamp(time: SystemTime) -> String {
-    // RFC 3339 ends with the year 9999.
-    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
-    humantime::format_rfc3339_seconds(time.min(last)).to_string()
 }

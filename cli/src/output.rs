@@ -2,6 +2,10 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use atoll_client::ObjectInfo;
+use serde_json::{Map, Value};
 
 /// Writes a line to standard error. Unlike `eprintln!`, it survives a closed pipe.
 pub(crate) fn note(line: impl Display) {
@@ -39,4 +43,19 @@ pub(crate) fn table<const N: usize>(rows: &[[String; N]]) -> String {
         cells.join("   ").trim_end().to_owned() + "\n"
     };
     rows.iter().map(line).collect()
+}
+
+pub(crate) fn timestamp(time: SystemTime) -> String {
+    // RFC 3339 ends with the year 9999.
+    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_seconds(time.min(last)).to_string()
+}
+
+/// Bytes as text for JSON.
+pub(crate) fn lossy(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).into_owned()
+}
+
+pub(crate) fn attributes_as_json(info: &ObjectInfo) -> Map<String, Value> {
+    info.attributes.iter().map(|(name, value)| (lossy(name), lossy(value).into())).collect()
 }

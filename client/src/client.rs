@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use atoll_api::net::Dialer;
 use atoll_api::password::Password;
-use atoll_api::v1::{self, DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest};
+use atoll_api::v1::{DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest};
 use atoll_placement::Address;
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek};
@@ -116,18 +116,13 @@ impl Client {
         address: Address,
         request: GetRequest,
     ) -> Result<(Option<Object>, Vec<Object>), Error> {
-        enum Got {
-            Whole(Option<v1::Object>),
-            TooLarge,
-        }
+        // Unset if the value is too large for one reply.
         let get =
             async |link: Arc<Link>| match link.objects().get(link.request(request.clone())).await {
-                Err(status) if status.code() == Code::OutOfRange => {
-                    Ok(Response::new(Got::TooLarge))
-                }
-                result => Ok(found(result)?.map(Got::Whole)),
+                Err(status) if status.code() == Code::OutOfRange => Ok(Response::new(None)),
+                result => Ok(found(result)?.map(Some)),
             };
-        if let Got::Whole(mut object) = self.router.call(Some(&address), get).await? {
+        if let Some(mut object) = self.router.call(Some(&address), get).await? {
             let neighbours = object.iter_mut().flat_map(|object| object.neighbours.drain(..));
             let neighbours = neighbours.map(Object::from_wire).collect();
             return Ok((object.map(Object::from_wire), neighbours));
@@ -158,10 +153,23 @@ impl Client {
 
     /// Reads all of an object but its value.
     pub async fn stat(&self, key: impl AsRef<[u8]>) -> Result<Option<ObjectInfo>, Error> {
-        let address = Address::of(key.as_ref()).checked()?;
+        self.stat_with(key.as_ref(), false).await
+    }
+
+    /// The same, but a link to an object is described itself.
+    pub async fn stat_link(&self, key: impl AsRef<[u8]>) -> Result<Option<ObjectInfo>, Error> {
+        self.stat_with(key.as_ref(), true).await
+    }
+
+    async fn stat_with(&self, key: &[u8], no_follow: bool) -> Result<Option<ObjectInfo>, Error> {
+        let address = Address::of(key).checked()?;
         let key = &address.key;
         let info = self.router.call(Some(&address), |link| async move {
-            found(link.objects().stat(link.request(StatRequest { key: key.clone() })).await)
+            found(
+                link.objects()
+                    .stat(link.request(StatRequest { key: key.clone(), no_follow }))
+                    .await,
+            )
         });
         Ok(info.await?.map(ObjectInfo::from_wire))
     }

@@ -1,7 +1,7 @@
 //! Why a request failed.
 
 use atoll_api::limits::OverLimit;
-use atoll_api::{headers, net};
+use atoll_api::{Reason, headers, net};
 use atoll_placement::KeyTooLong;
 use bytes::Bytes;
 use tonic::{Code, Status};
@@ -30,6 +30,18 @@ pub enum Error {
     /// Waiting for the lock would never end. Release the locks that you hold, and try again.
     #[error("waiting for the lock is a deadlock; release the locks that you hold, and try again")]
     Deadlock,
+    /// The key lies in a read-only directory. Nothing changed.
+    #[error("{0}")]
+    ReadOnly(String),
+    /// There is no such directory, or no such object to rename. Nothing changed.
+    #[error("{0}")]
+    NotFound(String),
+    /// The name of a new directory, link or object is taken. Nothing changed.
+    #[error("{0}")]
+    Exists(String),
+    /// The directory is not empty. Nothing changed.
+    #[error("{0}")]
+    NotEmpty(String),
     /// The password is missing or wrong. Nothing changed.
     #[error("{0}")]
     Denied(String),
@@ -56,6 +68,13 @@ impl Error {
             _ if net::is_transport_failure(status) => {
                 Self::Unavailable(format!("cannot reach {address}: {}", net::reason(status)))
             }
+            _ if let Some(reason) = Reason::of(status) => match reason {
+                Reason::ReadOnly => Self::ReadOnly(message),
+                Reason::NotFound => Self::NotFound(message),
+                Reason::Exists => Self::Exists(message),
+                Reason::NotEmpty => Self::NotEmpty(message),
+                Reason::Link => Self::Invalid(message),
+            },
             Code::Unavailable => Self::Unavailable(message),
             Code::FailedPrecondition => {
                 let current = headers::number(status.metadata(), headers::CURRENT_VERSION);

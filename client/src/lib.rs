@@ -30,12 +30,15 @@
 
 mod batch;
 mod client;
+mod condition;
+mod directory;
 mod download;
 mod error;
 mod list;
 mod lock;
 mod object;
 mod plan;
+mod query;
 mod read_ahead;
 mod routing;
 mod status;
@@ -45,12 +48,18 @@ mod write;
 
 pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder};
+pub use condition::Condition;
+pub use directory::{
+    DefaultExpiry, DirectoryEntry, DirectoryInfo, Link, MakeDirectory, MakeLink, Rename,
+    SetAttributes,
+};
 pub use download::Download;
 pub use error::Error;
 pub use list::{List, ListPage};
 pub use lock::{Lock, Locker};
 pub use object::{Object, ObjectInfo, Version};
 pub use plan::{Load, Move, NodeLoad, Plan, Step, StepAction};
+pub use query::{Query, QueryPage};
 pub use status::{ClusterStatus, CoordinatorStatus, NodeStatus};
 pub use transaction::{Transaction, Value};
 pub use watch::{Event, Watch};

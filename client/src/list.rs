@@ -2,12 +2,13 @@
 
 use atoll_api::limits;
 use atoll_api::v1::ListRequest;
-use atoll_placement::Listing;
+use atoll_placement::{Listing, contents_of};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
+use crate::directory::path;
 use crate::error::Checked;
-use crate::{Client, Error, ObjectInfo};
+use crate::{Client, DirectoryEntry, Error, ObjectInfo};
 
 /// A listing that has yet to be read, whole with [`Self::objects`] or by [`Self::page`].
 ///
@@ -34,7 +35,7 @@ impl List {
         Self { client, request: ListRequest { directory, ..ListRequest::default() } }
     }
 
-    /// Whether to list the directories below too. That walks the whole store.
+    /// Whether to list the directories below too. That needs every owner.
     pub fn recursive(mut self, recursive: bool) -> Self {
         self.request.recursive = recursive;
         self
@@ -62,16 +63,51 @@ impl List {
         })
     }
 
-    /// Reads all objects, a page at a time.
+    /// Reads all objects, a page at a time. Links to objects are among them.
     pub fn objects(self) -> impl Stream<Item = Result<ObjectInfo, Error>> + Send + Unpin {
-        let pages = stream::try_unfold(Some((self, None)), |next| async {
-            let Some((list, token)) = next else { return Ok::<_, Error>(None) };
-            let page = list.page(token).await?;
-            Ok(Some((
-                stream::iter(page.objects).map(Ok),
-                page.next_token.map(|token| (list, Some(token))),
-            )))
-        });
-        pages.try_flatten().boxed()
+        paged(move |token| {
+            let list = self.clone();
+            async move { list.page(token).await.map(|page| (page.objects, page.next_token)) }
+        })
     }
+
+    /// Reads the directories instead, and the links to directories.
+    pub fn directories(self) -> impl Stream<Item = Result<DirectoryEntry, Error>> + Send + Unpin {
+        paged(move |token| self.clone().page_of_directories(token))
+    }
+
+    async fn page_of_directories(
+        self,
+        token: Option<Bytes>,
+    ) -> Result<Page<DirectoryEntry>, Error> {
+        let start = contents_of(&path(&self.request.directory)?).start;
+        let request = &ListRequest { page_token: token.unwrap_or_default(), ..self.request };
+        let reply = self.client.router.call(Some(&start), |link| async move {
+            link.directories().list_below(link.request(request.clone())).await
+        });
+        let reply = reply.await?;
+        let entries = reply.entries.into_iter().map(DirectoryEntry::from_wire).collect();
+        Ok((entries, Some(reply.next_page_token).filter(|token| !token.is_empty())))
+    }
+}
+
+/// Some items, and the token of the next page unless this is the last.
+type Page<T> = (Vec<T>, Option<Bytes>);
+
+/// The items of all pages. `read` gets no token for the first.
+pub(crate) fn paged<T: Send + 'static, F>(
+    mut read: impl FnMut(Option<Bytes>) -> F + Send + 'static,
+) -> impl Stream<Item = Result<T, Error>> + Send + Unpin
+where
+    F: Future<Output = Result<Page<T>, Error>> + Send + 'static,
+{
+    let pages = stream::try_unfold(Some(None), move |token| {
+        let page = token.map(&mut read);
+        async {
+            let Some(page) = page else { return Ok::<_, Error>(None) };
+            let (items, token) = page.await?;
+            Ok(Some((stream::iter(items).map(Ok), token.map(Some))))
+        }
+    });
+    pages.try_flatten().boxed()
 }

@@ -7,6 +7,8 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use atoll_api::v1;
 use bytes::Bytes;
 
+use crate::Link;
+
 /// Names one write of a key. Each write gets a higher one, also after a delete. None is 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version(pub u64);
@@ -33,6 +35,10 @@ pub struct ObjectInfo {
     pub modified_at: SystemTime,
     /// When it expires.
     pub expires_at: Option<SystemTime>,
+    /// Set if this describes a link, as a listing does, and not the object that it leads to.
+    pub link: Option<Link>,
+    /// The object's own key, if a link has led to it. A batch does not tell.
+    pub target: Option<Bytes>,
 }
 
 /// An object with its value.
@@ -55,6 +61,8 @@ impl ObjectInfo {
             attributes: info.attributes.into_iter().map(|a| (a.name, a.value)).collect(),
             modified_at: time(info.modified_at_ms).unwrap_or(UNIX_EPOCH),
             expires_at: info.expires_at_ms.and_then(time),
+            link: info.link.map(Link::from_wire),
+            target: info.target,
         }
     }
 }

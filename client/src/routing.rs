@@ -10,8 +10,10 @@ use atoll_api::headers;
 use atoll_api::net::{self, Dialer};
 use atoll_api::password::Password;
 use atoll_api::v1::cluster_client::ClusterClient;
+use atoll_api::v1::directories_client::DirectoriesClient;
 use atoll_api::v1::locks_client::LocksClient;
 use atoll_api::v1::objects_client::ObjectsClient;
+use atoll_api::v1::queries_client::QueriesClient;
 use atoll_api::v1::{RoutesRequest, RoutesResponse, StatusRequest};
 use atoll_placement::Address;
 use parking_lot::{Mutex, RwLock};
@@ -44,6 +46,14 @@ pub(crate) struct Link {
 impl Link {
     pub(crate) fn objects(&self) -> ObjectsClient<Channel> {
         ObjectsClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn directories(&self) -> DirectoriesClient<Channel> {
+        DirectoriesClient::new(self.channel.clone())
+    }
+
+    pub(crate) fn queries(&self) -> QueriesClient<Channel> {
+        QueriesClient::new(self.channel.clone())
     }
 
     pub(crate) fn locks(&self) -> LocksClient<Channel> {

@@ -82,6 +82,8 @@ impl Value {
             attributes: self.attributes.clone(),
             modified_at: now,
             expires_at: self.ttl.and_then(|ttl| now.checked_add(ttl)),
+            link: None,
+            target: None,
         };
         Object { info, value: self.bytes.clone() }
     }

@@ -37,6 +37,8 @@ pub struct Setup {
     pub cache_size: Option<String>,
     /// The `eviction` of the first group.
     pub eviction: Eviction,
+    /// The volume's `searchKeys`, as YAML on one line.
+    pub search_keys: String,
     /// The `leaseDuration`.
     pub lease: String,
     /// The S3 server to keep the volume on. Unset: a folder.
@@ -57,6 +59,7 @@ impl Setup {
             memory: "256Mi".into(),
             cache_size: None,
             eviction: Eviction::default(),
+            search_keys: "[]".into(),
             lease: "2s".into(),
             s3_endpoint: std::env::var(S3_ENDPOINT_VARIABLE).ok(),
         }
@@ -77,9 +80,10 @@ impl Setup {
 
     fn manifest(&self, prefix: &str) -> String {
         let Self { nodes, general_nodes, remote_nodes, migration, memory, lease, .. } = self;
-        let volume = self.s3_endpoint.as_ref().map_or("{}".into(), |endpoint| {
-            format!("{{s3: {{bucket: atoll, prefix: '{prefix}', endpoint: '{endpoint}'}}}}")
+        let place = self.s3_endpoint.as_ref().map_or(String::new(), |endpoint| {
+            format!(", s3: {{bucket: atoll, prefix: '{prefix}', endpoint: '{endpoint}'}}")
         });
+        let volume = format!("{{searchKeys: {}{place}}}", self.search_keys);
         let cache =
             self.cache_size.as_ref().map_or(String::new(), |size| format!(", cacheSize: {size}"));
         let resource = |kind, name, spec| {

@@ -66,6 +66,16 @@ impl Budget {
         crate::cache::keepable_bytes(self.cache_bytes) as u64
     }
 
+    /// The most that the columns which can be searched take of the cache.
+    pub(crate) fn column_bytes(&self) -> usize {
+        self.cache_bytes / 2
+    }
+
+    /// The part of that for their latest changes in this node's buckets.
+    pub(crate) fn column_history_bytes(&self) -> usize {
+        (self.cache_bytes / 32).min(16 << 20)
+    }
+
     /// Shares out `memory`. The cache gets half, or as much as fits, unless `cache` says otherwise.
     pub fn new(memory: ByteSize, cache: Option<ByteSize>) -> Result<Self, BudgetError> {
         if memory < MIN_MEMORY {

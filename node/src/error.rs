@@ -1,7 +1,7 @@
 //! Why a request failed, and the gRPC status that says so.
 
 use atoll_api::limits::OverLimit;
-use atoll_api::{Malformed, net};
+use atoll_api::{Malformed, Reason, net};
 use atoll_placement::KeyTooLong;
 use tonic::{Code, Status};
 
@@ -12,6 +12,9 @@ pub(crate) enum Error {
     /// The request can never succeed.
     #[error("{0}")]
     Invalid(String),
+    /// The directories are not as it needs them to be.
+    #[error("{1}")]
+    Refused(Reason, String),
     /// It may succeed later, here or at a new owner.
     #[error("{0}")]
     Unavailable(String),
@@ -32,6 +35,18 @@ impl Error {
         Self::Invalid("the request id was used for another kind of write".into())
     }
 
+    /// An owner's word that a key has to be followed first. Only a transaction passes it on.
+    pub(crate) fn linked(key: &[u8]) -> Self {
+        let key = key.escape_ascii();
+        let message =
+            format!("`{key}` is a link or lies below one; name the object by its own key");
+        Self::Refused(Reason::Link, message)
+    }
+
+    pub(crate) fn is_linked(&self) -> bool {
+        matches!(self, Self::Refused(Reason::Link, _))
+    }
+
     /// The same, for a write that its client cannot safely repeat.
     pub(crate) fn of_write(self) -> Self {
         match self {
@@ -49,6 +64,7 @@ impl Error {
             _ if net::is_transport_failure(status) => {
                 Self::Unavailable(format!("cannot reach {peer}: {}", net::reason(status)))
             }
+            _ if let Some(reason) = Reason::of(status) => Self::Refused(reason, message),
             Code::InvalidArgument => Self::Invalid(message),
             Code::Aborted => Self::Aborted(message),
             Code::DataLoss => Self::Damaged(message),
@@ -61,6 +77,7 @@ impl From<Error> for Status {
     fn from(error: Error) -> Self {
         match error {
             Error::Invalid(message) => Self::invalid_argument(message),
+            Error::Refused(reason, message) => reason.status(message),
             Error::Unavailable(message) => Self::unavailable(message),
             Error::Aborted(message) => Self::aborted(message),
             Error::Damaged(message) => Self::data_loss(message),

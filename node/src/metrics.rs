@@ -60,6 +60,12 @@ impl Metrics {
 pub(crate) struct NodeMetrics {
     pub(crate) registry: Registry,
     reads: [IntCounter; 4],
+    gathered: [IntCounter; 3],
+    pub(crate) query_rows: IntCounter,
+    pub(crate) search_bytes: IntGauge,
+    search_keys: IntGaugeVec,
+    pub(crate) renames: IntGauge,
+    pub(crate) owner_steps: IntCounter,
     /// Those that committed, and those that met a conflict.
     transactions: [IntCounter; 2],
     pub(crate) request_seconds: HistogramVec,
@@ -96,6 +102,24 @@ impl Default for NodeMetrics {
                 "source",
                 ["local", "peer", "volume", "home"],
             ),
+            gathered: m.counters(
+                "atoll_gathered_total",
+                "Objects of the queries and batches that ran at this node, by where they came from.",
+                "source",
+                ["local", "peer", "volume"],
+            ),
+            query_rows: m
+                .counter("atoll_query_rows_total", "Rows of its columns that queries looked at."),
+            search_bytes: m.gauge("atoll_search_bytes", "Memory in the columns of search keys."),
+            search_keys: m.add(IntGaugeVec::new(
+                Opts::new("atoll_search_keys", "Search keys, by how this node's columns stand."),
+                &["state"],
+            )),
+            owner_steps: m.counter(
+                "atoll_owner_steps_total",
+                "Times that a request needed this node as the owner of a bucket.",
+            ),
+            renames: m.gauge("atoll_renames", "Renames whose objects have not all moved."),
             transactions: m.counters(
                 "atoll_transactions_total",
                 "Transactions that clients asked this node to commit, by how they ended.",
@@ -181,6 +205,17 @@ impl NodeMetrics {
             let gauge = self.cache_policy.with_label_values(&[policy.to_string()]);
             gauge.set((policy == eviction).into());
         }
+    }
+
+    /// Takes how many are ready, are being built, and do not fit.
+    pub(crate) fn set_search_keys(&self, counts: [usize; 3]) {
+        for (state, count) in ["ready", "building", "too_large"].into_iter().zip(counts) {
+            self.search_keys.with_label_values(&[state]).set(count as i64);
+        }
+    }
+
+    pub(crate) fn count_gathered(&self, source: Source) {
+        self.gathered[source.min(Source::Volume) as usize].inc();
     }
 
     pub(crate) fn count_migration(&self, reason: MoveReason) {

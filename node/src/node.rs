@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use atoll_api::Eviction;
-use atoll_api::internal::{self as wire, InspectResponse, UsageRequest, UsageResponse};
+use atoll_api::internal::{self as wire, InspectResponse, SearchKeys, UsageRequest, UsageResponse};
 use atoll_api::limits::MAX_WATCHES;
 use atoll_api::net::{Connection, Dialer};
 use atoll_placement::{Access, Contact, Member, NodeId, Stance, Table};
@@ -22,7 +22,7 @@ use crate::grpc::{self, Control, Inspected, Shutdown};
 use crate::lease::Timing;
 use crate::membership::Membership;
 use crate::metrics::NodeMetrics;
-use crate::objects::{Buckets, Objects, Owner};
+use crate::objects::{Buckets, Errands, Objects, Owner, Search};
 use crate::pool::Pool;
 use crate::probes::Probed;
 use crate::redis::Port;
@@ -72,6 +72,9 @@ pub struct Node {
     pub(crate) cache: Arc<Cache>,
     pub(crate) owner: Arc<Owner>,
     pub(crate) objects: Objects,
+    pub(crate) search: Search,
+    /// Its buckets have only a weak reference, since they are a part of it.
+    _errands: Arc<dyn Errands>,
     pub(crate) metrics: Arc<NodeMetrics>,
     pub(crate) intake: Pool,
     /// One permit for each watch.
@@ -116,7 +119,12 @@ impl Node {
         ));
         let control = Arc::new(Control::new(volume.id(), dialer, credentials, timing));
         let router = Arc::new(Router::new(id, tables.clone(), timing, control.clone()));
-        let buckets = Arc::new(Buckets::new(router.clone(), volume.clone(), log.clone()));
+        let buckets = Arc::new(Buckets::new(
+            router.clone(),
+            volume.clone(),
+            log.clone(),
+            metrics.owner_steps.clone(),
+        ));
         let cache = Cache::new(cache::Parts {
             router: router.clone(),
             peers: router.clone(),
@@ -138,15 +146,20 @@ impl Node {
             metrics.clone(),
         ));
         let member = Member { id, contact, group, lease };
+        let objects = Objects::new(
+            router.clone(),
+            cache.clone(),
+            owner.clone(),
+            volume,
+            &budget,
+            metrics.clone(),
+        );
+        let errands: Arc<dyn Errands> = Arc::new(objects.clone());
+        buckets.connect(Arc::downgrade(&errands));
         Ok(Arc::new(Self {
-            objects: Objects::new(
-                router.clone(),
-                cache.clone(),
-                owner.clone(),
-                volume,
-                &budget,
-                metrics.clone(),
-            ),
+            search: Search::new(objects.clone(), &budget),
+            objects,
+            _errands: errands,
             membership: Arc::new(Membership::new(
                 member,
                 Stance { access, starts_idle, ..Stance::default() },
@@ -182,7 +195,7 @@ impl Node {
         // This heeds a container's CPU limit.
         let cpu_cores = std::thread::available_parallelism().map_or(1, usize::from) as f64;
         UsageResponse {
-            capacity_bytes: self.capacity_bytes,
+            capacity_bytes: self.capacity_bytes.saturating_sub(self.search.used_bytes() as u64),
             cpu_cores,
             ..self.objects.usage.collect(sample_bytes)
         }
@@ -203,7 +216,12 @@ impl Node {
         let membership = tokio::spawn(async move { membership.run().await });
         let cache = self.cache.clone();
         let cache = tokio::spawn(async move { cache.run().await });
+        let node = self.clone();
+        let upkeep = tokio::spawn(async move {
+            tokio::join!(node.objects.keep_directories(), node.search.run())
+        });
         tokio::select! {
+            _ = upkeep => unreachable!("the upkeep runs for ever"),
             _ = log => Stopped::Evicted,
             _ = membership => Stopped::Evicted,
             _ = cache => unreachable!("the cache runs for ever"),
@@ -222,6 +240,9 @@ impl Probed for Node {
         self.metrics.lease_valid.set(self.log.lease.is_valid().into());
         self.metrics.buffer_used_bytes.set(self.owner.buffer.used_bytes() as i64);
         self.metrics.buckets.set(self.buckets.count() as i64);
+        self.metrics.search_bytes.set(self.search.used_bytes() as i64);
+        self.metrics.set_search_keys(self.search.states());
+        self.metrics.renames.set(self.buckets.rules().renames.count() as i64);
         &self.metrics.registry
     }
 
@@ -264,6 +285,8 @@ impl Inspected for Node {
             drain: self.owner.draining.progress(),
             sees_leader: self.membership.has_leader(),
             eviction: Some(wire::Eviction::from(self.cache.eviction()).into()),
+            search_keys: (self.buckets.count() > 0)
+                .then(|| SearchKeys { keys: self.buckets.rules().search_keys.clone() }),
             ..InspectResponse::default()
         }
     }

@@ -11,6 +11,13 @@ pub enum Safeguard {
     Seal,
     /// An owner checks that what a transaction has read is still so.
     Validation,
+    /// An owner recalls the pages below a directory that is renamed or becomes a link.
+    Recall,
+    /// A query waits until its node's columns have every acknowledged write.
+    Marks,
+    /// A directory gets a marker with its first object. Without this, a new volume is as one from
+    /// before there were markers.
+    Markers,
 }
 
 #[cfg(feature = "sabotage")]

@@ -8,7 +8,7 @@ use atoll_api::internal::node_client::NodeClient;
 use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::internal::{
     self, InspectRequest, InspectResponse, MoveRequest, MoveResponse, PlanRequest, Policy,
-    ReportGoneRequest, SetDrainRequest, SetEvictionRequest,
+    ReportGoneRequest, SearchKey, SearchKeys, SetDrainRequest, SetEvictionRequest,
 };
 use atoll_api::net::{self, Dialer};
 use atoll_api::password::Password;
@@ -70,6 +70,11 @@ impl Peer {
         let eviction = internal::Eviction::from(eviction).into();
         let request = self.request(SetEvictionRequest { node: node.0, eviction });
         answer(NodeClient::new(self.channel.clone()).set_eviction(request)).await.map(drop)
+    }
+
+    pub(crate) async fn set_search_keys(&self, keys: Vec<SearchKey>) -> Result<(), CallError> {
+        let request = self.request(SearchKeys { keys });
+        answer(NodeClient::new(self.channel.clone()).set_search_keys(request)).await.map(drop)
     }
 
     pub(crate) async fn report_gone(&self, node: NodeId) -> Result<(), CallError> {

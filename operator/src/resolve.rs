@@ -1,7 +1,7 @@
 //! Follows the references between resources, and checks what no single field can.
 
 use atoll_api::Eviction;
-use atoll_api::internal::Policy;
+use atoll_api::internal::{Policy, SearchKey};
 use atoll_api::quantity::{ByteSize, LeaseDuration};
 use atoll_api::resources::{
     self, Access, BuddyGroup, Consistency, Coordinator, StorageVolume, StorageVolumeSpec,
@@ -46,6 +46,8 @@ pub struct Flaw {
 pub struct Cluster {
     /// Where its data rests.
     pub volume: StorageVolumeSpec,
+    /// What can be searched in it.
+    pub search_keys: Vec<SearchKey>,
     /// When its buckets move.
     pub policy: Policy,
     /// Its coordinators, then its home groups, then its remote ones.
@@ -229,6 +231,11 @@ impl Resources {
             let (name, message) = (volume.name_any(), "set claim or s3, not both".into());
             return Err(Flaw { kind: "StorageVolume", name, ..flaw("s3", "Invalid", message) });
         }
+        let search_keys = volume.spec.stored_search_keys().map_err(|why| Flaw {
+            kind: "StorageVolume",
+            name: volume.name_any(),
+            ..flaw("searchKeys", "Invalid", why)
+        })?;
         let is_rival = |other: &&Coordinator| {
             find(&self.volumes, &other.spec.volume).is_ok_and(|v| location(v) == location(volume))
         };
@@ -255,7 +262,7 @@ impl Resources {
             lease,
             role: Role::Coordinator,
         };
-        Ok(Cluster { volume: volume.spec.clone(), policy, sets: vec![set] })
+        Ok(Cluster { volume: volume.spec.clone(), search_keys, policy, sets: vec![set] })
     }
 
     fn join(&self, group: &BuddyGroup, clusters: &mut [Cluster]) -> Result<(), Flaw> {

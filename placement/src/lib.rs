@@ -9,6 +9,7 @@ mod changes;
 mod ids;
 mod listing;
 mod load;
+mod name;
 mod planner;
 mod reason;
 mod table;
@@ -21,6 +22,7 @@ pub use bucket::{Bucket, Change, Condition, Piece, Tenancy};
 pub use ids::{BucketId, CoordinatorId, Epoch, NodeId, VolumeId};
 pub use listing::Listing;
 pub use load::{Load, Loads};
+pub use name::{Name, Role, contents_of, parent_of, path_of, resolve};
 pub use planner::{
     Access, Machine, Move, Planner, Transfer, Tuning, USE_WINDOW, Use, memory_danger_bytes,
 };

@@ -3,13 +3,14 @@
 use bytes::Bytes;
 
 use crate::address::shared_directory_of;
-use crate::{Address, AddressRange, KeyTooLong, directory_of};
+use crate::{Address, AddressRange, KeyTooLong, Role, contents_of, directory_of, parent_of};
 
-/// The objects of a directory, and perhaps of those below it.
+/// The objects or the entries of a directory, and perhaps of those below it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listing {
     directory: Bytes,
     recursive: bool,
+    role: Role,
     range: AddressRange,
 }
 
@@ -19,11 +20,23 @@ impl Listing {
         let complete = directory.is_empty() || shared_directory_of(directory) == Some(directory);
         let directory = Bytes::from([directory, if complete { b"" } else { b"/" }].concat());
         let recursive = recursive && !directory.ends_with(b"}");
-        let own_range = Address::start_of(&directory)?.rest_of_directory();
-        // Directories are spread by hash, so those below one can be anywhere.
-        let range =
-            if recursive || directory.is_empty() { AddressRange::default() } else { own_range };
-        Ok(Self { directory, recursive, range })
+        Address::start_of(&directory)?;
+        Ok(Self::of(directory, recursive, Role::Object))
+    }
+
+    /// The same for a directory that is complete, of any length.
+    pub fn of(directory: Bytes, recursive: bool, role: Role) -> Self {
+        // Directories are spread by hash, so those below one can be anywhere. So are flat keys.
+        let range = match recursive || (directory.is_empty() && role == Role::Object) {
+            true => AddressRange::default(),
+            false => contents_of(&directory),
+        };
+        Self { directory, recursive, role, range }
+    }
+
+    /// Whether it lists objects or entries.
+    pub fn role(&self) -> Role {
+        self.role
     }
 
     /// The directory, with its last `/`.
@@ -44,6 +57,8 @@ impl Listing {
     /// Whether it covers a key.
     pub fn matches(&self, key: &[u8]) -> bool {
         match (self.recursive, self.directory.is_empty()) {
+            (true, _) if self.role == Role::Entry => parent_of(key).starts_with(&self.directory),
+            (false, _) if self.role == Role::Entry => parent_of(key) == self.directory,
             (true, _) => key.starts_with(&self.directory),
             (false, true) => !key.contains(&b'/'),
             (false, false) => directory_of(key) == self.directory,

@@ -30,9 +30,26 @@ impl Command {
 
     /// The keys that it names.
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
+        self.key_places().map(|place| &self.args[place])
+    }
+
+    /// Their indexes among its arguments.
+    pub fn key_places(&self) -> impl Iterator<Item = usize> + use<> {
         let (first, last, step) = self.spec.keys;
         let end = usize::try_from(last).map_or(self.args.len(), |last| last + 1);
-        self.args[..end].iter().skip(first.max(1)).step_by(step.max(1))
+        (first.max(1)..end).step_by(step.max(1))
+    }
+
+    /// Whether it deletes its keys, whatever they hold.
+    pub fn deletes(&self) -> bool {
+        matches!(self.spec.name, "del" | "unlink")
+    }
+
+    /// Whether it may give a key an object that has none.
+    pub fn may_create(&self) -> bool {
+        let name = self.spec.name;
+        let only_alters = matches!(name, "getdel" | "getex" | "hdel" | "persist");
+        self.writes() && !self.deletes() && !only_alters && !name.contains("expire")
     }
 
     /// Whether it may change its keys.

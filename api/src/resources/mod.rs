@@ -9,6 +9,7 @@ mod group;
 mod migration;
 mod pod;
 mod schema;
+mod search;
 mod settings;
 mod volume;
 
@@ -19,6 +20,7 @@ pub use self::migration::{
 };
 pub use self::pod::PodSettings;
 pub use self::schema::definitions;
+pub use self::search::SearchKey;
 pub use self::settings::MigrationSettings;
 pub use self::volume::{
     AccessMode, ClaimSpec, Durability, S3Spec, StorageVolume, StorageVolumeSpec,

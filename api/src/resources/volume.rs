@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::schema::{conditions, name_rule, size_rules};
+use super::search::{MAX_SEARCH_KEYS, SearchKey};
 use crate::quantity::ByteSize;
 
 /// Where data rests: in a claim, or in S3. Deleting the resource keeps the data.
@@ -49,6 +50,12 @@ pub struct StorageVolumeSpec {
     /// Where a write must be before it is acknowledged. With `Volume` it survives the loss of every
     /// node.
     pub durability: Durability,
+    /// The attributes that queries can search, by directory. Each node keeps their values in up to
+    /// half of its cache. A change takes effect on running nodes, which read new ones in the
+    /// background.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = MAX_SEARCH_KEYS))]
+    pub search_keys: Vec<SearchKey>,
 }
 
 /// A PersistentVolumeClaim that all pods mount.

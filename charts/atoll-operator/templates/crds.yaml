@@ -134,6 +134,39 @@ spec:
                 required:
                 - bucket
                 type: object
+              searchKeys:
+                description: |-
+                  The attributes that queries can search, by directory. Each node keeps their values in up to
+                  half of its cache. A change takes effect on running nodes, which read new ones in the
+                  background.
+                items:
+                  description: The attributes that can be searched at and below one directory.
+                  properties:
+                    attributes:
+                      description: The attributes that are compared as text, byte by byte.
+                      items:
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                      maxItems: 16
+                      type: array
+                    directory:
+                      description: "A path such as `people` or `shop/items`. Empty: the whole store."
+                      maxLength: 256
+                      type: string
+                    numbers:
+                      description: The attributes that are compared as decimal numbers.
+                      items:
+                        maxLength: 256
+                        minLength: 1
+                        type: string
+                      maxItems: 16
+                      type: array
+                  required:
+                  - directory
+                  type: object
+                maxItems: 16
+                type: array
             type: object
             x-kubernetes-validations:
             - message: set claim or s3, not both

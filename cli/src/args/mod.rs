@@ -1,5 +1,6 @@
 //! The command line. Its comments are the text of `--help`.
 
+pub(crate) mod directories;
 pub(crate) mod servers;
 
 use std::ffi::OsString;
@@ -42,12 +43,34 @@ pub(crate) enum Command {
     Put(Put),
     /// Write an object's value to standard output
     Get(Get),
-    /// Show an object's version, size, attributes and expiry
+    /// Describe an object, a link or a directory
     Stat(Stat),
-    /// Delete an object
+    /// Delete an object, or a link
     Rm(Rm),
-    /// List the objects in a directory
+    /// List the directories and the objects in a directory
+    ///
+    /// Directories come first, and end with `/`.
     Ls(Ls),
+    /// Make a directory that lasts until it is removed. A key needs none
+    Mkdir(directories::Mkdir),
+    /// Remove an empty directory
+    Rmdir(directories::Rmdir),
+    /// Rename an object, a link or a directory
+    ///
+    /// A directory is renamed at once, and its objects follow in the background. FROM is an object
+    /// if there is one, unless it ends with `/`.
+    Mv(directories::Mv),
+    /// Make a link to an object or to a directory
+    ///
+    /// It leads to a directory if TARGET or NAME ends with `/`, if TARGET is one and no object, or
+    /// if NAME is a link to one already.
+    Ln(directories::Ln),
+    /// Make a directory read-only, or give it a default expiry, with all below it
+    Attr(directories::Attr),
+    /// Find objects by the attributes that searchKeys declares
+    ///
+    /// Each line is a key, and then NAME=VALUE after a tab for each attribute that is asked for.
+    Query(directories::Query),
     /// Print the changes in a directory as they commit
     ///
     /// Each line is `put VERSION KEY`, `delete VERSION KEY`, or `missed` where some may be lacking.
@@ -60,13 +83,13 @@ pub(crate) enum Command {
     Lock(Lock),
     /// Store every file below a folder
     ///
-    /// FOLDER/a/b.txt becomes the key DIRECTORY/a/b.txt. Links, special files and empty folders
-    /// are skipped.
+    /// FOLDER/a/b.txt becomes the key DIRECTORY/a/b.txt. Empty folders and links are kept. Special
+    /// files, and links that lead out of FOLDER, are reported and skipped.
     Import(Import),
     /// Write every object below a directory to a folder
     ///
     /// Nothing is written outside FOLDER. A key that is no plain path, such as one with `..` in
-    /// it, is reported and skipped, and the command then exits with 1.
+    /// it, or a link that leads out of DIRECTORY, is reported and skipped, and the command then exits with 1.
     Export(Export),
     /// Show the load of each node, what would move next, and why
     Plan(Plan),
@@ -200,7 +223,7 @@ pub(crate) struct Get {
 
 #[derive(Args)]
 pub(crate) struct Stat {
-    /// The object's key
+    /// An object's key, or a directory. With a `/` at its end it is a directory first
     pub(crate) key: OsString,
     /// Print JSON
     #[arg(long)]
@@ -221,14 +244,20 @@ pub(crate) struct Rm {
 
 #[derive(Args)]
 pub(crate) struct Ls {
-    /// A path such as `photos/2024`, or a `{tag}` [default: the keys that have no `/`]
+    /// A path such as `photos/2024`, or a `{tag}` [default: the top level]
     pub(crate) directory: Option<OsString>,
     /// Also list the directories below it
     #[arg(short, long)]
     pub(crate) recursive: bool,
-    /// Show each object's size, version and time of writing
+    /// Show each object's size, version and time of writing, and where links lead
     #[arg(short, long)]
     pub(crate) long: bool,
+    /// List only objects, and links to them
+    #[arg(long, conflicts_with = "directories")]
+    pub(crate) objects: bool,
+    /// List only directories, and links to them
+    #[arg(long)]
+    pub(crate) directories: bool,
 }
 
 #[derive(Args)]

@@ -1,6 +1,8 @@
-//! From a folder to objects.
+//! From a folder to objects, directories and links.
 
+use std::ffi::OsStr;
 use std::io::{self, SeekFrom};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -14,7 +16,8 @@ use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncSeek, ReadBuf};
 use walkdir::WalkDir;
 
-use super::{FILES_IN_FLIGHT, Progress, key_prefix};
+use super::links::{escapes, way_between};
+use super::{FILES_IN_FLIGHT, Kind, Progress, key_prefix};
 use crate::args;
 
 pub(crate) async fn import(client: &Client, args: args::Import) -> anyhow::Result<()> {
@@ -27,26 +30,128 @@ pub(crate) async fn import(client: &Client, args: args::Import) -> anyhow::Resul
     }
     let (prefix, progress) = (&key_prefix(&args.directory), &Progress::new());
 
-    let mut files = Vec::new();
-    for entry in WalkDir::new(folder).min_depth(1).sort_by_file_name() {
-        match entry.and_then(|entry| Ok((entry.metadata()?, entry.into_path()))) {
-            Ok((metadata, path)) if metadata.is_file() => {
-                progress.bar.inc_length(metadata.len());
-                files.push((path, metadata.len()));
+    let tree = &Tree::read(folder, progress)?;
+    let key = |path: &Path| [prefix, name_in(folder, path)].concat();
+    remove_replaced_links(client, prefix, folder).await?;
+
+    let store = async |(path, size): &(PathBuf, u64)| {
+        let stored = store(client, &key(path), path, *size, progress).await;
+        progress.count(Kind::File, path.display().to_string(), stored)
+    };
+    stream::iter(&tree.files).map(Ok).try_for_each_concurrent(FILES_IN_FLIGHT, store).await?;
+    let make = async |path: &PathBuf| {
+        let made = client.make_directory(key(path)).parents(true).await;
+        progress.count(Kind::EmptyFolder, path.display().to_string(), made.map_err(Into::into))
+    };
+    stream::iter(&tree.empty_folders)
+        .map(Ok)
+        .try_for_each_concurrent(FILES_IN_FLIGHT, make)
+        .await?;
+    // One at a time, since each link to a directory is a change at every owner.
+    for (path, target) in &tree.links {
+        let link = match path.is_dir() {
+            true => client.link_directory(key(path), target),
+            false => client.link(key(path), target),
+        };
+        let made = link.relative(true).replace(true).await;
+        progress.count(Kind::Link, path.display().to_string(), made.map_err(Into::into))?;
+    }
+    progress.finish("Imported")
+}
+
+#[derive(Default)]
+struct Tree {
+    /// Each with its size.
+    files: Vec<(PathBuf, u64)>,
+    empty_folders: Vec<PathBuf>,
+    /// Each with its relative target.
+    links: Vec<(PathBuf, Vec<u8>)>,
+}
+
+fn name_in<'a>(folder: &Path, path: &'a Path) -> &'a [u8] {
+    path.strip_prefix(folder).unwrap_or(path).as_os_str().as_encoded_bytes()
+}
+
+impl Tree {
+    fn read(folder: &Path, progress: &Progress) -> anyhow::Result<Self> {
+        let (mut tree, root) = (Self::default(), folder.canonicalize()?);
+        for entry in WalkDir::new(folder).sort_by_file_name() {
+            let (metadata, path) =
+                match entry.and_then(|entry| Ok((entry.metadata()?, entry.into_path()))) {
+                    Ok((_, path)) if path == folder => (folder.metadata()?, path),
+                    Ok(found) => found,
+                    Err(error) => {
+                        progress.count(
+                            Kind::File,
+                            folder.display().to_string(),
+                            Err(anyhow!("{error}")),
+                        )?;
+                        continue;
+                    }
+                };
+            let link = path.read_link().ok().filter(|_| metadata.is_symlink());
+            let target =
+                link.as_ref().and_then(|link| target_within(&root, name_in(folder, &path), link));
+            if !metadata.is_file() && !metadata.is_dir() && target.is_none() {
+                let what = if link.is_some() {
+                    "a link that leads out of the folder"
+                } else {
+                    "a special file"
+                };
+                progress.warn(format!("skipping {}: it is {what}", path.display()));
+                continue;
             }
-            Ok((metadata, _)) if metadata.is_dir() => {}
-            Ok((_, path)) => progress
-                .warn(format!("skipping {}: it is a link or a special file", path.display())),
-            Err(error) => progress.count(folder.display().to_string(), Err(anyhow!("{error}")))?,
+            // A folder comes right before what it holds.
+            tree.empty_folders.pop_if(|last| path.starts_with(last));
+            match target {
+                Some(target) => tree.links.push((path, target)),
+                None if metadata.is_dir() => tree.empty_folders.push(path),
+                None => {
+                    progress.bar.inc_length(metadata.len());
+                    tree.files.push((path, metadata.len()));
+                }
+            }
+        }
+        Ok(tree)
+    }
+}
+
+/// The relative target of the link with a name, unless it leads out of the tree.
+fn target_within(root: &Path, name: &[u8], target: &Path) -> Option<Vec<u8>> {
+    let relative = match target.strip_prefix(root) {
+        Ok(other) => way_between(name, other.as_os_str().as_encoded_bytes()),
+        Err(_) => target.as_os_str().as_encoded_bytes().into(),
+    };
+    (!escapes(name, &relative)).then_some(relative)
+}
+
+/// Removes the links of an earlier import where the folder now has a file or a folder. Those would
+/// be written through them.
+async fn remove_replaced_links(
+    client: &Client,
+    prefix: &[u8],
+    folder: &Path,
+) -> anyhow::Result<()> {
+    if client.stat_directory(prefix).await?.is_none() {
+        return Ok(());
+    }
+    let own = |key: &[u8]| {
+        let name = key[prefix.len()..].strip_suffix(b"/").unwrap_or(&key[prefix.len()..]);
+        folder.join(OsStr::from_bytes(name)).symlink_metadata().ok()
+    };
+    let list = client.list(prefix).recursive(true);
+    let (mut directories, mut objects) = (list.clone().directories(), list.objects());
+    while let Some(entry) = directories.try_next().await? {
+        if entry.link.is_some() && own(&entry.path).is_some_and(|own| own.is_dir()) {
+            client.remove_directory(&entry.path).await?;
         }
     }
-
-    let store = |(path, size): (PathBuf, u64)| async move {
-        let key = [prefix, path.strip_prefix(folder)?.as_os_str().as_encoded_bytes()].concat();
-        progress.count(path.display().to_string(), store(client, &key, &path, size, progress).await)
-    };
-    stream::iter(files).map(Ok).try_for_each_concurrent(FILES_IN_FLIGHT, store).await?;
-    progress.finish("Imported")
+    while let Some(info) = objects.try_next().await? {
+        if info.link.is_some() && own(&info.key).is_some_and(|own| own.is_file()) {
+            client.delete(&info.key).await?;
+        }
+    }
+    Ok(())
 }
 
 async fn store(

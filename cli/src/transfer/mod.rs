@@ -2,6 +2,7 @@
 
 mod export;
 mod import;
+mod links;
 
 use std::ffi::OsStr;
 use std::io::{self, Write};
@@ -28,10 +29,19 @@ fn key_prefix(directory: &OsStr) -> Vec<u8> {
     prefix
 }
 
+/// What a tree is made of.
+#[derive(Clone, Copy)]
+enum Kind {
+    File,
+    Link,
+    EmptyFolder,
+}
+
 /// A bar on a terminal, and the tally of files.
 struct Progress {
     bar: ProgressBar,
-    done: AtomicU64,
+    /// By kind.
+    done: [AtomicU64; 3],
     failed: AtomicU64,
 }
 
@@ -42,18 +52,19 @@ impl Progress {
         );
         let bar = ProgressBar::new(0).with_style(style.expect("the template is valid"));
         bar.enable_steady_tick(Duration::from_millis(200));
-        Self { bar, done: AtomicU64::new(0), failed: AtomicU64::new(0) }
+        Self { bar, done: Default::default(), failed: AtomicU64::new(0) }
     }
 
     fn warn(&self, line: String) {
         self.bar.suspend(|| note(line));
     }
 
-    /// Counts one file. A failure that concerns only it is reported, and the others go on.
-    fn count(&self, name: String, result: anyhow::Result<()>) -> anyhow::Result<()> {
+    /// Counts one thing. A failure that concerns only it is reported, and the others go on.
+    fn count(&self, kind: Kind, name: String, result: anyhow::Result<()>) -> anyhow::Result<()> {
         match result {
             Ok(()) => {
-                self.bar.set_message(counted(self.done.fetch_add(1, Ordering::Relaxed) + 1, "file"))
+                self.done[kind as usize].fetch_add(1, Ordering::Relaxed);
+                self.bar.set_message(counted(self.done[0].load(Ordering::Relaxed), "file"));
             }
             Err(error) if matches!(error.downcast_ref(), Some(Error::Unavailable(_))) => {
                 return Err(error.context(name));
@@ -70,8 +81,14 @@ impl Progress {
     fn finish(&self, verb: &str) -> anyhow::Result<()> {
         let (bytes, seconds) = (HumanBytes(self.bar.position()), self.bar.elapsed().as_secs_f64());
         self.bar.finish_and_clear();
-        let files = counted(self.done.load(Ordering::Relaxed), "file");
-        let printed = writeln!(io::stdout(), "{verb} {files} ({bytes}) in {seconds:.1} s");
+        let [files, links, folders] = self.done.each_ref().map(|done| done.load(Ordering::Relaxed));
+        let others = [(links, "link"), (folders, "empty folder")]
+            .into_iter()
+            .filter(|(count, _)| *count > 0);
+        let others =
+            String::from_iter(others.map(|(count, noun)| format!(", {}", counted(count, noun))));
+        let files = counted(files, "file");
+        let printed = writeln!(io::stdout(), "{verb} {files} ({bytes}){others} in {seconds:.1} s");
         match self.failed.load(Ordering::Relaxed) {
             0 => Ok(printed?),
             failed => bail!("{} failed", counted(failed, "file")),

@@ -8,6 +8,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod client;
+mod directories;
 mod history;
 mod mover;
 mod nemesis;

@@ -29,6 +29,10 @@ pub(crate) struct Mover {
 
 impl Mover {
     pub(crate) fn start(world: &World, seed: u64) -> Self {
+        Self::around(world, seed, &KEYS)
+    }
+
+    pub(crate) fn around(world: &World, seed: u64, keys: &'static [&str]) -> Self {
         let (seen, dialer) = (Arc::<Mutex<Seen>>::default(), world.network.dialer(OUTSIDE));
         let (shared, mut rng) = (seen.clone(), StdRng::seed_from_u64(!seed));
         let task = world.spawn(async move {
@@ -36,7 +40,7 @@ impl Mover {
             loop {
                 sleep(Duration::from_millis(rng.random_range(0..500))).await;
                 let coordinator = coordinators.choose(&mut rng).unwrap().clone();
-                let _ = timeout(LEASE, move_one(coordinator, &mut rng, &shared)).await;
+                let _ = timeout(LEASE, move_one(coordinator, keys, &mut rng, &shared)).await;
             }
         });
         Self { seen, _task: AbortOnDropHandle::new(task) }
@@ -49,7 +53,12 @@ impl Mover {
 }
 
 /// Moves one key, which may cut a page in two, or the rest of its directory, or its whole bucket.
-async fn move_one(coordinator: Channel, rng: &mut StdRng, seen: &Mutex<Seen>) -> Option<()> {
+async fn move_one(
+    coordinator: Channel,
+    keys: &[&str],
+    rng: &mut StdRng,
+    seen: &Mutex<Seen>,
+) -> Option<()> {
     let answer =
         ProcessClient::new(coordinator.clone()).inspect(InspectRequest { with_table: true }).await;
     let table = Table::try_from(answer.ok()?.into_inner().table?).unwrap();
@@ -59,7 +68,7 @@ async fn move_one(coordinator: Channel, rng: &mut StdRng, seen: &Mutex<Seen>) ->
         }
     }
 
-    let key = KEYS.choose(rng).unwrap();
+    let key = keys.choose(rng).unwrap();
     let address = Address::of(key.as_bytes()).unwrap();
     let next = Address { key: format!("{key}\0").into(), ..address.clone() };
     let ranges = [

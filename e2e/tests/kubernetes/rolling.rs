@@ -55,6 +55,21 @@ async fn a_changed_spec_rolls_one_pod_at_a_time_and_the_leader_last() {
 }
 
 #[tokio::test]
+async fn a_new_search_key_reaches_every_node_and_restarts_none() {
+    let sandbox = Sandbox::shared("search").await.with_cluster().await;
+    let (before, client) = (lives(&sandbox.pods(ALL).await), sandbox.client().await);
+    client.put("people/ada", "").attribute("age", "36").await.unwrap();
+    let keys = r#"{"searchKeys": [{"directory": "people", "numbers": ["age"]}]}"#;
+    sandbox.patch("storagevolume/quickstart", keys).await;
+    let series = r#"atoll_search_keys{state="ready"}"#;
+    until_true("all nodes have it", async || sandbox.metric(NODES, series).await == 3.0).await;
+
+    let query = client.query("people").filter("age > 9".parse().unwrap());
+    assert_eq!(query.page(None).await.unwrap().objects.len(), 1);
+    assert_eq!(lives(&sandbox.pods(ALL).await), before);
+}
+
+#[tokio::test]
 async fn a_changed_policy_reaches_every_node_and_restarts_none() {
     let sandbox = Sandbox::shared("policy").await.with_cluster().await;
     let before = lives(&sandbox.pods(ALL).await);

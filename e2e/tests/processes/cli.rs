@@ -16,26 +16,33 @@ async fn objects_are_written_read_listed_and_removed() {
         command.args(line.split(' '));
         command
     };
-    assert_eq!(
-        succeeds(&mut atoll("put notes/a hello --attribute lang=en --ttl 1h")),
-        "version 1\n"
-    );
+    let printed = succeeds(&mut atoll("put notes/a hello --attribute lang=en --ttl 1h"));
+    let version: u64 = printed.strip_prefix("version ").unwrap().trim_end().parse().unwrap();
     succeeds(&mut atoll("put notes/sub/b -5"));
     assert_eq!(succeeds(&mut atoll("get notes/a")), "hello");
     assert_eq!(succeeds(&mut atoll("get notes/a --range 1-3 --no-direct")), "ell");
-    assert_eq!(succeeds(&mut atoll("ls notes")), "notes/a\n");
-    assert_eq!(succeeds(&mut atoll("ls -r notes/")).lines().count(), 2);
+    assert_eq!(succeeds(&mut atoll("ls notes")), "notes/sub/\nnotes/a\n");
+    assert_eq!(succeeds(&mut atoll("ls -r --objects notes/")).lines().count(), 2);
     let stat: Value = serde_json::from_str(&succeeds(&mut atoll("stat --json notes/a"))).unwrap();
     assert!(
         stat["size"] == 5 && stat["attributes"]["lang"] == "en" && stat["expires"].is_string(),
         "{stat}"
     );
 
-    fails(&mut atoll("put notes/a other --if-absent"), "has version 1");
-    succeeds(&mut atoll("rm notes/a --if-version 1"));
+    fails(&mut atoll("put notes/a other --if-absent"), &format!("has version {version}"));
+    succeeds(&mut atoll(&format!("rm notes/a --if-version {version}")));
     assert_eq!(fails(&mut atoll("get notes/a"), "`notes/a` is not found").stdout, b"");
     fails(&mut atoll("rm notes/a"), "not found");
     succeeds(&mut atoll("rm -f notes/a"));
+
+    succeeds(&mut atoll("put loose 1"));
+    succeeds(&mut atoll("mv loose notes/sub"));
+    assert_eq!(succeeds(&mut atoll("ls notes/sub/loose")), "notes/sub/loose\n");
+    succeeds(&mut atoll("ln notes/sub link"));
+    fails(&mut atoll("ln -f notes/sub/loose link"), "is an object");
+    fails(&mut atoll("mv link notes"), "exists already");
+    succeeds(&mut atoll("rm link"));
+    fails(&mut atoll("get link/loose"), "not found");
 
     let (file, value) = (cluster.dir().join("value"), seeded_bytes(1, 3 << 20));
     fs::write(&file, &value).unwrap();

@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 
-use atoll_placement::{AddressRange, NodeId};
+use atoll_placement::NodeId;
 
 use super::inheritance::Heirloom;
 use super::intention::Intentions;
@@ -194,8 +194,8 @@ impl Directory {
         });
     }
 
-    pub(super) fn pages_in(&self, range: &AddressRange) -> Vec<Item> {
-        self.entries.keys().filter(|id| range.contains(&id.address)).cloned().collect()
+    pub(super) fn pages_where(&self, is_wanted: impl Fn(&Item) -> bool) -> Vec<Item> {
+        self.entries.keys().filter(|id| is_wanted(id)).cloned().collect()
     }
 
     /// The next few pages in a sweep that goes round the directory. The order is that of the

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use atoll_placement::{Address, Member, NodeId, Tenancy};
+use bytes::Bytes;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
@@ -26,11 +27,16 @@ pub(crate) enum FeedNotice {
     Changed(Address),
     /// The manager has let go of a bucket.
     Ended(Tenancy),
+    /// The keys below a directory have come to mean something else.
+    Below(Bytes),
 }
 
 impl FeedNotice {
     pub(crate) fn weight_bytes(&self) -> usize {
-        size_of::<Self>() + if let Self::Changed(address) = self { address.key.len() } else { 0 }
+        match self {
+            Self::Changed(Address { key, .. }) | Self::Below(key) => size_of::<Self>() + key.len(),
+            Self::Ended(_) => size_of::<Self>(),
+        }
     }
 }
 
@@ -140,8 +146,8 @@ impl Feeds {
         marked.flat_map(|feed| feed.push(FeedNotice::Changed(address.clone())))
     }
 
-    pub(super) fn note_end(&mut self, tenancy: Tenancy) -> impl Iterator<Item = Delivery> {
-        self.groups.values_mut().flat_map(move |feed| feed.push(FeedNotice::Ended(tenancy)))
+    pub(super) fn tell_all(&mut self, notice: FeedNotice) -> impl Iterator<Item = Delivery> {
+        self.groups.values_mut().flat_map(move |feed| feed.push(notice.clone()))
     }
 
     /// Takes a member's report. If it can wait, returns what signals its next notice.

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::directory::ENTRY_BYTES;
 use super::holder::HOT_TIME;
 use super::manager::{Manager, State, retire};
-use super::{Cache, Extent, Item, Notice, Page, Source};
+use super::{Cache, Extent, FeedNotice, Item, Notice, Page, Source};
 
 /// How long an old manager keeps the list of what it has bequeathed.
 pub(super) const BEQUEST_LIFETIME: Duration = Duration::from_secs(60);
@@ -87,7 +87,7 @@ impl Manager {
         let (copies, deliveries) = {
             let state = &mut *self.state.lock();
             state.arrivals.retain(|arrival| !arrival.range.overlaps(range));
-            let all = state.directory.pages_in(range);
+            let all = state.directory.pages_where(|page| range.contains(&page.address));
             let listed = all.iter().filter_map(|page| {
                 let entry = state.directory.get_mut(page).filter(|entry| !entry.retired)?;
                 // This node's own copy is the one to spare, since it is shedding load.
@@ -110,7 +110,11 @@ impl Manager {
             let tell = |node| self.notify(&mut state.followers, node, notice.clone());
             (
                 copies,
-                holders.into_iter().filter_map(tell).chain(state.feeds.note_end(tenancy)).collect(),
+                holders
+                    .into_iter()
+                    .filter_map(tell)
+                    .chain(state.feeds.tell_all(FeedNotice::Ended(tenancy)))
+                    .collect(),
             )
         };
         self.unlist(copies, deliveries).await;

@@ -98,7 +98,10 @@ impl Manager {
     /// Lets a miss wait for its page. One that can have no page is dropped.
     fn join_load(self: &Arc<Self>, state: &mut State, miss: Miss) {
         let item = &miss.item;
-        if item.chunk.is_none() && state.writing.contains_key(&item.address) {
+        if item.chunk.is_none()
+            && (state.writing.contains_key(&item.address)
+                || !self.upstream.is_cacheable(&item.address))
+        {
             return;
         }
         let page = match state.directory.page_at(item) {
@@ -167,7 +170,9 @@ impl Manager {
         let is_of_use = |copy: &PageCopy| match purpose {
             // One that is leaving stays while the page is on its way to another holder. Otherwise
             // it has gone, though its holder may not have said so yet.
-            Purpose::Miss(node, _) => copy.node != node && entry.has_staying_copy(),
+            Purpose::Miss(node, _) => {
+                copy.node != node && entry.has_staying_copy() && self.tuning.borrows
+            }
             Purpose::Rescue(node) => copy.node == node,
             Purpose::Claim => false,
         };

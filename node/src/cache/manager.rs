@@ -34,11 +34,15 @@ use crate::router::Router;
 /// How many pages are recalled at a time when the directory is full.
 const SWEEP_PAGES: usize = 256;
 
-/// Where a manager gets what no holder has. Each call first checks what `ready` does.
+/// Where a manager gets what no holder has. Each read first checks what `ready` does.
 #[async_trait]
 pub(crate) trait Upstream: Send + Sync {
     /// Succeeds if this node may answer for the address now.
     async fn ready(&self, address: &Address) -> Result<(), Error>;
+
+    /// Whether a page may know an object. Once this is false, [`Manager::recall_below`] removes
+    /// those that do.
+    fn is_cacheable(&self, address: &Address) -> bool;
 
     async fn read(&self, item: &Item) -> Result<(Content, Source), Error>;
 

@@ -11,6 +11,7 @@
 //! The rules are plain structs ([`holder`], [`directory`], [`followers`], [`feeds`], [`policy`]).
 //! The other modules move their messages.
 
+mod affinity;
 mod directory;
 mod eviction;
 mod feeds;
@@ -39,6 +40,8 @@ use atoll_placement::{Address, NodeId, Place, Table};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use self::affinity::Jobs;
+pub(crate) use self::affinity::Located;
 pub(crate) use self::feeds::{FeedCall, FeedNotice, FeedRenewal};
 use self::holder::{Holder, Shards};
 pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, WARM_KEYS, flat_cost_bytes, keepable_bytes};
@@ -100,11 +103,13 @@ pub struct Tuning {
     pub charges_directory: bool,
     /// Whether managers note which nodes read a page.
     pub tracks_intentions: bool,
+    /// Whether a miss is answered from another node's memory.
+    pub borrows: bool,
 }
 
 impl Default for Tuning {
     fn default() -> Self {
-        Self { charges_directory: true, tracks_intentions: true }
+        Self { charges_directory: true, tracks_intentions: true, borrows: true }
     }
 }
 
@@ -114,6 +119,7 @@ pub(crate) struct Cache {
     router: Arc<Router>,
     metrics: Arc<NodeMetrics>,
     misses: Pool,
+    pub(crate) jobs: Jobs,
     pub(crate) manager: Arc<Manager>,
 }
 
@@ -128,6 +134,7 @@ impl Cache {
             flats,
             router: parts.router.clone(),
             metrics: parts.metrics.clone(),
+            jobs: Jobs::default(),
             misses: Pool::new(parts.budget.miss_bytes),
             manager: Arc::new(Manager::new(local, parts)),
         }
@@ -218,6 +225,11 @@ impl Cache {
 
     pub(crate) fn used_bytes(&self) -> usize {
         self.local.holder.lock().used_bytes()
+    }
+
+    /// Has pages make room for the columns that can be searched.
+    pub(crate) fn set_column_bytes(&self, bytes: usize) {
+        self.local.change(|holder| holder.set_column_bytes(bytes));
     }
 
     pub(crate) fn duplicate_bytes(&self) -> usize {

@@ -4,9 +4,11 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use atoll_placement::{AddressRange, NodeId, Tenancy};
+use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
 
-use super::{Bequeathed, Fetched, Follow, Grant, Item, Lent, Offer, Page, Release, Renewal};
+use super::{
+    Bequeathed, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page, Release, Renewal,
+};
 use crate::error::Error;
 
 /// One node's way to the others.
@@ -19,6 +21,9 @@ pub(crate) trait Peers: Send + Sync {
 pub(crate) trait Counterpart: Send + Sync {
     /// Asks a manager for an item, and for its page if the caller wants to `keep` one.
     async fn fetch(&self, item: &Item, keep: bool) -> Result<Fetched, Error>;
+
+    /// Asks a manager who holds these objects.
+    async fn locate(&self, addresses: Vec<Address>) -> Result<Located, Error>;
 
     async fn follow(&self, call: Follow) -> Result<Renewal, Error>;
 

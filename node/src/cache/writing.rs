@@ -1,11 +1,12 @@
 //! How a manager keeps copies from showing a key while it is written.
 
 use atoll_placement::Address;
+use bytes::Bytes;
 
 use super::directory::PageCopy;
 use super::followers::Delivery;
-use super::manager::{Manager, State};
-use super::{Content, Item, Notice, Tier};
+use super::manager::{Manager, State, retire};
+use super::{Content, FeedNotice, Item, Notice, Tier};
 
 /// What becomes of a written flat key of which this node has no copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +40,33 @@ impl Manager {
             self.end_write(&mut self.state.lock(), item, || published(&item.address), afterwards);
         }
         result
+    }
+
+    /// Resolves once no copy knows an object below any of these directories. The upstream must
+    /// have stopped calling those cacheable.
+    pub(crate) async fn recall_below(&self, paths: &[Bytes]) {
+        if paths.is_empty() {
+            return;
+        }
+        let (copies, deliveries) = {
+            let State { directory, followers, feeds, arrivals, .. } = &mut *self.state.lock();
+            // The rest of their lists may have such pages.
+            arrivals.clear();
+            let is_below = |page: &Item| {
+                page.chunk.is_none() && paths.iter().any(|path| page.address.key.starts_with(path))
+            };
+            let pages = directory.pages_where(is_below);
+            let copies = retire(directory, pages);
+            let recall = |(page, copy): &(Item, PageCopy)| {
+                self.notify(followers, copy.node, Notice::Recall(page.clone()))
+            };
+            let mut deliveries = Vec::from_iter(copies.iter().filter_map(recall));
+            for path in paths {
+                deliveries.extend(feeds.tell_all(FeedNotice::Below(path.clone())));
+            }
+            (copies, deliveries)
+        };
+        self.unlist(copies, deliveries).await;
     }
 
     fn begin_write(&self, state: &mut State, item: &Item, deliveries: &mut Vec<Delivery>) {

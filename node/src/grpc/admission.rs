@@ -27,7 +27,7 @@ const PREFIX_BYTES: usize = 5;
 const KEY_FIELD_BYTES: usize = MAX_KEY_BYTES + 7;
 /// What a call takes beside its message.
 const CALL_BYTES: usize = 2 << 10;
-const METHODS: [&str; 13] = [
+const METHODS: [&str; 21] = [
     "Get",
     "GetStream",
     "Stat",
@@ -38,6 +38,14 @@ const METHODS: [&str; 13] = [
     "Delete",
     "Commit",
     "Watch",
+    "Make",
+    "Remove",
+    "Describe",
+    "ListBelow",
+    "SetAttributes",
+    "Rename",
+    "MakeLink",
+    "Query",
     "Acquire",
     "Renew",
     "Release",
@@ -103,9 +111,10 @@ pub(super) async fn admit<G: Gate>(
     next: Next,
 ) -> Response {
     let path = request.uri().path();
-    let method = ["/atoll.v1.Objects/", "/atoll.v1.Locks/"]
-        .iter()
-        .find_map(|service| path.strip_prefix(service));
+    let method =
+        ["/atoll.v1.Objects/", "/atoll.v1.Directories/", "/atoll.v1.Queries/", "/atoll.v1.Locks/"]
+            .iter()
+            .find_map(|service| path.strip_prefix(service));
     let method = METHODS.into_iter().find(|known| Some(*known) == method);
     let (.., metrics) = node.parts();
     let began = Instant::now();
@@ -135,7 +144,7 @@ async fn call(
     if header(&request, headers::NODE).is_some_and(|meant| meant.parse() != Ok(id.0)) {
         return Err(Status::unavailable("the key's owner has restarted"));
     }
-    if !matches!(method, Some("Put" | "BatchGet" | "Commit"))
+    if !matches!(method, Some("Put" | "BatchGet" | "Commit" | "Query"))
         && request.uri().path() != RELAYED_WRITE
     {
         return Ok(next.run(request).await);

@@ -14,7 +14,7 @@ use tonic::metadata::MetadataValue;
 use super::{Reply, address};
 use crate::error::Error;
 use crate::objects::{
-    Action, Ending, Objects, Outcome, Read, Span, Transaction, Write, in_order_of_name,
+    Action, Ending, Objects, Origin, Outcome, Read, Span, Transaction, Write, in_order_of_name,
     request_id_or_new,
 };
 
@@ -58,6 +58,7 @@ fn transaction(request: CommitRequest) -> Result<Transaction, Error> {
             .into_iter()
             .map(|one| write(one, &request_id))
             .collect::<Result<_, _>>()?,
+        origin: Origin::Client,
     })
 }
 

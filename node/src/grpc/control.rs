@@ -8,7 +8,7 @@ use atoll_api::headers;
 use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::internal::{
     HeartbeatRequest, HeartbeatResponse, InspectRequest, InspectResponse, MoveRequest,
-    MoveResponse, PlanRequest, ReportGoneRequest, ReportGoneResponse, SetDrainRequest,
+    MoveResponse, PlanRequest, ReportGoneRequest, ReportGoneResponse, SearchKeys, SetDrainRequest,
     SetEvictionRequest, UsageRequest, UsageResponse, coordinator_server, node_server,
     process_server,
 };
@@ -150,6 +150,14 @@ impl node_server::Node for Api<Node> {
     ) -> Result<Response<InspectResponse>, Status> {
         self.check_start(request.get_ref().node)?;
         self.0.cache.set_eviction(request.get_ref().eviction().into());
+        Ok(self.0.inspect().into())
+    }
+
+    async fn set_search_keys(
+        &self,
+        request: Request<SearchKeys>,
+    ) -> Result<Response<InspectResponse>, Status> {
+        self.0.search.declare(request.into_inner().keys);
         Ok(self.0.inspect().into())
     }
 

@@ -4,6 +4,7 @@ mod admission;
 mod cluster;
 mod commit;
 mod control;
+mod directories;
 mod drain;
 mod guard;
 mod home;
@@ -29,8 +30,10 @@ use atoll_api::internal::peer_server::PeerServer;
 use atoll_api::internal::process_server::ProcessServer;
 use atoll_api::net::{self, Connection};
 use atoll_api::v1::cluster_server::{self, ClusterServer};
+use atoll_api::v1::directories_server::{self, DirectoriesServer};
 use atoll_api::v1::locks_server::{self, LocksServer};
 use atoll_api::v1::objects_server::{self, ObjectsServer};
+use atoll_api::v1::queries_server::{self, QueriesServer};
 use atoll_placement::Address;
 use axum::middleware::from_fn_with_state;
 use futures::Stream;
@@ -116,6 +119,7 @@ async fn serve_clients<N: Probed + Inspected + admission::Gate, C: Connection + 
 ) -> Stopped
 where
     Api<N>: objects_server::Objects + locks_server::Locks + cluster_server::Cluster,
+    Api<N>: directories_server::Directories + queries_server::Queries,
 {
     let reflection = || {
         tonic_reflection::server::Builder::configure()
@@ -126,13 +130,21 @@ where
         .max_decoding_message_size(admission::MAX_MESSAGE_BYTES);
     let routes = routes
         .add_service(objects)
+        .add_service(DirectoriesServer::new(Api(node.clone())))
+        .add_service(QueriesServer::new(Api(node.clone())))
         .add_service(LocksServer::new(Api(node.clone())))
         .add_service(ClusterServer::new(Api(node.clone())))
         .add_service(reflection().build_v1().expect("the descriptors are built in"))
         .add_service(reflection().build_v1alpha().expect("the descriptors are built in"));
     let routes =
         routes.into_axum_router().layer(from_fn_with_state(node.clone(), admission::admit::<N>));
-    let health_names = ["", objects_server::SERVICE_NAME, locks_server::SERVICE_NAME];
+    let health_names = [
+        "",
+        objects_server::SERVICE_NAME,
+        directories_server::SERVICE_NAME,
+        queries_server::SERVICE_NAME,
+        locks_server::SERVICE_NAME,
+    ];
     serve(node, routes.into(), &health_names, incoming, shutdown).await
 }
 

@@ -35,7 +35,7 @@ impl objects_server::Objects for Api<Node> {
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<ObjectInfo> {
-        reads::stat(&self.0.objects.reader, request.into_inner().key).await
+        reads::stat(&self.0.objects.reader, request.into_inner()).await
     }
 
     async fn batch_get(&self, request: Request<BatchGetRequest>) -> Reply<BatchGetResponse> {
@@ -55,23 +55,10 @@ impl objects_server::Objects for Api<Node> {
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
-        let ListRequest { directory, recursive, page_size, page_token } = request.into_inner();
-        limits::check_batch(page_size as usize).map_err(Error::from)?;
-        let limit = if page_size == 0 { MAX_BATCH_KEYS as usize } else { page_size as usize };
-        let listing = Listing::new(&directory, recursive).map_err(Error::from)?;
-        let from =
-            (!page_token.is_empty()).then(|| wire::Address::decode_length_delimited(page_token));
-        let from =
-            from.transpose().map_err(|_| Status::invalid_argument("that is not a page token"))?;
-
-        let page = self.0.objects.list(&listing, from.map(Into::into), limit).await?;
-        let token =
-            page.next.map(|next| wire::Address::from(next).encode_length_delimited_to_vec());
-        Ok(ListResponse {
-            objects: page.objects,
-            next_page_token: token.unwrap_or_default().into(),
-        }
-        .into())
+        let request = request.into_inner();
+        let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
+        let (objects, next_page_token) = self.page(&listing, request).await?;
+        Ok(ListResponse { objects, next_page_token }.into())
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
@@ -122,7 +109,27 @@ impl objects_server::Objects for Api<Node> {
     type WatchStream = watch::Changes;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
-        watch::watch(self.0.clone(), request.into_inner())
+        watch::watch(self.0.clone(), request.into_inner()).await
+    }
+}
+
+impl Api<Node> {
+    /// The page of a listing that a request asks for, and the token of the next.
+    pub(super) async fn page(
+        &self,
+        listing: &Listing,
+        ListRequest { page_size, page_token, .. }: ListRequest,
+    ) -> Result<(Vec<ObjectInfo>, Bytes), Error> {
+        limits::check_batch(page_size as usize)?;
+        let limit = if page_size == 0 { MAX_BATCH_KEYS as usize } else { page_size as usize };
+        let from =
+            (!page_token.is_empty()).then(|| wire::Address::decode_length_delimited(page_token));
+        let from =
+            from.transpose().map_err(|_| Error::Invalid("that is not a page token".into()))?;
+        let page = self.0.objects.list(listing, from.map(Into::into), limit).await?;
+        let token =
+            page.next.map(|next| wire::Address::from(next).encode_length_delimited_to_vec());
+        Ok((page.objects, token.unwrap_or_default().into()))
     }
 }
 

@@ -1,19 +1,20 @@
 //! One node's answers to another.
 
 use atoll_api::internal::{self as wire, fetch_response::Answer, peer_server};
+use atoll_api::v1::BatchGetRequest;
 use atoll_api::{Malformed, headers};
-use atoll_placement::{Listing, NodeId};
+use atoll_placement::{Address, Listing, NodeId, Role};
 use tonic::{Request, Response};
 
 use super::wire::{
-    convert_all, lock_from_wire, notice_to_wire, optional, part_from_wire, required,
-    step_from_wire, try_convert_all,
+    convert_all, listed_role, lock_from_wire, notice_to_wire, optional, part_from_wire, required,
+    role_from_wire, step_from_wire, try_convert_all,
 };
-use super::{Api, Reply};
+use super::{Api, Reply, address};
 use crate::Node;
-use crate::cache::{Fetched, Follow, Item, Lent, Position, Release, Source};
+use crate::cache::{Fetched, Follow, Item, Lent, Located, Position, Release, Source};
 use crate::error::Error;
-use crate::objects::{LockState, Work};
+use crate::objects::{Interest, LockState, Work};
 
 impl Api<Node> {
     /// The message of a call to an owner. The caller may know before we do that we are one.
@@ -33,9 +34,10 @@ impl peer_server::Peer for Api<Node> {
 
     async fn scan(&self, request: Request<wire::ScanRequest>) -> Reply<wire::ScanResponse> {
         let request = self.as_owner(request).await?;
-        let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
-        let range = request.range.unwrap_or_default().into();
-        let listed = self.0.owner.scan(&listing, range, request.limit as usize).await?;
+        let role = listed_role(request.directories);
+        let listing = Listing::of(request.directory, request.recursive, role);
+        let (range, limit) = (request.range.unwrap_or_default().into(), request.limit as usize);
+        let listed = self.0.owner.scan(&listing, range, limit, request.search_key.as_ref()).await?;
         Ok(wire::ScanResponse { objects: listed.objects, next: listed.next.map(Into::into) }.into())
     }
 
@@ -83,14 +85,72 @@ impl peer_server::Peer for Api<Node> {
         &self,
         request: Request<wire::ChangesRequest>,
     ) -> Reply<wire::ChangesResponse> {
-        let wire::ChangesRequest { tenancy, range, directory, recursive, after } =
-            self.as_owner(request).await?;
-        let listing = Listing::new(&directory, recursive).map_err(Error::from)?;
+        let wire::ChangesRequest {
+            tenancy,
+            range,
+            directory,
+            recursive,
+            after,
+            search_key,
+            at_once,
+        } = self.as_owner(request).await?;
+        let listing = &Listing::of(directory, recursive, Role::Object);
+        let interest = Interest { listing, search_key: search_key.as_ref(), is_hurried: at_once };
         let (tenancy, range) =
             (tenancy.unwrap_or_default().into(), range.unwrap_or_default().into());
         Ok(Response::new(
-            self.0.owner.changes(tenancy, &range, &listing, optional(after)?).await?.into(),
+            self.0.owner.changes(tenancy, &range, interest, optional(after)?).await?.into(),
         ))
+    }
+
+    async fn examine(
+        &self,
+        request: Request<wire::ExamineRequest>,
+    ) -> Reply<wire::ExamineResponse> {
+        let request = self.as_owner(request).await?;
+        let (role, range) = (role_from_wire(request.role()), request.range.unwrap_or_default());
+        Ok(Response::new(
+            self.0.owner.examine(role, range.into(), request.limit as usize).await?.into(),
+        ))
+    }
+
+    async fn get_rules(
+        &self,
+        request: Request<wire::GetRulesRequest>,
+    ) -> Reply<wire::GetRulesResponse> {
+        let wire::GetRulesRequest { address, known_generation } = self.as_owner(request).await?;
+        let rules = self.0.owner.rules_at(&address.unwrap_or_default().into()).await?;
+        let rules = (rules.generation > known_generation).then(|| (&*rules).into());
+        Ok(wire::GetRulesResponse { rules }.into())
+    }
+
+    async fn marks(&self, request: Request<wire::MarksRequest>) -> Reply<wire::MarksResponse> {
+        let wire::MarksRequest { search_key, ranges } = self.as_owner(request).await?;
+        let key = search_key.ok_or(Malformed("search key"))?;
+        Ok(wire::MarksResponse { commits: self.0.owner.marks(&key, &convert_all(ranges)).await? }
+            .into())
+    }
+
+    async fn gather(&self, request: Request<wire::GatherRequest>) -> Reply<wire::GatherResponse> {
+        let wire::GatherRequest { query, search_key, keys } = request.into_inner();
+        let (query, key) = query.zip(search_key).ok_or(Malformed("query"))?;
+        let gathered = self.0.objects.gather_here(&query, &key, &keys).await?;
+        Ok(wire::GatherResponse { jobs: self.0.cache.jobs.at(self.0.id()), ..gathered.into() }
+            .into())
+    }
+
+    async fn snapshot(&self, request: Request<BatchGetRequest>) -> Reply<wire::SnapshotResponse> {
+        let keys = request.into_inner().keys;
+        let addresses = keys.iter().map(|key| address(key)).collect::<Result<Vec<_>, _>>()?;
+        let entries = convert_all(self.0.objects.snapshot_here(&addresses).await?);
+        Ok(wire::SnapshotResponse { entries, jobs: self.0.cache.jobs.at(self.0.id()) }.into())
+    }
+
+    async fn locate(&self, request: Request<wire::LocateRequest>) -> Reply<wire::LocateResponse> {
+        let addresses: Vec<Address> = convert_all(request.into_inner().addresses);
+        let Located { holders, jobs } = self.0.cache.locate(&addresses);
+        Ok(wire::LocateResponse { holders: holders.iter().map(|node| node.0).collect(), jobs }
+            .into())
     }
 
     async fn fetch(&self, request: Request<wire::FetchRequest>) -> Reply<wire::FetchResponse> {

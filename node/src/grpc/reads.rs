@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use atoll_api::internal::Record;
 use atoll_api::limits::{MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
-use atoll_api::v1::{GetRequest, GetStreamResponse, Object, ObjectInfo};
+use atoll_api::v1::{GetRequest, GetStreamResponse, Object, ObjectInfo, StatRequest};
 use atoll_placement::Address;
 use bytes::Bytes;
 use futures::TryStreamExt;
@@ -15,7 +15,7 @@ use tonic::Status;
 use super::{Reply, STALL, address};
 use crate::cache::Source;
 use crate::error::Error;
-use crate::objects::{Found, Items, Reader, info_of};
+use crate::objects::{Follow, Found, Items, Reader, info_of};
 
 pub(super) type Pieces = ReceiverStream<Result<GetStreamResponse, Status>>;
 
@@ -30,7 +30,8 @@ struct Reading {
 
 pub(super) async fn get(reader: &Reader<impl Items>, request: GetRequest) -> Reply<Object> {
     let with_neighbours = request.with_neighbours;
-    let Reading { address, record, info, range, source } = begin(reader, request).await?;
+    let Reading { address, record, info, range, source } =
+        begin(reader, request, Follow::All).await?;
     let length = range.end - range.start;
     if length > MAX_PIECE_BYTES {
         return Err(Status::out_of_range(format!(
@@ -50,26 +51,36 @@ pub(super) fn small_object(key: Bytes, record: Record) -> Object {
 }
 
 pub(super) async fn get_stream(reader: Reader<impl Items>, request: GetRequest) -> Reply<Pieces> {
-    let reading = begin(&reader, request).await?;
+    let reading = begin(&reader, request, Follow::All).await?;
     let (sender, receiver) = mpsc::channel(1);
     tokio::spawn(send_pieces(reader, reading, sender));
     Ok(ReceiverStream::new(receiver).into())
 }
 
-pub(super) async fn stat(reader: &Reader<impl Items>, key: Bytes) -> Reply<ObjectInfo> {
-    let reading = begin(reader, GetRequest { key, ..GetRequest::default() }).await?;
+pub(super) async fn stat(reader: &Reader<impl Items>, request: StatRequest) -> Reply<ObjectInfo> {
+    let follow = if request.no_follow { Follow::Directories } else { Follow::All };
+    let reading =
+        begin(reader, GetRequest { key: request.key, ..GetRequest::default() }, follow).await?;
     reader.metrics.count_read(reading.source);
     Ok(reading.info.into())
 }
 
-async fn begin(reader: &Reader<impl Items>, request: GetRequest) -> Result<Reading, Status> {
+async fn begin(
+    reader: &Reader<impl Items>,
+    request: GetRequest,
+    follow: Follow,
+) -> Result<Reading, Status> {
     let address = address(&request.key)?;
-    let Found { record, source } = reader.find(&address).await?;
+    let Found { record, source, target } = reader.find_following(&address, follow).await?;
     let Some(record) = record else {
         reader.metrics.count_read(source);
         return Err(Status::not_found("there is no such object"));
     };
-    let info = info_of(request.key, &record);
+    let info = ObjectInfo {
+        target: target.as_ref().map(|at| at.key.clone()),
+        ..info_of(request.key, &record)
+    };
+    let address = target.unwrap_or(address);
     let end = request.length.map_or(u64::MAX, |length| request.offset.saturating_add(length));
     let range = request.offset.min(info.size)..end.min(info.size);
     Ok(Reading { address, record, info, range, source })

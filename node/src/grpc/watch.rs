@@ -19,8 +19,10 @@ use crate::objects::News;
 pub(super) type Changes = ReceiverStream<Result<WatchResponse, Status>>;
 pub(super) type Sink = mpsc::Sender<Result<WatchResponse, Status>>;
 
-pub(super) fn watch(node: Arc<Node>, request: WatchRequest) -> Reply<Changes> {
-    let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
+pub(super) async fn watch(node: Arc<Node>, request: WatchRequest) -> Reply<Changes> {
+    let asked = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
+    let path = node.objects.real_path(asked.directory()).await?;
+    let listing = Listing::of(path, asked.is_recursive(), asked.role());
     // It keeps a call open for each bucket, and the connection to one owner carries only so many.
     let (table, mut calls) = (node.router.tables.current(), HashMap::<_, usize>::new());
     table

@@ -1,15 +1,18 @@
 //! The buckets that this node serves right now. They are the upstream of its cache manager.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use async_trait::async_trait;
-use atoll_placement::{Address, AddressRange, BucketId, Tenancy};
+use atoll_placement::{Address, AddressRange, BucketId, Role, Tenancy};
 use bytes::Bytes;
+use parking_lot::Mutex;
+use prometheus::IntCounter;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, watch};
 use tokio::time::timeout;
 
 use super::claims::Claims;
+use super::directories::{Errands, Implied, Pruning, Rules};
 use super::locks::Timers;
 use crate::cache::{Content, Item, SMALLEST_ROW_BYTES, Source, Upstream};
 use crate::error::Error;
@@ -27,12 +30,15 @@ pub(super) struct Served {
     /// can wait for them all.
     pub(super) writable: Arc<RwLock<bool>>,
     pub(super) lock_timers: Timers,
+    pub(super) implied: Implied,
+    pub(super) pruning: Mutex<Pruning>,
 }
 
 impl Served {
     pub(super) fn new(tenancy: Tenancy, range: AddressRange, store: BucketStore) -> Self {
         let writable = Arc::new(RwLock::new(true));
-        Self { tenancy, range, store, writable, lock_timers: Timers::default() }
+        let (lock_timers, implied, pruning) = Default::default();
+        Self { tenancy, range, store, writable, lock_timers, implied, pruning }
     }
 
     /// Keeps the bucket from being handed over, unless that has begun. Whoever also needs a claim
@@ -47,20 +53,19 @@ impl Served {
 
     /// The keys and records at the start of a range, and the address to go on from. It stops at
     /// the end of this bucket.
-    pub(super) async fn scan_objects(
+    pub(super) async fn scan_records(
         &self,
+        role: Role,
         range: AddressRange,
         max_objects: usize,
         max_bytes: usize,
     ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
         let next_bucket = self.range.end.clone().filter(|end| range.contains(end));
-        let rows = rows::object_range(&range.until(next_bucket.clone()));
+        let rows = rows::record_range(role, &range.until(next_bucket.clone()));
         let scanned = self.store.scan(rows, max_objects, max_bytes).await?;
-        let objects = scanned
-            .rows
-            .into_iter()
-            .map(|(key, record)| Ok((rows::object_address(&key)?.key, record)));
-        let next = scanned.next.as_ref().map(rows::object_address).transpose()?;
+        let objects =
+            scanned.rows.into_iter().map(|(key, record)| Ok((rows::address_in(&key)?.key, record)));
+        let next = scanned.next.as_ref().map(rows::address_in).transpose()?;
         Ok((objects.collect::<Result<_, Error>>()?, next.or(next_bucket)))
     }
 }
@@ -77,13 +82,70 @@ pub(crate) struct Buckets {
     router: Arc<Router>,
     volume: Volume,
     log: Arc<Log>,
+    steps: IntCounter,
     health: watch::Sender<BTreeMap<BucketId, Health>>,
     pub(super) claims: Claims,
+    /// The newest that it knows of. All buckets have the same, so they are current while it serves
+    /// any, but for a change that is undecided.
+    rules: watch::Sender<Arc<Rules>>,
+    errands: OnceLock<Weak<dyn Errands>>,
 }
 
 impl Buckets {
-    pub(crate) fn new(router: Arc<Router>, volume: Volume, log: Arc<Log>) -> Self {
-        Self { router, volume, log, health: watch::Sender::default(), claims: Claims::default() }
+    pub(crate) fn new(
+        router: Arc<Router>,
+        volume: Volume,
+        log: Arc<Log>,
+        steps: IntCounter,
+    ) -> Self {
+        let (health, claims, rules, errands) = Default::default();
+        Self { router, volume, log, steps, health, claims, rules, errands }
+    }
+
+    /// Call it before any bucket is served.
+    pub(crate) fn connect(&self, errands: Weak<dyn Errands>) {
+        self.errands.get_or_init(|| errands);
+    }
+
+    pub(super) fn errands(&self) -> Result<Arc<dyn Errands>, Error> {
+        self.errands.get().and_then(Weak::upgrade).ok_or_else(Error::stopping)
+    }
+
+    pub(crate) fn rules(&self) -> Arc<Rules> {
+        self.rules.borrow().clone()
+    }
+
+    /// Whether a key lies below a link to a directory, as far as this node has heard.
+    pub(super) fn may_be_linked(&self, key: &[u8]) -> bool {
+        self.rules.borrow().is_linked(key)
+    }
+
+    /// Takes rules that have committed, if they are newer.
+    pub(super) fn adopt(&self, rules: Arc<Rules>) {
+        self.rules.send_if_modified(|own| {
+            (rules.generation > own.generation).then(|| *own = rules).is_some()
+        });
+    }
+
+    /// The rules, once no change to a directory that `matters` may already show elsewhere.
+    pub(super) async fn decided_rules(
+        &self,
+        matters: impl Fn(&[u8]) -> bool,
+    ) -> Result<Arc<Rules>, Error> {
+        self.wait_for_decision(self.claims.until_rules_decided(matters)).await?;
+        Ok(self.rules())
+    }
+
+    /// The current rules, if this node serves a bucket.
+    pub(super) async fn own_rules(&self) -> Result<Option<Arc<Rules>>, Error> {
+        if self.count() == 0 || self.check_lease().is_err() {
+            return Ok(None);
+        }
+        self.decided_rules(|_| true).await.map(Some)
+    }
+
+    pub(super) fn served(&self) -> Vec<Arc<Served>> {
+        self.health.borrow().values().filter_map(|health| health.served.clone()).collect()
     }
 
     pub(super) fn update(&self, bucket: BucketId, update: impl FnOnce(&mut Health)) {
@@ -131,6 +193,7 @@ impl Buckets {
         &self,
         address: &Address,
     ) -> Result<(Arc<Served>, Option<StorageError>), Error> {
+        self.steps.inc();
         let mut id = self.router.tables.current().bucket_at(address).id;
         let mut health = self.health.borrow().get(&id).cloned().unwrap_or_default();
         if health.served.is_none() && health.fault.is_none() {
@@ -168,7 +231,11 @@ impl Buckets {
 
     /// Waits for the transactions in a range whose writes may already show elsewhere.
     pub(super) async fn until_decided(&self, range: &AddressRange) -> Result<(), Error> {
-        if timeout(self.router.timing.lease, self.claims.until_decided(range)).await.is_err() {
+        self.wait_for_decision(self.claims.until_decided(range)).await
+    }
+
+    async fn wait_for_decision(&self, decided: impl Future<Output = ()>) -> Result<(), Error> {
+        if timeout(self.router.timing.lease, decided).await.is_err() {
             self.check_lease()?;
             return Err(Error::Unavailable(
                 "a transaction that writes the key is undecided".into(),
@@ -184,17 +251,32 @@ impl Upstream for Buckets {
         self.serving(address).await.map(drop)
     }
 
+    fn is_cacheable(&self, address: &Address) -> bool {
+        // In this order, since new rules are in place before their claim ends.
+        address.is_flat()
+            || !(self.claims.has_tree_over(address) || {
+                let rules = self.rules.borrow();
+                rules.renames.touch(&address.key) || rules.is_linked(&address.key)
+            })
+    }
+
     async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
-        let (bucket, _) = self.serving(&item.address).await?;
+        self.ready(&item.address).await?;
         if let Some(chunk) = item.chunk {
             return Ok((self.volume.read(&chunk.path()).await?, Source::Volume));
         }
+        let settled = match self.settle_read(&item.address).await? {
+            Ok(settled) => settled,
+            Err(redirect) => return Ok((Some(redirect), Source::Local)),
+        };
         self.until_decided(&item.address.alone()).await?;
-        let key = rows::object_key(&item.address);
-        match bucket.store.buffered(&key) {
-            Some(content) => Ok((content, Source::Local)),
-            None => Ok((bucket.store.installed(&key).await?, Source::Volume)),
-        }
+        // Settling may have taken long enough for the bucket to move.
+        let (bucket, key) = (self.serving(&item.address).await?.0, rows::object_key(&item.address));
+        let found = match bucket.store.buffered(&key) {
+            Some(content) => (content, Source::Local),
+            None => (bucket.store.installed(&key).await?, Source::Volume),
+        };
+        self.still_settled(&settled, [&item.address.key]).map(|_| found)
     }
 
     async fn scan(
@@ -206,7 +288,7 @@ impl Upstream for Buckets {
         self.serving(&range.start)
             .await?
             .0
-            .scan_objects(range, max_bytes / SMALLEST_ROW_BYTES, max_bytes)
+            .scan_records(Role::Object, range, max_bytes / SMALLEST_ROW_BYTES, max_bytes)
             .await
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Objects, Owner, Read};
-use crate::cache::{Item, MISS_BYTES, Parcel, Stamp, Update};
+use crate::cache::{Item, MISS_BYTES, Parcel, Stamp, Update, Upstream};
 use crate::error::Error;
 use crate::router::Route;
 use crate::storage::rows::{self, RowValue};
@@ -112,6 +112,9 @@ impl Owner {
                 bucket.store.buffered(&rows::object_key(address)).filter(|_| !is_being_written);
             let record = row.map(|row| row.map(Record::from_row_value).transpose()).transpose()?;
             let own = record.filter(|record| record.as_ref().map_or(0, |r| r.version) == *version);
+            // A write through a link has changed another key.
+            let own = own.filter(|own| own.as_ref().is_none_or(|record| record.link.is_none()));
+            let own = own.filter(|_| self.buckets.is_cacheable(address));
             let without_value =
                 |record: Record| Record { value: digest(&record.value), ..record }.to_row_value();
             let stamp = Stamp { tenancy: bucket.tenancy, since, through: since };

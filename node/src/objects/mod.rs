@@ -6,6 +6,7 @@
 mod buckets;
 mod claims;
 mod commands;
+mod directories;
 mod exporting;
 mod large;
 mod listing;
@@ -15,6 +16,7 @@ mod owner;
 mod reader;
 mod reaper;
 mod record;
+mod search;
 mod tenure;
 mod transaction;
 mod watch;
@@ -32,14 +34,18 @@ use tokio_util::task::TaskTracker;
 
 pub(crate) use self::buckets::Buckets;
 pub(crate) use self::commands::{Batch, MAX_KEYS, Terms, Trial, Work};
+pub(crate) use self::directories::{Change, Errands, Examined, Expiry, Rules, as_directory};
 pub(crate) use self::exporting::{PARCEL_BYTES, digest};
 pub(crate) use self::listing::Listed;
 pub(crate) use self::locks::{LockState, LockStep};
 pub(crate) use self::owner::Owner;
-pub(crate) use self::reader::{Items, Reader};
+pub(crate) use self::reader::{Follow, Items, Reader};
 pub(crate) use self::record::{Found, info_of, size};
-pub(crate) use self::transaction::{BatchEntry, Ending, Read, Span, Step, Transaction, Verdict};
-pub(crate) use self::watch::{Cursor, News};
+pub(crate) use self::search::{Gathered, Search};
+pub(crate) use self::transaction::{
+    BatchEntry, Ending, Origin, Read, Span, Step, Transaction, Verdict,
+};
+pub(crate) use self::watch::{Cursor, Interest, News};
 pub(crate) use self::write::{Action, Outcome, Write};
 use crate::budget::Budget;
 use crate::cache::{Cache, Content, Item, Page, Source};
@@ -50,6 +56,9 @@ use crate::router::{Route, Router};
 use crate::storage::Volume;
 use crate::storage::blobs::CHUNK_BYTES;
 use crate::usage::Usage;
+
+/// How often a request follows its links anew, if they have changed under it.
+const LINK_TRIES: usize = 3;
 
 #[derive(Clone)]
 pub(crate) struct Objects {
@@ -69,11 +78,18 @@ pub(crate) struct Objects {
 pub(crate) struct Sampled {
     router: Arc<Router>,
     cache: Arc<Cache>,
+    buckets: Arc<Buckets>,
     usage: Arc<Usage>,
 }
 
 impl Items for Sampled {
     async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
+        if item.chunk.is_none()
+            && self.buckets.may_be_linked(&item.address.key)
+            && let Some(redirect) = self.buckets.own_redirect(&item.address).await?
+        {
+            return Ok((Some(redirect), Source::Local));
+        }
         let (content, source) = self.cache.read(item).await?;
         match (item.chunk, &content) {
             (None, _) => {
@@ -111,7 +127,12 @@ impl Objects {
         metrics: Arc<NodeMetrics>,
     ) -> Self {
         let usage = Arc::<Usage>::default();
-        let items = Sampled { router: router.clone(), cache: cache.clone(), usage: usage.clone() };
+        let items = Sampled {
+            router: router.clone(),
+            cache: cache.clone(),
+            buckets: owner.buckets.clone(),
+            usage: usage.clone(),
+        };
         let reader = Reader::new(items, budget, metrics.clone());
         Self { router, cache, owner, volume, metrics, reader, usage, endings: TaskTracker::new() }
     }
@@ -139,6 +160,11 @@ impl Objects {
         limits::check_value(size)?;
         let attributes = in_order_of_name(attributes)?;
         let request_id = request_id_or_new(request_id)?;
+        // The steps of an upload must all meet one key.
+        let address = match size > MAX_INLINE_BYTES {
+            true => self.reader.resolve(&address, Follow::All).await?,
+            false => address,
+        };
         let write = |action| Write {
             address: address.clone(),
             request_id: request_id.clone(),
@@ -165,7 +191,8 @@ impl Objects {
                 [whole] => whole.clone(),
                 pieces => pieces.concat().into(),
             };
-            return self.write(put(Record { value, ..Record::default() })).await;
+            let write = put(Record { value, ..Record::default() });
+            return self.write_through_links(write, Follow::All).await;
         }
         self.upload(size, pieces, is_paid_for, write, |blob| {
             put(Record { blob: Some(blob.into()), ..Record::default() })
@@ -191,7 +218,22 @@ impl Objects {
     ) -> Result<Outcome, Error> {
         let request_id = request_id_or_new(request_id)?;
         self.note_write(&address, 0);
-        self.write(Write { address, request_id, if_version, action: Action::Delete }).await
+        let write = Write { address, request_id, if_version, action: Action::Delete };
+        self.write_through_links(write, Follow::Directories).await
+    }
+
+    async fn write_through_links(&self, write: Write, follow: Follow) -> Result<Outcome, Error> {
+        let mut result = match self.owner.buckets.may_be_linked(&write.address.key) {
+            true => Err(Error::linked(&write.address.key)),
+            false => self.write(write.clone()).await,
+        };
+        for _ in 0..LINK_TRIES {
+            if result.as_ref().is_err_and(Error::is_linked) {
+                let address = self.reader.resolve(&write.address, follow).await?;
+                result = self.write(Write { address, ..write.clone() }).await;
+            }
+        }
+        result
     }
 
     fn note_write(&self, address: &Address, size: usize) {

@@ -10,11 +10,12 @@ use tokio::time::timeout;
 use super::Buckets;
 use super::buckets::Served;
 use super::claims::{Claims, Mode};
+use super::directories::{Rules, gives_way, try_again};
 use super::merging::Meetings;
 use super::tenure::HAND_OVERS;
 use super::transaction::Holds;
 use super::watch::Histories;
-use super::write::{Before, Outcome, Write};
+use super::write::{Action, Before, Outcome, Write};
 use crate::budget::Budget;
 use crate::cache::{Afterwards, Manager};
 use crate::clock::unix_ms;
@@ -47,6 +48,7 @@ pub(crate) struct Owner {
     /// Lets one step at a time at the lock of a key.
     pub(super) lock_turns: Claims,
     pub(super) histories: Histories,
+    pub(super) column_histories: Histories,
     pub(crate) draining: Arc<Draining>,
     /// The memory of the modified-object buffer. Writers wait here when it is full.
     pub(crate) buffer: Pool,
@@ -78,6 +80,7 @@ impl Owner {
             holds: Holds::default(),
             lock_turns: Claims::default(),
             histories: Histories::new(budget.history_bytes),
+            column_histories: Histories::new(budget.column_history_bytes()),
             draining: Arc::default(),
             buffer: Pool::new(budget.buffer_bytes),
             key_locks: std::iter::repeat_with(Mutex::default).take(KEY_LOCKS).collect(),
@@ -87,14 +90,42 @@ impl Owner {
 
     /// Commits a write to a bucket that this node serves.
     pub(crate) async fn write(self: &Arc<Self>, write: Write) -> Result<Outcome, Error> {
+        if !matches!(write.action, Action::Imply { .. }) {
+            return self.claim_and_commit(write).await;
+        }
+        // It implies the directory above in turn. On one stack, a deep path would overflow that.
+        // And if its caller stops waiting for an owner far above, the directories between still
+        // get their entries.
+        let owner = self.clone();
+        self.see_through(async move { owner.claim_and_commit(write).await }).await
+    }
+
+    async fn claim_and_commit(self: &Arc<Self>, write: Write) -> Result<Outcome, Error> {
         let bucket = self.buckets.taking_writes(&write.address).await?;
+        let named = write.goes_by_name().then_some(&write.address);
+        let settled = self.buckets.settle(named).await?;
+        let is_implied = matches!(write.action, Action::Imply { .. });
+        // Its writer has a claim that the change is about to wait for.
+        if is_implied && self.buckets.claims.has_tree_over(&write.address) {
+            return Err(gives_way());
+        }
         let claim =
             self.buckets.claims.claim(vec![(Mode::Plain, write.address.clone())], &[]).await;
+        let rules = self.buckets.still_settled(&settled, named.map(|address| &address.key))?;
+        if matches!(write.action, Action::Imply { generation } if generation < rules.generation) {
+            return Err(gives_way());
+        }
+        let new = write.may_create(&rules).then_some((&*bucket, &write.address));
+        let implied = self.imply_directories(&rules, new).await;
+        implied.map_err(|error| if is_implied { error } else { try_again(error) })?;
         let room = self.buffer.reserve(Lane(bucket.store.id.0), write.max_weight_bytes()).await;
         let owner = self.clone();
         self.see_through(async move {
             let _claim = claim;
-            owner.invalidate_and_commit(&bucket, &write, room).await
+            match owner.invalidate_and_commit(&bucket, &write, &rules, room).await? {
+                Outcome::ReadOnly => Err(rules.read_only(&write.address.key)),
+                outcome => Ok(outcome),
+            }
         })
         .await
     }
@@ -122,10 +153,11 @@ impl Owner {
         &self,
         bucket: &Served,
         write: &Write,
+        rules: &Rules,
         room: Reservation,
     ) -> Result<Outcome, Error> {
         let _kept = bucket.keep().await?;
-        let commit = self.commit(&bucket.store, write, room);
+        let commit = self.commit(&bucket.store, write, rules, room);
         if !write.changes_object() {
             return commit.await;
         }
@@ -137,11 +169,13 @@ impl Owner {
         &self,
         store: &BucketStore,
         write: &Write,
+        rules: &Rules,
         room: Reservation,
     ) -> Result<Outcome, Error> {
         let (ticket, outcome) = {
             let _turn = self.key_locks[self.key_lock_of(&write.address)].lock().await;
-            let before = before(store, write).await?;
+            let before = before(store, write, rules).await?;
+            write.check_unlinked(rules, &before)?;
             store.stage(room, |version| write.decide(before, version, unix_ms()))
         };
         store.publish(self.log.until_durable(ticket).await);
@@ -154,7 +188,11 @@ impl Owner {
 }
 
 /// The rows that a write depends on.
-pub(super) async fn before(store: &BucketStore, write: &Write) -> Result<Before, Error> {
+pub(super) async fn before(
+    store: &BucketStore,
+    write: &Write,
+    rules: &Rules,
+) -> Result<Before, Error> {
     let address = &write.address;
     let loose = match write.blob() {
         Some(blob) => latest(store, &rows::loose_blob_key(address, blob.id)).await?,
@@ -164,7 +202,8 @@ pub(super) async fn before(store: &BucketStore, write: &Write) -> Result<Before,
         true => None,
         false => latest(store, &rows::receipt_key(address, &write.request_id)).await?,
     };
-    Ok(Before { receipt, record: latest(store, &rows::object_key(address)).await?, loose })
+    let record = latest(store, &rows::record_key(address)).await?;
+    Ok(Before { receipt, record, loose, inherited: rules.inherited(&address.key) })
 }
 
 pub(super) async fn latest<T: RowValue>(

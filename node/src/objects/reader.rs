@@ -4,10 +4,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use atoll_api::internal::Record;
-use atoll_placement::Address;
+use atoll_api::limits::MAX_LINK_HOPS;
+use atoll_placement::{Address, path_of};
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
+use super::directories::destination;
 use super::{Found, record};
 use crate::budget::Budget;
 use crate::cache::{Content, Item, Source};
@@ -41,6 +43,14 @@ pub(crate) struct Reader<I> {
     pub(crate) metrics: Arc<NodeMetrics>,
 }
 
+/// Which links a read follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Follow {
+    All,
+    /// It stops at a link to an object.
+    Directories,
+}
+
 /// A part of a value, with the memory that it was read under.
 pub(crate) struct Part {
     pub(crate) bytes: Bytes,
@@ -71,17 +81,49 @@ impl<I> Reader<I> {
 }
 
 impl<I: Items> Reader<I> {
-    /// Reads an object's record. Whoever answers the client counts the read.
+    /// Reads an object's record, through any links. Whoever answers the client counts the read.
     pub(crate) async fn find(&self, address: &Address) -> Result<Found, Error> {
-        let (content, source) = self.items.read(&Item::object(address.clone())).await?;
-        Ok(Found { record: record::live(content)?, source })
+        self.find_following(address, Follow::All).await
+    }
+
+    pub(crate) async fn find_following(
+        &self,
+        asked: &Address,
+        follow: Follow,
+    ) -> Result<Found, Error> {
+        let (mut target, mut farthest) = (None, Source::Local);
+        // Each link to an object may lead below one to a directory.
+        for _ in 0..2 * (MAX_LINK_HOPS + 1) {
+            let address = target.as_ref().unwrap_or(asked);
+            let (content, source) = self.items.read(&Item::object(address.clone())).await?;
+            let record = record::live(content)?;
+            farthest = farthest.max(source);
+            // Below a link to a directory, every key reads as a link with no version.
+            let followed = record.as_ref().filter(|r| follow == Follow::All || r.version == 0);
+            match followed.and_then(|record| record.link.as_ref()) {
+                Some(link) => {
+                    target = Some(Address::of(&destination(path_of(&address.key), link))?)
+                }
+                None => return Ok(Found { record, source: farthest, target }),
+            }
+        }
+        Err(Error::link_loop(&asked.key))
+    }
+
+    /// The address that a key leads to.
+    pub(crate) async fn resolve(
+        &self,
+        address: &Address,
+        follow: Follow,
+    ) -> Result<Address, Error> {
+        Ok(self.find_following(address, follow).await?.target.unwrap_or_else(|| address.clone()))
     }
 
     /// The other objects of an object's page that are at hand, and whose records hold their values.
     pub(crate) fn neighbours(&self, address: &Address) -> impl Iterator<Item = (Bytes, Record)> {
         let others = self.items.around(address).into_iter().filter(|(key, _)| *key != address.key);
         let live = others.filter_map(|(key, row)| Some((key, record::live(Some(row)).ok()??)));
-        live.filter(|(_, record)| record.blob.is_none())
+        live.filter(|(_, record)| record.blob.is_none() && record.link.is_none())
     }
 
     /// A range of a value that is small enough for one reply, and the farthest source of its parts.

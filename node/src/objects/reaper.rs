@@ -7,7 +7,6 @@ use std::time::Duration;
 use atoll_api::Malformed;
 use atoll_api::internal::{LockQueue, LooseBlob};
 use atoll_placement::Address;
-use bytes::Bytes;
 use tokio::time::sleep;
 
 use super::buckets::Served;
@@ -68,12 +67,7 @@ impl Owner {
 
     /// A crash between the steps leaves the blob listed, and the next pass repeats them.
     async fn delete_blob(self: &Arc<Self>, address: Address, blob: Blob) -> Result<(), Error> {
-        let step = |action| Write {
-            address: address.clone(),
-            request_id: Bytes::new(),
-            if_version: None,
-            action,
-        };
+        let step = |action| Write::unrecorded(&address, action);
         if self.write(step(Action::CondemnBlob(blob))).await?
             == (Outcome::Deleted { existed: true })
         {

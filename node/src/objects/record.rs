@@ -3,6 +3,7 @@
 use atoll_api::Malformed;
 use atoll_api::internal::Record;
 use atoll_api::v1::ObjectInfo;
+use atoll_placement::Address;
 use bytes::Bytes;
 
 use crate::cache::{Content, Source};
@@ -13,6 +14,8 @@ use crate::storage::rows::{ROW_FORMAT, RowValue};
 pub(crate) struct Found {
     pub(crate) record: Option<Record>,
     pub(crate) source: Source,
+    /// The object's own address, if a link has led to it.
+    pub(crate) target: Option<Address>,
 }
 
 /// The record in a row, unless there is none or it has expired.
@@ -40,6 +43,7 @@ pub(super) fn plain_value(row: &[u8]) -> Option<Option<&[u8]>> {
     const VALUE: u8 = 2 << 3 | 2;
     const MODIFIED_AT: u8 = 5 << 3;
     const EXPIRES_AT: u8 = 6 << 3;
+    const ERA: u8 = 7 << 3;
 
     let (mut rest, mut value) = (row.strip_prefix(&[ROW_FORMAT])?, &[][..]);
     while let Some(&tag) = rest.split_off_first() {
@@ -47,7 +51,7 @@ pub(super) fn plain_value(row: &[u8]) -> Option<Option<&[u8]>> {
         match tag {
             VALUE => value = rest.split_off(..number as usize)?,
             EXPIRES_AT if number <= unix_ms() => return Some(None),
-            VERSION | MODIFIED_AT | EXPIRES_AT => {}
+            VERSION | MODIFIED_AT | EXPIRES_AT | ERA => {}
             _ => return None,
         }
     }
@@ -62,13 +66,16 @@ pub(crate) fn info_of(key: Bytes, record: &Record) -> ObjectInfo {
         attributes: record.attributes.clone(),
         modified_at_ms: record.modified_at_ms,
         expires_at_ms: record.expires_at_ms,
+        link: record.link.clone(),
+        target: None,
     }
 }
 
 /// Copies a record out of its page or block, which would otherwise stay in memory with it.
 pub(super) fn detached(mut record: Record) -> Record {
     let attributes = record.attributes.iter_mut().flat_map(|a| [&mut a.name, &mut a.value]);
-    for bytes in attributes.chain([&mut record.value]) {
+    let link = record.link.iter_mut().map(|link| &mut link.target);
+    for bytes in attributes.chain(link).chain([&mut record.value]) {
         *bytes = Bytes::copy_from_slice(bytes);
     }
     record
@@ -88,6 +95,8 @@ mod tests {
             (Record { expires_at_ms: Some(u64::MAX), ..plain.clone() }, Some(Some(b"v"))),
             (Record { expires_at_ms: Some(1), ..plain.clone() }, Some(None)),
             (Record { attributes: vec![Default::default()], ..plain.clone() }, None),
+            (Record { era: 3, ..plain.clone() }, Some(Some(b"v"))),
+            (Record { link: Some(Default::default()), ..plain.clone() }, None),
             (Record { blob: Some(Default::default()), ..plain.clone() }, None),
         ] {
             assert_eq!(plain_value(&record.to_row_value()), expected, "{record:?}");

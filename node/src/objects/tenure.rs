@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_api::internal as wire;
 use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
 use tokio::task::JoinSet;
@@ -12,10 +13,12 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::Owner;
 use super::buckets::Served;
+use super::directories::Rules;
 use crate::problem::Problem;
 use crate::sabotage::{self, Safeguard};
 use crate::storage::StorageError;
 use crate::storage::bucket::BucketStore;
+use crate::storage::rows::{RULES_KEY, RowValue};
 
 /// The pause before the volume is tried again, and before damage is looked at again.
 const RETRY: Duration = Duration::from_millis(200);
@@ -29,7 +32,10 @@ impl Owner {
         let mut tables = self.router.tables.watch();
         let mut started = Vec::new();
         let mut tenures = JoinSet::new();
-        let mut tidying = std::pin::pin!(self.histories.keep_tidying());
+        let mut tidying = std::pin::pin!(join(
+            self.histories.keep_tidying(),
+            self.column_histories.keep_tidying()
+        ));
         loop {
             let table = tables.borrow_and_update().clone();
             let owned = table.buckets_of(self.router.node).filter_map(|b| Some((b.tenancy()?, b)));
@@ -45,7 +51,7 @@ impl Owner {
             }
             tokio::select! {
                 _ = tables.changed() => {}
-                () = &mut tidying => {}
+                _ = &mut tidying => {}
                 Some(ended) = tenures.join_next() => ended.expect("a tenure does not panic"),
             }
         }
@@ -140,10 +146,22 @@ impl Tenure {
             }
         };
         self.owner.histories.add(self.tenancy, &self.bucket.predecessors, store.history.clone());
+        self.owner.column_histories.add(
+            self.tenancy,
+            &self.bucket.predecessors,
+            store.column_history.clone(),
+        );
         // A hand-over waits for prepared transactions, so only a failure leaves any.
         while !logs.is_empty() && self.note(self.owner.settle_intents(&store).await).await.is_none()
         {
         }
+        let rules = loop {
+            if let Some(rules) = self.note(read_rules(&store).await).await {
+                break rules;
+            }
+        };
+        rules.search_keys.iter().for_each(|key| _ = store.column_history.covers(key));
+        self.owner.buckets.adopt(Arc::new(rules));
         if !sabotage::has_removed(Safeguard::LeaseWait) {
             sleep_until(leases_over).await;
         }
@@ -196,6 +214,7 @@ impl Tenure {
     async fn let_go(&self, served: &Served) {
         self.owner.buckets.update(self.bucket.id, |health| health.served = None);
         served.store.history.end();
+        served.store.column_history.end();
         tokio::join!(
             self.owner.manager.bequeath(&served.range, self.tenancy),
             served.store.close()
@@ -253,4 +272,11 @@ impl Tenure {
         }
         self.problem.clear();
     }
+}
+
+async fn read_rules(store: &BucketStore) -> Result<Rules, StorageError> {
+    let rules = store.published(RULES_KEY).await?.map(wire::Rules::from_row_value).transpose();
+    let rules =
+        rules.map_err(|error| StorageError::damaged(format!("buckets/{}", store.id), error));
+    Ok(rules?.unwrap_or_default().into())
 }

@@ -57,7 +57,7 @@ impl<B: Backend> Connection<B> {
             Ok((address, found, Batch::new(vec![command], Vec::new(), self.terms())))
         };
         let result = match find.await {
-            Ok((address, Found { record: Some(record), source }, _))
+            Ok((address, Found { record: Some(record), source, .. }, _))
                 if is_get && record.blob.is_some() =>
             {
                 return Box::pin(self.stream(&address, &record, source)).await;

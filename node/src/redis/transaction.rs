@@ -118,8 +118,11 @@ impl Transaction {
                 return Err(Error::Invalid(limit));
             }
             if !self.watched.contains_key(&address) {
-                let version =
-                    reader.find(&address).await?.record.map_or(0, |record| record.version);
+                let found = reader.find(&address).await?;
+                if found.target.is_some() {
+                    return Err(Error::linked(key));
+                }
+                let version = found.record.map_or(0, |record| record.version);
                 self.bytes += key.len() + size_of::<Read>();
                 self.watched.insert(address, version);
             }

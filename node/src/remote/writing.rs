@@ -53,7 +53,9 @@ impl RemoteNode {
             }
         }
         self.share(&updates);
-        if !self.apply(&updates, true).await || updates.len() < reply.versions.len() {
+        // A key without content may be a link, whose target has changed.
+        let known = updates.iter().filter(|update| update.content.is_some()).count();
+        if !self.apply(&updates, true).await || known < reply.versions.len() {
             session.raise_floor();
         }
         Ok(reply)

@@ -1,4 +1,4 @@
-//! The nodes' own caches, joined in memory, for `atoll-bench replay`.
+//! The nodes' own caches, joined in memory, for the replays of `atoll-bench`.
 //!
 //! Only the network and the volume are replaced. Run it on one thread with a paused clock: each
 //! read then finds the work of the one before it done, and the result is the same every time.
@@ -21,7 +21,7 @@ pub use self::objects::Object;
 use self::objects::Store;
 pub use self::switchboard::Traffic;
 use self::switchboard::{Line, Switchboard};
-use crate::cache::{self, Cache};
+use crate::cache::{self, Afterwards, Cache, Item};
 pub use crate::cache::{Source, Tuning};
 use crate::grpc::Control;
 use crate::lease::{Lease, Timing};
@@ -54,6 +54,8 @@ pub struct ReplayError(String);
 /// Nodes that own equal shares of the keys. They stop when this is dropped.
 pub struct Pool {
     switchboard: Arc<Switchboard>,
+    store: Arc<Store>,
+    tables: Arc<Tables>,
     metrics: Arc<NodeMetrics>,
     _tasks: JoinSet<()>,
 }
@@ -101,7 +103,7 @@ impl Pool {
         });
         sleep(STEP).await;
         switchboard.take_traffic();
-        Ok(Self { switchboard, metrics, _tasks: tasks })
+        Ok(Self { switchboard, store: upstream, tables, metrics, _tasks: tasks })
     }
 
     /// Reads a whole object through a node. Returns the farthest source of its parts.
@@ -113,6 +115,43 @@ impl Pool {
             sleep(STEP).await;
         }
         Ok(farthest)
+    }
+
+    /// Writes a small object at its owner.
+    pub async fn write(&self, object: &Object) {
+        let owner = self.tables.current().bucket_at(&object.address).owner.map_or(0, |id| id.0);
+        let record = std::sync::OnceLock::new();
+        let write = async { _ = record.set(self.store.put(object)) };
+        let (manager, published) =
+            (&self.switchboard.caches[owner as usize].manager, |_: &_| Some(record.get().cloned()));
+        manager.write(&[&object.address], write, published, Afterwards::Uncached).await;
+    }
+
+    /// Runs the second stage of a query that a node is asked. With `may_move` that node chooses
+    /// where. Returns the node that has run it, and where that has got each record from.
+    pub async fn gather(
+        &self,
+        asked: usize,
+        addresses: &[Address],
+        may_move: bool,
+    ) -> Result<(usize, Vec<Source>), ReplayError> {
+        let (own, mut sources) = (&self.switchboard.caches[asked], Vec::new());
+        let node = if may_move { own.choose_reader(addresses).await } else { NodeId(asked as u64) };
+        let (reader, is_other) =
+            (&self.switchboard.caches[node.0 as usize], node.0 != asked as u64);
+        let jobs = (is_other.then(|| own.jobs.start(node)), reader.jobs.start(node));
+        let mut time = STEP;
+        for address in addresses {
+            let (_, source) = reader.read(&Item::object(address.clone())).await.map_err(failed)?;
+            time += if source == Source::Local { Duration::ZERO } else { STEP };
+            sources.push(source);
+        }
+        sleep(time).await;
+        drop(jobs);
+        if is_other {
+            own.jobs.hear(node, reader.jobs.at(node));
+        }
+        Ok((node.0 as usize, sources))
     }
 
     /// The calls between nodes since this was last asked.

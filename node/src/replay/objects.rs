@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use atoll_api::limits::MAX_INLINE_BYTES;
 use atoll_placement::{Address, AddressRange};
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use crate::cache::{
     Content, Item, PAGE_OVERHEAD_BYTES, SMALLEST_ROW_BYTES, Source, Upstream, flat_cost_bytes,
@@ -60,11 +61,18 @@ fn chunk_bytes(size: u64, index: u32) -> usize {
 }
 
 /// The size of each object.
-pub(super) struct Store(BTreeMap<Address, u64>);
+pub(super) struct Store(Mutex<BTreeMap<Address, u64>>);
 
 impl Store {
     pub(super) fn of(objects: &[Object]) -> Self {
-        Self(objects.iter().map(|object| (object.address.clone(), object.size)).collect())
+        let sizes = objects.iter().map(|object| (object.address.clone(), object.size));
+        Self(Mutex::new(sizes.collect()))
+    }
+
+    /// Returns the object's record.
+    pub(super) fn put(&self, Object { address, size }: &Object) -> Bytes {
+        self.0.lock().insert(address.clone(), *size);
+        record(*size)
     }
 }
 
@@ -74,8 +82,12 @@ impl Upstream for Store {
         Ok(())
     }
 
+    fn is_cacheable(&self, _: &Address) -> bool {
+        true
+    }
+
     async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
-        let content = self.0.get(&item.address).map(|size| match item.chunk {
+        let content = self.0.lock().get(&item.address).map(|size| match item.chunk {
             Some(chunk) => Bytes::from_static(&ZEROS[..chunk_bytes(*size, chunk.index)]),
             None => record(*size),
         });
@@ -87,9 +99,8 @@ impl Upstream for Store {
         range: AddressRange,
         max_bytes: usize,
     ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
-        let (mut objects, mut bytes) = (Vec::new(), 0);
-        for (address, size) in self.0.range(&range.start..).take_while(|(at, _)| range.contains(at))
-        {
+        let (all, mut objects, mut bytes) = (self.0.lock(), Vec::new(), 0);
+        for (address, size) in all.range(&range.start..).take_while(|(at, _)| range.contains(at)) {
             let object = (address.key.clone(), record(*size));
             bytes += object.0.len() + object.1.len();
             if objects.len() == max_bytes / SMALLEST_ROW_BYTES

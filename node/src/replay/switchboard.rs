@@ -3,12 +3,12 @@
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
-use atoll_placement::{AddressRange, NodeId, Tenancy};
+use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
 use parking_lot::Mutex;
 
 use crate::cache::{
-    Bequeathed, Cache, Counterpart, Fetched, Follow, Grant, Item, Lent, Offer, Page, Peers,
-    Release, Renewal, Source,
+    Bequeathed, Cache, Counterpart, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page,
+    Peers, Release, Renewal, Source,
 };
 use crate::error::Error;
 
@@ -70,6 +70,10 @@ impl Counterpart for Call {
     async fn fetch(&self, item: &Item, keep: bool) -> Result<Fetched, Error> {
         let fetched = self.callee().manager.fetch(self.from, item, keep).await?;
         Ok(Fetched { source: fetched.source.max(Source::Peer), ..fetched })
+    }
+
+    async fn locate(&self, addresses: Vec<Address>) -> Result<Located, Error> {
+        Ok(self.callee().locate(&addresses))
     }
 
     async fn follow(&self, call: Follow) -> Result<Renewal, Error> {

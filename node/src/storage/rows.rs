@@ -6,8 +6,8 @@
 use std::ops::Bound;
 
 use atoll_api::Malformed;
-use atoll_api::internal::{Intent, LockQueue, LooseBlob, Receipt, Record};
-use atoll_placement::{Address, AddressRange};
+use atoll_api::internal::{Intent, LockQueue, LooseBlob, Receipt, Record, Rules};
+use atoll_placement::{Address, AddressRange, Role};
 use bytes::{BufMut, Bytes};
 use prost::Message;
 
@@ -19,13 +19,31 @@ pub(crate) const ROW_FORMAT: u8 = 1;
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 pub(crate) enum Kind {
-    /// Says that the object's value is a blob. It has no content.
+    Marker = b'd',
+    Entry = b'e',
+    /// Says that the object's value is a blob, or that it is a link. It has no content.
     HeldBlob = b'h',
     Intent = b'i',
     Lock = b'k',
     LooseBlob = b'l',
     Object = b'o',
     Receipt = b'r',
+    /// Says that a directory's parent may lack its entry. It has no content.
+    Unlisted = b'u',
+    /// The one row that has no address. It is the last kind, so that a merge can cut it off.
+    Rules = b'z',
+}
+
+pub(crate) const RULES_KEY: &[u8] = &[Kind::Rules as u8];
+
+impl From<Role> for Kind {
+    fn from(role: Role) -> Self {
+        match role {
+            Role::Object => Self::Object,
+            Role::Entry => Self::Entry,
+            Role::Marker => Self::Marker,
+        }
+    }
 }
 
 /// A change to one row. Without a value it deletes the row.
@@ -39,18 +57,39 @@ pub(crate) struct Row {
 pub(crate) type RowRange = std::ops::Range<Bytes>;
 
 pub(crate) fn object_key(address: &Address) -> Bytes {
-    [&[Kind::Object as u8][..], &address.hash.to_be_bytes(), &address.key].concat().into()
+    plain_key(Kind::Object as u8, address)
 }
 
-pub(crate) fn object_address(row_key: &Bytes) -> Result<Address, Malformed> {
+/// The key of the object, the entry or the marker that has an address.
+pub(crate) fn record_key(address: &Address) -> Bytes {
+    plain_key(Kind::from(Role::at(address)) as u8, address)
+}
+
+/// The change that says whether the parent of a marker's directory may lack its entry.
+pub(crate) fn unlisted_row(marker: &Address, is_unlisted: bool) -> Row {
+    let value = is_unlisted.then_some(Bytes::from_static(&[ROW_FORMAT]));
+    Row { key: plain_key(Kind::Unlisted as u8, marker), value }
+}
+
+fn plain_key(kind: u8, address: &Address) -> Bytes {
+    [&[kind][..], &address.hash.to_be_bytes(), &address.key].concat().into()
+}
+
+/// The object's own key in the key of its row.
+pub(super) fn key_in(row_key: &[u8]) -> &[u8] {
+    row_key.get(9..).unwrap_or_default()
+}
+
+/// The address in a key that has nothing after it.
+pub(crate) fn address_in(row_key: &Bytes) -> Result<Address, Malformed> {
     let hash =
         row_key.get(1..9).and_then(|hash| hash.try_into().ok()).ok_or(Malformed("row key"))?;
     Ok(Address { hash: u64::from_be_bytes(hash), key: Bytes::copy_from_slice(&row_key[9..]) })
 }
 
-pub(crate) fn object_range(range: &AddressRange) -> RowRange {
-    let end = range.end.as_ref().map_or_else(|| all_of(Kind::Object).end, object_key);
-    object_key(&range.start)..end
+pub(crate) fn record_range(role: Role, range: &AddressRange) -> RowRange {
+    let key = |address| plain_key(Kind::from(role) as u8, address);
+    key(&range.start)..range.end.as_ref().map_or_else(|| all_of(role.into()).end, key)
 }
 
 pub(crate) fn all_of(kind: Kind) -> RowRange {
@@ -59,9 +98,13 @@ pub(crate) fn all_of(kind: Kind) -> RowRange {
 
 /// The keys of one kind's rows for a range of addresses.
 pub(super) fn bounds_of(kind: u8, range: &AddressRange) -> (Bound<Bytes>, Bound<Bytes>) {
-    let first_key = |address: &Address| match kind {
-        kind if kind == Kind::Object as u8 => object_key(address),
-        kind => suffixed_key(kind, address, &[]),
+    const PLAIN: [Kind; 4] = [Kind::Marker, Kind::Entry, Kind::Object, Kind::Unlisted];
+    if kind == Kind::Rules as u8 {
+        return (Bound::Unbounded, Bound::Unbounded);
+    }
+    let first_key = |address: &Address| match PLAIN.iter().any(|plain| *plain as u8 == kind) {
+        true => plain_key(kind, address),
+        false => suffixed_key(kind, address, &[]),
     };
     let end = range.end.as_ref().map_or(Bound::Unbounded, |end| Bound::Excluded(first_key(end)));
     (Bound::Included(first_key(&range.start)), end)
@@ -75,7 +118,7 @@ pub(crate) fn loose_blob_key(address: &Address, blob: BlobId) -> Bytes {
     suffixed_key(Kind::LooseBlob as u8, address, &blob.0)
 }
 
-/// The change that says whether an object holds a blob.
+/// The change that says whether an object holds a blob, or is a link.
 pub(crate) fn held_blob_row(address: &Address, is_held: bool) -> Row {
     let value = is_held.then_some(Bytes::from_static(&[ROW_FORMAT]));
     Row { key: suffixed_key(Kind::HeldBlob as u8, address, &[]), value }
@@ -128,6 +171,7 @@ impl RowValue for Receipt {}
 impl RowValue for LooseBlob {}
 impl RowValue for Intent {}
 impl RowValue for LockQueue {}
+impl RowValue for Rules {}
 
 /// When a row stops counting, so that compaction can remove it.
 pub(super) fn expires_at_ms(key: &[u8], value: &Bytes) -> Option<u64> {
@@ -153,7 +197,7 @@ mod tests {
         for pair in addresses.windows(2) {
             assert!(object_key(&pair[0]) < object_key(&pair[1]));
             assert!(receipt_key(&pair[0], &[0xff; 64]) < receipt_key(&pair[1], &[]));
-            assert_eq!(object_address(&object_key(&pair[0])).unwrap(), pair[0]);
+            assert_eq!(address_in(&object_key(&pair[0])).unwrap(), pair[0]);
         }
     }
 }

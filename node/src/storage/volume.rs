@@ -12,6 +12,7 @@ use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode};
 use prost::Message;
 
 use super::{StorageError, VolumeLocation, envelope, tables};
+use crate::sabotage::{self, Safeguard};
 
 const INFO_FILE: &str = "volume";
 /// How many writers race for one file when a volume is first used. Later starts send just one,
@@ -25,6 +26,8 @@ const FIRST_USE_PROBES: usize = 8;
 pub struct Volume {
     store: Arc<dyn ObjectStore>,
     id: VolumeId,
+    /// Whether each directory has had a marker from its first object on.
+    pub(crate) marks_directories: bool,
 }
 
 /// How a create-if-absent ended.
@@ -43,7 +46,7 @@ impl Volume {
 
     /// Opens the volume that `store` holds, and sets it up if it is new.
     pub async fn over(store: Arc<dyn ObjectStore>) -> Result<Self, StorageError> {
-        let mut volume = Self { store, id: VolumeId(rand::random()) };
+        let volume = Self { store, id: VolumeId(rand::random()), marks_directories: false };
         let path = Path::from(INFO_FILE);
         let info = match volume.read(&path).await? {
             Some(info) => {
@@ -52,8 +55,8 @@ impl Volume {
             }
             None => volume.set_up(&path).await?,
         };
-        volume.id = VolumeId(decode::<VolumeInfo>(&path, info)?.id);
-        Ok(volume)
+        let VolumeInfo { id, marks_directories } = decode(&path, info)?;
+        Ok(Self { id: VolumeId(id), marks_directories, ..volume })
     }
 
     /// The id that was drawn when the volume was set up.
@@ -67,7 +70,8 @@ impl Volume {
             return self.read_required(path).await;
         }
         try_join_all((0..FIRST_USE_PROBES).map(|_| self.probe(PROBE_RACERS))).await?;
-        let info = Bytes::from(VolumeInfo { id: self.id.0 }.encode_to_vec());
+        let marks_directories = !sabotage::has_removed(Safeguard::Markers);
+        let info = Bytes::from(VolumeInfo { id: self.id.0, marks_directories }.encode_to_vec());
         Ok(match self.create(path, info.clone()).await? {
             Claim::Won => info,
             Claim::Lost(theirs) => theirs,

@@ -7,10 +7,11 @@
 
 mod members;
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use atoll_api::Eviction;
-use atoll_api::internal::InspectResponse;
+use atoll_api::internal::{InspectResponse, SearchKey};
 use atoll_placement::{MoveReason, NodeId};
 
 pub(crate) use self::members::Members;
@@ -55,6 +56,8 @@ pub struct Running {
     pub drain: Option<MoveReason>,
     /// A home node's policy, if it has said.
     pub eviction: Option<Eviction>,
+    /// A hash of the volume's search keys, if it has said.
+    pub search_keys: Option<u64>,
 }
 
 /// Whether a process can do its job, with the worst first.
@@ -92,6 +95,8 @@ pub enum Action {
     Restore(String),
     /// Have the node of this name evict by another policy.
     SetEviction(String, Eviction),
+    /// Have the node of this name store the declared search keys, for all nodes.
+    SetSearchKeys(String),
     /// Stop the process of this name.
     Stop(String),
     /// Tell the coordinators that a node has ended, so that they need not wait for its silence.
@@ -108,8 +113,14 @@ impl Running {
             buckets: answer.map_or(0, |answer| answer.buckets),
             drain: answer.and_then(|answer| Some(answer.drain.as_ref()?.move_reason())),
             eviction: answer.and_then(|answer| answer.eviction.map(|_| answer.eviction().into())),
+            search_keys: answer.and_then(|answer| Some(digest(&answer.search_keys.as_ref()?.keys))),
         }
     }
+}
+
+fn digest(keys: &[SearchKey]) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default()
+        .hash_one(Vec::from_iter(keys.iter().map(|key| (&key.directory, &key.columns))))
 }
 
 impl Action {
@@ -120,6 +131,7 @@ impl Action {
             | Self::Drain(name, _)
             | Self::Restore(name)
             | Self::SetEviction(name, _)
+            | Self::SetSearchKeys(name)
             | Self::Stop(name)
             | Self::ReportGone(name, _) => name,
         }
@@ -136,6 +148,10 @@ pub fn decide(cluster: &Cluster, observed: &[(String, Observed)]) -> Vec<Action>
     }
     actions.extend(sets.iter().flat_map(Members::missing).map(Action::Start));
     actions.extend(sets.iter().flat_map(Members::align_eviction));
+    let wanted = digest(&cluster.search_keys);
+    let differs = |(_, node): &(&str, &Running)| node.search_keys.is_some_and(|own| own != wanted);
+    let differing = sets.iter().flat_map(Members::running).find(differs);
+    actions.extend(differing.map(|(name, _)| Action::SetSearchKeys(name.into())));
 
     let is_stopping = |(_, state): &(String, _)| *state == Observed::Stopping { overdue: false };
     if !observed.iter().any(is_stopping) && !actions.iter().any(|a| matches!(a, Action::Stop(_))) {

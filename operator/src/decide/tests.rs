@@ -31,6 +31,8 @@ pub(crate) fn parse(text: &str) -> Vec<(String, Observed)> {
                 drain: pick(["leaving", "drained"])
                     .map(|i| [MoveReason::Roll, MoveReason::Drain][i]),
                 eviction: traits.split(',').find_map(|word| word.parse().ok()),
+                search_keys: pick(["unsearched", "searched"])
+                    .map(|count| digest(&vec![Default::default(); count])),
             }),
         };
         let set = if short.starts_with('n') { "node" } else { "coordinator" };
@@ -48,6 +50,7 @@ fn check(observed: &str, expected: &str) {
         Action::Drain(name, reason) => format!("{} {name}", reason.label()),
         Action::Restore(name) => format!("restore {name}"),
         Action::SetEviction(name, eviction) => format!("{eviction} {name}"),
+        Action::SetSearchKeys(name) => format!("declare {name}"),
         Action::Stop(name) => format!("stop {name}"),
         Action::ReportGone(name, _) => format!("report {name}"),
     });
@@ -194,13 +197,19 @@ fn any_state_settles_without_losing_a_ready_process_that_is_needed() {
     }
 }
 
+#[test]
+fn one_node_is_asked_to_store_search_keys_that_differ() {
+    check("c0 c1 n0:unsearched n1 n2", "");
+    check("c0 c1 n0 n1:searched n2:searched", "declare n1");
+}
+
 fn carry_out(action: Action, observed: &mut Vec<(String, Observed)>) {
     let (name, drain) = match action {
         Action::Start(process) => {
             let ready = Running { health: Health::Ready, ..Running::default() };
             return observed.push((process.name, Observed::Running(ready)));
         }
-        Action::SetEviction(..) => return,
+        Action::SetEviction(..) | Action::SetSearchKeys(_) => return,
         Action::Stop(name) | Action::ReportGone(name, _) => {
             return observed.retain(|p| p.0 != name);
         }

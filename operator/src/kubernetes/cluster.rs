@@ -155,6 +155,12 @@ impl<'a> Reconciler<'a> {
                 peer.set_eviction(NodeId(own.id), *policy).await.map_err(unreachable)?;
                 Finding::holds("EvictionSet", format!("{name} evicts by {policy}"))
             }
+            (Action::SetSearchKeys(_), Some(Seen { peer: Some(peer), .. })) => {
+                peer.set_search_keys(self.cluster.search_keys.clone())
+                    .await
+                    .map_err(unreachable)?;
+                Finding::holds("SearchKeysSet", format!("{name} stores the search keys"))
+            }
             (Action::ReportGone(_, node), _) => {
                 let can_act =
                     |s: &&Seen| !is_node(s.pod) && s.answer.as_ref().is_ok_and(|a| a.ready);
@@ -169,7 +175,13 @@ impl<'a> Reconciler<'a> {
                 }
                 Finding::holds("ReportedGone", format!("told the coordinators that {name} is gone"))
             }
-            (Action::Stop(_) | Action::Restore(_) | Action::SetEviction(..), _) => return Ok(()),
+            (
+                Action::Stop(_)
+                | Action::Restore(_)
+                | Action::SetEviction(..)
+                | Action::SetSearchKeys(_),
+                _,
+            ) => return Ok(()),
         };
         writer.tell(template.owner, &event).await;
         Ok(())

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use atoll_api::Eviction;
 use atoll_api::internal::InspectResponse;
+use atoll_api::internal::SearchKey;
 use atoll_node::VolumeLocation;
 use atoll_placement::{MoveReason, NodeId};
 use nix::sys::signal::{Signal, kill};
@@ -230,6 +231,10 @@ impl Child {
 
     pub(super) fn set_eviction(&self, eviction: Eviction) {
         self.tell(async move |node, id| _ = node.set_eviction(id, eviction).await);
+    }
+
+    pub(super) fn set_search_keys(&self, keys: Vec<SearchKey>) {
+        self.tell(async move |node, _| _ = node.set_search_keys(keys).await);
     }
 
     /// If the node does not hear, the next decision is the same.

@@ -26,7 +26,7 @@ impl Edits {
         Self { path, overrides, declared, read_at: Instant::now(), seen: None, handled: None }
     }
 
-    /// Gives `running` any new `eviction` in the file. Returns what the user should hear.
+    /// Gives `running` any new `eviction` and `searchKeys` in the file. Returns what the user should hear.
     pub(super) fn apply(&mut self, running: &mut Cluster) -> Vec<String> {
         let is_edit = self.handled.is_some();
         let Some(content) = self.new_content() else { return Vec::new() };
@@ -49,11 +49,19 @@ impl Edits {
                 }
             }
         }
+        if running.search_keys != edited.search_keys {
+            outcomes.push(format!("{file}: the search keys have changed"));
+        }
+        running.search_keys = edited.search_keys.clone();
+        self.declared.search_keys = edited.search_keys.clone();
+        self.declared.volume.search_keys = edited.volume.search_keys.clone();
         if let Some(eviction) = self.overrides.eviction.filter(|_| is_edit) {
             outcomes.push(format!("{file}: --eviction={eviction} goes before the file"));
         }
         if edited != self.declared {
-            outcomes.push(format!("{file}: changes other than `eviction` need a new `atoll up`"));
+            outcomes.push(format!(
+                "{file}: changes other than `eviction` and `searchKeys` need a new `atoll up`"
+            ));
         }
         outcomes
     }

@@ -45,7 +45,7 @@ pub struct Options {
     pub dir: PathBuf,
     /// The first of the hundred ports to use.
     pub port: u16,
-    /// The file that the cluster came from, and the flags that go before it. An edit of `eviction`
+    /// The file that the cluster came from, and the flags that go before it. An edit of `eviction` or `searchKeys`
     /// in it takes effect at once.
     pub file: Option<(PathBuf, Overrides)>,
 }
@@ -251,7 +251,10 @@ impl LocalCluster {
             for outcome in self.edits.iter_mut().flat_map(|edits| edits.apply(&mut self.cluster)) {
                 tell(Event::Edited(outcome));
             }
-            for action in decide(&self.cluster, &observed) {
+            let actions = decide(&self.cluster, &observed);
+            let can_search =
+                !actions.iter().any(|action| matches!(action, Action::SetSearchKeys(_)));
+            for action in actions {
                 if let Err(error) = self.apply(action) {
                     return error;
                 }
@@ -269,7 +272,7 @@ impl LocalCluster {
             if has_been_ready || is_home_ready || began.elapsed() > OPEN_ANYWAY {
                 self.update_backends();
             }
-            if is_ready && !std::mem::replace(&mut has_been_ready, true) {
+            if is_ready && can_search && !std::mem::replace(&mut has_been_ready, true) {
                 tell(Event::Ready);
             }
             sleep(TICK).await;
@@ -293,6 +296,9 @@ impl LocalCluster {
             Action::Drain(name, reason) => self.children[&name].set_drain(Some(reason)),
             Action::Restore(name) => self.children[&name].set_drain(None),
             Action::SetEviction(name, eviction) => self.children[&name].set_eviction(eviction),
+            Action::SetSearchKeys(name) => {
+                self.children[&name].set_search_keys(self.cluster.search_keys.clone());
+            }
             Action::Stop(name) => _ = self.children.entry(name).and_modify(Child::dismiss),
         }
         Ok(())

@@ -22,6 +22,8 @@ fn the_shipped_manifests_resolve() {
 
     let s3 = cluster(include_bytes!("../../../manifests/s3.yaml")).unwrap();
     assert_eq!((s3.processes().len(), s3.volume.s3.unwrap().bucket.as_str()), (5, "my-bucket"));
+    let shop = cluster(include_bytes!("../../../manifests/shop.yaml")).unwrap();
+    assert_eq!(shop.search_keys[0].directory, "shop/items/");
 }
 
 #[test]
@@ -54,6 +56,13 @@ fn a_mistake_is_named_with_its_line() {
     check_refused("memory: 256Mi", "eviction: Lru", "NChanceDist");
     check_refused("memory: 256Mi", "eviction: None\n  role: Remote", "no choice of eviction");
     check_refused("durability: Volume", "durability: Disk", "Disk");
+    for (keys, expected) in [
+        ("{directory: a}", "give `a` 1 to 16"),
+        ("{directory: a, attributes: [x], numbers: [x]}", "the attribute `x` twice"),
+        ("{directory: a, numbers: [x]}, {directory: a/, numbers: [y]}", "`a/` is declared twice"),
+    ] {
+        check_refused("durability: Volume", &format!("searchKeys: [{keys}]"), expected);
+    }
     check_refused("kind: BuddyGroup", "kind: Buddygroup", "unknown kind `Buddygroup`");
     check_refused("kind: BuddyGroup", "kind: Migration", "run `atoll drain`");
     check_refused("atoll.dev/v1alpha1", "atol.dev/v1alpha1", "expected atoll.dev/v1alpha1");

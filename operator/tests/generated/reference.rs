@@ -51,6 +51,7 @@ fn rows(path: &str, schema: &Value) -> String {
         text += &format!("| `{path}.{name}` | {kind} | {default} | {} |\n", description(field));
         if name != "pod" {
             text += &rows(&format!("{path}.{name}"), field);
+            text += &rows(&format!("{path}.{name}[]"), &field["items"]);
         }
     }
     text

@@ -51,6 +51,8 @@ pub(super) struct Holder {
     capacity_bytes: usize,
     /// What this node's own directory takes of the capacity.
     directory_bytes: usize,
+    /// The same for the columns that can be searched.
+    column_bytes: usize,
     pages: Pages,
     queues: Queues,
     eviction: Eviction,
@@ -68,6 +70,7 @@ impl Holder {
             node,
             capacity_bytes,
             directory_bytes: 0,
+            column_bytes: 0,
             pages: Pages { tree: Tree::default(), flats: Flats::new(capacity_bytes, clock) },
             queues: Queues::default(),
             eviction,
@@ -260,8 +263,12 @@ impl Holder {
         self.directory_bytes = bytes;
     }
 
+    pub(super) fn set_column_bytes(&mut self, bytes: usize) {
+        self.column_bytes = bytes;
+    }
+
     pub(super) fn used_bytes(&self) -> usize {
-        self.pages.all().bytes + self.directory_bytes
+        self.pages.all().bytes + self.directory_bytes + self.column_bytes
     }
 
     pub(super) fn duplicate_bytes(&self) -> usize {

@@ -5,12 +5,12 @@ use std::time::Duration;
 use async_trait::async_trait;
 use atoll_api::Malformed;
 use atoll_api::internal::{self as wire, fetch_response::Answer};
-use atoll_placement::{AddressRange, Tenancy};
+use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
 
 use super::{Peer, client};
 use crate::cache::{
-    Bequeathed, Counterpart, Fetched, Follow, Grant, Item, Lent, Offer, Page, Position, Release,
-    Renewal, Source,
+    Bequeathed, Counterpart, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page, Position,
+    Release, Renewal, Source,
 };
 use crate::error::Error;
 use crate::grpc::wire::{convert_all, optional, try_convert_all};
@@ -37,6 +37,12 @@ impl Counterpart for Peer {
             source: if reply.from_volume { Source::Volume } else { Source::Peer },
             grant,
         })
+    }
+
+    async fn locate(&self, addresses: Vec<Address>) -> Result<Located, Error> {
+        let request = self.request(wire::LocateRequest { addresses: convert_all(addresses) });
+        let reply = self.reply(client(&self.jobs).locate(request).await).await?;
+        Ok(Located { holders: reply.holders.into_iter().map(NodeId).collect(), jobs: reply.jobs })
     }
 
     async fn follow(&self, Follow { applied, offer, dropped }: Follow) -> Result<Renewal, Error> {

@@ -1,6 +1,7 @@
 //! One node's calls to another: the connections that they share.
 
 mod cache;
+mod directories;
 mod owner;
 
 use std::sync::Arc;
@@ -32,6 +33,11 @@ pub(crate) struct Peer {
     /// For calls that wait for their turn at a lock, and for those that wait for a change.
     turns: Channel,
     changes: Channel,
+    columns: Channel,
+    /// For queries and batches, which wait for reads in turn.
+    jobs: Channel,
+    /// For what an owner has to get done before it can answer a read or a write.
+    errands: Channel,
 }
 
 impl Peer {
@@ -57,6 +63,9 @@ impl Peer {
             upkeep: connect()?,
             turns: connect()?,
             changes: connect()?,
+            columns: connect()?,
+            jobs: connect()?,
+            errands: connect()?,
         })
     }
 

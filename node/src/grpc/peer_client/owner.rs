@@ -2,7 +2,7 @@
 
 use atoll_api::internal as wire;
 use atoll_api::internal::exporter_client::ExporterClient;
-use atoll_placement::{Address, AddressRange, Listing, Tenancy};
+use atoll_placement::{Address, AddressRange, Listing, Role, Tenancy};
 use bytes::Bytes;
 
 use super::{Peer, client};
@@ -12,14 +12,16 @@ use crate::grpc::wire::{
     convert_all, lock_to_wire, misses_to_wire, part_to_wire, step_to_wire, try_convert_all,
 };
 use crate::objects::{
-    Batch, Cursor, Listed, LockState, LockStep, News, Outcome, Read, Step, Transaction, Trial,
-    Verdict, Write,
+    Action, Batch, Cursor, Interest, Listed, LockState, LockStep, News, Origin, Outcome, Read,
+    Step, Transaction, Trial, Verdict, Write,
 };
 use crate::storage::decisions::TransactionId;
 
 impl Peer {
     pub(crate) async fn write(&self, write: Write) -> Result<Outcome, Error> {
-        Ok(self.reply(client(&self.writes).write(self.request(write.into())).await).await?.into())
+        let channel =
+            if matches!(write.action, Action::Imply { .. }) { &self.errands } else { &self.writes };
+        Ok(self.reply(client(channel).write(self.request(write.into())).await).await?.into())
     }
 
     pub(crate) async fn scan(
@@ -27,12 +29,15 @@ impl Peer {
         listing: &Listing,
         range: AddressRange,
         limit: usize,
+        columns: Option<&wire::SearchKey>,
     ) -> Result<Listed, Error> {
         let request = self.request(wire::ScanRequest {
             range: Some(range.into()),
             directory: listing.directory().clone(),
             recursive: listing.is_recursive(),
             limit: limit as u32,
+            directories: listing.role() == Role::Entry,
+            search_key: columns.cloned(),
         });
         let reply = self.reply(client(&self.reads).scan(request).await).await?;
         Ok(Listed { objects: reply.objects, next: reply.next.map(Into::into) })
@@ -44,8 +49,13 @@ impl Peer {
         id: Option<TransactionId>,
         part: Transaction,
     ) -> Result<Verdict, Error> {
+        let channel = if matches!(part.origin, Origin::Planned { .. }) {
+            &self.errands
+        } else {
+            &self.writes
+        };
         Ok(self
-            .reply(client(&self.writes).hold(self.request(part_to_wire(id, part))).await)
+            .reply(client(channel).hold(self.request(part_to_wire(id, part))).await)
             .await?
             .into())
     }
@@ -88,7 +98,7 @@ impl Peer {
         &self,
         tenancy: Tenancy,
         range: &AddressRange,
-        listing: &Listing,
+        Interest { listing, search_key, is_hurried }: Interest<'_>,
         after: Option<Cursor>,
     ) -> Result<News, Error> {
         let request = self.request(wire::ChangesRequest {
@@ -97,8 +107,11 @@ impl Peer {
             directory: listing.directory().clone(),
             recursive: listing.is_recursive(),
             after: after.map(Into::into),
+            search_key: search_key.cloned(),
+            at_once: is_hurried,
         });
-        Ok(self.reply(client(&self.changes).changes(request).await).await?.try_into()?)
+        let channel = if search_key.is_some() { &self.columns } else { &self.changes };
+        Ok(self.reply(client(channel).changes(request).await).await?.try_into()?)
     }
 
     pub(crate) async fn feed(

@@ -31,7 +31,7 @@ impl objects_server::Objects for Api<RemoteNode> {
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::ObjectInfo> {
         let (caller, request) = Caller::of(request);
-        reads::stat(&self.0.reader(caller.session), request.key).await
+        reads::stat(&self.0.reader(caller.session), request).await
     }
 
     async fn batch_get(

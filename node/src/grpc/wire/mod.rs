@@ -3,6 +3,7 @@
 //! What is kept for long is copied out of its message, whose buffer may be far larger.
 
 mod commands;
+mod directories;
 mod eviction;
 mod objects;
 mod pages;
@@ -11,8 +12,10 @@ mod remote;
 use atoll_api::Malformed;
 use bytes::Bytes;
 
+pub(super) use self::directories::{role_from_wire, role_to_wire};
 pub(super) use self::objects::{
-    lock_from_wire, lock_to_wire, part_from_wire, part_to_wire, step_from_wire, step_to_wire,
+    listed_role, lock_from_wire, lock_to_wire, part_from_wire, part_to_wire, step_from_wire,
+    step_to_wire,
 };
 pub(super) use self::pages::notice_to_wire;
 pub(crate) use self::remote::misses_to_wire;

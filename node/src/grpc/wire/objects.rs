@@ -1,14 +1,16 @@
 //! The messages of writes, transactions, locks and watches.
 
+use std::sync::Arc;
+
 use atoll_api::Malformed;
 use atoll_api::internal::{
     self as wire, advance_request, hold_request, lock_request, write_request,
 };
-use atoll_placement::{Address, Listing};
+use atoll_placement::{Address, Listing, Role};
 
 use super::{convert_all, required, try_convert_all};
 use crate::objects::{
-    Action, Cursor, LockStep, News, Read, Span, Step, Transaction, Verdict, Write,
+    Action, Cursor, LockStep, News, Origin, Read, Span, Step, Transaction, Verdict, Write,
 };
 use crate::storage::decisions::TransactionId;
 
@@ -26,6 +28,15 @@ impl From<Write> for wire::WriteRequest {
             Action::ForgetBlob(blob) => Wire::ForgetBlob(blob.into()),
             Action::Refuse => Wire::Refuse(wire::Empty {}),
             Action::Keep => Wire::Keep(wire::Empty {}),
+            Action::Place { record, old_has_moved } => {
+                Wire::Place(write_request::Place { record, old_has_moved })
+            }
+            Action::Imply { generation } => Wire::Imply(generation),
+            Action::SetRules { rules, end } => Wire::SetRules(write_request::SetRules {
+                rules: Some((&*rules).into()),
+                end: end.map(Into::into),
+            }),
+            Action::Note => Wire::Note(wire::Empty {}),
         };
         Self { address: Some(address.into()), request_id, if_version, action: Some(action) }
     }
@@ -48,6 +59,15 @@ impl TryFrom<wire::WriteRequest> for Write {
             Wire::ForgetBlob(blob) => Action::ForgetBlob(blob.try_into()?),
             Wire::Refuse(_) => Action::Refuse,
             Wire::Keep(_) => Action::Keep,
+            Wire::Place(write_request::Place { record, old_has_moved }) => {
+                Action::Place { record, old_has_moved }
+            }
+            Wire::Imply(generation) => Action::Imply { generation },
+            Wire::SetRules(write_request::SetRules { rules, end }) => Action::SetRules {
+                rules: Arc::new(rules.ok_or(Malformed("rules"))?.into()),
+                end: end.map(Into::into),
+            },
+            Wire::Note(_) => Action::Note,
         };
         Ok(Self {
             address: address.into(),
@@ -65,33 +85,50 @@ pub(in crate::grpc) fn part_to_wire(
     let span = |Span { listing, range }| hold_request::Span {
         directory: listing.directory().clone(),
         range: Some(range.into()),
+        directories: listing.role() == Role::Entry,
+    };
+    let origin = match part.origin {
+        Origin::Client => None,
+        Origin::Commands => Some(hold_request::Origin::Commands(wire::Empty {})),
+        Origin::Planned { generation } => Some(hold_request::Origin::Planned(generation)),
     };
     wire::HoldRequest {
         transaction: id.map(Into::into).unwrap_or_default(),
         reads: convert_all(part.reads),
         spans: part.spans.into_iter().map(span).collect(),
         writes: convert_all(part.writes),
+        origin,
     }
 }
 
 pub(in crate::grpc) fn part_from_wire(
     request: wire::HoldRequest,
 ) -> Result<(Option<TransactionId>, Transaction), Malformed> {
-    let span = |hold_request::Span { directory, range }| {
-        let listing = Listing::new(&directory, false).map_err(|_| Malformed("span"))?;
-        Ok(Span { listing, range: range.unwrap_or_default().into() })
+    let span = |hold_request::Span { directory, range, directories }| Span {
+        listing: Listing::of(directory, false, listed_role(directories)),
+        range: range.unwrap_or_default().into(),
+    };
+    let origin = match request.origin {
+        None => Origin::Client,
+        Some(hold_request::Origin::Commands(_)) => Origin::Commands,
+        Some(hold_request::Origin::Planned(generation)) => Origin::Planned { generation },
     };
     let id =
         (!request.transaction.is_empty()).then(|| request.transaction.try_into()).transpose()?;
-    let spans = request.spans.into_iter().map(span).collect::<Result<_, _>>()?;
+    let spans = request.spans.into_iter().map(span).collect();
     Ok((
         id,
         Transaction {
             reads: try_convert_all(request.reads)?,
             spans,
             writes: try_convert_all(request.writes)?,
+            origin,
         },
     ))
+}
+
+pub(in crate::grpc) fn listed_role(is_of_directories: bool) -> Role {
+    if is_of_directories { Role::Entry } else { Role::Object }
 }
 
 impl From<Read> for hold_request::Read {
@@ -195,8 +232,8 @@ impl TryFrom<wire::Cursor> for Cursor {
 }
 
 impl From<News> for wire::ChangesResponse {
-    fn from(News { changes, missed, cursor }: News) -> Self {
-        Self { changes, missed, cursor: Some(cursor.into()) }
+    fn from(News { changes, columns, missed, cursor }: News) -> Self {
+        Self { changes, columns, missed, cursor: Some(cursor.into()) }
     }
 }
 
@@ -204,8 +241,8 @@ impl TryFrom<wire::ChangesResponse> for News {
     type Error = Malformed;
 
     fn try_from(
-        wire::ChangesResponse { changes, missed, cursor }: wire::ChangesResponse,
+        wire::ChangesResponse { changes, columns, missed, cursor }: wire::ChangesResponse,
     ) -> Result<Self, Malformed> {
-        Ok(Self { changes, missed, cursor: required(cursor)? })
+        Ok(Self { changes, columns, missed, cursor: required(cursor)? })
     }
 }

@@ -52,6 +52,7 @@ impl From<FeedRenewal> for wire::FeedResponse {
             kind: Some(match notice {
                 FeedNotice::Changed(address) => Kind::Changed(address.into()),
                 FeedNotice::Ended(tenancy) => Kind::Ended(tenancy.into()),
+                FeedNotice::Below(path) => Kind::Below(path),
             }),
         };
         Self {
@@ -70,6 +71,7 @@ impl TryFrom<wire::FeedResponse> for FeedRenewal {
         let notice = |notice: Notice| match notice.kind.ok_or(Malformed("notice"))? {
             Kind::Changed(address) => Ok(FeedNotice::Changed(address.into())),
             Kind::Ended(tenancy) => Ok(FeedNotice::Ended(tenancy.into())),
+            Kind::Below(path) => Ok(FeedNotice::Below(super::copied(&path))),
         };
         Ok(Self {
             notices: reply.notices.into_iter().map(notice).collect::<Result<_, _>>()?,

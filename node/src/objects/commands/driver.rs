@@ -54,7 +54,7 @@ impl Objects {
                     out.raw(reply);
                     ends.push(out.bytes().len() as u32);
                 }),
-                Err(Error::Invalid(_)) => {
+                Err(Error::Invalid(_) | Error::Refused(..)) => {
                     stretches.push(batch.commands.clone());
                     break;
                 }
@@ -84,15 +84,20 @@ impl Objects {
         if !batch.writes() {
             return Box::pin(self.read_batch(&batch)).await;
         }
+        self.run_writes(batch).await
+    }
+
+    /// Refuses a batch that goes through a link.
+    pub(super) async fn run_unlinked(&self, batch: &Arc<Batch>) -> Result<Option<Replies>, Error> {
         for key in batch.keys.iter().filter(|key| key.is_written) {
             self.note_write(&key.address, key.bytes);
         }
         let is_small = batch.keys.iter().map(|key| key.bytes).sum::<usize>() <= owner::MAX_BYTES;
         let run = async {
-            match if is_small { self.run_at_owner(&batch).await? } else { Trial::Declined } {
+            match if is_small { self.run_at_owner(batch).await? } else { Trial::Declined } {
                 Trial::Replied(replies) => Ok(Some(replies)),
                 Trial::Interrupted => Ok(None),
-                Trial::Declined => Box::pin(self.run_spanning(&batch)).await,
+                Trial::Declined => Box::pin(self.run_spanning(batch)).await,
             }
         };
         run.await.map_err(Error::of_write)

@@ -5,6 +5,7 @@
 //! transaction. Those over the whole store are in [`listing`].
 
 mod driver;
+mod links;
 mod listing;
 mod owner;
 mod reading;
@@ -45,6 +46,10 @@ struct Key {
     is_read: bool,
     /// Whether it may change.
     is_written: bool,
+    /// Whether it may get an object, and so imply its directory.
+    may_be_new: bool,
+    /// Whether it is deleted before any other use. Only then may it be a link.
+    is_deleted_first: bool,
     /// Its share of the arguments.
     bytes: usize,
 }
@@ -74,10 +79,13 @@ impl Batch {
             address: address.clone(),
             is_read: true,
             is_written: false,
+            may_be_new: false,
+            is_deleted_first: false,
             bytes: 0,
         }));
         for command in &commands {
             let (is_read, is_written) = (!command.is_blind(), command.writes());
+            let (may_be_new, is_deleted_first) = (command.may_create(), command.deletes());
             let all_bytes: usize = command.args.iter().map(|arg| arg.len()).sum();
             let bytes = all_bytes / command.keys().count().max(1);
             for key in command.keys() {
@@ -85,16 +93,19 @@ impl Batch {
                     address: Place::unchecked(key).address(),
                     is_read,
                     is_written,
+                    may_be_new,
+                    is_deleted_first,
                     bytes,
                 });
             }
         }
-        keys.sort_unstable_by(|a, b| a.address.cmp(&b.address));
+        keys.sort_by(|a, b| a.address.cmp(&b.address));
         keys.dedup_by(|next, kept| {
             let is_same = next.address == kept.address;
             if is_same {
                 kept.is_read |= next.is_read;
                 kept.is_written |= next.is_written;
+                kept.may_be_new |= next.may_be_new;
                 kept.bytes = kept.bytes.max(next.bytes);
             }
             is_same

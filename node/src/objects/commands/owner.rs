@@ -14,15 +14,16 @@ use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 
 use super::workspace::{Workspace, oversized};
-use super::{Batch, Trial, receipts};
+use super::{Batch, Key, Trial, receipts};
 use crate::cache::Afterwards;
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::claims::Mode;
+use crate::objects::directories::try_again;
 use crate::objects::owner::{LOOKUPS, latest};
 use crate::objects::write::{Before, max_weight_bytes};
-use crate::objects::{Action, Owner, Write};
+use crate::objects::{Action, Owner, Rules, Write};
 use crate::pool::{Lane, Reservation};
 use crate::storage::bucket::BucketStore;
 use crate::storage::log::Ticket;
@@ -44,6 +45,7 @@ struct Run {
     batch: Arc<Batch>,
     request_id: Bytes,
     shares: Vec<Share>,
+    rules: Arc<Rules>,
     /// What `room` was asked for with.
     weight_bytes: usize,
 }
@@ -66,11 +68,15 @@ impl Owner {
         let mut weight_bytes = written.map(|key| max_weight_bytes(&key.address, key.bytes)).sum();
         loop {
             let shares = self.shares_of(&batch).await?;
+            let settled = self.buckets.settle(batch.keys.iter().map(|key| &key.address)).await?;
             let keys = batch.keys.iter().map(|key| (Mode::Plain, key.address.clone()));
             let claim = self.buckets.claims.claim(keys.collect(), &[]).await;
+            let rules =
+                self.buckets.still_settled(&settled, batch.keys.iter().map(|k| &k.address.key))?;
+            self.admit_batch(&batch, &shares, &rules).await?;
             let room = self.buffer.reserve(LANE, weight_bytes).await;
             let (owner, batch, request_id) = (self.clone(), batch.clone(), request_id.clone());
-            let run = Run { owner, batch, request_id, shares, weight_bytes };
+            let run = Run { owner, batch, request_id, shares, rules, weight_bytes };
             // A task of its own, so that a caller who goes away cannot leave it half done.
             let ending = tokio::spawn(async move {
                 let _claim = claim;
@@ -81,6 +87,29 @@ impl Owner {
                 Ending::NeedsRoom(bytes) => weight_bytes = bytes,
             }
         }
+    }
+
+    /// Refuses a batch that the rules forbid, and sees to the directories that it may imply.
+    async fn admit_batch(
+        &self,
+        batch: &Batch,
+        shares: &[Share],
+        rules: &Rules,
+    ) -> Result<(), Error> {
+        let mut places = Vec::new();
+        for Share { bucket, keys } in shares {
+            for Key { address, is_written, may_be_new, .. } in &batch.keys[keys.clone()] {
+                if rules.is_linked(&address.key) {
+                    return Err(Error::linked(&address.key));
+                } else if *is_written {
+                    rules.check_writable(&address.key)?;
+                }
+                places.extend(
+                    (*may_be_new && address.key.contains(&b'/')).then_some((&**bucket, address)),
+                );
+            }
+        }
+        self.imply_directories(rules, places).await.map_err(try_again)
     }
 
     async fn shares_of(&self, batch: &Batch) -> Result<Vec<Share>, Error> {
@@ -132,7 +161,7 @@ impl Run {
         if self.was_refused().await? {
             return Err(Error::Unavailable("the batch came after its sender gave it up".into()));
         }
-        let mut workspace = Workspace::new(&self.batch);
+        let mut workspace = Workspace::new(&self.batch).under(&self.rules);
         let fits = self.look_up(&mut workspace).await?;
         let replies = match if fits { workspace.run(MAX_BYTES) } else { Trial::Declined } {
             Trial::Replied(replies) => replies,
@@ -172,7 +201,7 @@ impl Run {
     async fn look_up(&self, workspace: &mut Workspace<'_>) -> Result<bool, Error> {
         let mut wanted = Vec::new();
         for Share { bucket, keys } in &self.shares {
-            // A large value that is overwritten has to be given up.
+            // A large value that is overwritten has to be given up, and a link to be followed.
             let may_hold_blobs = bucket.store.may_hold_blobs();
             let keys = keys.clone().filter(|at| may_hold_blobs || self.batch.keys[*at].is_read);
             wanted.extend(keys.map(|index| self.find(&bucket.store, index)));
@@ -182,7 +211,7 @@ impl Run {
             && let Some((index, record)) = found.try_next().await?
         {
             bytes += record.as_ref().map_or(0, Message::encoded_len);
-            workspace.slots[index].record = record;
+            workspace.fill(index, record)?;
         }
         Ok(bytes <= MAX_BYTES)
     }
@@ -215,8 +244,11 @@ impl Run {
         BucketStore::stage_together(&self.owner.log, &stores, room, |part, version| {
             let mut rows = Vec::from_iter(receipt.take());
             for (index, write) in parts[part] {
-                let before =
-                    Before { record: workspace.slots[*index].record.take(), ..Before::default() };
+                let (record, inherited) = (
+                    workspace.slots[*index].record.take(),
+                    self.rules.inherited(&write.address.key),
+                );
+                let before = Before { record, inherited, ..Before::default() };
                 // Only a write that brings a new blob can fail.
                 rows.extend(write.decide(before, version, now_ms).0);
             }

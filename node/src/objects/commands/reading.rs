@@ -124,8 +124,9 @@ impl Objects {
         let addresses = Vec::from_iter(batch.keys.iter().map(|key| key.address.clone()));
         let fits = |_: &_, total_bytes| total_bytes <= batch.terms.max_bytes;
         let mut workspace = Workspace::new(batch);
-        for (slot, entry) in workspace.slots.iter_mut().zip(self.snapshot(&addresses, fits).await?)
-        {
+        let entries = self.snapshot(&addresses, fits).await?;
+        self.count_reads(&entries);
+        for (slot, entry) in workspace.slots.iter_mut().zip(entries) {
             if entry.is_omitted() {
                 return Err(batch.terms.exceeded());
             }

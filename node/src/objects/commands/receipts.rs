@@ -12,6 +12,7 @@ use prost::Message;
 
 use crate::clock::unix_ms;
 use crate::error::Error;
+use crate::objects::claims::Mode;
 use crate::objects::owner::latest;
 use crate::objects::write::{RECEIPT_LIFETIME, max_weight_bytes};
 use crate::objects::{Objects, Owner};
@@ -36,7 +37,7 @@ pub(super) fn replies_in(note: Bytes) -> Result<Replies, Malformed> {
 
 impl Objects {
     /// Leaves a note under a key and an id, unless there is one. Returns the one that stands.
-    pub(super) async fn remember(
+    pub(in crate::objects) async fn remember(
         &self,
         address: &Address,
         id: &Bytes,
@@ -59,9 +60,11 @@ impl Owner {
     ) -> Result<Bytes, Error> {
         let (owner, bucket) = (self.clone(), self.buckets.taking_writes(&address).await?);
         let weight_bytes = max_weight_bytes(&address, note.len());
+        // A transaction that holds the key may be about to leave a receipt.
+        let claim = self.buckets.claims.claim(vec![(Mode::Plain, address.clone())], &[]).await;
         let room = self.buffer.reserve(Lane(bucket.store.id.0), weight_bytes).await;
         self.see_through(async move {
-            let (_kept, store) = (bucket.keep().await?, &bucket.store);
+            let (_claim, _kept, store) = (claim, bucket.keep().await?, &bucket.store);
             let (ticket, note) = {
                 let _turn = owner.key_locks[owner.key_lock_of(&address)].lock().await;
                 let earlier = latest::<Receipt>(store, &rows::receipt_key(&address, &id)).await?;

@@ -12,13 +12,13 @@ use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::time::Instant;
 
-use super::workspace::{Workspace, oversized, unrecorded};
+use super::workspace::{Workspace, oversized};
 use super::{Batch, Trial};
 use crate::error::Error;
 use crate::objects::large::Upload;
 use crate::objects::owner::LOOKUPS;
 use crate::objects::transaction::{Attempt, Parts};
-use crate::objects::{Action, Objects, Transaction, Verdict, Write, record};
+use crate::objects::{Action, Follow, Found, Objects, Origin, Transaction, Verdict, Write, record};
 
 /// How much more a second run may write than the owners have made room for.
 const SLACK_BYTES: usize = 256 << 10;
@@ -31,7 +31,7 @@ impl Objects {
     pub(super) async fn run_spanning(&self, batch: &Batch) -> Result<Option<Replies>, Error> {
         let began = Instant::now();
         while began.elapsed() < self.router.timing.request() {
-            let mut workspace = Workspace::new(batch);
+            let mut workspace = Workspace::new(batch).under(&self.owner.buckets.rules());
             self.look_up(&mut workspace, |_| true).await?;
             let (Some(replies), _) = self.reader.run_loading(&mut workspace).await? else {
                 return Ok(None);
@@ -41,13 +41,19 @@ impl Objects {
                 let address = write.address.clone();
                 if let Some(content) = oversized(write) {
                     let value = std::mem::take(&mut content.value);
-                    let upload =
-                        self.upload_value(value.clone(), |step| unrecorded(&address, step)).await?;
+                    let upload = self
+                        .upload_value(value.clone(), |step| Write::unrecorded(&address, step))
+                        .await?;
                     content.blob = Some(upload.blob.into());
                     uploads.insert(address, (value, upload));
                 }
             }
-            let transaction = Transaction { reads: workspace.reads(), spans: Vec::new(), writes };
+            let transaction = Transaction {
+                reads: workspace.reads(),
+                spans: Vec::new(),
+                writes,
+                origin: Origin::Commands,
+            };
             let attempt = |parts| self.try_spanning(&workspace, &replies, parts, &uploads);
             match self.router.keep_trying(|t: &Table| transaction.parts(t), attempt).await? {
                 Trial::Replied(replies) => return Ok(Some(replies)),
@@ -96,18 +102,24 @@ impl Objects {
         is_wanted: impl Fn(&Address) -> bool,
     ) -> Result<(), Error> {
         let Batch { keys, terms, .. } = workspace.batch;
-        let wanted = keys.iter().zip(&mut workspace.slots);
-        let wanted = wanted.filter(|(key, _)| key.is_read && is_wanted(&key.address));
-        let (finds, slots): (Vec<_>, Vec<_>) =
-            wanted.map(|(key, slot)| (self.reader.find(&key.address), slot)).unzip();
+        let wanted =
+            keys.iter().enumerate().filter(|(_, key)| key.is_read && is_wanted(&key.address));
+        let find = |address| self.reader.find_following(address, Follow::Directories);
+        let (finds, indexes): (Vec<_>, Vec<_>) =
+            wanted.map(|(index, key)| (find(&key.address), index)).unzip();
         let (mut finds, mut bytes) = (stream::iter(finds).buffered(LOOKUPS), 0);
-        for slot in slots {
-            let record = finds.try_next().await?.and_then(|found| found.record);
+        for index in indexes {
+            let record = match finds.try_next().await? {
+                Some(Found { target: Some(_), .. }) => {
+                    return Err(Error::linked(&keys[index].address.key));
+                }
+                found => found.and_then(|found| found.record),
+            };
             bytes += record.as_ref().map_or(0, Message::encoded_len);
             if bytes > terms.max_bytes {
                 return Err(terms.exceeded());
             }
-            (slot.record, slot.loaded) = (record.map(record::detached), None);
+            workspace.fill(index, record.map(record::detached))?;
         }
         Ok(())
     }
@@ -124,6 +136,11 @@ fn revise(parts: &mut Parts, workspace: &Workspace, uploads: &Uploads) -> bool {
     let mut growth = 0;
     for write in parts.values_mut().flat_map(|part| &mut part.writes) {
         let Some(mut new) = revised.remove(&write.address) else { return false };
+        // Its owner has seen to the directories of the first run's puts only.
+        let is_put = |write: &Write| matches!(write.action, Action::Put { .. });
+        if is_put(&new) && !is_put(write) && write.address.key.contains(&b'/') {
+            return false;
+        }
         if let Some(content) = oversized(&mut new) {
             let upload = uploads.get(&write.address).filter(|(value, _)| *value == content.value);
             let Some((_, upload)) = upload else { return false };

@@ -3,13 +3,14 @@
 use atoll_api::internal::Record;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_INLINE_BYTES};
 use atoll_api::v1::Attribute;
-use atoll_placement::{Address, Place};
+use atoll_placement::Place;
 use atoll_resp::{Context, Keyspace, Object, Value};
 use bytes::Bytes;
 
 use super::{Batch, Key, Trial};
 use crate::clock::unix_ms;
-use crate::objects::{Action, Read, Write};
+use crate::error::Error;
+use crate::objects::{Action, Read, Rules, Write};
 
 /// One key of the batch.
 #[derive(Clone, Default)]
@@ -22,6 +23,8 @@ pub(super) struct Slot {
     pub(super) is_wanted: bool,
     object: Option<Object>,
     is_changed: bool,
+    /// The expiry that its directory gives it. Later commands see that, but the owner sets it.
+    default_expiry_ms: Option<u64>,
 }
 
 #[derive(Clone)]
@@ -36,6 +39,24 @@ pub(super) struct Workspace<'a> {
 impl<'a> Workspace<'a> {
     pub(super) fn new(batch: &'a Batch) -> Self {
         Self { batch, slots: vec![Slot::default(); batch.keys.len()], room_bytes: None }
+    }
+
+    pub(super) fn under(mut self, rules: &Rules) -> Self {
+        for (key, slot) in self.batch.keys.iter().zip(&mut self.slots) {
+            let ttl_ms = rules.inherited(&key.address.key).ttl_ms;
+            slot.default_expiry_ms = ttl_ms.map(|ttl_ms| unix_ms().saturating_add(ttl_ms));
+        }
+        self
+    }
+
+    /// Takes what lies at a key, unless that is a link which has to be followed.
+    pub(super) fn fill(&mut self, index: usize, record: Option<Record>) -> Result<(), Error> {
+        let (key, slot) = (&self.batch.keys[index], &mut self.slots[index]);
+        if record.as_ref().is_some_and(|record| record.link.is_some()) && !key.is_deleted_first {
+            return Err(Error::linked(&key.address.key));
+        }
+        (slot.record, slot.loaded) = (record, None);
+        Ok(())
     }
 
     /// Runs the commands from the records. It declines if they want a value that is not loaded, or
@@ -87,7 +108,9 @@ impl<'a> Workspace<'a> {
     /// What the last run does to each key that it might have changed, with the key's index.
     pub(super) fn writes(&self) -> impl Iterator<Item = (usize, Write)> {
         let written = self.batch.keys.iter().enumerate().filter(|(_, key)| key.is_written);
-        written.map(|(index, key)| (index, unrecorded(&key.address, self.slots[index].action())))
+        written.map(|(index, key)| {
+            (index, Write::unrecorded(&key.address, self.slots[index].action()))
+        })
     }
 
     fn index_of(&self, key: &[u8]) -> usize {
@@ -95,11 +118,6 @@ impl<'a> Workspace<'a> {
         let order = |other: &Key| (other.address.hash, &other.address.key[..]).cmp(&(hash, key));
         self.batch.keys.binary_search_by(order).expect("a command uses only the keys that it names")
     }
-}
-
-/// A write that leaves no receipt, and so must not be repeated.
-pub(super) fn unrecorded(address: &Address, action: Action) -> Write {
-    Write { address: address.clone(), request_id: Bytes::new(), if_version: None, action }
 }
 
 /// The record of a write whose value is too large to lie in it.
@@ -139,7 +157,8 @@ impl Slot {
             name: name.clone(),
             value: value.clone(),
         };
-        let (attributes, expires_at_ms) = (fields.iter().map(attribute).collect(), *expires_at_ms);
+        let attributes = fields.iter().map(attribute).collect();
+        let expires_at_ms = expires_at_ms.filter(|own| Some(*own) != self.default_expiry_ms);
         let content = Record { value, blob, attributes, expires_at_ms, ..Record::default() };
         Action::Put { content, ttl_ms: None }
     }
@@ -161,6 +180,10 @@ impl Keyspace for Workspace<'_> {
         // The run is void by then, and must not go on taking memory.
         let slot = &mut self.slots[index];
         let room_bytes = self.room_bytes? + slot.changed_bytes();
+        let object = object.map(|object| Object {
+            expires_at_ms: object.expires_at_ms.or(slot.default_expiry_ms),
+            ..object
+        });
         let old = std::mem::replace(&mut slot.object, object);
         slot.is_changed = true;
         self.room_bytes = room_bytes.checked_sub(slot.changed_bytes());

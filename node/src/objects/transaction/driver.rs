@@ -45,10 +45,11 @@ impl Objects {
     /// Whether it only reads, and this node's own pages show that nothing has changed.
     pub(super) fn is_valid_in_memory(
         &self,
-        Transaction { reads, spans, writes }: &Transaction,
+        Transaction { reads, spans, writes, .. }: &Transaction,
     ) -> bool {
         let is_unchanged = |index: usize, content| {
-            record::version(content).is_ok_and(|now| now == reads[index].version)
+            let now = record::live(content).map(Option::unwrap_or_default);
+            now.is_ok_and(|now| now.version == reads[index].version && now.link.is_none())
         };
         writes.is_empty()
             && spans.is_empty()
@@ -56,26 +57,39 @@ impl Objects {
     }
 
     async fn try_commit(&self, transaction: &Transaction, parts: Parts) -> Result<Ending, Error> {
-        let verdict = match parts.first_key_value().filter(|_| parts.len() == 1) {
-            Some((owner, whole)) => {
-                let commit = async |route| match route {
-                    Route::Here => self.owner.commit_alone(whole.clone()).await,
-                    Route::To(peer) => peer.hold(None, whole.clone()).await,
-                };
-                self.router.at_node(*owner, commit).await?
+        match self.try_parts(transaction, parts).await {
+            Ok(Verdict::Valid) => Ok(Ending::Committed(Vec::new())),
+            Ok(Verdict::Committed(outcomes)) => Ok(Ending::Committed(outcomes)),
+            Ok(Verdict::Changed(mut keys)) => {
+                self.refuse(transaction).await.map(|()| Ending::Conflict(keys.swap_remove(0)))
             }
-            None => Attempt::new(self).commit(transaction, &parts).await?,
-        };
-        match verdict {
-            Verdict::Valid => Ok(Ending::Committed(Vec::new())),
-            Verdict::Committed(outcomes) => Ok(Ending::Committed(outcomes)),
-            Verdict::Changed(mut keys) => self.refuse(transaction, keys.swap_remove(0)).await,
+            Err(refusal @ Error::Refused(..)) => self.refuse(transaction).await.and(Err(refusal)),
+            Err(other) => Err(other),
         }
+    }
+
+    /// One try at a transaction that was planned.
+    pub(in crate::objects) async fn try_once(
+        &self,
+        planned: &Transaction,
+    ) -> Result<Verdict, Error> {
+        self.try_parts(planned, planned.parts(&self.router.tables.current())).await
+    }
+
+    async fn try_parts(&self, transaction: &Transaction, parts: Parts) -> Result<Verdict, Error> {
+        let Some((owner, whole)) = parts.first_key_value().filter(|_| parts.len() == 1) else {
+            return Attempt::new(self).commit(transaction, &parts).await;
+        };
+        let commit = async |route| match route {
+            Route::Here => self.owner.commit_alone(whole.clone()).await,
+            Route::To(peer) => peer.hold(None, whole.clone()).await,
+        };
+        self.router.at_node(*owner, commit).await
     }
 
     /// An earlier try may have committed, or may still be on its way. The receipt of the first
     /// write tells the one, and stops the other.
-    async fn refuse(&self, transaction: &Transaction, changed: Address) -> Result<Ending, Error> {
+    async fn refuse(&self, transaction: &Transaction) -> Result<(), Error> {
         if let Some(first) = transaction.writes.first()
             && !matches!(
                 self.write(Write { action: Action::Refuse, ..first.clone() }).await?,
@@ -84,7 +98,7 @@ impl Objects {
         {
             return Err(rival());
         }
-        Ok(Ending::Conflict(changed))
+        Ok(())
     }
 }
 

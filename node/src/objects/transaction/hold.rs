@@ -9,14 +9,14 @@ use atoll_placement::{Address, AddressRange};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OwnedRwLockReadGuard;
 
-use super::{Read, Span, Transaction, Verdict};
+use super::{Origin, Read, Span, Transaction, Verdict};
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::claims::{Claim, Mode};
 use crate::objects::owner::{LOOKUPS, before};
 use crate::objects::write::Before;
-use crate::objects::{Outcome, Owner, Write, record};
+use crate::objects::{Action, Outcome, Owner, Rules, Write, record};
 use crate::pool::{Lane, Reservation};
 use crate::sabotage::{self, Safeguard};
 use crate::storage::rows;
@@ -54,7 +54,7 @@ impl Hold {
 
 /// The buckets of a part, by their first address.
 #[derive(Default)]
-struct Touched(BTreeMap<Address, Arc<Served>>);
+pub(in crate::objects) struct Touched(BTreeMap<Address, Arc<Served>>);
 
 impl Touched {
     fn find(&self, address: &Address) -> Option<&Arc<Served>> {
@@ -62,7 +62,11 @@ impl Touched {
         bucket.range.contains(address).then_some(bucket)
     }
 
-    fn at(&self, address: &Address) -> Result<&Arc<Served>, Error> {
+    pub(in crate::objects) fn buckets(&self) -> impl Iterator<Item = &Arc<Served>> {
+        self.0.values()
+    }
+
+    pub(in crate::objects) fn at(&self, address: &Address) -> Result<&Arc<Served>, Error> {
         self.find(address)
             .ok_or_else(|| Error::Unavailable("the key's bucket is changing owners".into()))
     }
@@ -77,10 +81,14 @@ impl Owner {
         times: usize,
     ) -> Result<(Hold, Verdict), Error> {
         let touched = self.buckets_of(&part).await?;
+        let (settled, trees) = self.settle_part(&part).await?;
         let keys = part.reads.iter().map(|read| (Mode::Read, read.address.clone()));
         let keys = keys.chain(part.writes.iter().map(|w| (Mode::Exclusive, w.address.clone())));
-        let ranges = Vec::from_iter(part.spans.iter().map(|span| span.range.clone()));
-        let claim = self.buckets.claims.claim(keys.collect(), &ranges).await;
+        let ranges =
+            Vec::from_iter(part.spans.iter().map(|span| (span.listing.role(), span.range.clone())));
+        let claims = &self.buckets.claims;
+        let claim = claims.claim_with_trees(keys.collect(), &ranges, Mode::Exclusive, &trees).await;
+        let rules = self.admit_part(&part, &settled, &touched).await?;
         let room = match part.writes.iter().map(Write::max_weight_bytes).sum::<usize>() {
             0 => self.buffer.nothing(),
             weight => self.buffer.reserve(LANE, times * weight).await,
@@ -90,11 +98,16 @@ impl Owner {
             kept.push(bucket.keep().await?);
         }
 
-        let befores = Vec::from_iter(part.writes.iter().map(|write| slim_before(&touched, write)));
+        let befores =
+            Vec::from_iter(part.writes.iter().map(|write| slim_before(&touched, write, &rules)));
         let befores: Vec<_> = stream::iter(befores).buffered(LOOKUPS).try_collect().await?;
         let verdict = match earlier_try(&part.writes, &befores)? {
             Some(verdict) => verdict,
-            None => validate(&touched, &part).await?,
+            None => {
+                rules.check_part(&part)?;
+                check_links(&part, &befores)?;
+                validate(&touched, &part).await?
+            }
         };
         let mut shares = BTreeMap::<Address, Share>::new();
         for (place, (write, before)) in part.writes.into_iter().zip(befores).enumerate() {
@@ -143,12 +156,13 @@ impl Owner {
 }
 
 /// Leaves out the old value, which the write does not need.
-async fn slim_before(touched: &Touched, write: &Write) -> Result<Before, Error> {
-    let before = before(&touched.at(&write.address)?.store, write).await?;
-    let slim = |Record { version, blob, expires_at_ms, .. }| Record {
+async fn slim_before(touched: &Touched, write: &Write, rules: &Rules) -> Result<Before, Error> {
+    let before = before(&touched.at(&write.address)?.store, write, rules).await?;
+    let slim = |Record { version, blob, expires_at_ms, link, .. }| Record {
         version,
         blob,
         expires_at_ms,
+        link: link.map(|_| Default::default()),
         ..Record::default()
     };
     Ok(Before { record: before.record.map(slim), ..before })
@@ -158,8 +172,9 @@ async fn slim_before(touched: &Touched, write: &Write) -> Result<Before, Error> 
 fn earlier_try(writes: &[Write], befores: &[Before]) -> Result<Option<Verdict>, Error> {
     let now_ms = unix_ms();
     let outcomes = Vec::from_iter(befores.iter().map(|before| before.outcome(now_ms)));
-    if let Some(refused) = outcomes.iter().position(|o| matches!(o, Some(Outcome::Conflict { .. })))
-    {
+    // A planned transaction has one receipt, whose note its driver goes on to read.
+    let is_refusal = |o: &_| matches!(o, Some(Outcome::Conflict { .. } | Outcome::Noted));
+    if let Some(refused) = outcomes.iter().position(is_refusal) {
         return Ok(Some(Verdict::Changed(vec![writes[refused].address.clone()])));
     }
     if outcomes.iter().all(Option::is_none) {
@@ -169,8 +184,18 @@ fn earlier_try(writes: &[Write], befores: &[Before]) -> Result<Option<Verdict>, 
     Ok(Some(Verdict::Committed(outcomes.ok_or_else(Error::reused_request_id)?)))
 }
 
+/// Refuses a put that would replace a link, unless its commands have deleted that first.
+fn check_links(part: &Transaction, befores: &[Before]) -> Result<(), Error> {
+    let is_seen = |write: &Write| {
+        part.origin == Origin::Commands && part.reads.iter().any(|r| r.address == write.address)
+    };
+    let links = part.writes.iter().zip(befores).filter(|(_, before)| before.is_link());
+    let mut puts = links.map(|(write, _)| write).filter(|w| matches!(w.action, Action::Put { .. }));
+    puts.find(|put| !is_seen(put)).map_or(Ok(()), |put| Err(Error::linked(&put.address.key)))
+}
+
 async fn validate(touched: &Touched, part: &Transaction) -> Result<Verdict, Error> {
-    let checks = Vec::from_iter(part.reads.iter().map(|read| if_changed(touched, read)));
+    let checks = Vec::from_iter(part.reads.iter().map(|read| if_changed(touched, part, read)));
     let changed: Vec<_> = stream::iter(checks).buffered(LOOKUPS).try_collect().await?;
     let mut changed = Vec::from_iter(changed.into_iter().flatten());
     let known = HashSet::from_iter(part.reads.iter().map(|read| &read.address));
@@ -181,13 +206,23 @@ async fn validate(touched: &Touched, part: &Transaction) -> Result<Verdict, Erro
     Ok(if is_valid { Verdict::Valid } else { Verdict::Changed(changed) })
 }
 
-async fn if_changed(touched: &Touched, read: &Read) -> Result<Option<Address>, Error> {
-    let (store, key) = (&touched.at(&read.address)?.store, rows::object_key(&read.address));
-    let version = record::version(Box::pin(store.latest(&key)).await?)?;
-    Ok((version != read.version).then(|| read.address.clone()))
+async fn if_changed(
+    touched: &Touched,
+    part: &Transaction,
+    Read { address, version }: &Read,
+) -> Result<Option<Address>, Error> {
+    let (store, key) = (&touched.at(address)?.store, rows::record_key(address));
+    let record = record::live(Box::pin(store.latest(&key)).await?)?.unwrap_or_default();
+    // Only a listing gives a link's own version. Any other read has followed it.
+    let is_listed =
+        || record.version == *version && part.spans.iter().any(|span| span.range.contains(address));
+    if part.origin == Origin::Client && record.link.is_some() && !is_listed() {
+        return Err(Error::linked(&address.key));
+    }
+    Ok((record.version != *version).then(|| address.clone()))
 }
 
-/// The first object in a span that was not read.
+/// The first object or entry in a span that was not read.
 async fn newcomer(
     touched: &Touched,
     span: &Span,
@@ -198,9 +233,10 @@ async fn newcomer(
         let bucket = touched.at(&start)?;
         let rest = AddressRange { start, end: span.range.end.clone() };
         let found;
-        (found, next) = bucket.scan_objects(rest, SCAN_ROWS, SCAN_BYTES).await?;
+        (found, next) =
+            bucket.scan_records(span.listing.role(), rest, SCAN_ROWS, SCAN_BYTES).await?;
         for (key, row) in found.into_iter().filter(|(key, _)| span.listing.matches(key)) {
-            let address = Address::of(&key)?;
+            let address = span.listing.role().of(&key).address();
             if !known.contains(&address) && record::version(Some(row))? != 0 {
                 return Ok(Some(address));
             }

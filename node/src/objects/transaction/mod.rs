@@ -14,6 +14,7 @@ use std::collections::{BTreeMap, HashSet};
 use atoll_placement::{Address, AddressRange, Listing, NodeId, Table};
 
 pub(super) use self::driver::Attempt;
+pub(super) use self::hold::Touched;
 pub(super) use self::participant::Holds;
 pub(crate) use self::snapshot::BatchEntry;
 use super::{Outcome, Write};
@@ -24,8 +25,20 @@ use crate::error::Error;
 pub(crate) struct Transaction {
     pub(crate) reads: Vec<Read>,
     pub(crate) spans: Vec<Span>,
-    /// Puts and deletes, all with one request id.
+    /// A client's are puts and deletes, all with one request id.
     pub(crate) writes: Vec<Write>,
+    pub(crate) origin: Origin,
+}
+
+/// Who has made a transaction, which decides what its owners check.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) enum Origin {
+    #[default]
+    Client,
+    /// Redis commands. Their driver has seen every link among the keys that they read.
+    Commands,
+    /// A node, under one generation of the rules. It reads and writes rows as they lie.
+    Planned { generation: u64 },
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -92,6 +105,7 @@ impl Transaction {
         for write in &self.writes {
             parts.entry(owner(&write.address)).or_default().writes.push(write.clone());
         }
+        parts.values_mut().for_each(|part| part.origin = self.origin);
         parts
     }
 

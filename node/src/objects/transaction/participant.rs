@@ -15,9 +15,10 @@ use crate::cache::Afterwards;
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::claims::Mode;
-use crate::objects::{Outcome, Owner};
+use crate::objects::{Outcome, Owner, Rules, Write};
 use crate::pool::Reservation;
 use crate::problem::Problem;
+use crate::sabotage::{self, Safeguard};
 use crate::storage::bucket::BucketStore;
 use crate::storage::decisions::{self, Decision, TransactionId};
 use crate::storage::rows::{self, Row, RowValue};
@@ -43,7 +44,11 @@ impl Owner {
         self.see_through(async move {
             let (shares, mut outcomes) = (&hold.shares, Vec::new());
             let decide = |index: usize, version| shares[index].decide(version, &mut outcomes);
-            owner.unseen(shares, owner.log_all(shares, &mut hold.room, decide)).await;
+            let commit = async {
+                owner.log_all(shares, &mut hold.room, decide).await;
+                owner.adopt_rules_of(shares);
+            };
+            owner.unseen(shares, commit).await;
             drop(hold);
             Ok(Verdict::Committed(in_order(outcomes)?))
         })
@@ -141,7 +146,14 @@ impl Owner {
             rows
         })
         .await;
+        if decision == Decision::Commit {
+            self.adopt_rules_of(shares);
+        }
         reply
+    }
+
+    fn adopt_rules_of(&self, shares: &[Share]) {
+        new_rules(shares).into_iter().for_each(|rules| self.buckets.adopt(rules.clone()));
     }
 
     fn confirm(&self, reply: Reply) {
@@ -160,18 +172,24 @@ impl Owner {
         }
     }
 
-    /// Runs `work` while nobody can read the keys that are written.
+    /// Runs `work` while nobody can read the keys that are written, or those whose rules change.
     async fn unseen<T>(&self, shares: &[Share], work: impl Future<Output = T>) -> T {
-        let addresses = Vec::from_iter(
-            shares.iter().flat_map(|s| &s.writes).map(|(_, write, _)| &write.address),
-        );
+        let (old, new) = (self.buckets.rules(), new_rules(shares));
+        let trees = new.map(|new| new.changed_since(&old)).unwrap_or_default();
+        if let Some(new) = new.filter(|_| !sabotage::has_removed(Safeguard::Recall)) {
+            self.manager.recall_below(&new.meanings_changed_since(&old)).await;
+        }
+        let objects = writes(shares).filter(|write| write.changes_object());
+        let addresses = Vec::from_iter(objects.map(|write| &write.address));
         let published = |address: &Address| {
             let share = shares.iter().find(|share| share.bucket.range.contains(address))?;
             share.bucket.store.buffered(&rows::object_key(address))
         };
-        let undecided = Vec::from_iter(addresses.iter().map(|at| (Mode::Undecided, (*at).clone())));
+        let undecided =
+            Vec::from_iter(writes(shares).map(|w| (Mode::Undecided, w.address.clone())));
+        let claim = self.buckets.claims.claim_with_trees(undecided, &[], Mode::Undecided, &trees);
         // Readers go on while the holders are told, which may take a lease.
-        let veiled = async { (self.buckets.claims.claim(undecided, &[]).await, work.await) };
+        let veiled = async { (claim.await, work.await) };
         self.manager.write(&addresses, veiled, published, Afterwards::Uncached).await.1
     }
 
@@ -187,6 +205,14 @@ impl Owner {
         let durable = self.log.until_durable(ticket).await;
         stores.iter().for_each(|store| store.publish(durable));
     }
+}
+
+fn writes(shares: &[Share]) -> impl Iterator<Item = &Write> {
+    shares.iter().flat_map(|share| &share.writes).map(|(_, write, _)| write)
+}
+
+fn new_rules(shares: &[Share]) -> Option<&Arc<Rules>> {
+    writes(shares).find_map(Write::new_rules)
 }
 
 type Outcomes = Vec<(usize, Result<Outcome, Error>)>;

@@ -15,7 +15,7 @@ use super::driver::Attempt;
 use super::{Parts, Read, Transaction, Verdict};
 use crate::cache::{PAGE_BYTES, Source};
 use crate::error::Error;
-use crate::objects::{Found, Objects, record};
+use crate::objects::{Found, LINK_TRIES, Objects, record};
 
 /// How many keys of a batch are read at once.
 const CONCURRENCY: usize = 16;
@@ -27,7 +27,7 @@ pub(crate) struct BatchEntry {
     pub(crate) version: u64,
     /// Unset if there is no object or no room for it.
     pub(crate) record: Option<Record>,
-    source: Source,
+    pub(crate) source: Source,
 }
 
 impl BatchEntry {
@@ -43,17 +43,31 @@ impl BatchEntry {
 }
 
 impl Objects {
-    /// Leaves out the values that do not fit one reply.
-    pub(crate) async fn batch_get(&self, addresses: &[Address]) -> Result<Vec<BatchEntry>, Error> {
-        let fits =
-            |record: &Record, bytes| record.blob.is_none() && bytes <= MAX_PIECE_BYTES as usize;
-        self.snapshot(addresses, fits).await
-    }
-
     /// Keeps the records that `fits` accepts. That also gets what they would then take together.
+    /// Whoever answers the client counts the reads.
     pub(in crate::objects) async fn snapshot(
         &self,
         addresses: &[Address],
+        fits: impl Fn(&Record, usize) -> bool + Copy,
+    ) -> Result<Vec<BatchEntry>, Error> {
+        for _ in 0..LINK_TRIES {
+            match self.try_snapshot(addresses.to_vec(), fits).await {
+                Err(error) if error.is_linked() => {}
+                result => return result,
+            }
+        }
+        Err(Error::Unavailable("the links among the keys kept changing".into()))
+    }
+
+    pub(in crate::objects) fn count_reads(&self, entries: &[BatchEntry]) {
+        for entry in entries.iter().filter(|entry| !entry.is_omitted()) {
+            self.metrics.count_read(entry.source);
+        }
+    }
+
+    async fn try_snapshot(
+        &self,
+        mut addresses: Vec<Address>,
         fits: impl Fn(&Record, usize) -> bool + Copy,
     ) -> Result<Vec<BatchEntry>, Error> {
         let Some(first) = addresses.first() else { return Ok(Vec::new()) };
@@ -61,7 +75,10 @@ impl Objects {
         let guess_bytes = (MAX_PIECE_BYTES as usize).min(addresses.len() * PAGE_BYTES);
         let _room = self.reader.replies.reserve(self.router.lane(first), guess_bytes).await;
         let mut entries = vec![BatchEntry::UNREAD; addresses.len()];
-        self.read_into(&mut entries, addresses, |_| true, fits).await?;
+        for (at, target) in self.read_into(&mut entries, &addresses, |_| true, fits).await? {
+            addresses[at] = target;
+        }
+        let addresses = &addresses;
 
         let read = |(address, entry): (&Address, &BatchEntry)| Read {
             address: address.clone(),
@@ -74,9 +91,6 @@ impl Objects {
         if addresses.len() > 1 && !self.is_valid_in_memory(&reads) {
             let attempt = |parts| self.bring_up_to_date(entries.clone(), addresses, parts, fits);
             entries = self.router.keep_trying(|table| reads.parts(table), attempt).await?;
-        }
-        for entry in entries.iter().filter(|entry| !entry.is_omitted()) {
-            self.metrics.count_read(entry.source);
         }
         Ok(entries)
     }
@@ -99,20 +113,23 @@ impl Objects {
         Ok(entries)
     }
 
-    /// Reads the wanted keys, and keeps the records that fit.
+    /// Reads the wanted keys, and keeps the records that fit. Returns the index of each link among
+    /// them, and where it has led.
     async fn read_into(
         &self,
         entries: &mut [BatchEntry],
         addresses: &[Address],
         is_wanted: impl Fn(&Address) -> bool,
         fits: impl Fn(&Record, usize) -> bool,
-    ) -> Result<(), Error> {
+    ) -> Result<Vec<(usize, Address)>, Error> {
+        let mut targets = Vec::new();
         let wanted = Vec::from_iter((0..addresses.len()).filter(|at| is_wanted(&addresses[*at])));
         let mut used_bytes: usize = entries.iter().map(BatchEntry::bytes).sum();
         for group in wanted.chunks(CONCURRENCY) {
             let found =
                 try_join_all(group.iter().map(|at| self.reader.find(&addresses[*at]))).await?;
-            for (&at, Found { record, source }) in group.iter().zip(found) {
+            for (&at, Found { record, source, target }) in group.iter().zip(found) {
+                targets.extend(target.map(|target| (at, target)));
                 used_bytes -= entries[at].bytes();
                 let fits = |record: &Record| {
                     fits(record, used_bytes + prost::Message::encoded_len(record))
@@ -126,6 +143,6 @@ impl Objects {
                 used_bytes += entries[at].bytes();
             }
         }
-        Ok(())
+        Ok(targets)
     }
 }

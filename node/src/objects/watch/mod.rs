@@ -5,6 +5,7 @@
 
 mod owner;
 
+use atoll_api::internal::{Record, SearchKey};
 use atoll_api::v1::watch_response::Change;
 use atoll_placement::{AddressRange, Listing, Table, Tenancy};
 use futures::stream::FuturesUnordered;
@@ -25,19 +26,31 @@ pub(crate) struct Cursor {
     pub(crate) has_ended: bool,
 }
 
+/// What is followed.
+#[derive(Clone, Copy)]
+pub(crate) struct Interest<'a> {
+    pub(crate) listing: &'a Listing,
+    /// Set to get its columns along with each change.
+    pub(crate) search_key: Option<&'a SearchKey>,
+    /// Whether a call returns though there is no change.
+    pub(crate) is_hurried: bool,
+}
+
 /// What followed a cursor.
 pub(crate) struct News {
     pub(crate) changes: Vec<Change>,
+    /// With a search key: the columns and the expiry after each change.
+    pub(crate) columns: Vec<Record>,
     /// Whether changes before these are lost.
     pub(crate) missed: bool,
     pub(crate) cursor: Cursor,
 }
 
 #[derive(Clone)]
-struct Part {
-    range: AddressRange,
+pub(super) struct Part {
+    pub(super) range: AddressRange,
     /// Unset until it has begun.
-    cursor: Option<Cursor>,
+    pub(super) cursor: Option<Cursor>,
 }
 
 impl Objects {
@@ -47,15 +60,16 @@ impl Objects {
         listing: &'a Listing,
     ) -> Result<impl Stream<Item = Result<News, Error>> + Send + 'a, Error> {
         let mut unbegun = Some(Part { range: listing.range().clone(), cursor: None });
+        let interest = Interest { listing, search_key: None, is_hurried: false };
         let polls = FuturesUnordered::new();
         while let Some(part) = unbegun {
             let begun;
-            (_, begun, unbegun) = self.poll(listing, part).await?;
-            polls.push(self.poll(listing, begun));
+            (_, begun, unbegun) = self.poll(interest, part).await?;
+            polls.push(self.poll(interest, begun));
         }
         Ok(stream::unfold(polls, move |mut polls| async move {
             let news = polls.next().await?.map(|(news, part, rest)| {
-                polls.extend([part].into_iter().chain(rest).map(|part| self.poll(listing, part)));
+                polls.extend([part].into_iter().chain(rest).map(|part| self.poll(interest, part)));
                 news
             });
             Some((news, polls))
@@ -63,9 +77,9 @@ impl Objects {
     }
 
     /// Returns news of the start of a part, that start as a part, and the rest if it was cut.
-    async fn poll(
+    pub(super) async fn poll(
         &self,
-        listing: &Listing,
+        interest: Interest<'_>,
         part: Part,
     ) -> Result<(News, Part, Option<Part>), Error> {
         let first_piece = |table: &Table| {
@@ -74,8 +88,8 @@ impl Objects {
         };
         let ask = async |tenancy: Tenancy, range: AddressRange| {
             let changes = async |route| match route {
-                Route::Here => self.owner.changes(tenancy, &range, listing, part.cursor).await,
-                Route::To(peer) => peer.changes(tenancy, &range, listing, part.cursor).await,
+                Route::Here => self.owner.changes(tenancy, &range, interest, part.cursor).await,
+                Route::To(peer) => peer.changes(tenancy, &range, interest, part.cursor).await,
             };
             let news = self.router.at_node(Some(tenancy.node), changes).await?;
             let rest = range.end.clone().filter(|end| part.range.contains(end)).map(|start| Part {

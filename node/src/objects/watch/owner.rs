@@ -3,16 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_api::internal::Record;
 use atoll_api::v1::watch_response::Change;
-use atoll_placement::{AddressRange, Listing, Tenancy};
+use atoll_placement::{AddressRange, Tenancy};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::{Cursor, News};
+use super::{Cursor, Interest, News};
 use crate::error::Error;
 use crate::objects::Owner;
 use crate::storage::bucket::{Edit, History};
-use crate::storage::rows;
+use crate::storage::rows::{self, RowValue};
 
 /// A bucket's changes are kept for this long after it opened, or after a watcher last asked.
 const LINGER: Duration = Duration::from_secs(15);
@@ -20,6 +21,8 @@ const LINGER: Duration = Duration::from_secs(15);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// About how many edits are looked at for one reply.
 const EDITS: usize = 256;
+/// The same for a replica of columns, which has to start anew if it falls behind.
+const COLUMN_EDITS: usize = 1024;
 
 /// The histories of the buckets that this node serves or has just let go of. Those that are wanted
 /// share one amount of memory.
@@ -90,15 +93,17 @@ impl Owner {
         &self,
         tenancy: Tenancy,
         range: &AddressRange,
-        listing: &Listing,
+        Interest { listing, search_key, is_hurried }: Interest<'_>,
         after: Option<Cursor>,
     ) -> Result<News, Error> {
         let changing =
             || Error::Unavailable(format!("bucket {} is changing owners", tenancy.bucket));
-        let Kept { history, predecessors, .. } =
-            self.histories.want(tenancy).ok_or_else(changing)?;
+        let histories = if search_key.is_some() { &self.column_histories } else { &self.histories };
+        let Kept { history, predecessors, .. } = histories.want(tenancy).ok_or_else(changing)?;
+        let kept_after = search_key.map_or(0, |key| history.covers(key));
         let mut news = News {
             changes: Vec::new(),
+            columns: Vec::new(),
             missed: false,
             cursor: Cursor { tenancy, version: history.last_commit(), has_ended: false },
         };
@@ -110,23 +115,32 @@ impl Owner {
             }
             Some(after) => after.version,
         };
-        let deadline = Instant::now() + PATIENCE;
+        // Queries wait for a replica's cursor, so it hears of every step that one takes.
+        let is_new = after.is_some_and(|after| after.tenancy != tenancy);
+        let is_hurried = is_hurried || (search_key.is_some() && is_new);
+        let deadline = Instant::now() + if is_hurried { Duration::ZERO } else { PATIENCE };
         loop {
             let more = history.news();
-            let excerpt = history.excerpt(news.cursor.version, EDITS);
+            let excerpt =
+                history.excerpt(news.cursor.version, search_key.map_or(EDITS, |_| COLUMN_EDITS));
             let is_idle = excerpt.edits.is_empty();
-            for Edit { commit, row_key, version } in excerpt.edits {
-                let address = rows::object_address(&row_key)?;
+            for Edit { commit, row_key, version, columns } in excerpt.edits {
+                let address = rows::address_in(&row_key)?;
                 if range.contains(&address) && listing.matches(&address.key) {
                     let (key, deleted) = (address.key, version.is_none());
                     news.changes.push(Change { key, version: version.unwrap_or(commit), deleted });
+                    if search_key.is_some() {
+                        let record = (!deleted).then(|| Record::from_row_value(columns));
+                        news.columns.push(record.transpose()?.unwrap_or_default());
+                    }
                 }
             }
-            news.missed = excerpt.missed;
+            news.missed = excerpt.missed || news.cursor.version < kept_after;
             news.cursor = Cursor { tenancy, version: excerpt.through, has_ended: excerpt.is_last };
             if news.missed
                 || excerpt.is_last
                 || !news.changes.is_empty()
+                || (search_key.is_some() && !is_idle)
                 || Instant::now() >= deadline
             {
                 return Ok(news);

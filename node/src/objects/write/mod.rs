@@ -1,26 +1,22 @@
-//! The rules of a write: from what the bucket holds, to the rows to commit and the reply.
-//!
-//! Every answered write with a request id leaves a receipt, also one that changed nothing. A copy of
-//! a refused write may still be on its way, and must not take effect after its client was told that
-//! it had not.
+//! A write: what it asks for, what it depends on, and how it can end.
 
+mod decision;
+
+use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::internal::{self as wire, LooseBlob, Receipt, Record, outcome};
-use atoll_placement::Address;
+use atoll_placement::{Address, Role};
 use bytes::Bytes;
 
+use super::directories::{Inherited, Rules};
+use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::storage::blobs::Blob;
 use crate::storage::log::ROW_OVERHEAD_BYTES;
-use crate::storage::rows::{self, Row, RowValue};
 
 /// How long a request id is remembered.
 pub(super) const RECEIPT_LIFETIME: Duration = Duration::from_secs(10 * 60);
-/// How long an upload may take before its chunks count as abandoned.
-const UPLOAD_LIFETIME: Duration = Duration::from_secs(6 * 60 * 60);
-/// How long a replaced value stays for those who are reading it.
-const READ_GRACE: Duration = Duration::from_secs(5 * 60);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Write {
@@ -52,6 +48,23 @@ pub(crate) enum Action {
     Refuse,
     /// Leaves the object as it is. It stands in a transaction for a write that may yet be needed.
     Keep,
+    /// Puts a record here as it is but for its version, or none. `old_has_moved` says that the same
+    /// transaction puts the old one elsewhere, so that its blob stays.
+    Place {
+        record: Option<Record>,
+        old_has_moved: bool,
+    },
+    /// Makes an entry or a marker, unless it is there or the rules are newer than this generation.
+    Imply {
+        generation: u64,
+    },
+    /// Replaces the copy of the rules in the bucket that starts at the address and has this end.
+    SetRules {
+        rules: Arc<Rules>,
+        end: Option<Address>,
+    },
+    /// Leaves an empty receipt.
+    Note,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -66,7 +79,9 @@ pub(crate) enum Outcome {
     Conflict {
         version: u64,
     },
-    /// A step in the life of a blob, which no client sees.
+    /// The key's directory is read-only.
+    ReadOnly,
+    /// A step that no client sees.
     Noted,
 }
 
@@ -77,6 +92,7 @@ pub(super) struct Before {
     pub(super) record: Option<Record>,
     /// The row of [`Write::blob`].
     pub(super) loose: Option<LooseBlob>,
+    pub(super) inherited: Inherited,
 }
 
 impl Before {
@@ -85,56 +101,84 @@ impl Before {
         let receipt = self.receipt.as_ref().filter(|receipt| receipt.expires_at_ms > now_ms)?;
         Some(receipt.outcome.unwrap_or_default().into())
     }
+
+    pub(super) fn is_link(&self) -> bool {
+        self.record.as_ref().is_some_and(|record| record.link.is_some())
+    }
 }
 
 impl Write {
+    /// A write that leaves no receipt, and so must not be repeated unless that does no harm.
+    pub(crate) fn unrecorded(address: &Address, action: Action) -> Self {
+        Self { address: address.clone(), request_id: Bytes::new(), if_version: None, action }
+    }
+
     pub(super) fn changes_object(&self) -> bool {
-        matches!(self.action, Action::Put { .. } | Action::Delete | Action::CondemnBlob(_))
+        match self.action {
+            Action::Put { .. } | Action::Delete | Action::CondemnBlob(_) | Action::Keep => true,
+            Action::Place { .. } => Role::at(&self.address) == Role::Object,
+            _ => false,
+        }
+    }
+
+    /// Whether its key means what links and renames have made of it, and not a row as it lies.
+    pub(super) fn goes_by_name(&self) -> bool {
+        use Action::{BeginUpload, Delete, Imply, Put};
+        matches!(self.action, Put { .. } | Delete | BeginUpload(_) | Imply { .. })
+    }
+
+    /// Whether its directory may be new.
+    pub(super) fn may_create(&self, rules: &Rules) -> bool {
+        let key = &self.address.key;
+        match self.action {
+            Action::Put { .. } => {
+                self.if_version.is_none_or(|version| version == 0) && rules.takes_objects(key)
+            }
+            Action::Imply { .. } => !rules.is_linked(key),
+            _ => false,
+        }
+    }
+
+    pub(super) fn new_rules(&self) -> Option<&Arc<Rules>> {
+        if let Action::SetRules { rules, .. } = &self.action { Some(rules) } else { None }
+    }
+
+    /// Sends a first try back to be followed, if it would go through a link or replace one.
+    pub(super) fn check_unlinked(&self, rules: &Rules, before: &Before) -> Result<(), Error> {
+        let is_linked = match self.action {
+            Action::Put { .. } | Action::BeginUpload(_) if before.is_link() => true,
+            _ => self.goes_by_name() && rules.is_linked(&self.address.key),
+        };
+        match is_linked && before.outcome(unix_ms()).is_none() {
+            true => Err(Error::linked(&self.address.key)),
+            false => Ok(()),
+        }
     }
 
     /// The blob that the write brings or concerns.
     pub(super) fn blob(&self) -> Option<Blob> {
         match &self.action {
             Action::Put { content, .. } => blob_of(content),
-            Action::Delete | Action::Refuse | Action::Keep => None,
             Action::BeginUpload(blob)
             | Action::AbandonUpload(blob)
             | Action::CondemnBlob(blob)
             | Action::ForgetBlob(blob) => Some(*blob),
+            _ => None,
         }
     }
 
     /// No commit of this write weighs more.
     pub(super) fn max_weight_bytes(&self) -> usize {
         let content = match &self.action {
-            Action::Put { content, .. } => prost::Message::encoded_len(content),
+            Action::Put { content, .. } | Action::Place { record: Some(content), .. } => {
+                prost::Message::encoded_len(content)
+            }
+            Action::SetRules { rules, .. } => {
+                prost::Message::encoded_len(&wire::Rules::from(&**rules))
+            }
             _ => 0,
         };
         max_weight_bytes(&self.address, content)
-    }
-
-    /// Decides the write as the bucket's commit number `version`.
-    pub(super) fn decide(
-        &self,
-        before: Before,
-        version: u64,
-        now_ms: u64,
-    ) -> (Vec<Row>, Result<Outcome, Error>) {
-        let mut decision = Decision { write: self, before, now_ms, rows: Vec::new() };
-        let outcome = match &self.action {
-            Action::Put { content, ttl_ms } => decision.put(content, *ttl_ms, version),
-            Action::Delete => Ok(decision.delete()),
-            Action::BeginUpload(blob) => Ok(decision.begin_upload(*blob)),
-            Action::AbandonUpload(_) => Ok(decision.end_upload(Outcome::Noted)),
-            Action::CondemnBlob(blob) => Ok(Outcome::Deleted { existed: decision.condemn(*blob) }),
-            Action::ForgetBlob(blob) => {
-                decision.set_loose(*blob, None, false);
-                Ok(Outcome::Noted)
-            }
-            Action::Refuse => Ok(decision.refuse()),
-            Action::Keep => Ok(Outcome::Noted),
-        };
-        (decision.rows, outcome)
     }
 }
 
@@ -144,165 +188,8 @@ pub(super) fn max_weight_bytes(address: &Address, content_bytes: usize) -> usize
     content_bytes + 12 * address.key.len() + 5 * ROW_OVERHEAD_BYTES + 4 * 128
 }
 
-struct Decision<'a> {
-    write: &'a Write,
-    before: Before,
-    now_ms: u64,
-    rows: Vec<Row>,
-}
-
-impl Decision<'_> {
-    fn put(
-        &mut self,
-        content: &Record,
-        ttl_ms: Option<u64>,
-        version: u64,
-    ) -> Result<Outcome, Error> {
-        if let Some(outcome) = self.settled() {
-            return Ok(self.end_upload(outcome));
-        }
-        let expires_at_ms =
-            ttl_ms.map(|ttl| self.now_ms.saturating_add(ttl)).or(content.expires_at_ms);
-        if let Some(blob) = blob_of(content) {
-            if !self.is_uploading() && self.held_blob() != Some(blob) {
-                return Err(Error::Aborted(
-                    "the upload took more than six hours; send it again".into(),
-                ));
-            }
-            self.hold(blob, expires_at_ms);
-        }
-        self.replace(Some(Record {
-            version,
-            modified_at_ms: self.now_ms,
-            expires_at_ms,
-            ..content.clone()
-        }));
-        Ok(self.answer(Outcome::Written { version }))
-    }
-
-    fn delete(&mut self) -> Outcome {
-        self.settled().unwrap_or_else(|| {
-            let existed = self.live_version() != 0;
-            if self.before.record.is_some() {
-                self.replace(None);
-            }
-            self.answer(Outcome::Deleted { existed })
-        })
-    }
-
-    fn refuse(&mut self) -> Outcome {
-        self.settled()
-            .unwrap_or_else(|| self.answer(Outcome::Conflict { version: self.live_version() }))
-    }
-
-    fn begin_upload(&mut self, blob: Blob) -> Outcome {
-        self.settled().unwrap_or_else(|| {
-            if self.before.loose.is_none() {
-                self.set_loose(blob, Some(after(self.now_ms, UPLOAD_LIFETIME)), true);
-            }
-            Outcome::Noted
-        })
-    }
-
-    /// Makes the write's blob due now, unless its upload has committed.
-    fn end_upload(&mut self, outcome: Outcome) -> Outcome {
-        if let Some(blob) = self.write.blob().filter(|_| self.is_uploading()) {
-            self.set_loose(blob, Some(self.now_ms), false);
-        }
-        outcome
-    }
-
-    fn condemn(&mut self, blob: Blob) -> bool {
-        if self.before.loose.as_ref().is_none_or(|loose| loose.due_at_ms > self.now_ms) {
-            return false;
-        }
-        if let Some(record) =
-            self.before.record.as_ref().filter(|record| blob_of(record) == Some(blob))
-        {
-            if self.live_version() != 0 {
-                self.hold(blob, record.expires_at_ms);
-                return false;
-            }
-            self.rows.push(Row { key: rows::object_key(&self.write.address), value: None });
-            self.rows.push(rows::held_blob_row(&self.write.address, false));
-        }
-        self.set_loose(blob, Some(self.now_ms), false);
-        true
-    }
-
-    /// The outcome, if an earlier try or a failed condition has decided it.
-    fn settled(&mut self) -> Option<Outcome> {
-        if let Some(outcome) = self.before.outcome(self.now_ms) {
-            return Some(outcome);
-        }
-        let version = self.live_version();
-        let holds = self.write.if_version.is_none_or(|expected| expected == version);
-        (!holds).then(|| self.answer(Outcome::Conflict { version }))
-    }
-
-    fn live_version(&self) -> u64 {
-        let live =
-            |record: &&Record| record.expires_at_ms.is_none_or(|expiry| expiry > self.now_ms);
-        self.before.record.as_ref().filter(live).map_or(0, |record| record.version)
-    }
-
-    fn is_uploading(&self) -> bool {
-        self.before.loose.as_ref().is_some_and(|loose| loose.uploading)
-    }
-
-    fn held_blob(&self) -> Option<Blob> {
-        self.before.record.as_ref().and_then(blob_of)
-    }
-
-    fn replace(&mut self, record: Option<Record>) {
-        let (old, new) = (self.held_blob(), record.as_ref().and_then(blob_of));
-        if let Some(old) = old.filter(|old| new != Some(*old)) {
-            self.set_loose(old, Some(after(self.now_ms, READ_GRACE)), false);
-        }
-        if old.or(new).is_some() {
-            self.rows.push(rows::held_blob_row(&self.write.address, new.is_some()));
-        }
-        let value = record.as_ref().map(RowValue::to_row_value);
-        self.rows.push(Row { key: rows::object_key(&self.write.address), value });
-    }
-
-    /// An object's blob is loose only from when the object expires.
-    fn hold(&mut self, blob: Blob, expires_at_ms: Option<u64>) {
-        self.set_loose(blob, expires_at_ms.map(|expiry| after(expiry, READ_GRACE)), false);
-    }
-
-    fn set_loose(&mut self, blob: Blob, due_at_ms: Option<u64>, uploading: bool) {
-        let address = &self.write.address;
-        let loose = |due_at_ms| LooseBlob {
-            address: Some(address.clone().into()),
-            blob: Some(blob.into()),
-            due_at_ms,
-            uploading,
-        };
-        let value = due_at_ms.map(|due| loose(due).to_row_value());
-        self.rows.push(Row { key: rows::loose_blob_key(address, blob.id), value });
-    }
-
-    fn answer(&mut self, outcome: Outcome) -> Outcome {
-        if self.write.request_id.is_empty() {
-            return outcome;
-        }
-        // A retry that began to upload just now asks again when it is done.
-        let upload = if self.write.blob().is_some() { UPLOAD_LIFETIME } else { Duration::ZERO };
-        let expires_at_ms = after(self.now_ms, RECEIPT_LIFETIME + upload);
-        let receipt = Receipt { outcome: Some(outcome.into()), expires_at_ms, note: Bytes::new() };
-        let key = rows::receipt_key(&self.write.address, &self.write.request_id);
-        self.rows.push(Row { key, value: Some(receipt.to_row_value()) });
-        outcome
-    }
-}
-
 fn blob_of(record: &Record) -> Option<Blob> {
     record.blob.clone()?.try_into().ok()
-}
-
-fn after(time_ms: u64, duration: Duration) -> u64 {
-    time_ms.saturating_add(duration.as_millis() as u64)
 }
 
 impl From<Outcome> for wire::Outcome {
@@ -311,6 +198,7 @@ impl From<Outcome> for wire::Outcome {
             Outcome::Written { version } => Some(outcome::Kind::Written(version)),
             Outcome::Deleted { existed } => Some(outcome::Kind::Deleted(existed)),
             Outcome::Conflict { version } => Some(outcome::Kind::Conflict(version)),
+            Outcome::ReadOnly => Some(outcome::Kind::ReadOnly(true)),
             Outcome::Noted => None,
         };
         Self { kind }
@@ -323,10 +211,8 @@ impl From<wire::Outcome> for Outcome {
             Some(outcome::Kind::Written(version)) => Self::Written { version },
             Some(outcome::Kind::Deleted(existed)) => Self::Deleted { existed },
             Some(outcome::Kind::Conflict(version)) => Self::Conflict { version },
+            Some(outcome::Kind::ReadOnly(_)) => Self::ReadOnly,
             None => Self::Noted,
         }
     }
 }
-
-#[cfg(test)]
-mod tests;

@@ -45,16 +45,18 @@ struct Feed {
 }
 
 impl Feed {
-    /// The notices after a stamp, if they are all known and its tenancy has not ended.
+    /// The notices after a stamp, if they are all known and each names one key.
     fn since(&self, stamp: &Stamp) -> Option<impl Iterator<Item = &Address>> {
         let count =
             self.applied.0.checked_sub(stamp.since.0).filter(|_| stamp.through <= self.applied)?;
         let notices = self.history.range(self.history.len().checked_sub(count.try_into().ok()?)?..);
-        let has_ended = notices.clone().any(|notice| *notice == FeedNotice::Ended(stamp.tenancy));
+        let has_ended = notices.clone().any(|notice| {
+            matches!(notice, FeedNotice::Below(_)) || *notice == FeedNotice::Ended(stamp.tenancy)
+        });
         (!has_ended).then(|| {
             notices.filter_map(|notice| match notice {
                 FeedNotice::Changed(address) => Some(address),
-                FeedNotice::Ended(_) => None,
+                FeedNotice::Ended(_) | FeedNotice::Below(_) => None,
             })
         })
     }
@@ -130,6 +132,9 @@ impl Pages {
                     held.page.holes.len() <= MAX_HOLES
                 }),
                 FeedNotice::Ended(tenancy) => self.remove_where(|held| held.tenancy == *tenancy),
+                FeedNotice::Below(path) => {
+                    self.remove_where(|held| held.page.id.address.key.starts_with(path));
+                }
             }
             feed.history_bytes += notice.weight_bytes();
             feed.history.push_back(notice);

@@ -1,14 +1,14 @@
-//! The latest changes to a bucket's objects, for those who watch them.
+//! The latest changes to a bucket's objects, for those who watch them or replicate their columns.
 
 use std::collections::VecDeque;
 
-use atoll_api::internal::Record;
+use atoll_api::internal::{Record, SearchKey};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::storage::log::Commit;
-use crate::storage::rows::{Kind, RowValue};
+use crate::storage::rows::{self, Kind, RowValue};
 
 /// What an edit costs beside its key.
 const EDIT_BYTES: usize = 2 * size_of::<Edit>();
@@ -20,6 +20,14 @@ pub(crate) struct Edit {
     pub(crate) row_key: Bytes,
     /// The object's new version, unless it was deleted.
     pub(crate) version: Option<u64>,
+    /// In a history of columns: an encoded record with those and the expiry.
+    pub(crate) columns: Bytes,
+}
+
+impl Edit {
+    fn weight_bytes(&self) -> usize {
+        EDIT_BYTES + self.row_key.len() + self.columns.len()
+    }
 }
 
 pub(crate) struct History {
@@ -38,6 +46,10 @@ struct State {
     forgotten: u64,
     last_commit: u64,
     has_ended: bool,
+    /// Set if it keeps only the edits of these, each from after a commit on.
+    search_keys: Option<Vec<(SearchKey, u64)>>,
+    /// The last commit with an edit that it would keep.
+    last_edit: u64,
 }
 
 /// What followed a commit.
@@ -55,8 +67,32 @@ pub(crate) struct Excerpt {
 impl History {
     /// It keeps nothing until it is given room.
     pub(super) fn after(commit: u64) -> Self {
-        let state = State { forgotten: commit, last_commit: commit, ..State::default() };
+        let (forgotten, last_commit, last_edit) = (commit, commit, commit);
+        let state = State { forgotten, last_commit, last_edit, ..State::default() };
         Self { began_after: commit, state: Mutex::new(state), news: Notify::new() }
+    }
+
+    /// One that also keeps nothing until it [`Self::covers`] a search key.
+    pub(super) fn of_columns_after(commit: u64) -> Self {
+        let mut history = Self::after(commit);
+        history.state.get_mut().search_keys = Some(Vec::new());
+        history
+    }
+
+    /// Has it keep the columns of a search key. Returns the commit after which it has done so.
+    pub(crate) fn covers(&self, key: &SearchKey) -> u64 {
+        let State { search_keys, last_commit, .. } = &mut *self.state.lock();
+        let known = search_keys.get_or_insert_default();
+        let mut wider = known.iter().filter(|(other, _)| other.includes(key));
+        wider.next().map(|(_, since)| *since).unwrap_or_else(|| {
+            known.push((key.clone(), *last_commit));
+            *last_commit
+        })
+    }
+
+    /// Whoever has followed it through this commit has every edit so far.
+    pub(crate) fn last_edit(&self) -> u64 {
+        self.state.lock().last_edit
     }
 
     pub(crate) fn set_room(&self, max_bytes: usize) {
@@ -70,21 +106,33 @@ impl History {
         let mut state = self.state.lock();
         state.last_commit = commit.version;
         for row in commit.rows.iter().filter(|row| row.key[0] == Kind::Object as u8) {
+            let key = rows::key_in(&row.key);
+            let keys = state.search_keys.iter().flatten().map(|(search_key, _)| search_key);
+            let keys =
+                Vec::from_iter(keys.filter(|search_key| key.starts_with(&search_key.directory)));
+            if keys.is_empty() && state.search_keys.is_some() {
+                continue;
+            }
             if state.max_bytes == 0 {
-                state.forgotten = commit.version;
-                return;
+                (state.forgotten, state.last_edit) = (commit.version, commit.version);
+                break;
             }
             let record = row.value.clone().and_then(|value| Record::from_row_value(value).ok());
-            let version = record.map(|record| record.version);
-            state.bytes += EDIT_BYTES + row.key.len();
-            state.edits.push_back(Edit {
-                commit: commit.version,
-                row_key: row.key.clone(),
-                version,
+            let version = record.as_ref().map(|record| record.version);
+            let columns = record.filter(|_| !keys.is_empty()).map(|record| {
+                let Record { attributes, expires_at_ms, link, .. } = record;
+                let attributes = SearchKey::columns_among(&keys, attributes);
+                Record { attributes, expires_at_ms, link, ..Record::default() }.to_row_value()
             });
+            let (row_key, columns) = (row.key.clone(), columns.unwrap_or_default());
+            let edit = Edit { commit: commit.version, row_key, version, columns };
+            (state.bytes, state.last_edit) = (state.bytes + edit.weight_bytes(), commit.version);
+            state.edits.push_back(edit);
         }
-        state.trim();
-        self.news.notify_waiters();
+        if state.last_edit == commit.version {
+            state.trim();
+            self.news.notify_waiters();
+        }
     }
 
     /// Says that this owner commits no more.
@@ -126,7 +174,7 @@ impl State {
         while self.bytes > self.max_bytes
             && let Some(edit) = self.edits.pop_front()
         {
-            self.bytes -= EDIT_BYTES + edit.row_key.len();
+            self.bytes -= edit.weight_bytes();
             self.forgotten = edit.commit;
         }
     }

@@ -47,8 +47,11 @@ pub(super) async fn make(
         Some(kind) => rows::bounds_of(*kind, &range),
         None => (Bound::Unbounded, Bound::Unbounded),
     };
-    let builder = sources
-        .fold(admin.create_clone_builder_from_source(first), |b, source| b.with_source(source));
+    // Both parents of a merge have the same rules, and a union takes no row twice.
+    let without_rules = (Bound::Unbounded, Bound::Excluded(rows::RULES_KEY.into()));
+    let builder = sources.fold(admin.create_clone_builder_from_source(first), |builder, source| {
+        builder.with_source(source.with_projection_range(without_rules.clone()))
+    });
     // SlateDB calls it bad data when another maker, or an earlier try, was first.
     builder.with_segment_projection(in_range).build().await.map_err(|error| {
         CheckedStore::verdict_in(&error)

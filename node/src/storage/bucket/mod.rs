@@ -47,6 +47,8 @@ pub(crate) struct BucketStore {
     database: RwLock<Arc<Database>>,
     buffer: Mutex<Buffer>,
     pub(crate) history: Arc<History>,
+    /// The same for the columns that can be searched, which other writes must not crowd out.
+    pub(crate) column_history: Arc<History>,
 }
 
 impl BucketStore {
@@ -69,6 +71,7 @@ impl BucketStore {
                 buffer: Mutex::new(Buffer::after(version, database.may_have(Kind::HeldBlob))),
                 database: RwLock::new(Arc::new(database)),
                 history: Arc::new(History::after(version)),
+                column_history: Arc::new(History::of_columns_after(version)),
             }),
             Err(error) => {
                 database.close().await;
@@ -90,6 +93,14 @@ impl BucketStore {
     /// A row as installed. Ask the buffer first: a row leaves it only after it is installed.
     pub(crate) async fn installed(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
         self.database().get(key).await
+    }
+
+    /// A published row.
+    pub(crate) async fn published(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
+        match self.buffered(key) {
+            Some(value) => Ok(value),
+            None => self.installed(key).await,
+        }
     }
 
     /// A row as it will be once all staged commits are durable. Only a writer may rely on this,
@@ -191,7 +202,7 @@ impl BucketStore {
 
     /// Shows readers all commits that are durable.
     pub(crate) fn publish(&self, durable: Durable) {
-        self.buffer.lock().publish(durable, |commit| self.history.record(commit));
+        self.buffer.lock().publish(durable, |commit| self.record(commit));
     }
 
     /// Installs every durable commit. One call at a time. After a failure the commits stay
@@ -234,9 +245,14 @@ impl BucketStore {
     fn buffer_for_reading(&self) -> MutexGuard<'_, Buffer> {
         let mut buffer = self.buffer.lock();
         if buffer.has_staged() {
-            buffer.publish(self.log.durable_now(), |commit| self.history.record(commit));
+            buffer.publish(self.log.durable_now(), |commit| self.record(commit));
         }
         buffer
+    }
+
+    fn record(&self, commit: &Commit) {
+        self.history.record(commit);
+        self.column_history.record(commit);
     }
 
     fn database(&self) -> Arc<Database> {

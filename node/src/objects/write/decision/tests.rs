@@ -1,5 +1,7 @@
 use std::collections::BTreeMap;
 
+use atoll_placement::Address;
+
 use super::*;
 
 const MAY_GO: Outcome = Outcome::Deleted { existed: true };
@@ -26,6 +28,7 @@ impl Bucket {
             receipt: self.row(rows::receipt_key(&address, id.as_bytes())),
             record: self.row(rows::object_key(&address)),
             loose: write.blob().and_then(|blob| self.row(rows::loose_blob_key(&address, blob.id))),
+            ..Before::default()
         };
         self.version += 1;
         let (rows, outcome) = write.decide(before, self.version, self.now_ms);

@@ -1,0 +1,61 @@
+//! Why a request about directories, links or read-only keys is refused.
+
+use tonic::{Code, Status};
+
+use crate::headers;
+
+/// A refusal that callers branch on. It travels in the trailer [`headers::REASON`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    /// The key lies in a read-only directory.
+    ReadOnly,
+    /// There is no such directory or object.
+    NotFound,
+    /// The name is taken.
+    Exists,
+    /// The directory is not empty.
+    NotEmpty,
+    /// The key is a link, or lies below one, where none is followed.
+    Link,
+}
+
+impl Reason {
+    const ALL: [Self; 5] =
+        [Self::ReadOnly, Self::NotFound, Self::Exists, Self::NotEmpty, Self::Link];
+
+    /// Its name. Receipts on the volume hold it, so it can never change.
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::ReadOnly => "read-only",
+            Self::NotFound => "not-found",
+            Self::Exists => "exists",
+            Self::NotEmpty => "not-empty",
+            Self::Link => "link",
+        }
+    }
+
+    /// The reason of this name.
+    pub fn named(label: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|reason| reason.label() == label)
+    }
+
+    /// The reason that a status gives, if any.
+    pub fn of(status: &Status) -> Option<Self> {
+        Self::named(status.metadata().get(headers::REASON)?.to_str().ok()?)
+    }
+
+    /// The status that gives this reason.
+    pub fn status(self, message: String) -> Status {
+        let code = match self {
+            Self::ReadOnly => Code::PermissionDenied,
+            Self::NotFound => Code::NotFound,
+            Self::Exists => Code::AlreadyExists,
+            Self::NotEmpty => Code::FailedPrecondition,
+            Self::Link => Code::InvalidArgument,
+        };
+        let mut status = Status::new(code, message);
+        let label = tonic::metadata::MetadataValue::from_static(self.label());
+        status.metadata_mut().insert(headers::REASON, label);
+        status
+    }
+}

@@ -1,0 +1,51 @@
+//! Runs a batch on the objects that its links lead to.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use atoll_placement::Address;
+use atoll_resp::Replies;
+use bytes::Bytes;
+
+use super::Batch;
+use crate::error::Error;
+use crate::objects::{Follow, LINK_TRIES, Objects};
+
+impl Objects {
+    /// Returns no replies if a watched key has changed.
+    pub(super) async fn run_writes(&self, batch: Arc<Batch>) -> Result<Option<Replies>, Error> {
+        let linked =
+            batch.keys.iter().find(|key| self.owner.buckets.may_be_linked(&key.address.key));
+        let mut result = match linked {
+            Some(key) => Err(Error::linked(&key.address.key)),
+            None => self.run_unlinked(&batch).await,
+        };
+        for _ in 0..LINK_TRIES {
+            if result.as_ref().is_err_and(Error::is_linked) {
+                let followed = Arc::new(Box::pin(self.follow_keys(&batch)).await?);
+                result = Box::pin(self.run_unlinked(&followed)).await;
+            }
+        }
+        result
+    }
+
+    /// A command that deletes a link to an object leaves the object. Watched keys stay as they are.
+    async fn follow_keys(&self, batch: &Batch) -> Result<Batch, Error> {
+        let (mut commands, mut known) = (batch.commands.clone(), HashMap::<_, Bytes>::new());
+        for command in &mut commands {
+            let follow = if command.deletes() { Follow::Directories } else { Follow::All };
+            for place in command.key_places() {
+                let asked = command.args[place].clone();
+                let key = match known.get(&(asked.clone(), follow)) {
+                    Some(key) => key.clone(),
+                    None => self.reader.resolve(&Address::of(&asked)?, follow).await?.key,
+                };
+                // After a delete it leads no further.
+                known.insert((asked.clone(), Follow::All), key.clone());
+                known.insert((asked, follow), key.clone());
+                command.args[place] = key;
+            }
+        }
+        Ok(Batch::new(commands, batch.watched.clone(), batch.terms))
+    }
+}

@@ -1,0 +1,105 @@
+//! Reads the rules, and rows as they lie: past the cache, and whatever renames have yet to do.
+
+use std::sync::Arc;
+
+use atoll_api::internal::Record;
+use atoll_placement::{Address, AddressRange, Name, Role};
+
+use super::{Rules, rules_changed};
+use crate::error::Error;
+use crate::objects::{Objects, Owner, record};
+use crate::router::Route;
+use crate::storage::rows;
+
+/// About the most that one call returns, and so that one transaction moves.
+const MAX_BYTES: usize = 256 << 10;
+
+#[derive(Default)]
+pub(crate) struct Examined {
+    /// Those that have not expired.
+    pub(crate) rows: Vec<(Name, Record)>,
+    /// Where to go on, unless the range is done.
+    pub(crate) next: Option<Address>,
+    /// That of the owner's rules.
+    pub(crate) generation: u64,
+}
+
+impl Objects {
+    /// The rules as they were at some time during this call. A node that serves no bucket has no
+    /// copy, and asks the owner of `address`.
+    pub(crate) async fn rules(&self, address: &Address) -> Result<Arc<Rules>, Error> {
+        match self.owner.buckets.own_rules().await? {
+            Some(rules) => Ok(rules),
+            None => self.rules_at(address).await,
+        }
+    }
+
+    pub(super) async fn rules_at(&self, address: &Address) -> Result<Arc<Rules>, Error> {
+        let buckets = &self.owner.buckets;
+        let ask = async |route| match route {
+            Route::Here => self.owner.rules_at(address).await,
+            Route::To(peer) => {
+                let newer = peer.rules(address, buckets.rules().generation).await?;
+                newer.into_iter().for_each(|rules| buckets.adopt(Arc::new(rules)));
+                Ok(buckets.rules())
+            }
+        };
+        self.router.at_owner(address, ask).await
+    }
+
+    /// The first rows of a range. It fails if the rules are no longer these.
+    pub(super) async fn examine(
+        &self,
+        rules: &Rules,
+        role: Role,
+        range: &AddressRange,
+        limit: usize,
+    ) -> Result<Examined, Error> {
+        let ask = async |route| match route {
+            Route::Here => self.owner.examine(role, range.clone(), limit).await,
+            Route::To(peer) => peer.examine(role, range.clone(), limit).await,
+        };
+        let examined = self.router.at_owner(&range.start, ask).await?;
+        (examined.generation == rules.generation).then_some(examined).ok_or_else(rules_changed)
+    }
+
+    /// The same for one name.
+    pub(super) async fn peek(&self, rules: &Rules, name: &Name) -> Result<Option<Record>, Error> {
+        let mut examined = self.examine(rules, name.role, &name.address().alone(), 1).await?;
+        Ok(examined.rows.pop().map(|(_, record)| record))
+    }
+}
+
+impl Owner {
+    /// The rules, if this node serves an address.
+    pub(crate) async fn rules_at(&self, address: &Address) -> Result<Arc<Rules>, Error> {
+        self.buckets.serving(address).await?;
+        self.buckets.decided_rules(|_| true).await
+    }
+
+    /// The rows at the start of a range whose first bucket this node serves.
+    pub(crate) async fn examine(
+        &self,
+        role: Role,
+        range: AddressRange,
+        limit: usize,
+    ) -> Result<Examined, Error> {
+        let (bucket, _) = self.buckets.serving(&range.start).await?;
+        let generation = self.buckets.decided_rules(|_| true).await?.generation;
+        self.buckets.until_decided(&range.clone().until(bucket.range.end.clone())).await?;
+        let (found, next) = if range == range.start.alone() {
+            let row = bucket.store.published(&rows::record_key(&range.start)).await?;
+            (Vec::from_iter(row.map(|row| (range.start.key, row))), None)
+        } else {
+            bucket.scan_records(role, range, limit, MAX_BYTES).await?
+        };
+        if self.buckets.rules().generation != generation {
+            return Err(rules_changed());
+        }
+        let mut rows = Vec::new();
+        for (key, row) in found {
+            rows.extend(record::live(Some(row))?.map(|record| (role.with_key(key), record)));
+        }
+        Ok(Examined { rows, next, generation })
+    }
+}

@@ -1,0 +1,77 @@
+//! Where links lead.
+
+use atoll_api::limits::MAX_LINK_HOPS;
+use atoll_api::v1::Link;
+use atoll_placement::{Address, parent_of, resolve};
+use bytes::Bytes;
+
+use super::{Rules, as_directory};
+use crate::error::Error;
+use crate::objects::Objects;
+
+/// The key or the path that a link names, if it lies in the directory `base`.
+pub(in crate::objects) fn destination(base: &[u8], link: &Link) -> Bytes {
+    if link.relative { resolve(base, &link.target).into() } else { link.target.clone() }
+}
+
+impl Error {
+    pub(crate) fn link_loop(key: &[u8]) -> Self {
+        let key = key.escape_ascii();
+        Self::Invalid(format!(
+            "`{key}` leads into a loop of links, or through more than {MAX_LINK_HOPS}"
+        ))
+    }
+}
+
+impl Rules {
+    /// Whether a key or a path lies at or below a link to a directory.
+    pub(crate) fn is_linked(&self, key: &[u8]) -> bool {
+        super::rules::at_and_above(&self.links, key).next().is_some()
+    }
+
+    /// A key or a path after following the links to directories in it.
+    pub(crate) fn follow(&self, asked: &Bytes) -> Result<Bytes, Error> {
+        let mut key = asked.clone();
+        for _ in 0..=MAX_LINK_HOPS {
+            let Some((path, link)) = super::rules::at_and_above(&self.links, &key).next() else {
+                return Ok(key);
+            };
+            let target = as_directory(&destination(parent_of(path), link));
+            key = [&target, &key[path.len()..]].concat().into();
+        }
+        Err(Error::link_loop(asked))
+    }
+
+    /// The same for a path, which may then be a link itself.
+    pub(super) fn follow_parent(&self, path: &Bytes) -> Result<Bytes, Error> {
+        let (parent, own) = path.split_at(parent_of(path).len());
+        Ok([&self.follow(&path.slice_ref(parent))?, own].concat().into())
+    }
+}
+
+impl Objects {
+    /// The path of a directory after following links.
+    pub(crate) async fn real_path(&self, path: &Bytes) -> Result<Bytes, Error> {
+        self.rules(&Address::start_of(path)?).await?.follow(path)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn link(target: &'static str) -> Link {
+        Link { target: target.into(), relative: true }
+    }
+
+    #[test]
+    fn links_are_followed_until_none_is_left_or_they_loop() {
+        let links = [("now/", "v2"), ("v2/old/", "../v1"), ("self/", "self/deeper")];
+        let links = links.into_iter().map(|(path, target)| (path.into(), link(target))).collect();
+        let rules = Rules { links, ..Rules::default() };
+        assert_eq!(rules.follow(&"now/old/x".into()).unwrap(), "v1/x");
+        assert_eq!(rules.follow_parent(&"now/old/".into()).unwrap(), "v2/old/");
+        assert_eq!(rules.follow(&"nowhere/x".into()).unwrap(), "nowhere/x");
+        assert!(rules.follow(&"self/x".into()).is_err());
+    }
+}

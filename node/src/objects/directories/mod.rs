@@ -1,0 +1,81 @@
+//! Directories, links and renames. `docs/architecture.md` gives the protocol.
+//!
+//! Every bucket has a copy of the [`rules`], so an owner needs no other to [`guard`] its keys. A
+//! change is one transaction, which [`changes`] builds with a [`plan`]. A directory that a key
+//! implies is entered in its parent by [`implying`]. After a rename, [`moving`] takes objects to
+//! their new keys, on demand or as [`upkeep`].
+
+mod changes;
+mod describing;
+mod examining;
+mod guard;
+mod implying;
+mod links;
+mod moving;
+mod plan;
+mod renames;
+mod rules;
+mod upkeep;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use atoll_placement::{Address, Listing, Name};
+use bytes::Bytes;
+
+pub(crate) use self::changes::{Change, Expiry};
+pub(crate) use self::examining::Examined;
+pub(super) use self::implying::{Implied, gives_way, try_again};
+pub(super) use self::links::destination;
+pub(super) use self::rules::Inherited;
+pub(crate) use self::rules::Rules;
+pub(super) use self::upkeep::Pruning;
+use super::Objects;
+use crate::error::Error;
+
+/// What an owner needs other owners for.
+#[async_trait]
+pub(crate) trait Errands: Send + Sync {
+    /// Carries out what renames have yet to do with a name.
+    async fn settle(&self, rules: &Arc<Rules>, name: &Name) -> Result<(), Error>;
+
+    /// The same for a part of one directory, from `start` on. Returns where the rest begins.
+    async fn settle_from(
+        &self,
+        rules: &Arc<Rules>,
+        listing: &Listing,
+        start: &Address,
+    ) -> Result<Option<Address>, Error>;
+
+    /// Tries once to have an entry or a marker made, unless it is there.
+    async fn imply(&self, rules: &Rules, name: &Name) -> Result<(), Error>;
+}
+
+#[async_trait]
+impl Errands for Objects {
+    async fn settle(&self, rules: &Arc<Rules>, name: &Name) -> Result<(), Error> {
+        self.move_name(rules, name).await
+    }
+
+    async fn settle_from(
+        &self,
+        rules: &Arc<Rules>,
+        listing: &Listing,
+        start: &Address,
+    ) -> Result<Option<Address>, Error> {
+        self.move_window(rules, listing, start).await
+    }
+
+    async fn imply(&self, rules: &Rules, name: &Name) -> Result<(), Error> {
+        self.try_to_imply(rules, name).await
+    }
+}
+
+/// A path with its last `/`, unless it is the top level.
+pub(crate) fn as_directory(path: &[u8]) -> Bytes {
+    [path, if path.is_empty() || path.ends_with(b"/") { b"" } else { b"/" }].concat().into()
+}
+
+fn rules_changed() -> Error {
+    Error::Unavailable("directories kept changing meanwhile".into())
+}

@@ -1,0 +1,164 @@
+//! Takes stale records to their real names.
+//!
+//! A name is *settled* once no stale record lies there and none belongs there. No write makes a
+//! stale record, so a name stays settled until the next rename.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use atoll_api::internal::Record;
+use atoll_placement::{Address, Listing, Name, Role, contents_of};
+use bytes::Bytes;
+use futures::future::try_join_all;
+
+use super::plan::Plan;
+use super::{Rules, rules_changed};
+use crate::error::Error;
+use crate::objects::{Objects, Verdict};
+
+/// How many records one transaction sets out to move.
+const WINDOW: usize = 128;
+/// How often others may get in the way before the caller is to try again later.
+const TRIES: usize = 4;
+/// Renames can lengthen a key past its limit. This is what storage still holds.
+const MAX_NAME_BYTES: usize = 16 << 10;
+
+impl Objects {
+    /// Settles the name of an object or of an entry.
+    pub(super) async fn move_name(&self, rules: &Arc<Rules>, name: &Name) -> Result<(), Error> {
+        if !rules.renames.touch(&name.path) {
+            return Ok(());
+        }
+        for tries in 0..TRIES {
+            let mut stale = Vec::new();
+            for path in rules.renames.places_of(&name.path) {
+                let place = Name { role: name.role, path };
+                let Some(record) = self.peek(rules, &place).await? else { continue };
+                let is_stale = rules.renames.is_stale(&place.path, record.era);
+                if place == *name && !is_stale {
+                    return Ok(());
+                }
+                if place == *name || rules.renames.name_of(&place.path, record.era) == name.path {
+                    stale.push((place, record));
+                }
+            }
+            if self.relocate(rules, stale, tries > 0).await? {
+                return Ok(());
+            }
+        }
+        Err(rules_changed())
+    }
+
+    /// Settles a part of one directory, from `start` on. Returns where the rest begins.
+    pub(super) async fn move_window(
+        &self,
+        rules: &Arc<Rules>,
+        listing: &Listing,
+        start: &Address,
+    ) -> Result<Option<Address>, Error> {
+        let directory = listing.directory();
+        if !rules.renames.touch(directory) {
+            return Ok(None);
+        }
+        let first = start.key.strip_prefix(&directory[..]).unwrap_or_default();
+        let mut ends = Vec::new();
+        for place in rules.renames.places_of(directory) {
+            ends.extend(self.move_out(rules, listing.role(), &place, first).await?);
+        }
+        let address =
+            |end: Bytes| Address { key: [directory.clone(), end].concat().into(), ..*start };
+        Ok(ends.into_iter().min().map(address))
+    }
+
+    /// Moves the stale records among some in a directory, from the name `first` within it on.
+    /// Returns the name to go on from.
+    pub(super) async fn move_out(
+        &self,
+        rules: &Arc<Rules>,
+        role: Role,
+        directory: &[u8],
+        first: &[u8],
+    ) -> Result<Option<Bytes>, Error> {
+        let hash = contents_of(directory).start.hash;
+        let range = Address { hash, key: [directory, first].concat().into() }.rest_of_directory();
+        for tries in 0..TRIES {
+            let mut found = self.examine(rules, role, &range, WINDOW).await?;
+            found.rows.retain(|(name, record)| rules.renames.is_stale(&name.path, record.era));
+            if self.relocate(rules, found.rows, tries > 0).await? {
+                let next = found.next.filter(|next| next.key.starts_with(directory));
+                return Ok(next.map(|next| next.key.slice(directory.len()..)));
+            }
+        }
+        Err(rules_changed())
+    }
+
+    /// Moves stale records in one transaction, and with them those that lie in their way. Returns
+    /// whether it did. Unless it `is_wary`, it looks only where a stale record can lie.
+    async fn relocate(
+        &self,
+        rules: &Arc<Rules>,
+        mut stale: Vec<(Name, Record)>,
+        is_wary: bool,
+    ) -> Result<bool, Error> {
+        if stale.is_empty() {
+            return Ok(true);
+        }
+        let (mut plan, renames) = (Plan::new(self, rules.clone()), &rules.renames);
+        // What is to lie at each name, and whether what lies there now goes elsewhere.
+        let mut placed = HashMap::<Name, (Option<Record>, bool)>::new();
+        while !stale.is_empty() {
+            for (name, record) in &stale {
+                plan.expect(name, Some(record));
+                placed.entry(name.clone()).or_default().1 = true;
+            }
+            let arrivals = Vec::from_iter(stale.drain(..).map(|(name, record)| {
+                (Name { path: renames.name_of(&name.path, record.era), ..name }, record, name.path)
+            }));
+            let looks = arrivals.iter().map(async |(target, ..)| {
+                check_length(target)?;
+                let may_be_taken = is_wary || renames.is_stale(&target.path, 0);
+                match may_be_taken && !placed.contains_key(target) {
+                    true => self.peek(rules, target).await,
+                    false => Ok(None),
+                }
+            });
+            let occupants = try_join_all(Vec::from_iter(looks)).await?;
+            for ((target, record, source), occupant) in arrivals.into_iter().zip(occupants) {
+                match occupant {
+                    Some(other) if renames.is_stale(&target.path, other.era) => {
+                        stale.push((target.clone(), other));
+                    }
+                    // Either it has just been moved, which the commit will tell, or a clock that
+                    // went back has revived it after it was written over.
+                    Some(newer) => {
+                        plan.expect(&target, Some(&newer));
+                        placed.entry(Name { path: source, ..target }).or_default().1 = false;
+                        continue;
+                    }
+                    None if placed.contains_key(&target) => {}
+                    None => plan.expect(&target, None),
+                }
+                placed.entry(target).or_default().0 = Some(record);
+            }
+        }
+
+        let filled = placed.iter().filter(|(_, (record, _))| record.is_some());
+        for directory in BTreeSet::from_iter(filled.map(|(name, _)| name.directory())) {
+            plan.imply_directory(directory).await?;
+        }
+        let in_order = BTreeMap::from_iter(placed.into_iter().map(|one| (one.0.address(), one)));
+        for (name, (record, old_has_moved)) in in_order.into_values() {
+            plan.place(&name, record, old_has_moved);
+        }
+        Ok(!matches!(Box::pin(plan.commit()).await?, Verdict::Changed(_)))
+    }
+}
+
+fn check_length(name: &Name) -> Result<(), Error> {
+    if name.path.len() > MAX_NAME_BYTES {
+        return Err(Error::Invalid(format!(
+            "renames would make a key longer than {MAX_NAME_BYTES} bytes; shorten its directory"
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,170 @@
+//! A transaction of a node's own, which rests on one generation of the rules.
+//!
+//! Owners check what it has read and that generation, and nothing else. All other checks are the
+//! planner's.
+
+use std::sync::Arc;
+
+use atoll_api::Reason;
+use atoll_api::internal::{self as wire, Record};
+use atoll_api::limits::MAX_RULES_BYTES;
+use atoll_placement::{AddressRange, Listing, Name, Role};
+use bytes::Bytes;
+use futures::future::try_join_all;
+use prost::Message;
+
+use super::{Rules, try_again};
+use crate::clock::unix_ms;
+use crate::error::Error;
+use crate::objects::{Action, Objects, Origin, Read, Span, Transaction, Verdict, Write};
+
+/// How many rows are looked at in one go, in search of one that has not expired.
+const ROWS_PER_LOOK: usize = 16;
+
+pub(super) struct Plan<'a> {
+    objects: &'a Objects,
+    pub(super) rules: Arc<Rules>,
+    pub(super) transaction: Transaction,
+    new_rules: Option<Rules>,
+}
+
+impl<'a> Plan<'a> {
+    pub(super) fn new(objects: &'a Objects, rules: Arc<Rules>) -> Self {
+        let origin = Origin::Planned { generation: rules.generation };
+        let transaction = Transaction { origin, ..Transaction::default() };
+        Self { objects, rules, transaction, new_rules: None }
+    }
+
+    /// Has it commit only while this lies at a name.
+    pub(super) fn expect(&mut self, name: &Name, record: Option<&Record>) {
+        let version = record.map_or(0, |record| record.version);
+        self.transaction.reads.push(Read { address: name.address(), version });
+    }
+
+    /// The object or the entry that really has a name.
+    pub(super) async fn read(&mut self, name: &Name) -> Result<Option<Record>, Error> {
+        self.objects.move_name(&self.rules, name).await?;
+        let record = self.objects.peek(&self.rules, name).await?;
+        self.expect(name, record.as_ref());
+        Ok(record)
+    }
+
+    /// Whether a directory has a marker that no rename has left behind.
+    pub(super) async fn has_marker(&mut self, path: &[u8]) -> Result<bool, Error> {
+        let name = Role::Marker.of(path);
+        let record = self.objects.peek(&self.rules, &name).await?;
+        self.expect(&name, record.as_ref());
+        Ok(record.is_some_and(|record| !self.rules.renames.is_stale(path, record.era)))
+    }
+
+    /// Has it commit only while a directory exists, and has its marker.
+    pub(super) async fn require_directory(&mut self, path: &[u8]) -> Result<(), Error> {
+        if path.is_empty() || self.has_marker(path).await? {
+            return Ok(());
+        }
+        self.read(&Role::Entry.of(path)).await?.ok_or_else(|| no_directory(path))?;
+        self.create(&Role::Marker.of(path), Record::default());
+        Ok(())
+    }
+
+    /// The same, but one that is missing is implied first.
+    pub(super) async fn imply_directory(&mut self, path: &[u8]) -> Result<(), Error> {
+        if path.is_empty() || self.has_marker(path).await? {
+            return Ok(());
+        }
+        self.transaction.reads.pop();
+        self.objects.try_to_imply(&self.rules, &Role::Marker.of(path)).await.map_err(try_again)?;
+        self.has_marker(path).await?.then_some(()).ok_or_else(super::rules_changed)
+    }
+
+    /// Whether a directory has neither objects nor entries. If so, it commits only while that holds.
+    pub(super) async fn is_empty(&mut self, path: &Bytes) -> Result<bool, Error> {
+        for listing in [Role::Object, Role::Entry].map(|r| Listing::of(path.clone(), false, r)) {
+            let mut next = Some(listing.range().start.clone());
+            while let Some(start) = next {
+                let rest = self.objects.move_window(&self.rules, &listing, &start).await?;
+                let range = start.rest_of_directory().until(rest.clone());
+                let found = self
+                    .objects
+                    .examine(&self.rules, listing.role(), &range, ROWS_PER_LOOK)
+                    .await?;
+                if found.rows.iter().any(|(name, _)| listing.matches(&name.path)) {
+                    return Ok(false);
+                }
+                next = found.next.or(rest);
+            }
+        }
+        self.expect_empty(path);
+        Ok(true)
+    }
+
+    /// Has it commit only while no object and no entry lies in a directory, stale or not.
+    pub(super) fn expect_empty(&mut self, path: &Bytes) {
+        for listing in [Role::Object, Role::Entry].map(|r| Listing::of(path.clone(), false, r)) {
+            self.transaction.spans.push(Span { range: listing.range().clone(), listing });
+        }
+    }
+
+    /// Writes a new record at a name.
+    pub(super) fn create(&mut self, name: &Name, record: Record) {
+        self.place(name, Some(Record { modified_at_ms: unix_ms(), ..record }), false);
+    }
+
+    /// Puts a record at a name, or none. `old_has_moved` says that what lay there is put elsewhere.
+    pub(super) fn place(&mut self, name: &Name, record: Option<Record>, old_has_moved: bool) {
+        let action = Action::Place { record, old_has_moved };
+        self.transaction.writes.push(Write::unrecorded(&name.address(), action));
+    }
+
+    /// The next generation, to be changed.
+    pub(super) fn new_rules(&mut self) -> &mut Rules {
+        let next = || Rules { generation: self.rules.generation + 1, ..Rules::clone(&self.rules) };
+        self.new_rules.get_or_insert_with(next)
+    }
+
+    pub(super) fn changes_nothing(&self) -> bool {
+        self.transaction.writes.is_empty() && self.new_rules.is_none()
+    }
+
+    /// Tries once.
+    pub(super) async fn commit(mut self) -> Result<Verdict, Error> {
+        let era = self.new_rules.as_ref().unwrap_or(&self.rules).generation;
+        for write in &mut self.transaction.writes {
+            if let Action::Place { record: Some(record), .. } = &mut write.action {
+                record.era = era;
+            }
+        }
+        if let Some(rules) = self.new_rules.take() {
+            self.replicate(Arc::new(rules)).await?;
+        }
+        self.objects.try_once(&self.transaction).await
+    }
+
+    async fn replicate(&mut self, rules: Arc<Rules>) -> Result<(), Error> {
+        let [old_bytes, bytes] =
+            [&self.rules, &rules].map(|r| wire::Rules::from(&**r).encoded_len());
+        if bytes > MAX_RULES_BYTES.max(old_bytes) {
+            return Err(Error::Invalid(format!(
+                "the attributes of directories, the links to directories and the unfinished \
+                 renames would take {bytes} bytes; the limit is {MAX_RULES_BYTES} bytes"
+            )));
+        }
+        rules.links.keys().try_for_each(|path| rules.follow(path).map(drop))?;
+
+        // While an owner is down, holds at the others would only keep their writers waiting.
+        let table = self.objects.router.tables.current();
+        try_join_all(table.buckets.iter().map(|bucket| self.objects.rules_at(&bucket.start)))
+            .await?;
+        let table = self.objects.router.tables.current();
+        for bucket in &table.buckets {
+            let AddressRange { start, end } = table.range_of(bucket);
+            let action = Action::SetRules { rules: rules.clone(), end };
+            self.transaction.writes.push(Write::unrecorded(&start, action));
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn no_directory(path: &[u8]) -> Error {
+    Error::Refused(Reason::NotFound, format!("there is no directory `{}`", path.escape_ascii()))
+}

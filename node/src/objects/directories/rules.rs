@@ -1,0 +1,224 @@
+//! What an owner must know about the directories above its own. No I/O and no clock.
+//!
+//! A key implies its directories, and those can lie in any bucket. So every bucket has a copy.
+
+use std::collections::BTreeMap;
+
+use atoll_api::Reason;
+use atoll_api::internal::rules::{self as stored, Rename};
+use atoll_api::internal::{self as wire, SearchKey};
+use atoll_api::v1::Link;
+use bytes::Bytes;
+
+use super::renames::{Renames, rebased};
+use crate::error::Error;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Rules {
+    /// Rises by one with every change.
+    pub(crate) generation: u64,
+    pub(super) attributes: BTreeMap<Bytes, Attributes>,
+    /// Those to directories.
+    pub(super) links: BTreeMap<Bytes, Link>,
+    pub(crate) renames: Renames,
+    pub(crate) search_keys: Vec<SearchKey>,
+    /// Whether the directories of a volume from before there were markers have got theirs.
+    pub(super) is_surveyed: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Attributes {
+    pub(super) is_read_only: bool,
+    /// 0: never.
+    pub(super) ttl_ms: Option<u64>,
+}
+
+/// What the rules say of a write to one key.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(in crate::objects) struct Inherited {
+    pub(in crate::objects) era: u64,
+    pub(in crate::objects) is_read_only: bool,
+    pub(in crate::objects) ttl_ms: Option<u64>,
+}
+
+/// The entries for the directories that hold a key or a path, from the top down.
+pub(super) fn at_and_above<'a, T>(
+    map: &'a BTreeMap<Bytes, T>,
+    key: &[u8],
+) -> impl DoubleEndedIterator<Item = (&'a Bytes, &'a T)> {
+    let ends = 0..if map.is_empty() { 0 } else { key.len() + 1 };
+    let ends = ends.filter(move |end| *end == 0 || key[end - 1] == b'/');
+    ends.filter_map(move |end| map.get_key_value(&key[..end]))
+}
+
+fn differences<'a, T: PartialEq>(
+    a: &'a BTreeMap<Bytes, T>,
+    b: &'a BTreeMap<Bytes, T>,
+) -> impl Iterator<Item = Bytes> {
+    let lacking = b.keys().filter(|path| !a.contains_key(*path));
+    a.keys().filter(|path| a.get(*path) != b.get(*path)).chain(lacking).cloned()
+}
+
+/// Drops what lies at or below `to`, and puts there what lies at or below `from`.
+fn rename_in<T>(map: &mut BTreeMap<Bytes, T>, from: &[u8], to: &[u8]) {
+    let kept = std::mem::take(map).into_iter().filter(|(path, _)| !path.starts_with(to));
+    map.extend(kept.map(|(path, value)| (rebased(&path, from, to).unwrap_or(path), value)));
+}
+
+impl Rules {
+    /// The directory that makes a key or a path read-only.
+    pub(super) fn read_only_by(&self, key: &[u8]) -> Option<&Bytes> {
+        at_and_above(&self.attributes, key).find(|(_, own)| own.is_read_only).map(|(path, _)| path)
+    }
+
+    /// The nearest directory with a default expiry, and that. 0 is never.
+    pub(super) fn default_ttl_by(&self, key: &[u8]) -> Option<(&Bytes, u64)> {
+        at_and_above(&self.attributes, key).rev().find_map(|(path, own)| Some((path, own.ttl_ms?)))
+    }
+
+    pub(in crate::objects) fn inherited(&self, key: &[u8]) -> Inherited {
+        Inherited {
+            // No rename moves a key of the top level, so its record is spared the bytes.
+            era: if self.generation > 0 && key.contains(&b'/') { self.generation } else { 0 },
+            is_read_only: self.read_only_by(key).is_some(),
+            ttl_ms: self.default_ttl_by(key).map(|(_, ttl_ms)| ttl_ms).filter(|ttl_ms| *ttl_ms > 0),
+        }
+    }
+
+    pub(in crate::objects) fn check_writable(&self, key: &[u8]) -> Result<(), Error> {
+        self.read_only_by(key).map_or(Ok(()), |_| Err(self.read_only(key)))
+    }
+
+    /// Whether an object can be written under this very key.
+    pub(in crate::objects) fn takes_objects(&self, key: &[u8]) -> bool {
+        self.read_only_by(key).is_none() && !self.is_linked(key)
+    }
+
+    /// Refuses a change to a directory and all below it.
+    pub(super) fn check_writable_below(&self, directory: &[u8]) -> Result<(), Error> {
+        let below = self.attributes.keys().filter(|path| path.starts_with(directory));
+        below.map(|path| &path[..]).chain([directory]).try_for_each(|p| self.check_writable(p))
+    }
+
+    /// The refusal of a write to a key.
+    pub(in crate::objects) fn read_only(&self, key: &[u8]) -> Error {
+        let message = match self.read_only_by(key) {
+            Some(path) if path.is_empty() => "the whole store is read-only".into(),
+            Some(path) => format!("the directory `{}` is read-only", path.escape_ascii()),
+            None => format!("`{}` was read-only when this was first tried", key.escape_ascii()),
+        };
+        Error::Refused(Reason::ReadOnly, message)
+    }
+
+    /// Gives a directory's attributes and links their new paths, and notes that its objects are to
+    /// follow. A link has none.
+    pub(super) fn rename(&mut self, from: &Bytes, to: &Bytes) {
+        if !self.links.contains_key(from) {
+            let (from, to, generation) = (from.clone(), to.clone(), self.generation);
+            self.renames.0.push(Rename { from, to, generation });
+        }
+        rename_in(&mut self.attributes, from, to);
+        rename_in(&mut self.links, from, to);
+    }
+
+    /// The directories below which a key now means something else than under `old`.
+    pub(in crate::objects) fn meanings_changed_since(&self, old: &Self) -> Vec<Bytes> {
+        let new = self.renames.0.iter().filter(|rename| rename.generation > old.generation);
+        let ends = new.flat_map(|rename| [rename.from.clone(), rename.to.clone()]);
+        ends.chain(differences(&self.links, &old.links)).collect()
+    }
+
+    /// Those, and the ones below which a write may now end differently.
+    pub(in crate::objects) fn changed_since(&self, old: &Self) -> Vec<Bytes> {
+        let attributes = differences(&self.attributes, &old.attributes);
+        self.meanings_changed_since(old).into_iter().chain(attributes).collect()
+    }
+}
+
+impl From<&Rules> for wire::Rules {
+    fn from(rules: &Rules) -> Self {
+        let attributes = |(path, own): (&Bytes, &Attributes)| stored::Attributes {
+            path: path.clone(),
+            read_only: own.is_read_only,
+            ttl_ms: own.ttl_ms,
+        };
+        let link = |(path, link): (&Bytes, &Link)| stored::Link {
+            path: path.clone(),
+            link: Some(link.clone()),
+        };
+        Self {
+            generation: rules.generation,
+            attributes: rules.attributes.iter().map(attributes).collect(),
+            links: rules.links.iter().map(link).collect(),
+            renames: rules.renames.0.clone(),
+            search_keys: rules.search_keys.clone(),
+            surveyed: rules.is_surveyed,
+        }
+    }
+}
+
+impl From<wire::Rules> for Rules {
+    fn from(rules: wire::Rules) -> Self {
+        // A copy, since its parts may keep a far larger message in memory.
+        let copy = Bytes::from(prost::Message::encode_to_vec(&rules));
+        let rules: wire::Rules = prost::Message::decode(copy).unwrap_or(rules);
+        let attributes = |stored::Attributes { path, read_only, ttl_ms }| {
+            (path, Attributes { is_read_only: read_only, ttl_ms })
+        };
+        Self {
+            generation: rules.generation,
+            attributes: rules.attributes.into_iter().map(attributes).collect(),
+            links: rules.links.into_iter().map(|l| (l.path, l.link.unwrap_or_default())).collect(),
+            renames: Renames(rules.renames),
+            search_keys: rules.search_keys,
+            is_surveyed: rules.surveyed,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn rules() -> Rules {
+        let attributes = [
+            ("", false, Some(1)),
+            ("a/", true, Some(2)),
+            ("a/b/", false, Some(0)),
+            ("c/d/", true, None),
+        ];
+        let entry = |(path, is_read_only, ttl_ms): (&'static str, _, _)| {
+            (path.into(), Attributes { is_read_only, ttl_ms })
+        };
+        Rules { attributes: attributes.into_iter().map(entry).collect(), ..Rules::default() }
+    }
+
+    #[test]
+    fn the_nearest_expiry_counts_and_any_read_only_directory_above() {
+        for (key, is_read_only, ttl_ms) in [
+            ("flat", false, Some(1)),
+            ("ab/x", false, Some(1)),
+            ("a/x", true, Some(2)),
+            ("a/b/c/x", true, None),
+        ] {
+            assert_eq!(
+                rules().inherited(key.as_bytes()),
+                Inherited { era: 0, is_read_only, ttl_ms }
+            );
+        }
+        assert!(
+            rules().check_writable(b"c/").is_ok() && rules().check_writable_below(b"c/").is_err()
+        );
+    }
+
+    #[test]
+    fn a_rename_takes_the_attributes_along_and_changes_nothing_else() {
+        let mut renamed = Rules { generation: 1, ..rules() };
+        renamed.rename(&"a/".into(), &"e/f/".into());
+        assert_eq!(renamed.read_only_by(b"e/f/b/x").unwrap(), "e/f/");
+        assert_eq!(renamed.read_only_by(b"a/x"), None);
+        assert_eq!(renamed.meanings_changed_since(&rules()), ["a/", "e/f/"]);
+        assert!(renamed.changed_since(&rules()).iter().all(|path| !path.starts_with(b"c/")));
+        assert_eq!(Rules::from(wire::Rules::from(&renamed)), renamed);
+    }
+}

@@ -1,0 +1,220 @@
+//! The work on directories that nobody waits for. Each step can be repeated, so a successor starts
+//! again from the beginning.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::internal::Record;
+use atoll_placement::{Address, AddressRange, Listing, Role, path_of};
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::sleep;
+
+use super::plan::Plan;
+use super::{Change, Rules, rules_changed, try_again};
+use crate::error::Error;
+use crate::objects::buckets::Served;
+use crate::objects::{Objects, Verdict};
+use crate::sabotage::{self, Safeguard};
+
+/// How many markers are read at once, and how many of their directories are worked on at once.
+const MARKERS: usize = 256;
+const DIRECTORIES: usize = 16;
+/// How often empty directories are looked for. One that is younger than this stays.
+const PRUNING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// How far a bucket has been searched for empty directories.
+#[derive(Default)]
+pub(in crate::objects) struct Pruning {
+    next: Option<Address>,
+    /// Its last commit when the latest pass began, unless that has left a directory for later.
+    began_after: Option<u64>,
+    /// Its last commit one interval ago.
+    old_through: u64,
+}
+
+impl Objects {
+    /// Never returns.
+    pub(crate) async fn keep_directories(&self) {
+        tokio::join!(self.keep_listing(), self.keep_finishing(), self.keep_pruning());
+    }
+
+    async fn keep_listing(&self) {
+        loop {
+            let buckets = self.owner.buckets.served();
+            join_all(buckets.iter().map(|bucket| self.owner.list_unlisted(bucket))).await;
+            sleep(self.router.timing.heartbeat()).await;
+        }
+    }
+
+    /// The owner of the first bucket works for all.
+    async fn keep_finishing(&self) {
+        let buckets = &self.owner.buckets;
+        loop {
+            let is_first = |bucket: &Arc<Served>| bucket.range.start == Address::default();
+            let rules = buckets.rules();
+            let result = if !buckets.served().iter().any(is_first) {
+                Ok(())
+            } else if !self.owner.has_all_markers() && !sabotage::has_removed(Safeguard::Markers) {
+                self.survey().await
+            } else if rules.renames.count() > 0 {
+                self.finish_renames(&rules).await
+            } else {
+                Ok(())
+            };
+            if let Err(error) = result {
+                tracing::warn!(%error, "cannot finish moving or listing directories");
+                sleep(self.router.timing.lease).await;
+            }
+            sleep(self.router.timing.heartbeat()).await;
+        }
+    }
+
+    /// Calls `step` with the current rules until it succeeds.
+    async fn under_rules<T, F>(&self, step: impl Fn(Arc<Rules>) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let attempt = async |()| step(self.rules(&Address::default()).await?).await;
+        self.router.keep_trying(|_| (), attempt).await
+    }
+
+    /// Moves all that is stale under `old`, and then has its renames forgotten.
+    async fn finish_renames(&self, old: &Rules) -> Result<(), Error> {
+        let mut next = Some(Address::default());
+        while let Some(start) = next {
+            let range = &AddressRange { start, end: None };
+            let look =
+                async |rules: Arc<Rules>| self.examine(&rules, Role::Marker, range, MARKERS).await;
+            let found = self.under_rules(look).await?;
+            let sources = found.rows.iter().filter(|(name, _)| old.renames.is_stale(&name.path, 0));
+            let work = Vec::from_iter(sources.map(|(name, _)| self.empty_out(old, &name.path)));
+            stream::iter(work).buffer_unordered(DIRECTORIES).try_collect::<()>().await?;
+            next = found.next;
+        }
+        self.change(Change::EndRenames { through: old.generation }, Bytes::new()).await
+    }
+
+    async fn empty_out(&self, old: &Rules, path: &Bytes) -> Result<(), Error> {
+        for role in [Role::Entry, Role::Object] {
+            let mut next = Some(Bytes::new());
+            while let Some(first) = &next {
+                let step = async |rules| self.move_out(&rules, role, path, first).await;
+                next = self.under_rules(step).await?;
+            }
+        }
+        // Whatever has arrived since has renewed the marker.
+        let drop_marker = async |rules: Arc<Rules>| {
+            let name = Role::Marker.of(path);
+            let marker = self.peek(&rules, &name).await?;
+            let Some(marker) = marker.filter(|marker| old.renames.is_stale(path, marker.era))
+            else {
+                return Ok(());
+            };
+            let successor = rules.renames.name_of(path, marker.era);
+            let mut plan = Plan::new(self, rules);
+            // An empty directory gets its new marker in no other way.
+            if successor != path && !plan.rules.is_linked(&successor) {
+                match plan.require_directory(&successor).await {
+                    Ok(()) | Err(Error::Refused(..)) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+            plan.expect(&name, Some(&marker));
+            plan.expect_empty(path);
+            plan.place(&name, None, false);
+            let has_changed = matches!(plan.commit().await?, Verdict::Changed(_));
+            if has_changed { Err(rules_changed()) } else { Ok(()) }
+        };
+        self.under_rules(drop_marker).await
+    }
+
+    /// Gives markers and entries to the directories of a volume from before there were any.
+    async fn survey(&self) -> Result<(), Error> {
+        let all = Listing::new(b"", true)?;
+        let mut next = Some(Address::default());
+        while next.is_some() {
+            let page = self.list(&all, next, MARKERS).await?;
+            let mut paths = Vec::from_iter(page.objects.iter().map(|info| path_of(&info.key)));
+            paths.dedup();
+            for marker in paths.into_iter().filter(|p| !p.is_empty()).map(|p| Role::Marker.of(p)) {
+                let imply = async |rules: Arc<Rules>| {
+                    self.try_to_imply(&rules, &marker).await.map_err(try_again)
+                };
+                self.under_rules(imply).await?;
+            }
+            next = page.next;
+        }
+        self.change(Change::EndSurvey, Bytes::new()).await
+    }
+
+    async fn keep_pruning(&self) {
+        loop {
+            sleep(PRUNING_INTERVAL).await;
+            for bucket in self.owner.buckets.served() {
+                if let Err(error) = self.prune(&bucket).await {
+                    tracing::debug!(%error, "cannot remove empty directories");
+                }
+                bucket.pruning.lock().old_through = bucket.store.history.last_commit();
+            }
+        }
+    }
+
+    /// Removes implied directories that are empty. It goes on while it finds many, and begins a
+    /// pass only after a commit, so an idle bucket costs nothing.
+    async fn prune(&self, bucket: &Served) -> Result<(), Error> {
+        loop {
+            let start = {
+                let Pruning { next, began_after, .. } = &mut *bucket.pruning.lock();
+                let last = Some(bucket.store.history.last_commit());
+                if next.is_none() && std::mem::replace(began_after, last) == last {
+                    return Ok(());
+                }
+                next.get_or_insert(bucket.range.start.clone()).clone()
+            };
+            let range = AddressRange { start, end: bucket.range.end.clone() };
+            let found = self.owner.examine(Role::Marker, range, MARKERS).await?;
+            bucket.pruning.lock().next = found.next.clone();
+            let work =
+                found.rows.iter().map(|(name, marker)| self.prune_one(bucket, &name.path, marker));
+            let work = stream::iter(Vec::from_iter(work)).buffer_unordered(DIRECTORIES);
+            let gone = work.try_fold(0, async |sum, has_gone| Ok(sum + usize::from(has_gone)));
+            let gone = gone.await.inspect_err(|_| bucket.pruning.lock().began_after = None)?;
+            if found.next.is_none() || gone < MARKERS / 8 {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Returns whether the directory has gone.
+    async fn prune_one(
+        &self,
+        bucket: &Served,
+        path: &Bytes,
+        marker: &Record,
+    ) -> Result<bool, Error> {
+        /// Among so many, one that has not expired is likely.
+        const ROWS: usize = 4;
+
+        let contents = atoll_placement::contents_of(path);
+        for role in [Role::Object, Role::Entry] {
+            let rows = self.owner.examine(role, contents.clone(), ROWS).await?.rows;
+            if !rows.is_empty() {
+                // Expiry makes no commit, which would begin another pass.
+                if rows.iter().all(|(_, record)| record.expires_at_ms.is_some()) {
+                    bucket.pruning.lock().began_after = None;
+                }
+                return Ok(false);
+            }
+        }
+        let is_young = marker.version > bucket.pruning.lock().old_through;
+        if is_young || self.owner.buckets.rules().renames.touch(path) {
+            bucket.pruning.lock().began_after = None;
+            return Ok(false);
+        }
+        self.change(Change::Prune { path: path.clone() }, Bytes::new()).await?;
+        let marker = Role::Marker.of(path).address().alone();
+        Ok(self.owner.examine(Role::Marker, marker, 1).await?.rows.is_empty())
+    }
+}
