@@ -1,5 +1,6 @@
 //! `atoll-bench`: measures clusters of real processes on loopback, and replays traces.
 
+mod affinity;
 mod caching;
 mod failover;
 mod memory;
@@ -7,6 +8,7 @@ mod moves;
 mod oo7;
 mod planner;
 mod pool;
+mod queries;
 mod redis;
 mod replay;
 mod solo;
@@ -60,6 +62,14 @@ enum Command {
     Redis(redis::Options),
     /// The eviction policies on the papers' workloads, in replay
     Caching(caching::Options),
+    /// Three ways to route the queries of white pages and of auctions, beside one shared memory
+    Affinity(affinity::Options),
+    /// The time of a query, and the memory of a listing, among ten times the objects
+    Queries {
+        /// How many objects the smaller directory has
+        #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1000..=1_000_000))]
+        objects: u32,
+    },
     /// The hit ratios of a trace of your own, in the nodes' cache code with no network
     Replay(replay::Options),
     /// Prints one of the papers' workloads as a trace
@@ -122,6 +132,8 @@ fn run(
         Command::Oo7(options) => finish(oo7::measure(setup()?, options))?,
         Command::Redis(options) => finish(redis::measure(setup()?, options))?,
         Command::Caching(options) => caching::measure(options)?,
+        Command::Affinity(options) => affinity::measure(options, setup)?,
+        Command::Queries { objects } => finish(queries::measure(setup()?, objects))?,
         Command::Replay(options) => replay::run(options, setup).map(|()| Vec::new())?,
         Command::Workload(shape) => shape.print().map(|()| Vec::new())?,
     })
