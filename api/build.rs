@@ -22,10 +22,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
     let mut compiler = protox::Compiler::new(["proto"])?;
     compiler.include_source_info(true).open_files(PUBLIC)?;
-    let descriptors = PathBuf::from(env::var("OUT_DIR")?).join("public.bin");
-    fs::write(descriptors, compiler.encode_file_descriptor_set())?;
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    fs::write(out.join("public.bin"), compiler.encode_file_descriptor_set())?;
 
     compiler.open_files(INTERNAL)?;
+    fs::write(out.join("all.bin"), compiler.encode_file_descriptor_set())?;
     tonic_prost_build::configure()
         .bytes(".")
         .build_transport(false)

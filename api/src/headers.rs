@@ -4,6 +4,10 @@ use tonic::metadata::MetadataMap;
 
 /// `Bearer PASSWORD`.
 pub const AUTHORIZATION: &str = "authorization";
+/// Whose password that is. Unset: the user `default`.
+pub const USER: &str = "atoll-user";
+/// The `Rights` of the user for whom a peer calls. Unset: all.
+pub const RIGHTS: &str = "atoll-rights-bin";
 /// The version of the sender's ownership table.
 pub const TABLE_VERSION: &str = "atoll-table-version";
 /// The volume that the caller means. It keeps a stale address from reaching another cluster.

@@ -14,6 +14,7 @@ mod reason;
 #[cfg(feature = "resources")]
 pub mod resources;
 mod search;
+pub mod tls;
 
 #[allow(missing_docs, unreachable_pub, clippy::large_enum_variant)]
 mod generated {
@@ -28,6 +29,8 @@ pub use reason::Reason;
 
 /// The encoded descriptors of the public services, for gRPC reflection.
 pub const PUBLIC_DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("public");
+/// Those of all services.
+pub const ALL_DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("all");
 
 /// An error and its causes on one line. A cause that an outer message quotes is not repeated.
 pub fn describe(error: &dyn std::error::Error) -> String {

@@ -23,7 +23,8 @@ pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Connection for T {}
 
-type Dialing = Pin<Box<dyn Future<Output = io::Result<Box<dyn Connection>>> + Send>>;
+/// A connection that is being opened.
+pub type Dialing = Pin<Box<dyn Future<Output = io::Result<Box<dyn Connection>>> + Send>>;
 
 /// An address that is not `HOST:PORT`.
 #[derive(Debug, thiserror::Error)]
@@ -55,6 +56,11 @@ impl Dialer {
             let dialing = dial(address);
             Box::pin(async move { Ok(Box::new(dialing.await?) as Box<dyn Connection>) })
         }))
+    }
+
+    /// Opens one connection.
+    pub fn dial(&self, address: String) -> Dialing {
+        self.0(address)
     }
 
     /// A channel that connects on first use, and again after a failure.

@@ -1,4 +1,4 @@
-//! The password that a gRPC call carries.
+//! The password that a gRPC call carries, and whose it is.
 
 use std::fmt;
 use std::str::FromStr;
@@ -12,6 +12,8 @@ use crate::headers;
 pub const PASSWORD_KEY: &str = "password";
 /// The key of a second password that is accepted too, for the time of a rotation.
 pub const ALTERNATE_KEY: &str = "alternate";
+/// The user of the cluster's own password, who may do everything.
+pub const DEFAULT_USER: &str = "default";
 
 /// Text that a header cannot carry.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -47,6 +49,54 @@ impl FromStr for Password {
             format!("Bearer {text}").parse().map_err(|_| BadPassword)?;
         value.set_sensitive(true);
         Ok(Self(value))
+    }
+}
+
+/// A name that cannot be a key of a Secret.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("a user's name must have from 1 to 253 letters, digits, `-`, `_` and `.`")]
+pub struct BadUserName;
+
+/// Checks the name of a user.
+pub fn check_user_name(name: &str) -> Result<(), BadUserName> {
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    ((1..=253).contains(&name.len()) && name.bytes().all(is_allowed))
+        .then_some(())
+        .ok_or(BadUserName)
+}
+
+/// What a client says of itself with each call.
+#[derive(Clone, Debug, Default)]
+pub struct Login {
+    user: Option<AsciiMetadataValue>,
+    password: Option<Password>,
+}
+
+impl Login {
+    /// Without a user, the password is that of [`DEFAULT_USER`].
+    pub fn new(user: Option<&str>, password: Option<Password>) -> Result<Self, BadUserName> {
+        let header = |name: &str| check_user_name(name).and(name.parse().or(Err(BadUserName)));
+        Ok(Self { user: user.map(header).transpose()?, password })
+    }
+
+    /// The one that a request presents.
+    pub fn of<T>(request: &Request<T>) -> Self {
+        let header = |name| request.metadata().get(name).cloned();
+        let hidden = |mut value: AsciiMetadataValue| {
+            value.set_sensitive(true);
+            Password(value)
+        };
+        Self { user: header(headers::USER), password: header(headers::AUTHORIZATION).map(hidden) }
+    }
+
+    /// A request that presents it.
+    pub fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(user) = &self.user {
+            request.metadata_mut().insert(headers::USER, user.clone());
+        }
+        self.password.iter().for_each(|password| password.attach(&mut request));
+        request
     }
 }
 

@@ -1,4 +1,4 @@
-//! Why a request about directories, links or read-only keys is refused.
+//! Why a request about directories, links or keys is refused.
 
 use tonic::{Code, Status};
 
@@ -17,11 +17,13 @@ pub enum Reason {
     NotEmpty,
     /// The key is a link, or lies below one, where none is followed.
     Link,
+    /// The user has no right to it.
+    Forbidden,
 }
 
 impl Reason {
-    const ALL: [Self; 5] =
-        [Self::ReadOnly, Self::NotFound, Self::Exists, Self::NotEmpty, Self::Link];
+    const ALL: [Self; 6] =
+        [Self::ReadOnly, Self::NotFound, Self::Exists, Self::NotEmpty, Self::Link, Self::Forbidden];
 
     /// Its name. Receipts on the volume hold it, so it can never change.
     pub fn label(self) -> &'static str {
@@ -31,6 +33,7 @@ impl Reason {
             Self::Exists => "exists",
             Self::NotEmpty => "not-empty",
             Self::Link => "link",
+            Self::Forbidden => "forbidden",
         }
     }
 
@@ -47,7 +50,7 @@ impl Reason {
     /// The status that gives this reason.
     pub fn status(self, message: String) -> Status {
         let code = match self {
-            Self::ReadOnly => Code::PermissionDenied,
+            Self::ReadOnly | Self::Forbidden => Code::PermissionDenied,
             Self::NotFound => Code::NotFound,
             Self::Exists => Code::AlreadyExists,
             Self::NotEmpty => Code::FailedPrecondition,

@@ -12,12 +12,27 @@ volume: {}
 coordinator:
   replicas: 2
   leaseDuration: 2s
+  # credentials: {usersSecret: my-users}
+  # tls: {secret: my-certificate}
 
 group:
   replicas: 3
   # maxReplicas: 6
   memory: 256Mi
   # eviction: Lottery
+
+# Admits only these to the cluster's pods, beside the pods themselves. Each is the `from` of a rule.
+networkPolicy:
+  enabled: false
+  # To the gRPC and Redis ports. This means all pods of the release's namespace.
+  clients:
+    - podSelector: {}
+  operator:
+    - namespaceSelector: {}
+      podSelector: {matchLabels: {app.kubernetes.io/name: atoll-operator}}
+  # To the metrics port. This means all pods.
+  monitoring:
+    - namespaceSelector: {}
 
 # The first two need the Prometheus Operator. `labels` are those by which it selects them.
 podMonitor:

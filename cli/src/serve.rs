@@ -9,15 +9,16 @@ use anyhow::{Context, bail};
 use atoll_api::net::Dialer;
 use atoll_node::probes::{self, Probed};
 use atoll_node::{
-    Access, Budget, Contact, Coordinator, Credentials, Node, NodeConfig, RemoteConfig, RemoteNode,
-    S3Location, StorageError, Volume, VolumeLocation,
+    Access, Budget, Contact, Coordinator, CredentialFolders, Credentials, Inbound, Node,
+    NodeConfig, RemoteConfig, RemoteNode, S3Location, StorageError, Volume, VolumeLocation,
 };
 use atoll_operator::kubernetes::{Operator, Options};
+use futures::StreamExt;
 use futures::future::OptionFuture;
+use futures::stream::BoxStream;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
-use tonic::transport::server::TcpIncoming;
 use tracing_subscriber::EnvFilter;
 
 use crate::args::servers as args;
@@ -27,7 +28,8 @@ use crate::heap;
 struct Parts {
     contact: Contact,
     credentials: Credentials,
-    grpc: TcpIncoming,
+    dialer: Dialer,
+    grpc: BoxStream<'static, Inbound>,
     resp: Option<TcpListener>,
     metrics: TcpListener,
 }
@@ -36,7 +38,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
     supervise(args.process.stop_at_end_of_input, async {
         let budget = budget(&args.member)?;
         let open = async {
-            let Parts { contact, credentials, grpc, resp, metrics } =
+            let Parts { contact, credentials, dialer, grpc, resp, metrics } =
                 prepare(&args.process, args.member.resp).await?;
             let (group, lease) = (args.member.group.clone(), args.process.lease.0);
             let volume = open_volume(&args.volume).await?;
@@ -52,7 +54,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
                 starts_idle: args.start_idle,
                 credentials,
             };
-            anyhow::Ok((Node::open(config, volume, Dialer::default()).await?, grpc, resp, metrics))
+            anyhow::Ok((Node::open(config, volume, dialer).await?, grpc, resp, metrics))
         };
         let mut stop = Box::pin(stop_signal()?);
         let (node, grpc, resp, metrics) = tokio::select! {
@@ -83,7 +85,7 @@ pub(crate) async fn remote(
 ) -> ExitCode {
     supervise(process.stop_at_end_of_input, async {
         let (budget, stop) = (budget(&member)?, stop_signal()?);
-        let Parts { contact, credentials, grpc, resp, metrics } =
+        let Parts { contact, credentials, dialer, grpc, resp, metrics } =
             prepare(&process, member.resp).await?;
         tracing::info!(name = contact.name, grpc = contact.grpc, home, "remote node starting");
         let (group, lease) = (member.group, process.lease.0);
@@ -96,7 +98,7 @@ pub(crate) async fn remote(
             budget,
             credentials,
         };
-        let node = RemoteNode::new(config, Dialer::default())?;
+        let node = RemoteNode::new(config, dialer)?;
         serve_probes(metrics, node.clone());
         if let Some(resp) = resp {
             tokio::spawn(node.clone().serve_redis(resp, spare_files()?));
@@ -118,11 +120,11 @@ pub(crate) async fn coordinator(
 ) -> ExitCode {
     supervise(args.stop_at_end_of_input, async {
         let open = async {
-            let Parts { contact, credentials, grpc, metrics, .. } = prepare(&args, None).await?;
+            let Parts { contact, credentials, dialer, grpc, metrics, .. } =
+                prepare(&args, None).await?;
             let volume = open_volume(&volume).await?;
             tracing::info!(name = contact.name, grpc = contact.grpc, "coordinator starting");
-            let opened =
-                Coordinator::open(contact, args.lease.0, volume, Dialer::default(), credentials);
+            let opened = Coordinator::open(contact, args.lease.0, volume, dialer, credentials);
             anyhow::Ok((opened.await?, grpc, metrics))
         };
         let mut stop = Box::pin(stop_signal()?);
@@ -174,16 +176,8 @@ async fn supervise(
 
 async fn prepare(args: &args::Process, resp: Option<args::Listen>) -> anyhow::Result<Parts> {
     let (listen, resp) = (args.listen.at(args.advertise), resp.map(|resp| resp.at(args.advertise)));
-    let credentials = match args.client_passwords.as_ref().zip(args.peer_passwords.as_ref()) {
-        Some((clients, peers)) => Credentials::read(clients, peers)?,
-        None if resp.is_some_and(|resp| !resp.ip().is_loopback()) => bail!(
-            "without passwords the Redis port listens on loopback only; give --client-passwords and --peer-passwords"
-        ),
-        None if listen.ip().is_loopback() => Credentials::default(),
-        None => bail!(
-            "without passwords gRPC listens on loopback only; give --client-passwords and --peer-passwords"
-        ),
-    };
+    let is_local = resp.iter().chain([&listen]).all(|address| address.ip().is_loopback());
+    let credentials = credentials(&args.access, is_local)?;
     if listen.ip().is_unspecified() && args.advertise.is_none() {
         bail!("others cannot reach {listen}; give this machine's address with --advertise");
     }
@@ -202,13 +196,31 @@ async fn prepare(args: &args::Process, resp: Option<args::Listen>) -> anyhow::Re
         metrics: advertised(&metrics)?,
         pid: std::process::id(),
     };
-    Ok(Parts {
-        contact,
-        credentials,
-        grpc: TcpIncoming::from(grpc).with_nodelay(Some(true)),
-        resp,
-        metrics,
-    })
+    let (dialer, grpc) = (credentials.dialer(), Inbound::accept(grpc, credentials.clone()).boxed());
+    Ok(Parts { contact, credentials, dialer, grpc, resp, metrics })
+}
+
+fn credentials(args: &args::Access, is_local: bool) -> anyhow::Result<Credentials> {
+    if args.client_passwords.is_none() && !args.allow_anyone {
+        if args.peer_passwords.is_some() {
+            bail!(
+                "--peer-passwords does not keep clients out; give --client-passwords too, or --allow-anyone"
+            );
+        }
+        if !is_local {
+            bail!(
+                "without passwords it listens on loopback only; give --client-passwords and \
+                 --peer-passwords, or --allow-anyone"
+            );
+        }
+    }
+    Ok(Credentials::read(CredentialFolders {
+        clients: args.client_passwords.clone(),
+        peers: args.peer_passwords.clone(),
+        users: args.users.clone(),
+        tls: args.tls.clone(),
+        allows_plaintext: args.allow_plaintext,
+    })?)
 }
 
 async fn open_volume(args: &args::Volume) -> anyhow::Result<Volume> {

@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::net::Dialer;
-use atoll_api::password::Password;
+use atoll_api::password::{Login, Password};
+use atoll_api::tls::Connector;
 use atoll_api::v1::{DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest};
 use atoll_placement::Address;
 use bytes::Bytes;
@@ -31,7 +32,10 @@ pub struct ClientBuilder {
     endpoint: String,
     timeout: Duration,
     direct: bool,
+    user: Option<String>,
     password: Option<String>,
+    authority: Option<Vec<u8>>,
+    server_name: Option<String>,
     dialer: Dialer,
 }
 
@@ -48,7 +52,25 @@ impl ClientBuilder {
         Self { direct, ..self }
     }
 
-    /// The cluster's password. On Kubernetes it is in the Secret `COORDINATOR-credentials`.
+    /// Whose password it gives. The default is `default`, who may do everything.
+    pub fn user(self, name: impl Into<String>) -> Self {
+        Self { user: Some(name.into()), ..self }
+    }
+
+    /// Uses TLS, and trusts the certificates in `pem`, such as a Secret's `ca.crt`. An endpoint that
+    /// begins with `https://` uses TLS too, and by default trusts what the system does.
+    pub fn authority(self, pem: impl Into<Vec<u8>>) -> Self {
+        Self { authority: Some(pem.into()), ..self }
+    }
+
+    /// Uses TLS, and expects the cluster's certificate to have this name. The default is the host
+    /// of the endpoint.
+    pub fn server_name(self, name: impl Into<String>) -> Self {
+        Self { server_name: Some(name.into()), ..self }
+    }
+
+    /// The user's password. On Kubernetes, that of `default` is in the Secret
+    /// `COORDINATOR-credentials`.
     pub fn password(self, password: impl Into<String>) -> Self {
         Self { password: Some(password.into()), ..self }
     }
@@ -61,11 +83,27 @@ impl ClientBuilder {
 
     /// Connects. It fails at once if nothing listens at the endpoint.
     pub async fn connect(self) -> Result<Client, Error> {
-        let Self { endpoint, timeout, direct, password, dialer } = self;
-        let password = password.map(|text| text.parse::<Password>()).transpose();
-        let password = password.map_err(|error| Error::Invalid(error.to_string()))?;
-        Ok(Client { router: Router::connect(&endpoint, dialer, password, direct, timeout).await? })
+        let Self { endpoint, timeout, direct, user, password, authority, server_name, mut dialer } =
+            self;
+        let password =
+            password.map(|text| text.parse::<Password>()).transpose().map_err(invalid)?;
+        let login = Login::new(user.as_deref(), password).map_err(invalid)?;
+        let secure = endpoint.strip_prefix("https://");
+        let address = secure.or(endpoint.strip_prefix("http://")).unwrap_or(&endpoint);
+        if secure.is_some() || authority.is_some() || server_name.is_some() {
+            let host = address.rsplit_once(':').map_or(address, |(host, _)| host);
+            let name = server_name.as_deref().unwrap_or(host.trim_matches(['[', ']']));
+            let connector = Connector::new(authority.as_deref(), name).map_err(invalid)?;
+            dialer = Connector::dialer(move || connector.clone(), dialer, false);
+        }
+        Ok(Client {
+            router: Router::connect(address.into(), dialer, login, direct, timeout).await?,
+        })
     }
+}
+
+fn invalid(error: impl fmt::Display) -> Error {
+    Error::Invalid(error.to_string())
 }
 
 impl fmt::Debug for Client {
@@ -83,7 +121,16 @@ impl Client {
     /// Starts on a client with other settings than [`Self::connect`] has.
     pub fn builder(endpoint: impl Into<String>) -> ClientBuilder {
         let (timeout, dialer) = (Duration::from_secs(30), Dialer::default());
-        ClientBuilder { endpoint: endpoint.into(), timeout, direct: true, password: None, dialer }
+        ClientBuilder {
+            endpoint: endpoint.into(),
+            timeout,
+            direct: true,
+            user: None,
+            password: None,
+            authority: None,
+            server_name: None,
+            dialer,
+        }
     }
 
     /// Reads an object into memory. [`Self::download`] reads one in constant memory.

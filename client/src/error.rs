@@ -42,9 +42,12 @@ pub enum Error {
     /// The directory is not empty. Nothing changed.
     #[error("{0}")]
     NotEmpty(String),
-    /// The password is missing or wrong. Nothing changed.
+    /// The password is missing or wrong, or the cluster needs TLS. Nothing changed.
     #[error("{0}")]
     Denied(String),
+    /// The user has no right to do that. Nothing changed.
+    #[error("{0}")]
+    Forbidden(String),
     /// No answer came within the client's timeout. A write may or may not have taken effect.
     #[error("{0}")]
     Unavailable(String),
@@ -73,6 +76,7 @@ impl Error {
                 Reason::NotFound => Self::NotFound(message),
                 Reason::Exists => Self::Exists(message),
                 Reason::NotEmpty => Self::NotEmpty(message),
+                Reason::Forbidden => Self::Forbidden(message),
                 Reason::Link => Self::Invalid(message),
             },
             Code::Unavailable => Self::Unavailable(message),

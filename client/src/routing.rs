@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use atoll_api::headers;
 use atoll_api::net::{self, Dialer};
-use atoll_api::password::Password;
+use atoll_api::password::Login;
 use atoll_api::v1::cluster_client::ClusterClient;
 use atoll_api::v1::directories_client::DirectoriesClient;
 use atoll_api::v1::locks_client::LocksClient;
@@ -38,7 +38,7 @@ pub(crate) struct Link {
     channel: Channel,
     /// Set on an address that the cluster gave us. From here it may lead somewhere else.
     volume: Option<AsciiMetadataValue>,
-    password: Option<Password>,
+    login: Login,
     /// Until when it is passed over, and for how long that was.
     rest: Mutex<Option<(Instant, Duration)>>,
 }
@@ -65,12 +65,9 @@ impl Link {
     }
 
     pub(crate) fn request<T>(&self, message: T) -> Request<T> {
-        let mut request = Request::new(message);
+        let mut request = self.login.request(message);
         if let Some(volume) = &self.volume {
             request.metadata_mut().insert(headers::VOLUME, volume.clone());
-        }
-        if let Some(password) = &self.password {
-            password.attach(&mut request);
         }
         request
     }
@@ -107,18 +104,17 @@ pub(crate) struct Router {
 
 impl Router {
     pub(crate) async fn connect(
-        endpoint: &str,
+        address: String,
         dialer: Dialer,
-        password: Option<Password>,
+        login: Login,
         direct: bool,
         timeout: Duration,
     ) -> Result<Arc<Self>, Error> {
-        let address = endpoint.strip_prefix("http://").unwrap_or(endpoint).to_owned();
         let channel = dialer
             .channel(&address, PATIENCE)
             .map_err(|error| Error::Invalid(error.to_string()))?;
         let endpoint =
-            Arc::new(Link { address, channel, volume: None, password, rest: Mutex::default() });
+            Arc::new(Link { address, channel, volume: None, login, rest: Mutex::default() });
         let (routes, refreshing) = Default::default();
         let router = Arc::new(Self { endpoint, dialer, direct, timeout, routes, refreshing });
 
@@ -202,8 +198,8 @@ impl Router {
             let connect = || {
                 let (address, volume) = (route.owner.clone(), volume.parse().ok());
                 let channel = self.dialer.channel(&address, PATIENCE).ok()?;
-                let password = self.endpoint.password.clone();
-                Some(Arc::new(Link { address, channel, volume, password, rest: Mutex::default() }))
+                let login = self.endpoint.login.clone();
+                Some(Arc::new(Link { address, channel, volume, login, rest: Mutex::default() }))
             };
             let owner = new
                 .nodes

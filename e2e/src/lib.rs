@@ -2,6 +2,7 @@
 //!
 //! Internal to Atoll. Everything binds loopback, and ends when its handle is dropped.
 
+mod authority;
 mod cluster;
 mod far_site;
 mod ownership;
@@ -17,6 +18,7 @@ use anyhow::bail;
 use rand::prelude::*;
 use tokio::time::{Instant, sleep};
 
+pub use self::authority::Authority;
 pub use self::cluster::{Cluster, Setup, signal};
 pub use self::far_site::{FarMember, FarSite};
 pub use self::ownership::Leader;

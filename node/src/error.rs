@@ -1,8 +1,9 @@
-//! Why a request failed, and the gRPC status that says so.
+//! Why a request failed, and the gRPC status or the Redis reply that says so.
 
 use atoll_api::limits::OverLimit;
 use atoll_api::{Malformed, Reason, net};
 use atoll_placement::KeyTooLong;
+use atoll_resp::Refusal;
 use tonic::{Code, Status};
 
 use crate::storage::StorageError;
@@ -12,7 +13,7 @@ pub(crate) enum Error {
     /// The request can never succeed.
     #[error("{0}")]
     Invalid(String),
-    /// The directories are not as it needs them to be.
+    /// The directories, or the user's rights, are not as it needs them to be.
     #[error("{1}")]
     Refused(Reason, String),
     /// It may succeed later, here or at a new owner.
@@ -109,5 +110,14 @@ impl From<OverLimit> for Error {
 impl From<KeyTooLong> for Error {
     fn from(error: KeyTooLong) -> Self {
         Self::Invalid(error.to_string())
+    }
+}
+
+impl From<&Error> for Refusal {
+    fn from(error: &Error) -> Self {
+        match error {
+            Error::Refused(Reason::Forbidden, message) => Self::coded("NOPERM", message),
+            other => Self::new(other),
+        }
     }
 }

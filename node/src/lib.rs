@@ -2,11 +2,11 @@
 //!
 //! Internal to Atoll. `docs/architecture.md` has the map of these modules and their invariants.
 
+mod access;
 mod budget;
 mod cache;
 mod clock;
 mod coordinator;
-mod credentials;
 mod departure;
 mod drain;
 mod error;
@@ -27,10 +27,10 @@ pub mod sabotage;
 mod storage;
 mod usage;
 
+pub use access::{CredentialFolders, Credentials, CredentialsError, Inbound, check_user};
 pub use atoll_placement::{Access, Contact};
 pub use budget::{Budget, BudgetError};
 pub use coordinator::Coordinator;
-pub use credentials::{Credentials, CredentialsError};
 pub use metrics::Metrics;
 pub use node::{Node, NodeConfig, Stopped};
 pub use prometheus::{IntCounter, IntGauge, Registry};

@@ -1,6 +1,5 @@
 //! Puts a node together from its parts, and runs them.
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -8,16 +7,15 @@ use std::time::Duration;
 use atoll_api::Eviction;
 use atoll_api::internal::{self as wire, InspectResponse, SearchKeys, UsageRequest, UsageResponse};
 use atoll_api::limits::MAX_WATCHES;
-use atoll_api::net::{Connection, Dialer};
+use atoll_api::net::Dialer;
 use atoll_placement::{Access, Contact, Member, NodeId, Stance, Table};
 use futures::Stream;
 use prometheus::Registry;
 use tokio::sync::Semaphore;
-use tonic::transport::server::Connected;
 
+use crate::access::{Credentials, Inbound};
 use crate::budget::Budget;
 use crate::cache::{self, Cache};
-use crate::credentials::Credentials;
 use crate::grpc::{self, Control, Inspected, Shutdown};
 use crate::lease::Timing;
 use crate::membership::Membership;
@@ -203,13 +201,10 @@ impl Node {
 
     /// Serves the connections in `incoming`. The process should end when this returns, since
     /// parts of the node run on in the background.
-    pub async fn run<C>(
+    pub async fn run(
         self: Arc<Self>,
-        incoming: impl Stream<Item = io::Result<C>> + Send + 'static,
-    ) -> Stopped
-    where
-        C: Connection + Connected,
-    {
+        incoming: impl Stream<Item = Inbound> + Send + 'static,
+    ) -> Stopped {
         // Tasks of their own, so that no other work delays the lease.
         let (log, membership) = (self.log.clone(), self.membership.clone());
         let log = tokio::spawn(async move { log.run().await });

@@ -43,8 +43,12 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
-    pub(crate) fn new(address: std::net::SocketAddr, password: Option<Password>) -> Self {
-        let channel = Dialer::default().channel(&address.to_string(), 2 * PATIENCE);
+    pub(crate) fn new(
+        address: std::net::SocketAddr,
+        dialer: &Dialer,
+        password: Option<Password>,
+    ) -> Self {
+        let channel = dialer.channel(&address.to_string(), 2 * PATIENCE);
         Self { channel: channel.expect("a socket address is HOST:PORT"), password }
     }
 

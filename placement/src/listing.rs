@@ -54,6 +54,18 @@ impl Listing {
         &self.range
     }
 
+    /// Where a walk that has come to an address can go on, if anywhere. That names no key which the
+    /// listing does not cover, so a page token tells nothing of other directories but a hash.
+    pub fn skip_others(&self, at: Address) -> Option<Address> {
+        if !self.recursive || at.key.is_empty() || at.key.starts_with(&self.directory) {
+            return Some(at);
+        }
+        match at.key < self.directory {
+            true => Some(Address { hash: at.hash, key: self.directory.clone() }),
+            false => at.rest_of_directory().end,
+        }
+    }
+
     /// Whether it covers a key.
     pub fn matches(&self, key: &[u8]) -> bool {
         match (self.recursive, self.directory.is_empty()) {
@@ -69,6 +81,20 @@ impl Listing {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_walk_skips_other_directories_and_none_of_its_own_keys() {
+        let listing = Listing::new(b"m", true).unwrap();
+        let at = |hash, key: &'static str| Address { hash, key: key.into() };
+        for (from, expected) in [
+            (at(7, "m/x"), Some(at(7, "m/x"))),
+            (at(7, "a/x"), Some(at(7, "m/"))),
+            (at(7, "z/x"), Some(at(8, ""))),
+            (at(u64::MAX, "z/x"), None),
+        ] {
+            assert_eq!(listing.skip_others(from), expected);
+        }
+    }
 
     #[test]
     fn a_listing_covers_its_keys_and_they_lie_in_its_range() {

@@ -40,6 +40,11 @@ impl Command {
         (first.max(1)..end).step_by(step.max(1))
     }
 
+    /// Whether it may change the key at this index.
+    pub fn writes_at(&self, place: usize) -> bool {
+        self.writes() && !(self.spec.name == "copy" && place == 1)
+    }
+
     /// Whether it deletes its keys, whatever they hold.
     pub fn deletes(&self) -> bool {
         matches!(self.spec.name, "del" | "unlink")

@@ -7,7 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::schema::{conditions, name_rule, range_rules};
-use super::{MigrationSettings, PodSettings};
+use super::{CredentialSettings, MigrationSettings, PodSettings, TlsSettings};
 use crate::quantity::LeaseDuration;
 
 /// The processes that keep membership and the ownership table of one volume. With the groups that
@@ -16,6 +16,7 @@ use crate::quantity::LeaseDuration;
 #[kube(group = "atoll.dev", version = "v1alpha1", kind = "Coordinator", namespaced)]
 #[kube(doc = "The head of an Atoll cluster.", shortname = "aco", category = "atoll")]
 #[kube(status = "CoordinatorStatus", validation = name_rule(), validation = fixed_volume_rule())]
+#[kube(validation = gradual_tls_rule())]
 #[kube(
     printcolumn(
         name = "Ready",
@@ -61,6 +62,16 @@ pub struct CoordinatorSpec {
         { "rule": "self.cpuDangerLevel > self.safeLevel", "message": "cpuDangerLevel must be above safeLevel" }
     ]))]
     pub migration: MigrationSettings,
+    /// Who may call the cluster. Unset: whoever has the password in `NAME-credentials`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [{
+        "rule": "!(has(self.usersSecret) && self.?allowAnyone.orValue(false))",
+        "message": "with allowAnyone no user can be confined; set only one of the two"
+    }]))]
+    pub credentials: Option<CredentialSettings>,
+    /// TLS on the gRPC and Redis ports, and mutual TLS between pods. Unset: none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<TlsSettings>,
     /// The image of all the cluster's pods. Unset: the operator's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
@@ -96,4 +107,16 @@ fn default_replicas() -> u32 {
 fn fixed_volume_rule() -> Rule {
     Rule::new("!oldSelf.?status.?volumeId.hasValue() || self.spec.volume == oldSelf.spec.volume")
         .message("spec.volume is in use, and its data would not move; declare another Coordinator")
+}
+
+/// Pods that insist on TLS could not reach those that have none.
+fn gradual_tls_rule() -> Rule {
+    Rule::new(
+        "!oldSelf.?status.?volumeId.hasValue() || has(self.spec.tls) == has(oldSelf.spec.tls) \
+         || self.spec.?tls.?allowPlaintext.orValue(false) \
+         || oldSelf.spec.?tls.?allowPlaintext.orValue(false)",
+    )
+    .message(
+        "to turn TLS on or off in a running cluster, first roll it with tls.allowPlaintext: true",
+    )
 }

@@ -10,6 +10,7 @@ mod migration;
 mod pod;
 mod schema;
 mod search;
+mod security;
 mod settings;
 mod volume;
 
@@ -21,6 +22,7 @@ pub use self::migration::{
 pub use self::pod::PodSettings;
 pub use self::schema::definitions;
 pub use self::search::SearchKey;
+pub use self::security::{CredentialSettings, TlsSettings};
 pub use self::settings::MigrationSettings;
 pub use self::volume::{
     AccessMode, ClaimSpec, Durability, S3Spec, StorageVolume, StorageVolumeSpec,

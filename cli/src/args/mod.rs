@@ -1,5 +1,6 @@
 //! The command line. Its comments are the text of `--help`.
 
+mod connection;
 pub(crate) mod directories;
 pub(crate) mod servers;
 
@@ -8,12 +9,11 @@ use std::ops::Bound;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::anyhow;
 use atoll_api::Eviction;
 use atoll_api::quantity::ByteSize;
-use atoll_client::{Client, Error};
-use clap::builder::FalseyValueParser;
 use clap::{Args, Parser, Subcommand, ValueHint};
+
+use self::connection::Connection;
 
 const EXAMPLES: &str = "Examples:
   atoll up                          Run a cluster on this machine
@@ -111,46 +111,6 @@ pub(crate) enum Command {
     Remote(servers::Remote),
     /// Run one coordinator, as `atoll up` and the operator do
     Coordinator(servers::Coordinator),
-}
-
-#[derive(Args)]
-#[command(next_help_heading = "Connection")]
-pub(crate) struct Connection {
-    /// Any node of the cluster, or an address that forwards to one
-    #[arg(
-        long,
-        global = true,
-        env = "ATOLL_ENDPOINT",
-        value_name = "HOST:PORT",
-        default_value = "127.0.0.1:7400"
-    )]
-    endpoint: String,
-    /// Send every request to the endpoint, instead of straight to the key's owner
-    #[arg(long, global = true, env = "ATOLL_NO_DIRECT", value_parser = FalseyValueParser::new())]
-    no_direct: bool,
-    /// How long a request keeps trying
-    #[arg(long, global = true, value_name = "DURATION", default_value = "30s", value_parser = duration)]
-    timeout: Duration,
-}
-
-impl Connection {
-    pub(crate) async fn connect(&self) -> anyhow::Result<Client> {
-        let mut client =
-            Client::builder(&self.endpoint).direct(!self.no_direct).timeout(self.timeout);
-        // There is no flag for it, since any user of the machine can read a process's arguments.
-        if let Some(password) = std::env::var_os("ATOLL_PASSWORD").filter(|text| !text.is_empty()) {
-            client = client.password(password.to_string_lossy());
-        }
-        client.connect().await.map_err(|error| match error {
-            Error::Denied(cause) => anyhow!(
-                "{cause}; set ATOLL_PASSWORD to the key `password` of the Secret COORDINATOR-credentials"
-            ),
-            Error::Unavailable(cause) => {
-                anyhow!("{cause}; start a cluster with `atoll up`, or name one with --endpoint")
-            }
-            other => other.into(),
-        })
-    }
 }
 
 #[derive(Args)]

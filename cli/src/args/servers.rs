@@ -101,18 +101,38 @@ pub(crate) struct Process {
     /// The address at which others reach this process [default: that of --listen]
     #[arg(long, value_name = "IP")]
     pub(crate) advertise: Option<IpAddr>,
-    /// A folder with the clients' password in a file `password`, and perhaps an `alternate`
-    #[arg(long, value_name = "FOLDER", requires = "peer_passwords")]
-    pub(crate) client_passwords: Option<PathBuf>,
-    /// The same for nodes, coordinators and the operator
-    #[arg(long, value_name = "FOLDER", requires = "client_passwords")]
-    pub(crate) peer_passwords: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) access: Access,
     /// How long a node may serve without renewing. Give all processes the same
     #[arg(long, value_name = "DURATION", default_value_t)]
     pub(crate) lease: LeaseDuration,
     /// Stop when standard input closes
     #[arg(long)]
     pub(crate) stop_at_end_of_input: bool,
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub(crate) struct Access {
+    /// A folder with the clients' password in a file `password`, and perhaps an `alternate`
+    #[arg(long, value_name = "FOLDER", requires = "peer_passwords")]
+    pub(crate) client_passwords: Option<PathBuf>,
+    /// The same for nodes, coordinators and the operator. It must be another password
+    #[arg(long, value_name = "FOLDER")]
+    pub(crate) peer_passwords: Option<PathBuf>,
+    /// A folder with a file for each further user, which has the user's password and rights
+    #[arg(long, value_name = "FOLDER", requires = "client_passwords")]
+    pub(crate) users: Option<PathBuf>,
+    /// Let anyone who can reach this process read and change all data, with no password
+    #[arg(long, conflicts_with = "client_passwords")]
+    pub(crate) allow_anyone: bool,
+    /// A folder with `tls.crt`, `tls.key` and `ca.crt`. Give all processes a certificate with the
+    /// same first DNS name
+    #[arg(long, value_name = "FOLDER")]
+    pub(crate) tls: Option<PathBuf>,
+    /// Also take and make connections without TLS
+    #[arg(long, requires = "tls")]
+    pub(crate) allow_plaintext: bool,
 }
 
 #[derive(Args)]

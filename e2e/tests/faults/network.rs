@@ -7,12 +7,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use atoll_api::net::Dialer;
+use atoll_node::Inbound;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
-use tonic::transport::server::Connected;
 
 #[derive(Default)]
 struct State {
@@ -31,10 +31,10 @@ struct State {
 pub(crate) struct Network(Arc<Mutex<State>>);
 
 impl Network {
-    pub(crate) fn listen(&self, address: &str) -> impl Stream<Item = io::Result<Socket>> + use<> {
+    pub(crate) fn listen(&self, address: &str) -> impl Stream<Item = Inbound> + use<> {
         let (sender, sockets) = mpsc::unbounded_channel();
         self.0.lock().listeners.insert(address.into(), sender);
-        UnboundedReceiverStream::new(sockets).map(Ok)
+        UnboundedReceiverStream::new(sockets).map(Inbound::plain)
     }
 
     pub(crate) fn dialer(&self, from: &'static str) -> Dialer {
@@ -87,12 +87,6 @@ pub(crate) struct Socket {
     /// The other end, then this one.
     inbound: (String, String),
     network: Network,
-}
-
-impl Connected for Socket {
-    type ConnectInfo = ();
-
-    fn connect_info(&self) {}
 }
 
 impl AsyncRead for Socket {

@@ -16,4 +16,5 @@ mod passwords;
 mod remote;
 mod rolling;
 mod scaling;
+mod security;
 mod sizing;

@@ -26,6 +26,8 @@ fn without_passwords_a_process_listens_on_loopback_only() {
     fails(&mut process("node", folder.path(), ":0"), "give --client-passwords");
     let missing = ["--client-passwords=none", "--peer-passwords=none"];
     fails(process("node", folder.path(), "127.0.0.1:0").args(missing), "none/password");
+    let half = "--peer-passwords=none";
+    fails(process("node", folder.path(), "127.0.0.1:0").arg(half), "or --allow-anyone");
 }
 
 #[test]

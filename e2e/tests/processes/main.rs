@@ -1,6 +1,7 @@
 //! Tests of real processes under `atoll up`. Under `e2e/s3/run` their volumes are on S3.
 #![allow(clippy::unwrap_used)]
 
+mod access;
 mod bad_input;
 mod by_hand;
 mod cache;

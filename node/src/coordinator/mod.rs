@@ -9,12 +9,11 @@ mod migrating;
 mod sizing;
 
 use std::collections::HashMap;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, InspectResponse};
-use atoll_api::net::{Connection, Dialer};
+use atoll_api::net::Dialer;
 use atoll_placement::{
     self as placement, Access, Contact, CoordinatorId, NodeId, SealedLog, Stance, Table,
 };
@@ -24,12 +23,11 @@ use parking_lot::Mutex;
 use prometheus::Registry;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::transport::server::Connected;
 
 use self::liveness::{Liveness, Verdict};
 use self::sizing::Sizing;
 use crate::Stopped;
-use crate::credentials::Credentials;
+use crate::access::{Credentials, Inbound};
 use crate::grpc::{self, Control, Inspected};
 use crate::lease::Timing;
 use crate::metrics::CoordinatorMetrics;
@@ -91,13 +89,10 @@ impl Coordinator {
     }
 
     /// Serves the connections in `incoming`, and leads or stands by.
-    pub async fn run<C>(
+    pub async fn run(
         self: Arc<Self>,
-        incoming: impl Stream<Item = io::Result<C>> + Send + 'static,
-    ) -> Stopped
-    where
-        C: Connection + Connected,
-    {
+        incoming: impl Stream<Item = Inbound> + Send + 'static,
+    ) -> Stopped {
         let is_replaced = |table: &Table| {
             table
                 .coordinators

@@ -14,15 +14,22 @@ use tonic::{Request, Response, Status};
 
 use super::Api;
 use crate::Node;
+use crate::access::{Right, Rights};
 use crate::error::Error;
 
 #[tonic::async_trait]
 impl cluster_server::Cluster for Api<Node> {
-    async fn routes(&self, _: Request<RoutesRequest>) -> Result<Response<RoutesResponse>, Status> {
-        let table = self.0.router.tables.current();
+    async fn routes(
+        &self,
+        request: Request<RoutesRequest>,
+    ) -> Result<Response<RoutesResponse>, Status> {
+        let (table, rights) = (self.0.router.tables.current(), Rights::of(&request));
         let route = |bucket: &Bucket| Route {
             start_hash: bucket.start.hash,
-            start_key: bucket.start.key.clone(),
+            // Any node answers for any key, so a route may be inexact.
+            start_key: Some(bucket.start.key.clone())
+                .filter(|key| rights.allow(Right::Read, key))
+                .unwrap_or_default(),
             owner: table
                 .owner_at(&bucket.start)
                 .map(|owner| owner.contact.grpc.clone())
@@ -68,7 +75,8 @@ impl cluster_server::Cluster for Api<Node> {
         Ok(StatusResponse { table_version: table.version, coordinators, nodes }.into())
     }
 
-    async fn plan(&self, _: Request<PlanRequest>) -> Result<Response<PlanResponse>, Status> {
+    async fn plan(&self, request: Request<PlanRequest>) -> Result<Response<PlanResponse>, Status> {
+        Rights::of(&request).check_all("see the plan")?;
         let (table, control) = (self.0.router.tables.current(), &self.0.control);
         let leader =
             table.coordinators.iter().find(|coordinator| Some(coordinator.id) == table.leader);
@@ -83,6 +91,7 @@ impl cluster_server::Cluster for Api<Node> {
         &self,
         request: Request<DrainRequest>,
     ) -> Result<Response<DrainResponse>, Status> {
+        Rights::of(&request).check_all("drain a node")?;
         let DrainRequest { node, undo } = request.into_inner();
         Ok(DrainResponse { buckets: super::drain::drain(&self.0, &node, undo).await? }.into())
     }

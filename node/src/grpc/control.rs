@@ -21,7 +21,7 @@ use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use super::Api;
-use crate::credentials::Credentials;
+use crate::access::Credentials;
 use crate::lease::Timing;
 use crate::{Coordinator, Node};
 

@@ -7,10 +7,12 @@ use atoll_placement::{Listing, Role};
 use bytes::Bytes;
 use tonic::{Request, Status};
 
+use super::objects::page;
 use super::{Api, Reply, address};
 use crate::Node;
+use crate::access::Rights;
 use crate::error::Error;
-use crate::objects::{Change, Expiry, as_directory};
+use crate::objects::{Change, Expiry, Objects, as_directory};
 
 /// A path with its last `/`, within the limit of a key.
 fn directory(path: &[u8]) -> Result<Bytes, Error> {
@@ -21,33 +23,32 @@ fn key(key: &[u8]) -> Result<Bytes, Error> {
     Ok(address(key)?.key)
 }
 
-impl Api<Node> {
-    async fn change(&self, change: Change, request_id: Bytes) -> Reply<ChangeResponse> {
-        self.0.objects.change(change, request_id).await?;
-        Ok(ChangeResponse {}.into())
-    }
+async fn commit(objects: &Objects, change: Change, request_id: Bytes) -> Reply<ChangeResponse> {
+    objects.change(change, request_id).await?;
+    Ok(ChangeResponse {}.into())
 }
 
 #[tonic::async_trait]
 impl directories_server::Directories for Api<Node> {
     async fn make(&self, request: Request<v1::MakeRequest>) -> Reply<ChangeResponse> {
-        let v1::MakeRequest { path, parents, request_id } = request.into_inner();
-        self.change(Change::Make { path: directory(&path)?, parents }, request_id).await
+        let (objects, v1::MakeRequest { path, parents, request_id }) = self.open(request);
+        commit(&objects, Change::Make { path: directory(&path)?, parents }, request_id).await
     }
 
     async fn remove(&self, request: Request<v1::RemoveRequest>) -> Reply<ChangeResponse> {
-        let v1::RemoveRequest { path, request_id } = request.into_inner();
-        self.change(Change::Remove { path: directory(&path)? }, request_id).await
+        let (objects, v1::RemoveRequest { path, request_id }) = self.open(request);
+        commit(&objects, Change::Remove { path: directory(&path)? }, request_id).await
     }
 
     async fn describe(&self, request: Request<v1::DescribeRequest>) -> Reply<v1::DirectoryInfo> {
-        Ok(self.0.objects.describe(&directory(&request.get_ref().path)?).await?.into())
+        let (objects, request) = self.open(request);
+        Ok(objects.describe(&directory(&request.path)?).await?.into())
     }
 
     async fn list_below(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListBelowResponse> {
-        let request = request.into_inner();
+        let (objects, request) = self.open(request);
         let listing = Listing::of(directory(&request.directory)?, request.recursive, Role::Entry);
-        let (found, next_page_token) = self.page(&listing, request).await?;
+        let (found, next_page_token) = page(&objects, &listing, request).await?;
         let entries = found.into_iter().map(|info| Entry { path: info.key, link: info.link });
         Ok(v1::ListBelowResponse { entries: entries.collect(), next_page_token }.into())
     }
@@ -56,41 +57,41 @@ impl directories_server::Directories for Api<Node> {
         &self,
         request: Request<v1::SetAttributesRequest>,
     ) -> Reply<ChangeResponse> {
-        let v1::SetAttributesRequest { path, read_only, default_expiry, request_id } =
-            request.into_inner();
+        let (objects, v1::SetAttributesRequest { path, read_only, default_expiry, request_id }) =
+            self.open(request);
         let expiry = match default_expiry {
             Some(DefaultExpiry::TtlMs(ttl_ms)) => Some(Expiry::After { ttl_ms }),
             Some(DefaultExpiry::Inherit(true)) => Some(Expiry::Inherited),
             Some(DefaultExpiry::Inherit(false)) | None => None,
         };
         let change = Change::SetAttributes { path: directory(&path)?, read_only, expiry };
-        self.change(change, request_id).await
+        commit(&objects, change, request_id).await
     }
 
     async fn rename(&self, request: Request<v1::RenameRequest>) -> Reply<ChangeResponse> {
-        let v1::RenameRequest { from, to, replace, request_id } = request.into_inner();
+        let (objects, v1::RenameRequest { from, to, replace, request_id }) = self.open(request);
         let change = match from.ends_with(b"/") {
             true => Change::RenameDirectory { from: directory(&from)?, to: directory(&to)? },
             false => Change::RenameObject { from: key(&from)?, to: key(&to)?, replace },
         };
-        self.change(change, request_id).await
+        commit(&objects, change, request_id).await
     }
 
     async fn make_link(&self, request: Request<v1::MakeLinkRequest>) -> Reply<ChangeResponse> {
-        let v1::MakeLinkRequest { path, link, replace, request_id } = request.into_inner();
+        let (objects, v1::MakeLinkRequest { path, link, replace, request_id }) = self.open(request);
         let link = link.ok_or_else(|| Status::invalid_argument("the link has no target"))?;
         let (path, link) = (key(&path)?, v1::Link { target: key(&link.target)?, ..link });
         let change = match path.ends_with(b"/") {
             true => Change::LinkDirectory { path, link, replace },
             false => Change::LinkObject { key: path, link, replace },
         };
-        self.change(change, request_id).await
+        commit(&objects, change, request_id).await
     }
 }
 
 #[tonic::async_trait]
 impl queries_server::Queries for Api<Node> {
     async fn query(&self, request: Request<v1::QueryRequest>) -> Reply<v1::QueryResponse> {
-        Ok(self.0.search.query(request.get_ref()).await?.into())
+        Ok(self.0.search.query(request.get_ref(), &Rights::of(&request)).await?.into())
     }
 }

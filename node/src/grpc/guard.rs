@@ -1,35 +1,58 @@
-//! Refuses calls that lack the right password.
+//! Refuses calls that lack the right credentials, and gives the others their rights.
 
 use atoll_api::headers;
+use atoll_api::password::DEFAULT_USER;
 use axum::extract::{Request, State};
+use axum::http::HeaderValue;
 use axum::middleware::Next;
 use axum::response::Response;
 use tonic::Status;
+use tonic::metadata::MetadataMap;
 
-use crate::credentials::{Caller, Credentials};
+use crate::access::{Arrival, Credentials, Rights};
+
+/// The services that take a client's password. One that is not known here needs a peer's.
+const FOR_CLIENTS: [&str; 2] = ["/atoll.v1.", "/grpc.reflection."];
+const FOR_ANYONE: &str = "/grpc.health.";
 
 pub(super) async fn check(
     State(credentials): State<Credentials>,
-    request: Request,
+    mut request: Request,
     next: Next,
 ) -> Response {
-    let Some(caller) = caller_of(request.uri().path()) else { return next.run(request).await };
-    let refusal = match request.headers().get(headers::AUTHORIZATION) {
-        Some(header) if credentials.admit(caller, header.as_bytes()) => {
-            return next.run(request).await;
-        }
-        _ if caller == Caller::Peer => "this call needs the password of the cluster's peers",
-        Some(_) => "the password is wrong",
-        None => "the cluster needs a password",
-    };
-    Status::unauthenticated(refusal).into_http()
+    match rights_of(&credentials, &request) {
+        Ok(rights) if rights.are_confined() => _ = request.extensions_mut().insert(rights),
+        Ok(_) => {}
+        Err(refusal) => return Status::unauthenticated(refusal).into_http(),
+    }
+    next.run(request).await
 }
 
-/// Whose password a method needs. One that is not known here needs a peer's.
-fn caller_of(path: &str) -> Option<Caller> {
-    if path.starts_with("/grpc.health.") {
-        return None;
+fn rights_of(credentials: &Credentials, request: &Request) -> Result<Rights, &'static str> {
+    let (path, arrival) = (request.uri().path(), request.extensions().get::<Arrival>());
+    let header = |name| request.headers().get(name).map(HeaderValue::as_bytes);
+    let password = header(headers::AUTHORIZATION);
+    if path.starts_with(FOR_ANYONE) {
+        return Ok(Rights::default());
     }
-    let is_public = path.starts_with("/atoll.v1.") || path.starts_with("/grpc.reflection.");
-    Some(if is_public { Caller::Client } else { Caller::Peer })
+    if arrival.is_some_and(|arrival| arrival.lacks_tls) {
+        return Err("the cluster needs TLS");
+    }
+    if FOR_CLIENTS.iter().any(|service| path.starts_with(service)) {
+        let user = header(headers::USER);
+        let rights = credentials
+            .admit_client(user.unwrap_or(DEFAULT_USER.as_bytes()), password.unwrap_or_default());
+        return rights.ok_or(match (user, password) {
+            (_, None) => "the cluster needs a password",
+            (None, _) => "the password is wrong",
+            (Some(_), _) => "the user or the password is wrong",
+        });
+    }
+    let is_certified = arrival.is_some_and(|arrival| arrival.is_certified);
+    credentials.admit_peer(password.unwrap_or_default(), is_certified)?;
+    match header(headers::RIGHTS) {
+        Some(_) => Rights::attached(&MetadataMap::from_headers(request.headers().clone()))
+            .or(Err("the rights of the call cannot be read")),
+        None => Ok(Rights::default()),
+    }
 }

@@ -11,6 +11,7 @@ use tonic::{Request, Response, Status};
 use super::wire::{convert_all, try_convert_all};
 use super::{Api, Reply, address};
 use crate::Node;
+use crate::access::Rights;
 use crate::cache::Item;
 use crate::error::Error;
 use crate::objects::{Read, Trial, Work};
@@ -45,22 +46,23 @@ impl home_server::Home for Api<Node> {
     }
 
     async fn write(&self, request: Request<wire::RelayRequest>) -> Reply<wire::RelayResponse> {
-        let wire::RelayRequest { group, write } = request.into_inner();
+        let (rights, wire::RelayRequest { group, write }) =
+            (Rights::of(&request), request.into_inner());
         let (keys, versions, existed) =
             match write.ok_or_else(|| Status::invalid_argument("the write is missing"))? {
                 Write::Put(put) => (
                     vec![put.key.clone()],
-                    vec![self.put(Request::new(put)).await?.get_ref().version],
+                    vec![self.put(within(&rights, put)).await?.get_ref().version],
                     false,
                 ),
                 Write::Delete(delete) => (
                     vec![delete.key.clone()],
                     vec![0],
-                    self.delete(Request::new(delete)).await?.get_ref().existed,
+                    self.delete(within(&rights, delete)).await?.get_ref().existed,
                 ),
                 Write::Commit(commit) => {
                     let keys = commit.writes.iter().map(|write| write.key.clone()).collect();
-                    (keys, self.commit(Request::new(commit)).await?.into_inner().versions, false)
+                    (keys, self.commit(within(&rights, commit)).await?.into_inner().versions, false)
                 }
             };
         let written = keys
@@ -75,11 +77,10 @@ impl home_server::Home for Api<Node> {
         &self,
         request: Request<wire::ExecuteRequest>,
     ) -> Reply<wire::ExecuteResponse> {
-        let replies = match request.into_inner().try_into()? {
-            Work::Batch(batch) => self.0.objects.execute(batch).await?,
-            Work::Pipeline(commands, terms) => {
-                Some(self.0.objects.run_pipeline(commands, terms).await.0)
-            }
+        let (objects, request) = self.open(request);
+        let replies = match request.try_into()? {
+            Work::Batch(batch) => objects.execute(batch).await?,
+            Work::Pipeline(commands, terms) => Some(objects.run_pipeline(commands, terms).await.0),
         };
         Ok(Response::new(replies.map_or(Trial::Interrupted, Trial::Replied).into()))
     }
@@ -108,4 +109,11 @@ impl Api<Node> {
     async fn feed(&self, request: wire::FeedRequest) -> Result<wire::FeedResponse, Error> {
         Ok(self.0.cache.manager.feed(&request.try_into()?).await.into())
     }
+}
+
+/// A client's request, as if it had come here.
+fn within<T>(rights: &Rights, message: T) -> Request<T> {
+    let mut request = Request::new(message);
+    request.extensions_mut().insert(rights.clone());
+    request
 }

@@ -12,14 +12,20 @@ use tonic::{Request, Status};
 
 use super::{Api, Reply, address};
 use crate::Node;
+use crate::access::{Right, Rights};
 use crate::error::Error;
 use crate::objects::LockStep;
 
 #[tonic::async_trait]
 impl locks_server::Locks for Api<Node> {
     async fn acquire(&self, request: Request<AcquireRequest>) -> Reply<AcquireResponse> {
-        let request = request.into_inner();
+        let (rights, request) = (Rights::of(&request), request.into_inner());
         check(&request)?;
+        request
+            .held_keys
+            .iter()
+            .chain([&request.key])
+            .try_for_each(|key| rights.check(Right::Write, key))?;
         let AcquireRequest { key, request_id, shared, lease_ms, party, held_keys, no_wait } =
             request;
         let (objects, entry) = (
@@ -34,6 +40,7 @@ impl locks_server::Locks for Api<Node> {
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Reply<RenewResponse> {
+        Rights::of(&request).check(Right::Write, &request.get_ref().key)?;
         let RenewRequest { key, request_id } = request.into_inner();
         match self.0.objects.lock(&address(&key)?, LockStep::Renew(request_id)).await?.token {
             Some(_) => Ok(RenewResponse {}.into()),
@@ -44,6 +51,7 @@ impl locks_server::Locks for Api<Node> {
     }
 
     async fn release(&self, request: Request<ReleaseRequest>) -> Reply<ReleaseResponse> {
+        Rights::of(&request).check(Right::Write, &request.get_ref().key)?;
         let ReleaseRequest { key, request_id } = request.into_inner();
         self.0.objects.lock(&address(&key)?, LockStep::Release(request_id)).await?;
         Ok(ReleaseResponse {}.into())

@@ -17,7 +17,8 @@ mod remote;
 mod watch;
 mod wire;
 
-use std::io;
+use std::borrow::Cow;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -28,7 +29,7 @@ use atoll_api::internal::home_server::HomeServer;
 use atoll_api::internal::node_server::NodeServer;
 use atoll_api::internal::peer_server::PeerServer;
 use atoll_api::internal::process_server::ProcessServer;
-use atoll_api::net::{self, Connection};
+use atoll_api::net;
 use atoll_api::v1::cluster_server::{self, ClusterServer};
 use atoll_api::v1::directories_server::{self, DirectoriesServer};
 use atoll_api::v1::locks_server::{self, LocksServer};
@@ -36,21 +37,22 @@ use atoll_api::v1::objects_server::{self, ObjectsServer};
 use atoll_api::v1::queries_server::{self, QueriesServer};
 use atoll_placement::Address;
 use axum::middleware::from_fn_with_state;
-use futures::Stream;
+use futures::{Stream, StreamExt};
 use tokio_util::sync::CancellationToken;
 use tonic::service::Routes;
 use tonic::transport::Server;
-use tonic::transport::server::Connected;
-use tonic::{Response, Status};
+use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
 
 pub(crate) use self::control::{Control, Inspected};
 pub(crate) use self::peer_client::Peer;
 pub(crate) use self::remote::Buddy;
 pub(crate) use self::wire::{misses_to_wire, try_convert_all};
+use crate::access::Rights;
 use crate::error::Error;
+use crate::objects::Objects;
 use crate::probes::Probed;
-use crate::{Coordinator, Node, RemoteNode, Stopped};
+use crate::{Coordinator, Inbound, Node, RemoteNode, Stopped};
 
 /// How often the health service is brought up to date.
 const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
@@ -67,6 +69,13 @@ type Reply<T> = Result<Response<T>, Status>;
 /// The services of a node or a coordinator.
 struct Api<P>(Arc<P>);
 
+impl Api<Node> {
+    /// The message of a request, and the objects as its caller may use them.
+    fn open<T>(&self, request: Request<T>) -> (Cow<'_, Objects>, T) {
+        (self.0.objects.within(Rights::of(&request)), request.into_inner())
+    }
+}
+
 /// Ends a server without breaking a call.
 #[derive(Clone, Default)]
 pub(crate) struct Shutdown {
@@ -82,10 +91,7 @@ impl Shutdown {
     }
 }
 
-pub(crate) async fn serve_node<C: Connection + Connected>(
-    node: Arc<Node>,
-    incoming: impl Stream<Item = io::Result<C>>,
-) -> Stopped {
+pub(crate) async fn serve_node(node: Arc<Node>, incoming: impl Stream<Item = Inbound>) -> Stopped {
     let routes = Routes::new(NodeServer::new(Api(node.clone())))
         .add_service(
             PeerServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
@@ -97,9 +103,9 @@ pub(crate) async fn serve_node<C: Connection + Connected>(
     serve_clients(node.clone(), routes, incoming, &node.server).await
 }
 
-pub(crate) async fn serve_remote<C: Connection + Connected>(
+pub(crate) async fn serve_remote(
     node: Arc<RemoteNode>,
-    incoming: impl Stream<Item = io::Result<C>>,
+    incoming: impl Stream<Item = Inbound>,
 ) -> Stopped {
     serve_clients(
         node.clone(),
@@ -111,10 +117,10 @@ pub(crate) async fn serve_remote<C: Connection + Connected>(
 }
 
 /// Adds what every node serves.
-async fn serve_clients<N: Probed + Inspected + admission::Gate, C: Connection + Connected>(
+async fn serve_clients<N: Probed + Inspected + admission::Gate>(
     node: Arc<N>,
     routes: Routes,
-    incoming: impl Stream<Item = io::Result<C>>,
+    incoming: impl Stream<Item = Inbound>,
     shutdown: &Shutdown,
 ) -> Stopped
 where
@@ -148,20 +154,20 @@ where
     serve(node, routes.into(), &health_names, incoming, shutdown).await
 }
 
-pub(crate) async fn serve_coordinator<C: Connection + Connected>(
+pub(crate) async fn serve_coordinator(
     coordinator: Arc<Coordinator>,
-    incoming: impl Stream<Item = io::Result<C>>,
+    incoming: impl Stream<Item = Inbound>,
 ) -> Stopped {
     let routes = Routes::new(CoordinatorServer::new(Api(coordinator.clone())));
     serve(coordinator, routes, &[""], incoming, &Shutdown::default()).await
 }
 
 /// Adds what every process serves. `health_names` are the services that report its readiness.
-async fn serve<P: Probed + Inspected, C: Connection + Connected>(
+async fn serve<P: Probed + Inspected>(
     process: Arc<P>,
     routes: Routes,
     health_names: &[&str],
-    incoming: impl Stream<Item = io::Result<C>>,
+    incoming: impl Stream<Item = Inbound>,
     shutdown: &Shutdown,
 ) -> Stopped {
     let (reporter, health) = tonic_health::server::health_reporter();
@@ -181,7 +187,7 @@ async fn serve<P: Probed + Inspected, C: Connection + Connected>(
     let mut routes =
         routes.add_service(health).add_service(ProcessServer::new(Api(process.clone())));
     let credentials = process.credentials().clone();
-    if credentials.are_required() {
+    if credentials.are_checked() {
         routes =
             routes.into_axum_router().layer(from_fn_with_state(credentials, guard::check)).into();
     }
@@ -194,7 +200,10 @@ async fn serve<P: Probed + Inspected, C: Connection + Connected>(
         .http2_keepalive_interval(Some(KEEP_ALIVE))
         .http2_keepalive_timeout(Some(KEEP_ALIVE))
         .add_routes(routes)
-        .serve_with_incoming_shutdown(incoming, shutdown.asked.cancelled());
+        .serve_with_incoming_shutdown(
+            incoming.map(Ok::<_, Infallible>),
+            shutdown.asked.cancelled(),
+        );
     let result = tokio::select! {
         biased;
         never = report_health => never,

@@ -19,30 +19,34 @@ use tonic::{Request, Status, Streaming};
 
 use super::{Api, Reply, STALL, address, commit, reads, watch};
 use crate::Node;
+use crate::access::Rights;
 use crate::error::Error;
-use crate::objects::{BatchEntry, Outcome};
+use crate::objects::{BatchEntry, Objects, Outcome};
 
 #[tonic::async_trait]
 impl objects_server::Objects for Api<Node> {
     async fn get(&self, request: Request<GetRequest>) -> Reply<Object> {
-        reads::get(&self.0.objects.reader, request.into_inner()).await
+        let (objects, request) = self.open(request);
+        reads::get(&objects.reader, request).await
     }
 
     type GetStreamStream = reads::Pieces;
 
     async fn get_stream(&self, request: Request<GetRequest>) -> Reply<Self::GetStreamStream> {
-        reads::get_stream(self.0.objects.reader.clone(), request.into_inner()).await
+        let (objects, request) = self.open(request);
+        reads::get_stream(objects.reader.clone(), request).await
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<ObjectInfo> {
-        reads::stat(&self.0.objects.reader, request.into_inner()).await
+        let (objects, request) = self.open(request);
+        reads::stat(&objects.reader, request).await
     }
 
     async fn batch_get(&self, request: Request<BatchGetRequest>) -> Reply<BatchGetResponse> {
-        let keys = request.into_inner().keys;
+        let (objects, BatchGetRequest { keys }) = self.open(request);
         limits::check_batch(keys.len()).map_err(Error::from)?;
         let addresses = keys.iter().map(|key| address(key)).collect::<Result<Vec<_>, _>>()?;
-        let entries = self.0.objects.batch_get(&addresses).await?.into_iter().zip(keys);
+        let entries = objects.batch_get(&addresses).await?.into_iter().zip(keys);
         let entry = |(entry, key): (BatchEntry, _)| {
             let omitted = entry.is_omitted().then_some(entry::Result::Omitted(true));
             let object = |record| reads::small_object(key, record);
@@ -55,23 +59,23 @@ impl objects_server::Objects for Api<Node> {
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
-        let request = request.into_inner();
+        let (objects, request) = self.open(request);
         let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
-        let (objects, next_page_token) = self.page(&listing, request).await?;
+        let (objects, next_page_token) = page(&objects, &listing, request).await?;
         Ok(ListResponse { objects, next_page_token }.into())
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        let PutRequest { key, value, options } = request.into_inner();
+        let (objects, PutRequest { key, value, options }) = self.open(request);
         limits::check_piece(value.len()).map_err(Error::from)?;
-        written(self.0.objects.put_value(address(&key)?, value, options.unwrap_or_default()).await?)
+        written(objects.put_value(address(&key)?, value, options.unwrap_or_default()).await?)
     }
 
     async fn put_stream(
         &self,
         request: Request<Streaming<PutStreamRequest>>,
     ) -> Reply<PutResponse> {
-        let mut parts = request.into_inner();
+        let (objects, mut parts) = self.open(request);
         let Some(Part::Header(Header { key, size, options })) = next_part(&mut parts).await? else {
             return Err(Status::invalid_argument("the first message must be the header"));
         };
@@ -87,50 +91,43 @@ impl objects_server::Objects for Api<Node> {
             Ok(Some((piece, parts)))
         }));
         written(
-            self.0
-                .objects
-                .put_stream(address(&key)?, size, pieces, options.unwrap_or_default())
-                .await?,
+            objects.put_stream(address(&key)?, size, pieces, options.unwrap_or_default()).await?,
         )
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
-        let DeleteRequest { key, if_version, request_id } = request.into_inner();
-        match self.0.objects.delete(address(&key)?, if_version, request_id).await? {
+        let (objects, DeleteRequest { key, if_version, request_id }) = self.open(request);
+        match objects.delete(address(&key)?, if_version, request_id).await? {
             Outcome::Deleted { existed } => Ok(DeleteResponse { existed }.into()),
             other => Err(refusal(other)),
         }
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<CommitResponse> {
-        commit::commit(&self.0.objects, request.into_inner()).await
+        let (objects, request) = self.open(request);
+        commit::commit(&objects, request).await
     }
 
     type WatchStream = watch::Changes;
 
     async fn watch(&self, request: Request<WatchRequest>) -> Reply<Self::WatchStream> {
-        watch::watch(self.0.clone(), request.into_inner()).await
+        watch::watch(self.0.clone(), Rights::of(&request), request.into_inner()).await
     }
 }
 
-impl Api<Node> {
-    /// The page of a listing that a request asks for, and the token of the next.
-    pub(super) async fn page(
-        &self,
-        listing: &Listing,
-        ListRequest { page_size, page_token, .. }: ListRequest,
-    ) -> Result<(Vec<ObjectInfo>, Bytes), Error> {
-        limits::check_batch(page_size as usize)?;
-        let limit = if page_size == 0 { MAX_BATCH_KEYS as usize } else { page_size as usize };
-        let from =
-            (!page_token.is_empty()).then(|| wire::Address::decode_length_delimited(page_token));
-        let from =
-            from.transpose().map_err(|_| Error::Invalid("that is not a page token".into()))?;
-        let page = self.0.objects.list(listing, from.map(Into::into), limit).await?;
-        let token =
-            page.next.map(|next| wire::Address::from(next).encode_length_delimited_to_vec());
-        Ok((page.objects, token.unwrap_or_default().into()))
-    }
+/// The page of a listing that a request asks for, and the token of the next.
+pub(super) async fn page(
+    objects: &Objects,
+    listing: &Listing,
+    ListRequest { page_size, page_token, .. }: ListRequest,
+) -> Result<(Vec<ObjectInfo>, Bytes), Error> {
+    limits::check_batch(page_size as usize)?;
+    let limit = if page_size == 0 { MAX_BATCH_KEYS as usize } else { page_size as usize };
+    let from = (!page_token.is_empty()).then(|| wire::Address::decode_length_delimited(page_token));
+    let from = from.transpose().map_err(|_| Error::Invalid("that is not a page token".into()))?;
+    let page = objects.list(listing, from.map(Into::into), limit).await?;
+    let token = page.next.map(|next| wire::Address::from(next).encode_length_delimited_to_vec());
+    Ok((page.objects, token.unwrap_or_default().into()))
 }
 
 pub(super) async fn next_part(

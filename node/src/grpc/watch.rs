@@ -13,15 +13,20 @@ use tonic::Status;
 
 use super::{Reply, Shutdown};
 use crate::Node;
+use crate::access::Rights;
 use crate::error::Error;
 use crate::objects::News;
 
 pub(super) type Changes = ReceiverStream<Result<WatchResponse, Status>>;
 pub(super) type Sink = mpsc::Sender<Result<WatchResponse, Status>>;
 
-pub(super) async fn watch(node: Arc<Node>, request: WatchRequest) -> Reply<Changes> {
+pub(super) async fn watch(
+    node: Arc<Node>,
+    rights: Rights,
+    request: WatchRequest,
+) -> Reply<Changes> {
     let asked = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
-    let path = node.objects.real_path(asked.directory()).await?;
+    let path = node.objects.within(rights.clone()).real_path(asked.directory()).await?;
     let listing = Listing::of(path, asked.is_recursive(), asked.role());
     // It keeps a call open for each bucket, and the connection to one owner carries only so many.
     let (table, mut calls) = (node.router.tables.current(), HashMap::<_, usize>::new());
@@ -34,7 +39,7 @@ pub(super) async fn watch(node: Arc<Node>, request: WatchRequest) -> Reply<Chang
             "this node serves up to {MAX_WATCHES} watches, and this one counts as {weight}"
         ))
     })?;
-    Ok(stream(&node.server.clone(), |sink| async move {
+    Ok(stream(&node.server.clone(), rights, |sink| async move {
         let _permit = permit;
         let mut news = std::pin::pin!(node.objects.watch(&listing).await?);
         let _ = sink.send(Ok(WatchResponse { ready: true, ..WatchResponse::default() })).await;
@@ -48,8 +53,8 @@ pub(super) async fn watch(node: Arc<Node>, request: WatchRequest) -> Reply<Chang
     .into())
 }
 
-/// Runs `feed` until it fails, its client goes, or the server closes.
-pub(super) fn stream<F>(server: &Shutdown, feed: impl FnOnce(Sink) -> F) -> Changes
+/// Runs `feed` until it fails, its client goes, its rights change, or the server closes.
+pub(super) fn stream<F>(server: &Shutdown, rights: Rights, feed: impl FnOnce(Sink) -> F) -> Changes
 where
     F: Future<Output = Result<(), Status>> + Send + 'static,
 {
@@ -59,6 +64,7 @@ where
         let failure = tokio::select! {
             result = feed => result.err(),
             () = closing.cancelled() => None,
+            () = rights.until_withdrawn() => Some(Status::unavailable("the user's rights have changed")),
             () = sink.closed() => return,
         };
         let _ = sink.send(Err(failure.unwrap_or_else(|| Error::stopping().into()))).await;

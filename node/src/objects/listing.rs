@@ -11,6 +11,7 @@ use tokio::time::{Instant, sleep};
 
 use super::buckets::Served;
 use super::{LINK_TRIES, Objects, Owner, info_of, record};
+use crate::access::Right;
 use crate::error::Error;
 use crate::router::Route;
 
@@ -39,6 +40,7 @@ impl Objects {
         limit: usize,
     ) -> Result<Listed, Error> {
         let directory = asked.directory();
+        self.rights().check(Right::Read, directory)?;
         let mut result = match self.owner.buckets.may_be_linked(directory) {
             true => Err(Error::linked(directory)),
             false => self.list_real(asked, from.clone(), limit).await,
@@ -80,7 +82,7 @@ impl Objects {
             let part = self.scan_once(listing, range, limit, None).await?;
             bytes += part.objects.iter().map(Message::encoded_len).sum::<usize>();
             page.objects.extend(part.objects);
-            page.next = part.next;
+            page.next = part.next.and_then(|next| listing.skip_others(next));
         }
         Ok(page)
     }

@@ -1,7 +1,8 @@
 //! The object manager.
 //!
 //! [`Objects`] is what the node that a client asks does: it reads through the cache, and routes
-//! writes and listings. [`Owner`] is what the owner of the key does with them.
+//! writes and listings. [`Owner`] is what the owner of the key does with them. Rights are checked
+//! here, wherever a key is taken or a link is followed. An owner follows no link, and checks none.
 
 mod buckets;
 mod claims;
@@ -22,6 +23,7 @@ mod transaction;
 mod watch;
 mod write;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use atoll_api::internal::Record;
@@ -47,6 +49,7 @@ pub(crate) use self::transaction::{
 };
 pub(crate) use self::watch::{Cursor, Interest, News};
 pub(crate) use self::write::{Action, Outcome, Write};
+use crate::access::{Right, Rights};
 use crate::budget::Budget;
 use crate::cache::{Cache, Content, Item, Page, Source};
 use crate::error::Error;
@@ -137,6 +140,19 @@ impl Objects {
         Self { router, cache, owner, volume, metrics, reader, usage, endings: TaskTracker::new() }
     }
 
+    /// The same objects, for a user with these rights.
+    pub(crate) fn within(&self, rights: Rights) -> Cow<'_, Self> {
+        let mut objects = Cow::Borrowed(self);
+        if rights.are_confined() || self.rights().are_confined() {
+            objects.to_mut().reader.rights = rights;
+        }
+        objects
+    }
+
+    pub(crate) fn rights(&self) -> &Rights {
+        &self.reader.rights
+    }
+
     /// Writes a value of `size` bytes that arrives in `pieces`.
     pub(crate) async fn put_stream(
         &self,
@@ -157,12 +173,13 @@ impl Objects {
         options: PutOptions,
     ) -> Result<Outcome, Error> {
         let PutOptions { attributes, ttl_ms, if_version, request_id } = options;
+        self.rights().check(Right::Write, &address.key)?;
         limits::check_value(size)?;
         let attributes = in_order_of_name(attributes)?;
         let request_id = request_id_or_new(request_id)?;
         // The steps of an upload must all meet one key.
         let address = match size > MAX_INLINE_BYTES {
-            true => self.reader.resolve(&address, Follow::All).await?,
+            true => self.reader.resolve(&address, Follow::All, Right::Write).await?,
             false => address,
         };
         let write = |action| Write {
@@ -216,6 +233,7 @@ impl Objects {
         if_version: Option<u64>,
         request_id: Bytes,
     ) -> Result<Outcome, Error> {
+        self.rights().check(Right::Write, &address.key)?;
         let request_id = request_id_or_new(request_id)?;
         self.note_write(&address, 0);
         let write = Write { address, request_id, if_version, action: Action::Delete };
@@ -229,7 +247,7 @@ impl Objects {
         };
         for _ in 0..LINK_TRIES {
             if result.as_ref().is_err_and(Error::is_linked) {
-                let address = self.reader.resolve(&write.address, follow).await?;
+                let address = self.reader.resolve(&write.address, follow, Right::Write).await?;
                 result = self.write(Write { address, ..write.clone() }).await;
             }
         }

@@ -11,6 +11,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use super::directories::destination;
 use super::{Found, record};
+use crate::access::{Right, Rights};
 use crate::budget::Budget;
 use crate::cache::{Content, Item, Source};
 use crate::error::Error;
@@ -36,6 +37,8 @@ pub(crate) trait Items: Clone + Send + Sync + 'static {
 #[derive(Clone)]
 pub(crate) struct Reader<I> {
     items: I,
+    /// Those of the user that it reads for.
+    pub(crate) rights: Rights,
     pub(super) transfers: Pool,
     pub(super) replies: Pool,
     /// For Redis commands that read, write or return much.
@@ -64,14 +67,15 @@ impl<I> Reader<I> {
             (Pool::new(budget.transfer_bytes), Pool::new(budget.reply_bytes));
         // They all use one lane, and so half of this.
         let large_runs = Pool::new(budget.memory_bytes / 4);
-        Self { items, transfers, replies, large_runs, metrics }
+        Self { items, rights: Rights::default(), transfers, replies, large_runs, metrics }
     }
 
-    /// A reader of other items that shares this one's memory.
-    pub(crate) fn of<J>(&self, items: J) -> Reader<J> {
+    /// A reader of other items, or for another user, that shares this one's memory.
+    pub(crate) fn of<J>(&self, items: J, rights: Rights) -> Reader<J> {
         let Self { transfers, replies, large_runs, metrics, .. } = self;
         Reader {
             items,
+            rights,
             transfers: transfers.clone(),
             replies: replies.clone(),
             large_runs: large_runs.clone(),
@@ -95,6 +99,7 @@ impl<I: Items> Reader<I> {
         // Each link to an object may lead below one to a directory.
         for _ in 0..2 * (MAX_LINK_HOPS + 1) {
             let address = target.as_ref().unwrap_or(asked);
+            self.rights.check_via(Right::Read, &asked.key, &address.key)?;
             let (content, source) = self.items.read(&Item::object(address.clone())).await?;
             let record = record::live(content)?;
             farthest = farthest.max(source);
@@ -110,18 +115,24 @@ impl<I: Items> Reader<I> {
         Err(Error::link_loop(&asked.key))
     }
 
-    /// The address that a key leads to.
+    /// The address that a key leads to, if the user has a right there.
     pub(crate) async fn resolve(
         &self,
-        address: &Address,
+        asked: &Address,
         follow: Follow,
+        right: Right,
     ) -> Result<Address, Error> {
-        Ok(self.find_following(address, follow).await?.target.unwrap_or_else(|| address.clone()))
+        let real =
+            self.find_following(asked, follow).await?.target.unwrap_or_else(|| asked.clone());
+        self.rights.check_via(right, &asked.key, &real.key).map(|()| real)
     }
 
     /// The other objects of an object's page that are at hand, and whose records hold their values.
     pub(crate) fn neighbours(&self, address: &Address) -> impl Iterator<Item = (Bytes, Record)> {
-        let others = self.items.around(address).into_iter().filter(|(key, _)| *key != address.key);
+        let others = self.items.around(address).into_iter().filter(|(key, _)| {
+            // A page goes by the hash of a directory, which another may share.
+            *key != address.key && self.rights.allow(Right::Read, key)
+        });
         let live = others.filter_map(|(key, row)| Some((key, record::live(Some(row)).ok()??)));
         live.filter(|(_, record)| record.blob.is_none() && record.link.is_none())
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use atoll_resp::{Command, Replies, Writer};
 use tokio::net::TcpListener;
 
+use crate::access::Rights;
 use crate::error::Error;
 use crate::objects::{Batch, Items, Objects, Reader, Sampled, Terms, Work};
 use crate::remote::{Session, View};
@@ -14,6 +15,9 @@ pub(super) trait Backend: Send + Sync + 'static {
     type Items: Items;
 
     fn reader(&self) -> &Reader<Self::Items>;
+
+    /// Has all that follows done within these rights.
+    fn confine(&mut self, rights: Rights);
 
     /// Answers the first of some `GET`s, while that takes no waiting and `out` is below
     /// `enough_bytes`. Returns how many.
@@ -35,6 +39,10 @@ impl Backend for Objects {
 
     fn reader(&self) -> &Reader<Sampled> {
         &self.reader
+    }
+
+    fn confine(&mut self, rights: Rights) {
+        self.reader.rights = rights;
     }
 
     #[inline]
@@ -69,13 +77,17 @@ impl Backend for Far {
         &self.reader
     }
 
+    fn confine(&mut self, rights: Rights) {
+        self.reader.rights = rights;
+    }
+
     /// A session may have to wait even for a page that is at hand.
     fn answer_gets(&self, _: &[&[u8]], _: &mut Writer, _: usize) -> usize {
         0
     }
 
     async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
-        self.node.execute(&Work::Batch(batch), &self.session).await
+        self.node.execute(&Work::Batch(batch), &self.session, &self.reader.rights).await
     }
 
     async fn run_pipeline(
@@ -84,7 +96,8 @@ impl Backend for Far {
         terms: Terms,
     ) -> Result<(Replies, Vec<Command>), Error> {
         let work = Work::Pipeline(commands.clone(), terms);
-        let replies = self.node.execute(&work, &self.session).await?.unwrap_or_default();
+        let replies =
+            self.node.execute(&work, &self.session, &self.reader.rights).await?.unwrap_or_default();
         let rest = commands.into_iter().skip(replies.ends.len()).collect();
         Ok((replies, rest))
     }
@@ -102,7 +115,11 @@ impl RemoteNode {
     pub async fn serve_redis(self: Arc<Self>, listener: TcpListener, max_files: usize) {
         let backend = || {
             let session = Session::default();
-            Far { node: self.clone(), reader: self.reader(session.clone()), session }
+            Far {
+                node: self.clone(),
+                reader: self.reader(session.clone(), Rights::default()),
+                session,
+            }
         };
         self.redis.clone().serve(listener, max_files, self.clone(), backend).await;
     }

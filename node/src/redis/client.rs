@@ -1,5 +1,6 @@
 //! The commands that a connection answers by itself, and the settings that they change.
 
+use atoll_api::password::DEFAULT_USER;
 use atoll_resp::{Command, OnConnection, Protocol, Refusal, integer};
 use bytes::Bytes;
 
@@ -7,7 +8,7 @@ use super::about::{self, REDIS_VERSION};
 use super::backend::Backend;
 use super::connection::Connection;
 use super::transaction::Transaction;
-use crate::credentials::{Caller, Credentials};
+use crate::access::{Credentials, Rights};
 
 const MAX_NAME_BYTES: usize = 1024;
 
@@ -23,7 +24,7 @@ pub(super) struct Client {
 
 impl Client {
     pub(super) fn new(id: i64, credentials: &Credentials) -> Self {
-        Self { id, is_known: !credentials.are_required(), ..Self::default() }
+        Self { id, is_known: !credentials.are_required_of_clients(), ..Self::default() }
     }
 }
 
@@ -59,6 +60,7 @@ impl<B: Backend> Connection<B> {
                 self.client = Client::new(self.client.id, &self.server.port.credentials);
                 (self.transaction, out.protocol) = Default::default();
                 out.status("RESET");
+                self.backend.confine(Rights::default());
             }
             _ => return Err(Refusal::arity(command.spec.name)),
         }
@@ -67,13 +69,13 @@ impl<B: Backend> Connection<B> {
 
     fn auth(&mut self, args: &[Bytes]) -> Result<(), Refusal> {
         match args {
-            [_] if !self.server.port.credentials.are_required() => {
+            [_] if !self.server.port.credentials.are_required_of_clients() => {
                 return Err(Refusal::new(
                     "AUTH <password> called without any password configured for the default user. \
                      Are you sure your configuration is correct?",
                 ));
             }
-            [password] => self.log_in(b"default", password)?,
+            [password] => self.log_in(DEFAULT_USER.as_bytes(), password)?,
             [user, password] => self.log_in(user, password)?,
             _ => return Err(Refusal::SYNTAX),
         }
@@ -83,11 +85,9 @@ impl<B: Backend> Connection<B> {
 
     fn log_in(&mut self, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
         let header = [b"Bearer ", password].concat();
-        if user != b"default" || !self.server.port.credentials.admit(Caller::Client, &header) {
-            return Err(Refusal::fixed(
-                "WRONGPASS invalid username-password pair or user is disabled.",
-            ));
-        }
+        let wrong = Refusal::fixed("WRONGPASS invalid username-password pair or user is disabled.");
+        self.backend
+            .confine(self.server.port.credentials.admit_client(user, &header).ok_or(wrong)?);
         self.client.is_known = true;
         Ok(())
     }
@@ -165,13 +165,10 @@ impl<B: Backend> Connection<B> {
             }
             ("info", []) => {
                 let Client { id, name, library, library_version, .. } = client;
-                let [own, other] =
-                    [self.socket.stream.local_addr(), self.socket.stream.peer_addr()].map(
-                        |address| address.map(|address| address.to_string()).unwrap_or_default(),
-                    );
-                let resp = out.protocol as u8;
+                let [own, other] = self.socket.link.addresses();
+                let (resp, user) = (out.protocol as u8, self.backend.reader().rights.user());
                 out.text(&format!(
-                    "id={id} addr={other} laddr={own} name={name} db=0 user=default resp={resp} \
+                    "id={id} addr={other} laddr={own} name={name} db=0 user={user} resp={resp} \
                      lib-name={library} lib-ver={library_version}\n"
                 ));
             }

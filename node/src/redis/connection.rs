@@ -6,7 +6,6 @@ use std::sync::Arc;
 use atoll_placement::Place;
 use atoll_resp::{Command, Kind, Limits, OnConnection, Refusal};
 use bytes::Buf;
-use tokio::net::TcpStream;
 use tokio::time::Instant;
 
 use super::Server;
@@ -14,6 +13,7 @@ use super::backend::Backend;
 use super::client::Client;
 use super::socket::{End, SEND_BYTES, Socket};
 use super::transaction::Transaction;
+use crate::access::Transport;
 use crate::cache::{Source, WARM_KEYS};
 
 /// Until it has authenticated, a client can make the node hold little.
@@ -47,9 +47,9 @@ enum Next {
 }
 
 impl<B: Backend> Connection<B> {
-    pub(super) fn new(server: Arc<Server>, backend: B, stream: TcpStream, id: i64) -> Self {
+    pub(super) fn new(server: Arc<Server>, backend: B, transport: Transport, id: i64) -> Self {
         Self {
-            socket: Socket::new(stream, &server.port),
+            socket: Socket::new(transport, &server.port),
             client: Client::new(id, &server.port.credentials),
             server,
             backend,
@@ -62,10 +62,14 @@ impl<B: Backend> Connection<B> {
         }
     }
 
-    pub(super) async fn run(mut self) {
+    /// One that `lacks_tls` is only told so.
+    pub(super) async fn run(mut self, lacks_tls: bool) {
         let port = self.server.port.clone();
         port.connections.inc();
-        let Err(end) = self.converse().await;
+        let Err(end) = match lacks_tls {
+            true => Err(End::Refused(Refusal::new("this port needs TLS"))),
+            false => self.converse().await,
+        };
         port.refusals.inc_by(u64::from(!matches!(end, End::Closed)));
         if let End::Refused(refusal) = end {
             self.socket.out.error(&refusal);
@@ -92,6 +96,7 @@ impl<B: Backend> Connection<B> {
         if self.socket.input.is_empty() {
             return Ok(true);
         }
+        self.renew_rights()?;
         let (began, enough_bytes) = (Instant::now(), self.socket.unsent_bytes() + SEND_BYTES);
         let ending = loop {
             match self.next(enough_bytes) {
@@ -121,6 +126,16 @@ impl<B: Backend> Connection<B> {
             seconds.observe(began.elapsed().as_secs_f64());
         }
         ending
+    }
+
+    /// A connection outlasts a change of its password, but not of its user's rights.
+    fn renew_rights(&mut self) -> Result<(), End> {
+        let rights = &self.backend.reader().rights;
+        if rights.are_withdrawn() {
+            let gone = End::Refused(Refusal::fixed("NOAUTH the user has been removed"));
+            self.backend.confine(self.server.port.credentials.renew(rights).ok_or(gone)?);
+        }
+        Ok(())
     }
 
     /// Answers the hits that come first, and returns what follows them.
@@ -175,7 +190,9 @@ impl<B: Backend> Connection<B> {
     }
 
     fn may_join_pipeline(&self, command: &Command) -> bool {
-        self.is_free() && (command.writes() || (command.reads() && !self.pipeline.is_empty()))
+        self.is_free()
+            && (command.writes() || (command.reads() && !self.pipeline.is_empty()))
+            && self.backend.reader().rights.check_command(command).is_ok()
     }
 
     async fn end_pipeline(&mut self) -> Result<(), End> {
@@ -220,6 +237,10 @@ impl<B: Backend> Connection<B> {
         let kind = command.spec.kind;
         if !self.client.is_known && !matches!(kind, Kind::Connection(Auth | Hello | Quit | Reset)) {
             return Err(Refusal::fixed("NOAUTH Authentication required."));
+        }
+        // A `WATCH` that is refused must also spoil the `EXEC` after it, which it does itself.
+        if !matches!(kind, Kind::Connection(_)) {
+            self.backend.reader().rights.check_command(&command).map_err(|e| Refusal::from(&e))?;
         }
         // Health checks send `PING` to learn just this.
         let needs_data = !matches!(kind, Kind::Connection(which) if which != Ping);

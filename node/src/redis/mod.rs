@@ -8,6 +8,7 @@ mod about;
 mod backend;
 mod client;
 mod connection;
+mod link;
 mod replying;
 mod socket;
 mod transaction;
@@ -19,7 +20,7 @@ use std::time::Duration;
 use atoll_resp::Limits;
 use prometheus::{Histogram, IntCounter, IntGauge};
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
@@ -27,8 +28,8 @@ use tokio_util::task::TaskTracker;
 
 use self::backend::Backend;
 use self::connection::Connection;
+use crate::access::{Credentials, Protocol};
 use crate::budget::Budget;
-use crate::credentials::Credentials;
 use crate::metrics::{Metrics, NodeMetrics};
 use crate::probes::Probed;
 use crate::problem::Problem;
@@ -129,8 +130,7 @@ impl Port {
                 }
                 Ok((stream, _)) => {
                     last_id += 1;
-                    self.tasks
-                        .spawn(Connection::new(server.clone(), backend(), stream, last_id).run());
+                    self.tasks.spawn(server.clone().converse(backend(), stream, last_id));
                 }
                 Err(error) => {
                     problem.report(&error);
@@ -142,6 +142,20 @@ impl Port {
 }
 
 impl Server {
+    async fn converse<B: Backend>(self: Arc<Self>, backend: B, stream: TcpStream, id: i64) {
+        let greet = self.port.credentials.greet(stream, Protocol::Redis);
+        // Boxed, since a handshake's state would otherwise weigh on every connection for good.
+        match Box::pin(self.port.closing.run_until_cancelled(greet)).await {
+            Some(Ok(greeting)) => {
+                Connection::new(self, backend, greeting.transport, id)
+                    .run(greeting.lacks_tls)
+                    .await;
+            }
+            Some(Err(_)) => self.port.refusals.inc(),
+            None => {}
+        }
+    }
+
     /// Why the node cannot serve yet. Once it could, requests wait through any outage.
     #[inline]
     fn loading(&self) -> Option<String> {

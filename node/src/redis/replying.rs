@@ -94,7 +94,7 @@ impl<B: Backend> Connection<B> {
                     if has_begun {
                         return Err(End::Closed);
                     }
-                    socket.out.error(&Refusal::new(error));
+                    socket.out.error(&Refusal::from(&error));
                     return Ok(());
                 }
             }
@@ -115,7 +115,7 @@ impl<B: Backend> Connection<B> {
             }
             Err(error) => {
                 self.server.port.metrics.count_failure(&error);
-                let refusal = Refusal::new(error);
+                let refusal = Refusal::from(&error);
                 (0..count).for_each(|_| self.socket.out.error(&refusal));
                 Ok(())
             }

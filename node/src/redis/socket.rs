@@ -4,19 +4,22 @@
 //! pipeline before they read, so it is still listened to, and answered again once its requests
 //! have piled up. That ends at the limit on its backlog.
 
+use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
+use std::task::Poll;
 use std::time::Duration;
 
 use atoll_resp::{Protocol, Refusal, Writer};
 use bytes::BytesMut;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::AsyncWriteExt;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::timeout;
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
 use super::Port;
+use super::link::Link;
+use crate::access::Transport;
 
 /// What is read at once, and what while the client keeps the socket full.
 const READ_BYTES: usize = 16 << 10;
@@ -51,7 +54,7 @@ impl From<io::Error> for End {
 pub(super) struct Socket {
     pub(super) input: BytesMut,
     pub(super) out: Writer,
-    pub(super) stream: TcpStream,
+    pub(super) link: Link,
     /// How much of `out` has gone.
     sent: usize,
     read_bytes: usize,
@@ -61,13 +64,11 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub(super) fn new(stream: TcpStream, port: &Port) -> Self {
-        // Without it replies are only slower.
-        let _ = stream.set_nodelay(true);
+    pub(super) fn new(transport: Transport, port: &Port) -> Self {
         Self {
             input: BytesMut::new(),
             out: Writer::new(Protocol::default()),
-            stream,
+            link: Link(transport),
             sent: 0,
             read_bytes: READ_BYTES,
             has_input_ended: false,
@@ -81,17 +82,18 @@ impl Socket {
         self.out.bytes().len() - self.sent
     }
 
+    fn is_sending(&self) -> bool {
+        self.unsent_bytes() > 0 || self.link.is_holding_back()
+    }
+
     pub(super) fn may_answer(&self) -> bool {
         self.unsent_bytes() < SEND_BYTES || self.input.len() >= PILE_BYTES
     }
 
     /// Sends what the socket takes without waiting.
     pub(super) fn try_send(&mut self) -> io::Result<()> {
-        if self.unsent_bytes() > 0 {
-            match self.stream.try_write(&self.out.bytes()[self.sent..]) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                written => self.sent += written?,
-            }
+        if self.is_sending() {
+            self.sent += self.link.try_send(&self.out.bytes()[self.sent..])?;
             if self.sent >= self.unsent_bytes() {
                 self.out.discard(std::mem::take(&mut self.sent));
             }
@@ -178,19 +180,23 @@ impl Socket {
     }
 
     async fn exchange(&mut self, expected_bytes: usize) -> Result<(), End> {
-        let is_sending = self.unsent_bytes() > 0;
+        let is_sending = self.is_sending();
         if self.has_input_ended {
-            return if is_sending { Ok(self.stream.writable().await?) } else { Err(End::Closed) };
+            let writable = poll_fn(|cx| self.link.poll_writable(cx));
+            return if is_sending { Ok(writable.await?) } else { Err(End::Closed) };
         }
         let is_idle = !is_sending && self.input.is_empty();
         self.input.reserve(expected_bytes.saturating_sub(self.input.len()).max(self.read_bytes));
-        let (mut reader, writer) = self.stream.split();
-        let received = tokio::select! {
-            biased;
-            ready = writer.writable(), if is_sending => return Ok(ready?),
-            () = &mut self.closing, if is_idle => return Err(End::Closed),
-            received = reader.read_buf(&mut self.input) => received?,
-        };
+        let next = poll_fn(|cx| {
+            if is_sending && self.link.poll_writable(cx)?.is_ready() {
+                return Poll::Ready(Ok(None));
+            }
+            if is_idle && self.closing.as_mut().poll(cx).is_ready() {
+                return Poll::Ready(Err(End::Closed));
+            }
+            self.link.poll_receive(cx, &mut self.input).map(|received| Ok(Some(received?)))
+        });
+        let Some(received) = next.await? else { return Ok(()) };
         self.has_input_ended = received == 0;
         self.read_bytes = if received < READ_BYTES { READ_BYTES } else { BUSY_READ_BYTES };
         Ok(())
@@ -200,7 +206,7 @@ impl Socket {
     /// could lose that.
     pub(super) async fn close(mut self) {
         let farewell = async {
-            let (mut reader, mut writer) = self.stream.split();
+            let (mut reader, mut writer) = tokio::io::split(&mut self.link.0);
             let send = async {
                 writer.write_all(&self.out.bytes()[self.sent..]).await?;
                 writer.shutdown().await

@@ -8,7 +8,7 @@ use atoll_placement::{Address, BucketId, Member, NodeId};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::credentials::Credentials;
+use crate::access::Credentials;
 use crate::grpc::Buddy;
 use crate::lease::Timing;
 

@@ -4,6 +4,7 @@ use atoll_api::internal::home_client::HomeClient;
 use atoll_resp::Replies;
 
 use super::{RemoteNode, Session};
+use crate::access::Rights;
 use crate::error::Error;
 use crate::grpc::MAX_PEER_MESSAGE_BYTES;
 use crate::objects::{Trial, Work};
@@ -14,10 +15,12 @@ impl RemoteNode {
         &self,
         work: &Work,
         session: &Session,
+        rights: &Rights,
     ) -> Result<Option<Replies>, Error> {
         let relay = async || {
             let home = HomeClient::new(self.link.writes.clone());
-            let request = self.credentials.request(work.into());
+            let mut request = self.credentials.request(work.into());
+            rights.attach(&mut request);
             home.max_decoding_message_size(MAX_PEER_MESSAGE_BYTES).execute(request).await
         };
         let refusal = |status| Error::from_peer("home", &status);

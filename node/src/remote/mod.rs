@@ -14,15 +14,14 @@ mod redirector;
 mod session;
 mod writing;
 
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use atoll_api::internal::InspectResponse;
-use atoll_api::net::{BadAddress, Connection, Dialer};
+use atoll_api::net::{BadAddress, Dialer};
 use atoll_placement::{Address, Contact, Member, NodeId, Table};
-use futures::{Stream, TryStreamExt};
+use futures::Stream;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge, Registry};
 use tokio::sync::{Notify, watch};
@@ -34,10 +33,9 @@ use self::pages::Pages;
 pub(crate) use self::reading::View;
 use self::redirector::Gatherings;
 pub(crate) use self::session::Session;
-use self::session::WithSession;
 use crate::Stopped;
+use crate::access::{Credentials, Inbound};
 use crate::budget::Budget;
-use crate::credentials::Credentials;
 use crate::departure::{CALLS_LIMIT, FAREWELL_LIMIT};
 use crate::grpc::{self, Inspected, Shutdown};
 use crate::lease::Timing;
@@ -133,11 +131,10 @@ impl RemoteNode {
     }
 
     /// Serves the connections in `incoming`.
-    pub async fn run<C: Connection>(
+    pub async fn run(
         self: Arc<Self>,
-        incoming: impl Stream<Item = io::Result<C>> + Send + 'static,
+        incoming: impl Stream<Item = Inbound> + Send + 'static,
     ) -> Stopped {
-        let incoming = incoming.map_ok(|connection| WithSession(connection, Session::default()));
         tokio::select! {
             () = self.follow_home() => unreachable!("it follows for ever"),
             stopped = grpc::serve_remote(self.clone(), incoming) => stopped,

@@ -10,6 +10,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::pages::{Lookup, Pages};
 use super::{RemoteNode, Session};
+use crate::access::Rights;
 use crate::cache::{Body, Content, Item, MISS_BYTES, Parcel, Source, Stamp};
 use crate::error::Error;
 use crate::grpc::Inspected;
@@ -65,8 +66,8 @@ impl Items for View {
 }
 
 impl RemoteNode {
-    pub(crate) fn reader(self: &Arc<Self>, session: Session) -> Reader<View> {
-        self.reader.of(View { node: self.clone(), session })
+    pub(crate) fn reader(self: &Arc<Self>, session: Session, rights: Rights) -> Reader<View> {
+        self.reader.of(View { node: self.clone(), session }, rights)
     }
 
     async fn read_own(&self, item: &Item, session: &Session) -> Option<Content> {

@@ -16,6 +16,7 @@ use tonic::{Code, Status};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{RemoteNode, Session};
+use crate::access::Rights;
 use crate::cache::Update;
 use crate::grpc::{Buddy, try_convert_all};
 use crate::objects::digest;
@@ -27,12 +28,14 @@ impl RemoteNode {
         self: &Arc<Self>,
         write: Write,
         session: &Session,
+        rights: &Rights,
     ) -> Result<RelayResponse, Status> {
         let values = values_of(&write);
         let directory = first_key(&write).map(|key| xxh3_64(directory_of(key)));
         let request = RelayRequest { group: self.member.group.clone(), write: Some(write) };
         let relay = async || {
             let mut request = self.credentials.request(request.clone());
+            rights.attach(&mut request);
             request.metadata_mut().insert(headers::DIRECTORY, directory.unwrap_or_default().into());
             HomeClient::new(self.link.writes.clone()).write(request).await
         };

@@ -26,10 +26,10 @@ pub(super) fn metadata(name: &str, labels: Labels, owner: &Subject) -> Value {
     json!({ "name": name, "labels": labels, "ownerReferences": [owner.as_owner()] })
 }
 
-pub(super) fn service(Template { coordinator, set, owner, .. }: &Template) -> Service {
+pub(super) fn service(Template { coordinator, set, owner, tls, .. }: &Template) -> Service {
     let grpc = json!({
         "name": "grpc", "port": GRPC_PORT, "targetPort": "grpc", "protocol": "TCP",
-        "appProtocol": "kubernetes.io/h2c",
+        "appProtocol": if tls.is_some() { "https" } else { "kubernetes.io/h2c" },
     });
     let redis =
         json!({ "name": "redis", "port": REDIS_PORT, "targetPort": "redis", "protocol": "TCP" });

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use atoll_api::password::Password;
 use atoll_api::resources::Coordinator;
 use atoll_placement::{NodeId, Table, VolumeId};
 use futures::future::join_all;
 use kube::ResourceExt;
 
 use super::conditions::{Finding, Verdict};
+use super::keys::Keys;
 use super::observe::{Seen, VOLUME_UNUSABLE, is_gone, is_node, leader};
 use super::pod::Template;
 use super::snapshot::{self, Snapshot};
@@ -40,15 +40,16 @@ pub(super) struct Standing {
 impl<'a> Reconciler<'a> {
     /// The inner error says what keeps the cluster from being managed at all.
     pub(super) async fn run(&self) -> kube::Result<Result<Standing, Finding>> {
-        let password = match self.peer_password().await {
-            Ok(password) => password,
-            Err(finding) => return Ok(Err(finding)),
-        };
         let templates = Vec::from_iter(self.cluster.sets.iter().map(|set| self.template(set)));
         let set_of = |name: &str| templates.iter().position(|t| t.set.number_of(name).is_some());
 
         let pods = self.snapshot.pods.iter().filter(|pod| set_of(&pod.name_any()).is_some());
-        let seen = join_all(pods.map(|pod| Seen::ask(&password, pod))).await;
+        let pods = Vec::from_iter(pods);
+        let keys = match Keys::read(self.writer, self.snapshot, self.coordinator, &pods).await {
+            Ok(keys) => keys,
+            Err(finding) => return Ok(Err(finding)),
+        };
+        let seen = join_all(pods.iter().map(|pod| Seen::ask(&keys, pod))).await;
         let hashes = Vec::from_iter(templates.iter().map(Template::hash));
         let observe = |seen: &Seen| {
             let hash = &hashes[set_of(&seen.name)?];
@@ -74,17 +75,10 @@ impl<'a> Reconciler<'a> {
                 set.ready = refusal;
             }
         }
+        if let Some(flaw) = keys.flaw.filter(|_| sets[0].ready.verdict == Verdict::Holds) {
+            sets[0].ready = flaw;
+        }
         Ok(Ok(Standing { sets, testimony: self.testimony(&seen) }))
-    }
-
-    /// Makes both Secrets if they are missing.
-    async fn peer_password(&self) -> Result<Password, Finding> {
-        let volume = find(&self.snapshot.resources.volumes, &self.coordinator.spec.volume);
-        let volume = self.snapshot.subject(volume.expect("the cluster was resolved from it"));
-        let (name, owners) =
-            (self.coordinator.name_any(), [self.snapshot.subject(self.coordinator), volume]);
-        children::password(self.writer, &children::client_secret(&name), owners).await?;
-        children::password(self.writer, &children::peer_secret(&name), owners).await
     }
 
     fn template(&self, set: &'a ProcessSet) -> Template<'a> {
@@ -99,6 +93,8 @@ impl<'a> Reconciler<'a> {
             set,
             owner,
             coordinator: &self.cluster.sets[0].resource,
+            credentials: self.coordinator.spec.credentials.clone().unwrap_or_default(),
+            tls: self.coordinator.spec.tls.as_ref(),
             volume: self.volume,
             home: self.cluster.home().map_or("", |home| &home.resource),
             image: image.unwrap_or(self.default_image),

@@ -8,6 +8,7 @@
 mod children;
 mod cluster;
 mod conditions;
+mod keys;
 mod labels;
 mod migration;
 mod observe;

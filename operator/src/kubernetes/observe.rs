@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 
 use atoll_api::internal::InspectResponse;
-use atoll_api::password::Password;
 use atoll_placement::Member;
 use k8s_openapi::api::core::v1::{ContainerState, ContainerStatus, Pod, PodCondition};
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
@@ -11,6 +10,7 @@ use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
 use super::conditions::Finding;
+use super::keys::Keys;
 use super::labels;
 use super::pod::{CONTAINER, GRPC_PORT};
 use crate::decide::{Fit, Health, Observed, Running};
@@ -29,10 +29,10 @@ pub(super) struct Seen<'a> {
 }
 
 impl<'a> Seen<'a> {
-    pub(super) async fn ask(password: &Password, pod: &'a Pod) -> Self {
+    pub(super) async fn ask(keys: &Keys, pod: &'a Pod) -> Self {
         let is_over =
             pod.metadata.deletion_timestamp.is_some() && (is_overdue(pod) || has_ended(pod));
-        let peer = address(pod).map(|address| Peer::new(address, Some(password.clone())));
+        let peer = address(pod).map(|address| keys.peer(pod, address));
         let answer = match &peer {
             Some(_) if is_over || has_failed(pod) => Err("it has stopped".into()),
             Some(peer) => peer.inspect(!is_node(pod)).await,

@@ -1,7 +1,7 @@
 //! The Pod of a process.
 
 use atoll_api::quantity::ByteSize;
-use atoll_api::resources::PodSettings;
+use atoll_api::resources::{CredentialSettings, PodSettings, TlsSettings};
 use k8s_openapi::api::core::v1::{
     Affinity, Pod, PodSecurityContext, ResourceRequirements, Toleration,
 };
@@ -20,6 +20,7 @@ pub(super) const GRPC_PORT: u16 = 7400;
 pub(super) const REDIS_PORT: u16 = 6379;
 const METRICS_PORT: u16 = 9400;
 pub(super) const CONTAINER: &str = "atoll";
+pub(super) const TLS_VOLUME: &str = "tls";
 /// The image's user.
 const USER: u32 = 65532;
 const HOSTNAME: &str = "kubernetes.io/hostname";
@@ -31,6 +32,8 @@ pub(super) struct Template<'a> {
     pub(super) set: &'a ProcessSet,
     pub(super) owner: &'a Subject,
     pub(super) coordinator: &'a str,
+    pub(super) credentials: CredentialSettings,
+    pub(super) tls: Option<&'a TlsSettings>,
     pub(super) volume: &'a Usable,
     /// The group whose Service a remote group reaches home through.
     pub(super) home: &'a str,
@@ -69,6 +72,11 @@ impl Template<'_> {
         (!self.set.is_remote()).then_some(&self.volume.mount)
     }
 
+    /// A coordinator has no clients.
+    fn users_secret(&self) -> Option<&String> {
+        self.credentials.users_secret.as_ref().filter(|_| self.set.is_nodes())
+    }
+
     fn build(&self, name: &str, arguments: Vec<String>) -> Pod {
         let mut labels = self.settings.labels.clone();
         labels.extend(labels::of_set(self.coordinator, self.set));
@@ -91,6 +99,8 @@ impl Template<'_> {
             secret("client-password", client_secret(self.coordinator)),
             secret("peer-password", peer_secret(self.coordinator)),
         ];
+        volumes.extend(self.users_secret().map(|name| secret("users", name.clone())));
+        volumes.extend(self.tls.map(|tls| secret(TLS_VOLUME, tls.secret.clone())));
         if let Some(Mount::Claim { name, .. }) = self.mount() {
             volumes
                 .push(json!({ "name": "volume", "persistentVolumeClaim": { "claimName": name } }));
@@ -160,9 +170,17 @@ impl Template<'_> {
             "--advertise=$(POD_IP)".into(),
             format!("--listen=:{GRPC_PORT}"),
             format!("--metrics=:{METRICS_PORT}"),
-            "--client-passwords=/atoll/client-password".into(),
+            match self.credentials.allow_anyone {
+                true => "--allow-anyone".into(),
+                false => "--client-passwords=/atoll/client-password".into(),
+            },
             "--peer-passwords=/atoll/peer-password".into(),
         ]);
+        arguments.extend(self.users_secret().map(|_| "--users=/atoll/users".into()));
+        if let Some(tls) = self.tls {
+            arguments.push(format!("--tls=/atoll/{TLS_VOLUME}"));
+            arguments.extend(tls.allow_plaintext.then(|| "--allow-plaintext".into()));
+        }
         match self.mount() {
             None => arguments.push(format!("--home={}:{GRPC_PORT}", self.home)),
             Some(Mount::Claim { .. }) => arguments.push("--volume=/atoll/volume".into()),

@@ -10,6 +10,7 @@ use std::time::Duration;
 use atoll_api::Eviction;
 use atoll_api::internal::InspectResponse;
 use atoll_api::internal::SearchKey;
+use atoll_api::net::Dialer;
 use atoll_node::VolumeLocation;
 use atoll_placement::{MoveReason, NodeId};
 use nix::sys::signal::{Signal, kill};
@@ -102,7 +103,7 @@ impl Child {
             addresses,
             command,
             log,
-            peer: Peer::new(addresses.grpc, None),
+            peer: Peer::new(addresses.grpc, &Dialer::default(), None),
             is_dismissed: false,
             state,
             failed_starts: 0,

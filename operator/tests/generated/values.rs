@@ -11,6 +11,7 @@ pub(crate) fn schema() -> Value {
         json!({ "type": "boolean" }),
         json!({ "type": "object", "additionalProperties": { "type": "string" } }),
     );
+    let peers = json!({ "type": "array", "items": { "type": "object" } });
     let mut schema = closed(json!({
         "volume": volume,
         "coordinator": without(coordinator, "volume"),
@@ -18,6 +19,9 @@ pub(crate) fn schema() -> Value {
         "podMonitor": closed(json!({ "enabled": switch, "labels": labels, "interval": { "type": "string" } })),
         "prometheusRule": closed(json!({ "enabled": switch, "labels": labels })),
         "dashboard": closed(json!({ "enabled": switch, "labels": labels })),
+        "networkPolicy": closed(json!({
+            "enabled": switch, "clients": peers, "operator": peers, "monitoring": peers,
+        })),
         // A parent chart passes these on.
         "global": { "type": "object" },
         "enabled": switch,

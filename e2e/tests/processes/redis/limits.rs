@@ -102,12 +102,14 @@ async fn a_node_wants_its_password_says_when_it_is_not_ready_and_limits_connecti
         process("node", folder.path(), "127.0.0.1:0").arg("--resp=:0"),
         "give --client-passwords",
     );
+    fs::create_dir(folder.path().join("peers")).unwrap();
     fs::write(folder.path().join("password"), "word").unwrap();
+    fs::write(folder.path().join("peers/password"), "another").unwrap();
     let start = |kind, more: &[&str]| {
         let process = process(kind, folder.path(), "127.0.0.1:0");
         let mut command = tokio::process::Command::new("prlimit");
         command.arg("--nofile=400").arg(process.get_program()).args(process.get_args()).args(more);
-        command.current_dir(folder.path()).args(["--client-passwords=.", "--peer-passwords=."]);
+        command.current_dir(folder.path()).args(["--client-passwords=.", "--peer-passwords=peers"]);
         command.stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap()
     };
     let address = format!("127.0.0.1:{}", ports.first);

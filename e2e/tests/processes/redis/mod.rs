@@ -17,7 +17,7 @@ async fn connect_to_each(cluster: &Cluster) -> Vec<RedisConnection> {
 
 /// Runs each `COMMAND -> REPLY` line. A reply that ends in `...` gives only its start.
 #[track_caller]
-fn check(connection: &mut RedisConnection, script: &str) {
+pub(crate) fn check(connection: &mut RedisConnection, script: &str) {
     for line in script.trim().lines() {
         let (command, expected) = line.trim().split_once(" -> ").unwrap();
         let reply = connection.run(command).unwrap().to_string();

@@ -14,7 +14,7 @@ use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use super::{Control, MAX_PEER_MESSAGE_BYTES};
-use crate::credentials::Credentials;
+use crate::access::Credentials;
 use crate::error::Error;
 use crate::storage::tables::Tables;
 

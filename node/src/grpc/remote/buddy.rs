@@ -10,8 +10,8 @@ use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use crate::RemoteNode;
+use crate::access::Credentials;
 use crate::cache::{Item, Parcel, Source, Update};
-use crate::credentials::Credentials;
 use crate::error::Error;
 use crate::grpc::wire::{convert_all, misses_to_wire, required, try_convert_all};
 use crate::grpc::{Api, Reply};

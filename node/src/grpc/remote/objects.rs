@@ -19,19 +19,19 @@ use crate::objects::request_id_or_new;
 impl objects_server::Objects for Api<RemoteNode> {
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<v1::Object> {
         let (caller, request) = Caller::of(request);
-        reads::get(&self.0.reader(caller.session), request).await
+        reads::get(&self.0.reader(caller.session, caller.rights), request).await
     }
 
     type GetStreamStream = reads::Pieces;
 
     async fn get_stream(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStreamStream> {
         let (caller, request) = Caller::of(request);
-        reads::get_stream(self.0.reader(caller.session), request).await
+        reads::get_stream(self.0.reader(caller.session, caller.rights), request).await
     }
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::ObjectInfo> {
         let (caller, request) = Caller::of(request);
-        reads::stat(&self.0.reader(caller.session), request).await
+        reads::stat(&self.0.reader(caller.session, caller.rights), request).await
     }
 
     async fn batch_get(
@@ -56,7 +56,8 @@ impl objects_server::Objects for Api<RemoteNode> {
         limits::check_piece(put.value.len()).map_err(Error::from)?;
         let options = put.options.get_or_insert_default();
         options.request_id = request_id_or_new(options.request_id.clone())?;
-        let versions = self.0.write(Write::Put(put), &caller.session).await?.versions;
+        let versions =
+            self.0.write(Write::Put(put), &caller.session, &caller.rights).await?.versions;
         Ok(v1::PutResponse { version: versions.first().copied().unwrap_or_default() }.into())
     }
 
@@ -82,7 +83,8 @@ impl objects_server::Objects for Api<RemoteNode> {
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
         let (caller, mut delete) = Caller::of(request);
         delete.request_id = request_id_or_new(delete.request_id)?;
-        let existed = self.0.write(Write::Delete(delete), &caller.session).await?.existed;
+        let existed =
+            self.0.write(Write::Delete(delete), &caller.session, &caller.rights).await?.existed;
         Ok(v1::DeleteResponse { existed }.into())
     }
 
@@ -90,7 +92,7 @@ impl objects_server::Objects for Api<RemoteNode> {
         let (caller, mut commit) = Caller::of(request);
         limits::check_commit(&commit).map_err(Error::from)?;
         commit.request_id = request_id_or_new(commit.request_id)?;
-        let reply = self.0.write(Write::Commit(commit), &caller.session).await;
+        let reply = self.0.write(Write::Commit(commit), &caller.session, &caller.rights).await;
         if reply.as_ref().err().is_none_or(|refusal| refusal.code() == Code::Aborted) {
             self.0.metrics.count_transaction(reply.is_ok());
         }
@@ -101,7 +103,7 @@ impl objects_server::Objects for Api<RemoteNode> {
 
     async fn watch(&self, request: Request<v1::WatchRequest>) -> Reply<Self::WatchStream> {
         let ((caller, request), node) = (Caller::of(request), self.0.clone());
-        Ok(watch::stream(&self.0.server, |sink| async move {
+        Ok(watch::stream(&self.0.server, caller.rights.clone(), |sink| async move {
             let mut home = ObjectsClient::new(node.link.waits.clone());
             let mut changes = node.link.call_once(home.watch(caller.request(request))).await?;
             while let Some(news) =

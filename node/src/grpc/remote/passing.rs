@@ -1,37 +1,37 @@
 //! Passes a client's call on to home. The `Locks` and `Cluster` services do little else.
 
-use atoll_api::headers;
+use atoll_api::password::Login;
 use atoll_api::v1::cluster_client::ClusterClient;
 use atoll_api::v1::locks_client::LocksClient;
 use atoll_api::v1::{self, cluster_server, locks_server};
-use tonic::metadata::AsciiMetadataValue;
 use tonic::{Request, Response};
 
 use crate::RemoteNode;
+use crate::access::{Arrival, Rights};
 use crate::grpc::{Api, Reply};
 use crate::remote::Session;
 
 /// Who has made a call.
 pub(super) struct Caller {
-    authorization: Option<AsciiMetadataValue>,
+    login: Login,
+    pub(super) rights: Rights,
     pub(super) session: Session,
 }
 
 impl Caller {
     pub(super) fn of<T>(request: Request<T>) -> (Self, T) {
-        let authorization = request.metadata().get(headers::AUTHORIZATION).cloned();
-        let session = request.extensions().get::<Session>().cloned().unwrap_or_default();
-        (Self { authorization, session }, request.into_inner())
+        let (login, rights) = (Login::of(&request), Rights::of(&request));
+        (Self { login, rights, session: session_of(&request) }, request.into_inner())
     }
 
     /// A request to home in the caller's name.
     pub(super) fn request<T>(&self, message: T) -> Request<T> {
-        let mut request = Request::new(message);
-        if let Some(authorization) = self.authorization.clone() {
-            request.metadata_mut().insert(headers::AUTHORIZATION, authorization);
-        }
-        request
+        self.login.request(message)
     }
+}
+
+fn session_of<T>(request: &Request<T>) -> Session {
+    request.extensions().get::<Arrival>().map(|arrival| arrival.session.clone()).unwrap_or_default()
 }
 
 impl Api<RemoteNode> {
@@ -57,9 +57,9 @@ impl Api<RemoteNode> {
     where
         F: Future<Output = Reply<U>>,
     {
-        let session = request.extensions().get::<Session>().cloned();
+        let session = session_of(&request);
         let reply = self.pass(request, call).await;
-        session.inspect(Session::raise_floor);
+        session.raise_floor();
         reply
     }
 }

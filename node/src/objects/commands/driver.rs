@@ -8,6 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::{Batch, MAX_KEYS, Terms, Trial, owner, receipts};
+use crate::access::Right;
 use crate::error::Error;
 use crate::objects::{Objects, request_id_or_new};
 use crate::router::Route;
@@ -81,6 +82,12 @@ impl Objects {
             let count = batch.keys.len();
             return Err(Error::Invalid(format!("that is {count} keys; the limit is {MAX_KEYS}")));
         }
+        // They may have changed since the commands were queued.
+        batch.commands.iter().try_for_each(|command| self.rights().check_command(command))?;
+        batch
+            .watched
+            .iter()
+            .try_for_each(|read| self.rights().check(Right::Read, &read.address.key))?;
         if !batch.writes() {
             return Box::pin(self.read_batch(&batch)).await;
         }

@@ -7,7 +7,8 @@ use atoll_placement::Address;
 use atoll_resp::Replies;
 use bytes::Bytes;
 
-use super::Batch;
+use super::{Batch, right_at};
+use crate::access::Right;
 use crate::error::Error;
 use crate::objects::{Follow, LINK_TRIES, Objects};
 
@@ -38,8 +39,11 @@ impl Objects {
                 let asked = command.args[place].clone();
                 let key = match known.get(&(asked.clone(), follow)) {
                     Some(key) => key.clone(),
-                    None => self.reader.resolve(&Address::of(&asked)?, follow).await?.key,
+                    None => {
+                        self.reader.resolve(&Address::of(&asked)?, follow, Right::Read).await?.key
+                    }
                 };
+                self.rights().check_via(right_at(command, place), &asked, &key)?;
                 // After a delete it leads no further.
                 known.insert((asked.clone(), Follow::All), key.clone());
                 known.insert((asked, follow), key.clone());

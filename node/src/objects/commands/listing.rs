@@ -1,4 +1,5 @@
-//! The commands that go through the whole store, in order of address.
+//! The commands that go through the whole store, in order of address. They pass over the keys that
+//! their user has no right to.
 //!
 //! A scan's cursor is the start of a directory's hash, so it means the same to every node and
 //! through every move. A place inside a large directory does not fit into a number. An owner keeps
@@ -11,6 +12,7 @@ use atoll_resp::{Command, Filter, Object, OnStore, Refusal, Replies, Writer};
 use bytes::Bytes;
 
 use super::{Batch, Terms};
+use crate::access::{Right, Rights};
 use crate::error::Error;
 use crate::objects::{Listed, Objects};
 
@@ -44,8 +46,10 @@ impl Objects {
                             self.scan(cursor, filter.count.min(PAGE_KEYS)).await?;
                         let type_of =
                             |o: &ObjectInfo| Object::type_of(o.size as usize, o.attributes.len());
-                        let wanted =
-                            objects.into_iter().filter(|o| filter.admits(&o.key, type_of(o)));
+                        let wanted = objects.into_iter().filter(|o| {
+                            self.rights().allow(Right::Read, &o.key)
+                                && filter.admits(&o.key, type_of(o))
+                        });
                         out.array(2);
                         out.bulk(cursor.to_string().as_bytes());
                         write_keys(&mut out, &Vec::from_iter(wanted.map(|object| object.key)));
@@ -58,20 +62,25 @@ impl Objects {
     }
 
     async fn page(&self, from: Address, limit: usize) -> Result<Listed, Error> {
-        self.list(&Listing::new(b"", true)?, Some(from), limit).await
+        self.within(Rights::default()).list(&Listing::new(b"", true)?, Some(from), limit).await
     }
 
     /// The next page of a pass through the store, which starts at the default address.
-    async fn turn(&self, place: &mut Option<Address>) -> Result<Option<Vec<ObjectInfo>>, Error> {
+    async fn turn(
+        &self,
+        place: &mut Option<Address>,
+        right: Right,
+    ) -> Result<Option<Vec<ObjectInfo>>, Error> {
         let Some(from) = place.take() else { return Ok(None) };
-        let Listed { objects, next } = self.page(from, PAGE_KEYS).await?;
+        let Listed { mut objects, next } = self.page(from, PAGE_KEYS).await?;
+        objects.retain(|object| self.rights().allow(right, &object.key));
         *place = next;
         Ok(Some(objects))
     }
 
     async fn count(&self) -> Result<usize, Error> {
         let (mut place, mut count) = (Some(Address::default()), 0);
-        while let Some(objects) = self.turn(&mut place).await? {
+        while let Some(objects) = self.turn(&mut place, Right::Read).await? {
             count += objects.len();
         }
         Ok(count)
@@ -79,7 +88,7 @@ impl Objects {
 
     async fn keys(&self, pattern: &[u8], terms: Terms) -> Result<Vec<Bytes>, Error> {
         let (mut place, mut keys, mut bytes) = (Some(Address::default()), Vec::new(), 0);
-        while let Some(objects) = self.turn(&mut place).await? {
+        while let Some(objects) = self.turn(&mut place, Right::Read).await? {
             for object in objects.iter().filter(|o| atoll_resp::matches(pattern, &o.key)) {
                 bytes += object.key.len() + size_of::<Bytes>();
                 keys.push(Bytes::copy_from_slice(&object.key));
@@ -96,7 +105,7 @@ impl Objects {
 
     async fn flush(&self, terms: Terms) -> Result<(), Error> {
         let mut place = Some(Address::default());
-        while let Some(objects) = self.turn(&mut place).await? {
+        while let Some(objects) = self.turn(&mut place, Right::Write).await? {
             let args = ["del".into()].into_iter().chain(objects.into_iter().map(|o| o.key));
             // It lacks arguments if the page is empty.
             if let Ok(delete) = Command::new(args.collect()) {

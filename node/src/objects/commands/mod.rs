@@ -17,6 +17,7 @@ use atoll_placement::{Address, Place};
 use atoll_resp::{Command, Protocol, Replies};
 
 use super::Read;
+use crate::access::{Right, Rights};
 use crate::error::Error;
 
 /// The most keys of commands that run as one.
@@ -116,6 +117,20 @@ impl Batch {
     /// Whether it may change anything.
     pub(crate) fn writes(&self) -> bool {
         self.keys.iter().any(|key| key.is_written)
+    }
+}
+
+fn right_at(command: &Command, place: usize) -> Right {
+    if command.writes_at(place) { Right::Write } else { Right::Read }
+}
+
+impl Rights {
+    /// Checks the keys that a command names.
+    pub(crate) fn check_command(&self, command: &Command) -> Result<(), Error> {
+        if !self.are_confined() {
+            return Ok(());
+        }
+        command.key_places().try_for_each(|at| self.check(right_at(command, at), &command.args[at]))
     }
 }
 

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use super::workspace::Workspace;
 use super::{Batch, Trial};
+use crate::access::Right;
 use crate::cache::{Source, WARM_KEYS};
 use crate::error::Error;
 use crate::objects::{Found, Items, Objects, Reader, record};
@@ -105,8 +106,11 @@ impl Objects {
         if count > 1 {
             self.cache.warm(&places[..count]);
         }
-        let is_answered =
-            |place: &&Place| out.bytes().len() < enough_bytes && self.answer_get(**place, out);
+        let is_answered = |place: &&Place| {
+            out.bytes().len() < enough_bytes
+                && self.rights().allow(Right::Read, place.key)
+                && self.answer_get(**place, out)
+        };
         places[..count].iter().take_while(is_answered).count()
     }
 

@@ -5,6 +5,7 @@ use atoll_placement::Address;
 use bytes::Bytes;
 
 use super::plan::Plan;
+use crate::access::Right;
 use crate::error::Error;
 use crate::objects::Objects;
 
@@ -15,8 +16,10 @@ impl Objects {
 
     async fn try_to_describe(&self, asked: &Bytes) -> Result<DirectoryInfo, Error> {
         let rules = self.rules(&Address::start_of(asked)?).await?;
-        let link = rules.links.get(&rules.follow_parent(asked)?).cloned();
-        let path = rules.follow(asked)?;
+        let path = rules.follow_for(self.rights(), Right::Read, asked)?;
+        let own = rules.follow_parent(asked)?;
+        self.rights().check_via(Right::Read, asked, &own)?;
+        let link = rules.links.get(&own).cloned();
         if link.is_none() {
             Plan::new(self, rules.clone()).require_directory(&path).await?;
         }

@@ -6,6 +6,7 @@ use atoll_placement::{Address, parent_of, resolve};
 use bytes::Bytes;
 
 use super::{Rules, as_directory};
+use crate::access::{Right, Rights};
 use crate::error::Error;
 use crate::objects::Objects;
 
@@ -42,6 +43,18 @@ impl Rules {
         Err(Error::link_loop(asked))
     }
 
+    /// The same for a user who needs a right at both ends.
+    pub(crate) fn follow_for(
+        &self,
+        rights: &Rights,
+        right: Right,
+        asked: &Bytes,
+    ) -> Result<Bytes, Error> {
+        rights.check(right, asked)?;
+        let real = self.follow(asked)?;
+        rights.check_via(right, asked, &real).map(|()| real)
+    }
+
     /// The same for a path, which may then be a link itself.
     pub(super) fn follow_parent(&self, path: &Bytes) -> Result<Bytes, Error> {
         let (parent, own) = path.split_at(parent_of(path).len());
@@ -50,9 +63,9 @@ impl Rules {
 }
 
 impl Objects {
-    /// The path of a directory after following links.
+    /// The path of a directory after following links, if the user may read it.
     pub(crate) async fn real_path(&self, path: &Bytes) -> Result<Bytes, Error> {
-        self.rules(&Address::start_of(path)?).await?.follow(path)
+        self.rules(&Address::start_of(path)?).await?.follow_for(self.rights(), Right::Read, path)
     }
 }
 

@@ -39,10 +39,11 @@ impl Objects {
             entries.iter_mut().for_each(|entry| entry.source = entry.source.max(Source::Peer));
             Ok((entries, jobs))
         };
-        // For one key, asking where it is costs as much as fetching it.
-        let entries = self
-            .run_job(addresses, addresses.len() > 1, self.snapshot_here(addresses), there)
-            .await?;
+        // For one key, asking where it is costs as much as fetching it. And another node would
+        // follow links with every right.
+        let may_move = addresses.len() > 1 && !self.rights().are_confined();
+        let entries =
+            self.run_job(addresses, may_move, self.snapshot_here(addresses), there).await?;
         self.count_reads(&entries);
         Ok(entries)
     }

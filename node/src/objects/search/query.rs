@@ -18,6 +18,7 @@ use super::Search;
 use super::filter::{Filter, attributes_of, column_of};
 use super::replica::Replica;
 use super::select::{Selected, Selection};
+use crate::access::{Right, Rights};
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::objects::{Objects, Owner, as_directory};
@@ -28,9 +29,13 @@ use crate::sabotage::{self, Safeguard};
 type Marks = Vec<(AddressRange, u64)>;
 
 impl Search {
-    pub(crate) async fn query(&self, request: &QueryRequest) -> Result<QueryResponse, Error> {
+    pub(crate) async fn query(
+        &self,
+        request: &QueryRequest,
+        rights: &Rights,
+    ) -> Result<QueryResponse, Error> {
         limits::check_batch(request.limit as usize)?;
-        let attempt = |()| Box::pin(self.select(request));
+        let attempt = |()| Box::pin(self.select(request, rights));
         let (key, selected) = self.objects.router.keep_trying(|_| (), attempt).await?;
         let Selected { keys, mut last, cost } = selected;
         self.objects.metrics.query_rows.inc_by(cost as u64);
@@ -46,15 +51,21 @@ impl Search {
     }
 
     /// The first stage. Also returns the columns that it has gone by.
-    async fn select(&self, request: &QueryRequest) -> Result<(SearchKey, Selected), Error> {
+    async fn select(
+        &self,
+        request: &QueryRequest,
+        rights: &Rights,
+    ) -> Result<(SearchKey, Selected), Error> {
         let asked = as_directory(&request.directory);
         let rules = self.objects.rules(&Address::start_of(&asked)?).await?;
-        let listing = Listing::of(rules.follow(&asked)?, !request.shallow, Role::Object);
+        let real = rules.follow_for(rights, Right::Read, &asked)?;
+        let listing = Listing::of(real, !request.shallow, Role::Object);
         let directory = listing.directory();
         let order_by = Some(&request.order_by).filter(|name| !name.is_empty());
         let mut attributes = attributes_of(request.condition.as_ref())?;
         attributes.extend(order_by);
-        let replica = self.replica_for(&needed(&rules.search_keys, directory, &attributes)?)?;
+        let replica =
+            self.replica_for(&needed(&rules.search_keys, directory, &attributes, rights)?)?;
 
         let (key, token) = (&replica.key, &request.page_token);
         let not_a_token = || {
@@ -173,7 +184,12 @@ fn by_owner(table: &Table, range: &AddressRange) -> BTreeMap<Option<NodeId>, Vec
 }
 
 /// These attributes, as the nearest search key that has them all declares them.
-fn needed(keys: &[SearchKey], directory: &[u8], attributes: &[&Bytes]) -> Result<SearchKey, Error> {
+fn needed(
+    keys: &[SearchKey],
+    directory: &[u8],
+    attributes: &[&Bytes],
+    rights: &Rights,
+) -> Result<SearchKey, Error> {
     let above = Vec::from_iter(keys.iter().filter(|key| directory.starts_with(&key.directory)));
     let has = |key: &SearchKey, name: &Bytes| key.columns.iter().any(|c| c.attribute == name);
     let able = above.iter().filter(|key| attributes.iter().all(|name| has(key, name)));
@@ -192,7 +208,8 @@ fn needed(keys: &[SearchKey], directory: &[u8], attributes: &[&Bytes]) -> Result
         }
         None => format!("no one search key of `{shown}` has all the attributes of the query"),
     };
-    let declared = if above.is_empty() { keys.iter().collect() } else { above };
+    let readable = keys.iter().filter(|key| rights.allow(Right::Read, &key.directory));
+    let declared = if above.is_empty() { readable.collect() } else { above };
     let describe = |key: &SearchKey| {
         let name = |column: &Column| format!("`{}`", column.attribute.escape_ascii());
         let names = Vec::from_iter(key.columns.iter().map(name)).join(", ");

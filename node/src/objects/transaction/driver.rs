@@ -7,6 +7,7 @@ use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
 
 use super::{Ending, Parts, Step, Transaction, Verdict, lapsed};
+use crate::access::Right;
 use crate::error::Error;
 use crate::objects::{Action, Objects, Outcome, Write, record};
 use crate::router::Route;
@@ -23,7 +24,12 @@ type Outcomes = HashMap<Address, Outcome>;
 
 impl Objects {
     pub(crate) async fn commit(&self, transaction: Transaction) -> Result<Ending, Error> {
+        let read = transaction.reads.iter().map(|read| &read.address.key);
+        for key in read.chain(transaction.spans.iter().map(|span| span.listing.directory())) {
+            self.rights().check(Right::Read, key)?;
+        }
         for write in &transaction.writes {
+            self.rights().check(Right::Write, &write.address.key)?;
             let size = if let Action::Put { content, .. } = &write.action {
                 content.value.len()
             } else {

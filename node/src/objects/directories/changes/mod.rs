@@ -1,6 +1,7 @@
 //! The changes to directories and links, each as one transaction that takes effect once.
 
 mod linking;
+mod permitting;
 mod renaming;
 
 use atoll_api::internal::{Record, SearchKey};
@@ -115,6 +116,8 @@ impl Objects {
     /// Returns the note that stands in the receipt.
     async fn try_change(&self, change: &Change, at: &Address, id: &Bytes) -> Result<Bytes, Error> {
         let mut plan = Plan::new(self, self.rules(at).await?);
+        // This refusal leaves no receipt, which would be a write where the user has no right.
+        change.check_rights(self.rights(), &plan.rules)?;
         let is_settled = async {
             plan.build(change).await?;
             if plan.changes_nothing() {

@@ -1,0 +1,61 @@
+//! A process's certificate, as its folder has it now. A connection keeps the one that it began with.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use atoll_api::net::Dialer;
+use atoll_api::tls::{AUTHORITY_KEY, CERTIFICATE_KEY, Connector, Identity, PRIVATE_KEY_KEY};
+use parking_lot::RwLock;
+
+use super::CredentialsError;
+
+type Files = [Vec<u8>; 3];
+
+pub(super) struct Certificate {
+    folder: PathBuf,
+    pub(super) allows_plaintext: bool,
+    current: RwLock<(Files, Identity)>,
+}
+
+impl Certificate {
+    pub(super) fn read(folder: PathBuf, allows_plaintext: bool) -> Result<Self, CredentialsError> {
+        let files = files_in(&folder)?;
+        let identity = parse(&folder, &files)?;
+        Ok(Self { folder, allows_plaintext, current: RwLock::new((files, identity)) })
+    }
+
+    pub(super) fn reload(&self) -> Result<(), CredentialsError> {
+        let files = files_in(&self.folder)?;
+        if files != self.current.read().0 {
+            let identity = parse(&self.folder, &files)?;
+            *self.current.write() = (files, identity);
+            tracing::info!("using a new certificate");
+        }
+        Ok(())
+    }
+
+    pub(super) fn identity(&self) -> Identity {
+        self.current.read().1.clone()
+    }
+
+    pub(super) fn dialer(self: Arc<Self>) -> Dialer {
+        let allows_plaintext = self.allows_plaintext;
+        Connector::dialer(move || self.identity().connector, Dialer::default(), allows_plaintext)
+    }
+}
+
+fn files_in(folder: &Path) -> Result<Files, CredentialsError> {
+    let read = |name| {
+        let path = folder.join(name);
+        fs::read(&path).map_err(|error| CredentialsError::new(path, error))
+    };
+    Ok([read(CERTIFICATE_KEY)?, read(PRIVATE_KEY_KEY)?, read(AUTHORITY_KEY)?])
+}
+
+fn parse(
+    folder: &Path,
+    [certificate, key, authority]: &Files,
+) -> Result<Identity, CredentialsError> {
+    Identity::parse(certificate, key, authority).map_err(|e| CredentialsError::new(folder, e))
+}

@@ -1,0 +1,197 @@
+//! Who may call a process, and what each caller may do.
+//!
+//! Passwords, [`users`] and the [`certificate`] are read from folders, and followed while the
+//! process runs. A caller who is admitted gets [`Rights`], which go along with the request.
+
+mod certificate;
+mod inbound;
+mod keyring;
+mod rights;
+mod transport;
+mod users;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::net::Dialer;
+use atoll_api::password::DEFAULT_USER;
+use tonic::Request;
+
+use self::certificate::Certificate;
+pub(crate) use self::inbound::Arrival;
+pub use self::inbound::Inbound;
+use self::keyring::Keyring;
+pub(crate) use self::rights::{Right, Rights};
+pub(crate) use self::transport::{Protocol, Transport};
+use self::users::Users;
+pub use self::users::check_user;
+use crate::problem::Problem;
+
+const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A file that cannot be used. It never quotes the file.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot use {}: {cause}", path.display())]
+pub struct CredentialsError {
+    path: PathBuf,
+    cause: String,
+}
+
+impl CredentialsError {
+    fn new(path: impl Into<PathBuf>, cause: impl ToString) -> Self {
+        Self { path: path.into(), cause: cause.to_string() }
+    }
+}
+
+/// The folders that a process reads its credentials from.
+#[derive(Clone, Debug, Default)]
+pub struct CredentialFolders {
+    /// Has a file `password`, and perhaps `alternate`. Unset: clients need none.
+    pub clients: Option<PathBuf>,
+    /// The same for nodes, coordinators and the operator.
+    pub peers: Option<PathBuf>,
+    /// Has a file for each further user.
+    pub users: Option<PathBuf>,
+    /// Has `tls.crt`, `tls.key` and `ca.crt`.
+    pub tls: Option<PathBuf>,
+    /// Whether it takes and makes connections without TLS all the same.
+    pub allows_plaintext: bool,
+}
+
+/// The credentials of one process. The default has none, and admits everyone.
+#[derive(Clone, Default)]
+pub struct Credentials(Arc<Parts>);
+
+#[derive(Default)]
+struct Parts {
+    clients: Option<Keyring>,
+    peers: Option<Keyring>,
+    users: Option<Users>,
+    certificate: Option<Arc<Certificate>>,
+}
+
+impl Credentials {
+    /// A user whose file is unusable is left out, and is no error.
+    pub fn read(folders: CredentialFolders) -> Result<Self, CredentialsError> {
+        let CredentialFolders { clients, peers, users, tls, allows_plaintext } = folders;
+        let certificate = |folder| Certificate::read(folder, allows_plaintext).map(Arc::new);
+        let parts = Parts {
+            clients: clients.map(Keyring::read).transpose()?,
+            peers: peers.map(Keyring::read).transpose()?,
+            users: users.map(Users::read).transpose()?,
+            certificate: tls.map(certificate).transpose()?,
+        };
+        parts.check_apart()?;
+        Ok(Self(Arc::new(parts)))
+    }
+
+    /// Follows changes to the files. While one is unusable, its last good content holds. Never
+    /// returns.
+    pub async fn keep_reading(self) {
+        let (Parts { clients, peers, users, certificate }, problem) =
+            (&*self.0, Problem::default());
+        loop {
+            tokio::time::sleep(RELOAD_INTERVAL).await;
+            // Kubernetes keeps a Secret's files in memory, so this does not block.
+            let results = [
+                clients.as_ref().map(Keyring::reload),
+                peers.as_ref().map(Keyring::reload),
+                users.as_ref().map(Users::reload),
+                certificate.as_deref().map(Certificate::reload),
+                Some(self.0.check_apart()),
+            ];
+            match results.into_iter().flatten().collect() {
+                Ok(()) => problem.clear(),
+                Err(error) => problem.report(&error),
+            }
+        }
+    }
+
+    /// Makes this process's connections to its peers.
+    pub fn dialer(&self) -> Dialer {
+        self.0.certificate.clone().map_or_else(Dialer::default, Certificate::dialer)
+    }
+
+    /// Whether there is any caller that it would refuse.
+    pub(crate) fn are_checked(&self) -> bool {
+        self.0.clients.is_some() || self.0.peers.is_some() || self.0.certificate.is_some()
+    }
+
+    pub(crate) fn are_required_of_clients(&self) -> bool {
+        self.0.clients.is_some()
+    }
+
+    /// What a client may do, if `header` presents the password of that user.
+    pub(crate) fn admit_client(&self, user: &[u8], header: &[u8]) -> Option<Rights> {
+        if user != DEFAULT_USER.as_bytes() {
+            return self.0.users.as_ref()?.admit(user, header);
+        }
+        self.0.clients.as_ref().is_none_or(|clients| clients.admits(header)).then(Rights::default)
+    }
+
+    /// What has become of rights that were withdrawn, unless their user is gone.
+    pub(crate) fn renew(&self, rights: &Rights) -> Option<Rights> {
+        self.0.users.as_ref()?.rights_of(rights.user())
+    }
+
+    /// Says why a caller is no peer, if it is none.
+    pub(crate) fn admit_peer(&self, header: &[u8], is_certified: bool) -> Result<(), &'static str> {
+        let Parts { clients, peers, certificate, .. } = &*self.0;
+        if !is_certified && certificate.as_ref().is_some_and(|own| !own.allows_plaintext) {
+            return Err("this call needs the certificate of the cluster's peers");
+        }
+        let is_of_peer = peers.as_ref().is_none_or(|peers| peers.admits(header));
+        if !is_of_peer || clients.as_ref().is_some_and(|clients| clients.admits(header)) {
+            return Err("this call needs the password of the cluster's peers");
+        }
+        Ok(())
+    }
+
+    /// A request that presents this process to a peer.
+    pub(crate) fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        self.0.peers.iter().for_each(|peers| peers.attach(&mut request));
+        request
+    }
+}
+
+impl Parts {
+    fn check_apart(&self) -> Result<(), CredentialsError> {
+        self.peers.iter().zip(&self.clients).try_for_each(|(peers, other)| peers.check_apart(other))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn each_caller_needs_its_own_password_or_its_alternate() {
+        let [clients, peers] = [(); 2].map(|()| tempfile::tempdir().unwrap());
+        fs::write(clients.path().join("password"), "old\n").unwrap();
+        fs::write(clients.path().join("alternate"), "new").unwrap();
+        fs::write(peers.path().join("password"), "peer").unwrap();
+        let folders = CredentialFolders {
+            clients: Some(clients.path().into()),
+            peers: Some(peers.path().into()),
+            ..CredentialFolders::default()
+        };
+        let credentials = Credentials::read(folders.clone()).unwrap();
+
+        let admitted = |admits: &dyn Fn(&[u8]) -> bool| {
+            let admits = |word: &&str| admits(format!("Bearer {word}").as_bytes());
+            Vec::from_iter(["old", "new", "peer", "ol", ""].into_iter().filter(admits))
+        };
+        assert_eq!(
+            admitted(&|h| credentials.admit_client(b"default", h).is_some()),
+            ["old", "new"]
+        );
+        assert_eq!(admitted(&|h| credentials.admit_peer(h, false).is_ok()), ["peer"]);
+
+        fs::write(peers.path().join("alternate"), "new").unwrap();
+        assert!(Credentials::read(folders).err().unwrap().to_string().contains("also a client's"));
+    }
+}

@@ -1,0 +1,56 @@
+//! Which rights a change needs.
+//!
+//! To rename a directory, to remove it, to make it a link or to set its attributes is a write to
+//! its parent. So a user cannot undo what was set for the directory that the user was given.
+
+use atoll_placement::{parent_of, path_of};
+use bytes::Bytes;
+
+use super::Change;
+use crate::access::{Right, Rights};
+use crate::error::Error;
+use crate::objects::Rules;
+use crate::objects::directories::{as_directory, destination};
+
+impl Change {
+    /// The change commits only under these rules, so no link can be switched after the check.
+    pub(super) fn check_rights(&self, rights: &Rights, rules: &Rules) -> Result<(), Error> {
+        if !rights.are_confined() {
+            return Ok(());
+        }
+        let write = |key: &Bytes| rules.follow_for(rights, Right::Write, key);
+        let write_parent = |path: &Bytes| {
+            if !rights.allow(Right::Write, parent_of(path)) && rights.allow(Right::Write, path) {
+                let deed = format!("change `{}` itself, only what is in it", path.escape_ascii());
+                return Err(rights.refusal(&deed));
+            }
+            rights.check(Right::Write, path)?;
+            write(&path.slice_ref(parent_of(path)))
+        };
+        // Whoever has more rights may follow the link, and take its target for this user's data.
+        let read = |target: Bytes| rules.follow_for(rights, Right::Read, &target).map(drop);
+        match self {
+            Self::Make { path, .. } => {
+                rights.check(Right::Write, path)?;
+                rights.check_via(Right::Write, path, &rules.follow_parent(path)?)
+            }
+            Self::Remove { path } => write_parent(path).map(drop),
+            Self::SetAttributes { path, .. } => {
+                write_parent(path)?;
+                rights.check_via(Right::Write, path, parent_of(&write(path)?))
+            }
+            Self::RenameDirectory { from, to } => {
+                write_parent(from).and(write_parent(to)).map(drop)
+            }
+            Self::RenameObject { from, to, .. } => write(from).and(write(to)).map(drop),
+            Self::LinkDirectory { path, link, .. } => {
+                read(as_directory(&destination(&write_parent(path)?, link)))
+            }
+            Self::LinkObject { key, link, .. } => read(destination(path_of(&write(key)?), link)),
+            Self::Prune { .. }
+            | Self::SetSearchKeys(_)
+            | Self::EndRenames { .. }
+            | Self::EndSurvey => rights.check_all("do the cluster's upkeep"),
+        }
+    }
+}
