@@ -11,11 +11,12 @@ const PUBLIC: [&str; 5] = [
     "atoll/v1/locks.proto",
     "atoll/v1/cluster.proto",
 ];
-const INTERNAL: [&str; 4] = [
+const INTERNAL: [&str; 5] = [
     "atoll/internal/v1/stored.proto",
     "atoll/internal/v1/peer.proto",
     "atoll/internal/v1/control.proto",
     "atoll/internal/v1/remote.proto",
+    "atoll/internal/v1/backup.proto",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

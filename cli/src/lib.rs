@@ -3,6 +3,7 @@
 //! It is a library so that the tests in `e2e` can build the very same program.
 
 mod args;
+mod backups;
 mod directories;
 mod drain;
 mod heap;
@@ -74,6 +75,11 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         Command::Lock(args) => return lock::run(&connection.connect().await?, args).await,
         Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,
         Command::Export(args) => transfer::export(&connection.connect().await?, args).await?,
+        Command::Backup(args) => {
+            backups::take(&connection.connect().await?, connection.timeout, args).await?
+        }
+        Command::Restore(args) => backups::restore(args).await?,
+        Command::Check(args) => backups::check(args).await?,
         Command::Plan(args) => plan::run(&connection.connect().await?, args).await?,
         Command::Drain(args) => drain::run(&connection.connect().await?, args).await?,
         Command::Completions { shell } => {

@@ -10,7 +10,7 @@ use atoll_api::net::Dialer;
 use atoll_node::probes::{self, Probed};
 use atoll_node::{
     Access, Budget, Contact, Coordinator, CredentialFolders, Credentials, Inbound, Node,
-    NodeConfig, RemoteConfig, RemoteNode, S3Location, StorageError, Volume, VolumeLocation,
+    NodeConfig, RemoteConfig, RemoteNode, StorageError, Volume,
 };
 use atoll_operator::kubernetes::{Operator, Options};
 use futures::StreamExt;
@@ -224,19 +224,7 @@ fn credentials(args: &args::Access, is_local: bool) -> anyhow::Result<Credential
 }
 
 async fn open_volume(args: &args::Volume) -> anyhow::Result<Volume> {
-    let location = match args.volume.to_str().and_then(|url| url.strip_prefix("s3://")) {
-        Some(path) => {
-            let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
-            let (region, endpoint) = (args.s3_region.clone(), args.s3_endpoint.clone());
-            VolumeLocation::S3(S3Location {
-                bucket: bucket.into(),
-                prefix: prefix.into(),
-                region,
-                endpoint,
-            })
-        }
-        None => VolumeLocation::Folder(args.volume.clone()),
-    };
+    let location = args.s3.locate(&args.volume);
     let volume = Volume::open(&location).await?;
     if let Some(wanted) = args.volume_id.as_ref().filter(|id| **id != volume.id().to_string()) {
         bail!(StorageError::Unusable(format!(

@@ -12,6 +12,7 @@ use atoll_api::v1::{DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRe
 use atoll_placement::Address;
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek};
+use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 
 use crate::error::Checked;
@@ -131,6 +132,12 @@ impl Client {
             server_name: None,
             dialer,
         }
+    }
+
+    /// For `atoll backup`, whose calls are internal.
+    #[doc(hidden)]
+    pub fn endpoint(&self) -> (Channel, Login) {
+        self.router.endpoint()
     }
 
     /// Reads an object into memory. [`Self::download`] reads one in constant memory.

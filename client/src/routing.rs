@@ -130,6 +130,10 @@ impl Router {
         }
     }
 
+    pub(crate) fn endpoint(&self) -> (Channel, Login) {
+        (self.endpoint.channel.clone(), self.endpoint.login.clone())
+    }
+
     /// Makes a call that is safe to repeat, until it is answered or the timeout passes.
     pub(crate) async fn call<T, F>(
         self: &Arc<Self>,

@@ -127,6 +127,17 @@ impl Cluster {
         self.dir.path()
     }
 
+    /// A place for files beside the cluster's volume, which has the name `volume`, as arguments of
+    /// `atoll`.
+    pub fn place(&self, name: &str) -> Vec<String> {
+        let Some(endpoint) = &self.setup.s3_endpoint else {
+            return vec![self.dir().join(name).display().to_string()];
+        };
+        let prefix = self.dir().file_name().unwrap_or_default().display();
+        let suffix = if name == "volume" { String::new() } else { format!("-{name}") };
+        vec![format!("s3://atoll/{prefix}{suffix}"), format!("--s3-endpoint={endpoint}")]
+    }
+
     /// The address that answers while any node is up.
     pub fn endpoint(&self) -> String {
         format!("127.0.0.1:{}", self.ports.first)

@@ -3,6 +3,7 @@
 //! Internal to Atoll. `docs/architecture.md` has the map of these modules and their invariants.
 
 mod access;
+pub mod backup;
 mod budget;
 mod cache;
 mod clock;

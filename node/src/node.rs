@@ -67,6 +67,7 @@ pub enum Stopped {
 pub struct Node {
     pub(crate) router: Arc<Router>,
     pub(crate) control: Arc<Control>,
+    pub(crate) volume: Volume,
     pub(crate) cache: Arc<Cache>,
     pub(crate) owner: Arc<Owner>,
     pub(crate) objects: Objects,
@@ -148,7 +149,7 @@ impl Node {
             router.clone(),
             cache.clone(),
             owner.clone(),
-            volume,
+            volume.clone(),
             &budget,
             metrics.clone(),
         );
@@ -174,6 +175,7 @@ impl Node {
             capacity_bytes: budget.capacity_bytes(),
             router,
             control,
+            volume,
             cache,
             owner,
             metrics,

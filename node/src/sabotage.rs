@@ -18,6 +18,8 @@ pub enum Safeguard {
     /// A directory gets a marker with its first object. Without this, a new volume is as one from
     /// before there were markers.
     Markers,
+    /// Owners come to a stop together before they set apart what a backup gets.
+    Freeze,
 }
 
 #[cfg(feature = "sabotage")]

@@ -96,6 +96,13 @@ impl Default for Table {
 }
 
 impl Table {
+    /// The table of a restored volume, whose buckets start at these addresses and have their data.
+    pub fn restored(starts: Vec<Address>) -> Self {
+        let bucket = |(id, start)| Bucket { created: true, ..Bucket::new(BucketId(id), start) };
+        let buckets = Vec::from_iter((0..).zip(starts).map(bucket));
+        Self { next_bucket: BucketId(buckets.len() as u64), buckets, ..Self::default() }
+    }
+
     /// The bucket that holds an address.
     pub fn bucket_at(&self, address: &Address) -> &Bucket {
         &self.buckets[self.buckets.partition_point(|bucket| bucket.start <= *address) - 1]

@@ -27,7 +27,7 @@ pub(crate) struct Connection {
     no_direct: bool,
     /// How long a request keeps trying
     #[arg(long, global = true, value_name = "DURATION", default_value = "30s", value_parser = duration)]
-    timeout: Duration,
+    pub(crate) timeout: Duration,
     /// Whose password ATOLL_PASSWORD is [default: default]
     #[arg(long, global = true, env = "ATOLL_USER", value_name = "NAME")]
     user: Option<String>,

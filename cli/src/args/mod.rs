@@ -1,5 +1,6 @@
 //! The command line. Its comments are the text of `--help`.
 
+pub(crate) mod backups;
 mod connection;
 pub(crate) mod directories;
 pub(crate) mod servers;
@@ -91,6 +92,17 @@ pub(crate) enum Command {
     /// Nothing is written outside FOLDER. A key that is no plain path, such as one with `..` in
     /// it, or a link that leads out of DIRECTORY, is reported and skipped, and the command then exits with 1.
     Export(Export),
+    /// Copy the whole store, as of one instant, while it serves
+    ///
+    /// It reads through the endpoint, and writes from this machine. For S3 it takes its keys from
+    /// AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY.
+    Backup(backups::Backup),
+    /// Make a new volume from a backup. It needs no cluster
+    Restore(backups::Restore),
+    /// Read all files of a volume or a backup, and name those that are damaged or missing
+    ///
+    /// It changes nothing, and a cluster may be running. If it finds damage, it exits with 1.
+    Check(backups::Check),
     /// Show the load of each node, what would move next, and why
     Plan(Plan),
     /// Move all buckets off a node, and wait until they have gone

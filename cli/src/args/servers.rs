@@ -8,6 +8,7 @@ use atoll_api::Eviction;
 use atoll_api::quantity::{ByteSize, LeaseDuration};
 use clap::Args;
 
+use super::backups::S3;
 use super::duration;
 
 #[derive(Args)]
@@ -79,12 +80,8 @@ pub(crate) struct Volume {
     /// Refuse a volume that does not have this id, such as an empty one
     #[arg(long, value_name = "ID")]
     pub(crate) volume_id: Option<String>,
-    /// The S3 region [default: AWS_REGION, else us-east-1]
-    #[arg(long, value_name = "REGION")]
-    pub(crate) s3_region: Option<String>,
-    /// The URL of an S3 server other than AWS's own
-    #[arg(long, value_name = "URL")]
-    pub(crate) s3_endpoint: Option<String>,
+    #[command(flatten)]
+    pub(crate) s3: S3,
 }
 
 #[derive(Args)]

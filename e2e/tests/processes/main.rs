@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod access;
+mod backups;
 mod bad_input;
 mod by_hand;
 mod cache;

@@ -12,7 +12,7 @@ use tonic::metadata::MetadataMap;
 use crate::access::{Arrival, Credentials, Rights};
 
 /// The services that take a client's password. One that is not known here needs a peer's.
-const FOR_CLIENTS: [&str; 2] = ["/atoll.v1.", "/grpc.reflection."];
+const FOR_CLIENTS: [&str; 3] = ["/atoll.v1.", "/atoll.internal.v1.Backups/", "/grpc.reflection."];
 const FOR_ANYONE: &str = "/grpc.health.";
 
 pub(super) async fn check(

@@ -1,11 +1,13 @@
 //! The gRPC edge: servers, the clients that reach other processes, and their wire types.
 
 mod admission;
+mod backups;
 mod cluster;
 mod commit;
 mod control;
 mod directories;
 mod drain;
+mod freezing;
 mod guard;
 mod home;
 mod locks;
@@ -22,9 +24,11 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_api::internal::backups_server::BackupsServer;
 use atoll_api::internal::buddy_server::BuddyServer;
 use atoll_api::internal::coordinator_server::CoordinatorServer;
 use atoll_api::internal::exporter_server::ExporterServer;
+use atoll_api::internal::freezer_server::FreezerServer;
 use atoll_api::internal::home_server::HomeServer;
 use atoll_api::internal::node_server::NodeServer;
 use atoll_api::internal::peer_server::PeerServer;
@@ -99,7 +103,9 @@ pub(crate) async fn serve_node(node: Arc<Node>, incoming: impl Stream<Item = Inb
         .add_service(
             HomeServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
         )
-        .add_service(ExporterServer::new(Api(node.clone())));
+        .add_service(ExporterServer::new(Api(node.clone())))
+        .add_service(BackupsServer::new(Api(node.clone())))
+        .add_service(FreezerServer::new(Api(node.clone())));
     serve_clients(node.clone(), routes, incoming, &node.server).await
 }
 

@@ -9,6 +9,7 @@ mod claims;
 mod commands;
 mod directories;
 mod exporting;
+mod freezing;
 mod large;
 mod listing;
 mod locks;

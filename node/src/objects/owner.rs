@@ -4,7 +4,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use atoll_placement::Address;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, RwLock, Semaphore};
 use tokio::time::timeout;
 
 use super::Buckets;
@@ -45,6 +45,8 @@ pub(crate) struct Owner {
     pub(super) hand_overs: Semaphore,
     pub(super) meetings: Meetings,
     pub(super) holds: Holds,
+    /// Each transaction that also writes at other owners shares this. A backup takes it alone.
+    pub(super) spanning: Arc<RwLock<()>>,
     /// Lets one step at a time at the lock of a key.
     pub(super) lock_turns: Claims,
     pub(super) histories: Histories,
@@ -78,6 +80,7 @@ impl Owner {
             hand_overs: Semaphore::new(HAND_OVERS),
             meetings: Meetings::default(),
             holds: Holds::default(),
+            spanning: Arc::default(),
             lock_turns: Claims::default(),
             histories: Histories::new(budget.history_bytes),
             column_histories: Histories::new(budget.column_history_bytes()),

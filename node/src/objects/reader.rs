@@ -39,7 +39,7 @@ pub(crate) struct Reader<I> {
     items: I,
     /// Those of the user that it reads for.
     pub(crate) rights: Rights,
-    pub(super) transfers: Pool,
+    pub(crate) transfers: Pool,
     pub(super) replies: Pool,
     /// For Redis commands that read, write or return much.
     pub(super) large_runs: Pool,
@@ -224,7 +224,7 @@ impl<I: Items> Reader<I> {
         match data {
             Some(data) => Ok((data, source)),
             None if self.find(address).await?.record.is_some_and(|now| now.version == version) => {
-                Err(StorageError::damaged(chunk.path(), "the file is missing").into())
+                Err(StorageError::missing(chunk.path()).into())
             }
             None => Err(Error::Aborted(
                 "the object was replaced while it was being read; read it again".into(),

@@ -14,6 +14,7 @@ use super::{Action, LockStep, Outcome, Owner, Write};
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::storage::blobs::Blob;
+use crate::storage::pins;
 use crate::storage::rows::{self, Kind, RowValue};
 
 const INTERVAL: Duration = Duration::from_secs(60);
@@ -35,12 +36,15 @@ impl Owner {
     }
 
     async fn reap(self: &Arc<Self>, bucket: &Served) -> Result<(), Error> {
-        let mut range = rows::all_of(Kind::LooseBlob);
+        let (mut range, now_ms, mut is_free) = (rows::all_of(Kind::LooseBlob), unix_ms(), false);
         loop {
             let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, BYTES_PER_SCAN).await?;
             for (_, row) in scanned.rows {
                 let loose = LooseBlob::from_row_value(row)?;
-                if loose.due_at_ms <= unix_ms() {
+                if loose.due_at_ms <= now_ms {
+                    if !std::mem::replace(&mut is_free, true) && pins::any(&self.volume).await? {
+                        return Ok(());
+                    }
                     let (address, blob) =
                         loose.address.zip(loose.blob).ok_or(Malformed("loose blob"))?;
                     self.delete_blob(address.into(), blob.try_into()?).await?;

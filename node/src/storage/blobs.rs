@@ -49,9 +49,12 @@ impl Blob {
         Chunk { blob: self.id, index: index as u32 }
     }
 
+    pub(crate) fn chunks(self) -> impl Iterator<Item = Chunk> {
+        (0..self.size.div_ceil(self.chunk_bytes.into())).map(move |index| self.chunk(index))
+    }
+
     pub(crate) async fn delete(&self, volume: &Volume) -> Result<(), StorageError> {
-        let chunks = 0..self.size.div_ceil(self.chunk_bytes.into());
-        volume.delete(chunks.map(|index| self.chunk(index).path()).collect()).await
+        volume.delete(self.chunks().map(|chunk| chunk.path()).collect()).await
     }
 }
 

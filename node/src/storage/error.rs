@@ -54,6 +54,10 @@ impl StorageError {
         Self::Damaged { path: path.to_string(), problem: problem.to_string() }
     }
 
+    pub(crate) fn missing(path: impl ToString) -> Self {
+        Self::damaged(path, "the file is missing")
+    }
+
     /// Whether trying again can help without anyone repairing the volume.
     pub(crate) fn is_transient(&self) -> bool {
         matches!(self, Self::Unavailable { .. })

@@ -44,6 +44,16 @@ impl fmt::Display for VolumeLocation {
 }
 
 impl VolumeLocation {
+    /// Refuses a folder that is not there, for a caller that must not make one.
+    pub(crate) fn existing(&self) -> Result<&Self, StorageError> {
+        match self {
+            Self::Folder(folder) if !folder.is_dir() => {
+                Err(StorageError::Unusable(format!("there is no folder {self}")))
+            }
+            _ => Ok(self),
+        }
+    }
+
     pub(super) fn connect(&self) -> Result<Arc<dyn ObjectStore>, StorageError> {
         let unusable = |error: &dyn std::error::Error| {
             StorageError::Unusable(format!("{self}: {}", atoll_api::describe(error)))

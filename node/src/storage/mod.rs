@@ -7,9 +7,10 @@ mod envelope;
 mod error;
 mod location;
 pub(crate) mod log;
+pub(crate) mod pins;
 pub(crate) mod rows;
 pub(crate) mod tables;
-mod volume;
+pub(crate) mod volume;
 
 pub use error::StorageError;
 pub use location::{S3Location, VolumeLocation};

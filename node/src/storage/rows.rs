@@ -11,7 +11,7 @@ use atoll_placement::{Address, AddressRange, Role};
 use bytes::{BufMut, Bytes};
 use prost::Message;
 
-use super::blobs::BlobId;
+use super::blobs::{Blob, BlobId};
 
 /// The first byte of every value.
 pub(crate) const ROW_FORMAT: u8 = 1;
@@ -173,8 +173,16 @@ impl RowValue for Intent {}
 impl RowValue for LockQueue {}
 impl RowValue for Rules {}
 
+/// The large value of a row, if it is an object that has one.
+pub(crate) fn blob_in(key: &[u8], value: &Bytes) -> Result<Option<Blob>, Malformed> {
+    if key.first() != Some(&(Kind::Object as u8)) {
+        return Ok(None);
+    }
+    Record::from_row_value(value.clone())?.blob.map(Blob::try_from).transpose()
+}
+
 /// When a row stops counting, so that compaction can remove it.
-pub(super) fn expires_at_ms(key: &[u8], value: &Bytes) -> Option<u64> {
+pub(crate) fn expires_at_ms(key: &[u8], value: &Bytes) -> Option<u64> {
     match *key.first()? {
         kind if kind == Kind::Object as u8 => {
             Record::from_row_value(value.clone()).ok()?.expires_at_ms

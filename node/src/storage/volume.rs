@@ -6,6 +6,7 @@ use atoll_api::internal::VolumeInfo;
 use atoll_placement::VolumeId;
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
+use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode};
@@ -14,7 +15,11 @@ use prost::Message;
 use super::{StorageError, VolumeLocation, envelope, tables};
 use crate::sabotage::{self, Safeguard};
 
-const INFO_FILE: &str = "volume";
+pub(crate) const INFO_FILE: &str = "volume";
+/// It is there while a backup or a restore is being written.
+pub(crate) const UNFINISHED_FILE: &str = "unfinished";
+/// It completes a backup.
+pub(crate) const BACKUP_FILE: &str = "backup";
 /// How many writers race for one file when a volume is first used. Later starts send just one,
 /// since some servers take seconds to settle a race.
 const PROBE_RACERS: u8 = 8;
@@ -59,23 +64,50 @@ impl Volume {
         Ok(Self { id: VolumeId(id), marks_directories, ..volume })
     }
 
+    /// The files at a place that need not be a volume. Nothing is probed or written.
+    pub(crate) fn files_at(location: &VolumeLocation) -> Result<Self, StorageError> {
+        Ok(Self { store: location.connect()?, id: VolumeId(0), marks_directories: false })
+    }
+
+    pub(crate) fn info(&self) -> VolumeInfo {
+        VolumeInfo { id: self.id.0, marks_directories: self.marks_directories }
+    }
+
     /// The id that was drawn when the volume was set up.
     pub fn id(&self) -> VolumeId {
         self.id
     }
 
     async fn set_up(&self, path: &Path) -> Result<Bytes, StorageError> {
+        self.check_finished().await?;
+        if self.has(&BACKUP_FILE.into()).await? {
+            let advice = "it holds a backup; make a volume of that with `atoll restore`";
+            return Err(StorageError::Unusable(advice.into()));
+        }
         if !self.numbered(&tables::FOLDER.into()).await?.is_empty() {
             // Either another process has just set it up, or the file is lost.
             return self.read_required(path).await;
         }
-        try_join_all((0..FIRST_USE_PROBES).map(|_| self.probe(PROBE_RACERS))).await?;
+        self.probe_first_use().await?;
         let marks_directories = !sabotage::has_removed(Safeguard::Markers);
         let info = Bytes::from(VolumeInfo { id: self.id.0, marks_directories }.encode_to_vec());
         Ok(match self.create(path, info.clone()).await? {
             Claim::Won => info,
             Claim::Lost(theirs) => theirs,
         })
+    }
+
+    pub(crate) async fn check_finished(&self) -> Result<(), StorageError> {
+        let advice = "a backup or a restore to it has not finished; if that has ended, empty it";
+        match self.has(&UNFINISHED_FILE.into()).await? {
+            true => Err(StorageError::Unusable(advice.into())),
+            false => Ok(()),
+        }
+    }
+
+    /// Checks a place that is to become a volume.
+    pub(crate) async fn probe_first_use(&self) -> Result<(), StorageError> {
+        try_join_all((0..FIRST_USE_PROBES).map(|_| self.probe(PROBE_RACERS))).await.map(drop)
     }
 
     /// Races writers for one file, and then tries once more. It also finds a volume that is full or read-only.
@@ -139,21 +171,37 @@ impl Volume {
         }
     }
 
+    pub(crate) async fn has(&self, path: &Path) -> Result<bool, StorageError> {
+        match self.store.head(path).await {
+            Ok(_) => Ok(true),
+            Err(Error::NotFound { .. }) => Ok(false),
+            Err(error) => Err(StorageError::failed(format_args!("look for {path}"), &error)),
+        }
+    }
+
+    /// The names of the files and the folders at the top.
+    pub(crate) async fn top(&self) -> Result<(Vec<Path>, Vec<Path>), StorageError> {
+        let top = self.store.list_with_delimiter(None).await;
+        let top = top.map_err(|error| StorageError::failed("list its files", &error))?;
+        Ok((top.objects.into_iter().map(|file| file.location).collect(), top.common_prefixes))
+    }
+
+    /// All files below a folder, in no order.
+    pub(crate) fn files(&self, folder: &Path) -> BoxStream<'static, Result<Path, StorageError>> {
+        let action = format!("list {folder}");
+        let files = self.store.list(Some(folder)).map_ok(|file| file.location);
+        files.map_err(move |error| StorageError::failed(&action, &error)).boxed()
+    }
+
     /// Reads a file whose absence is damage.
     pub(crate) async fn read_required(&self, path: &Path) -> Result<Bytes, StorageError> {
-        self.read(path).await?.ok_or_else(|| StorageError::damaged(path, "the file is missing"))
+        self.read(path).await?.ok_or_else(|| StorageError::missing(path))
     }
 
     /// The numbers of the numbered files in a folder, in no order.
     pub(crate) async fn numbered(&self, folder: &Path) -> Result<Vec<u64>, StorageError> {
-        self.store
-            .list(Some(folder))
-            .try_filter_map(async |file| {
-                Ok(file.location.filename().and_then(|n| n.parse::<u64>().ok()))
-            })
-            .try_collect()
-            .await
-            .map_err(|error| StorageError::failed(format_args!("list {folder}"), &error))
+        let number = async |file: Path| Ok(file.filename().and_then(|n| n.parse::<u64>().ok()));
+        self.files(folder).try_filter_map(number).try_collect().await
     }
 
     /// Deletes files. Those that are gone already are no error.
@@ -174,11 +222,11 @@ impl Volume {
 }
 
 /// The path of a numbered file. The padding makes names sort as their numbers do.
-pub(super) fn numbered_path(folder: &Path, number: u64) -> Path {
+pub(crate) fn numbered_path(folder: &Path, number: u64) -> Path {
     folder.clone().join(format!("{number:020}"))
 }
 
-pub(super) fn decode<M: Message + Default>(path: &Path, content: Bytes) -> Result<M, StorageError> {
+pub(crate) fn decode<M: Message + Default>(path: &Path, content: Bytes) -> Result<M, StorageError> {
     M::decode(content).map_err(|error| StorageError::damaged(path, error))
 }
 

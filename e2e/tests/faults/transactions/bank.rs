@@ -7,8 +7,8 @@ use rand::prelude::*;
 use super::User;
 use crate::workload::answer;
 
-const ACCOUNTS: [&str; 8] = ["a", "b", "c", "d", "e", "f", "{t}1", "{t}2"];
-const TOTAL: i64 = 800;
+pub(super) const ACCOUNTS: [&str; 8] = ["a", "b", "c", "d", "e", "f", "{t}1", "{t}2"];
+pub(super) const TOTAL: i64 = 800;
 
 fn balance(account: Option<Object>) -> i64 {
     i64::from_be_bytes(account.unwrap().value[..].try_into().unwrap())

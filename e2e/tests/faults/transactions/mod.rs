@@ -1,6 +1,7 @@
-//! Transactions, sessions, locks and watches, from home and from both remote groups, under the same
+//! Transactions, sessions, locks, watches and backups, from home and from both remote groups, under the same
 //! faults and with messages overtaking each other.
 
+mod backups;
 mod bank;
 mod lists;
 mod locks;
@@ -63,27 +64,30 @@ async fn workload(
     };
     let judge = connect(&network, NODES[0], true, Duration::from_secs(120)).await;
     bank::open(&judge).await;
-    let (history, bank, locks, watched) = tokio::join!(
+    let (history, bank, locks, watched, backups) = tokio::join!(
         async { lists::run(users(0..12).await, &judge).await },
         async { bank::run(users(12..18).await, &judge).await },
         async { locks::run(users(19..22).await).await },
         async { watcher::run(users(24..25).await.remove(0)).await },
+        async { backups::run(users(30..32).await).await },
     );
     assert!(
-        history.committed() > 100 && bank.1 > 20 && locks.1 > 5,
+        history.committed() > 100 && bank.1 > 20 && locks.1 > 5 && backups.1 > 2,
         "seed {seed}: the cluster hardly served"
     );
     let summary = format!(
-        "{history}; {} transfers; {} locks; {} changes watched",
+        "{history}; {} transfers; {} locks; {} changes watched; {} backups",
         bank.1,
         locks.1,
-        watched.len()
+        watched.len(),
+        backups.1
     );
     let anomalies = [
         history.anomaly(),
         history.broken_session(),
         bank.0,
         locks.0,
+        backups.0,
         watcher::anomaly(&watched, &history),
     ];
     (anomalies.into_iter().flatten().collect(), summary)
@@ -122,4 +126,11 @@ fn without_validation_updates_are_lost() {
     remove_on_this_thread(Some(Safeguard::Validation));
     let anomalies = run(0, Duration::from_secs(15)).join("\n");
     assert!(anomalies.contains("is lost") && anomalies.contains("the total is"), "{anomalies}");
+}
+
+#[test]
+fn without_the_freeze_a_backup_shows_no_instant() {
+    remove_on_this_thread(Some(Safeguard::Freeze));
+    let is_caught = |seed| run(seed, Duration::from_secs(20)).join("\n").contains("a backup has");
+    assert!((0..10).any(is_caught));
 }

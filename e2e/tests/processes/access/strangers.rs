@@ -45,8 +45,10 @@ async fn admitting(channel: Channel, login: Login, methods: &[String]) -> BTreeS
 #[tokio::test]
 async fn every_method_but_health_is_refused_without_its_credentials() {
     let (cluster, all) = (Guarded::start().await, methods());
-    let (of_peers, of_clients): (Vec<_>, Vec<_>) =
-        all.iter().cloned().partition(|path| path.starts_with("/atoll.internal."));
+    let (of_peers, of_clients): (Vec<_>, Vec<_>) = all
+        .iter()
+        .cloned()
+        .partition(|path| path.starts_with("/atoll.internal.") && !path.contains("Backups"));
     assert!(of_peers.len() > 30 && of_clients.len() > 25);
     let health = BTreeSet::from(["grpc.health.v1.Health"]);
 

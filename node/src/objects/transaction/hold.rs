@@ -32,6 +32,7 @@ pub(super) struct Hold {
     /// For all that it will log, so that it never waits for an install.
     pub(super) room: Reservation,
     _kept: Vec<OwnedRwLockReadGuard<bool>>,
+    _spanning: Option<OwnedRwLockReadGuard<()>>,
     _claim: Claim,
 }
 
@@ -73,12 +74,12 @@ impl Touched {
 }
 
 impl Owner {
-    /// Holds a part that lies in buckets which this node serves, and checks it. Its writes will be
-    /// logged `times` times.
+    /// Holds a part that lies in buckets which this node serves, and checks it. If there are other
+    /// parts, its writes will be logged twice.
     pub(super) async fn take_hold(
         &self,
         part: Transaction,
-        times: usize,
+        has_others: bool,
     ) -> Result<(Hold, Verdict), Error> {
         let touched = self.buckets_of(&part).await?;
         let (settled, trees) = self.settle_part(&part).await?;
@@ -91,7 +92,11 @@ impl Owner {
         let rules = self.admit_part(&part, &settled, &touched).await?;
         let room = match part.writes.iter().map(Write::max_weight_bytes).sum::<usize>() {
             0 => self.buffer.nothing(),
-            weight => self.buffer.reserve(LANE, times * weight).await,
+            weight => self.buffer.reserve(LANE, (1 + usize::from(has_others)) * weight).await,
+        };
+        let spanning = match has_others && !part.writes.is_empty() {
+            true => Some(self.spanning.clone().read_owned().await),
+            false => None,
         };
         let mut kept = Vec::new();
         for bucket in touched.0.values() {
@@ -120,10 +125,8 @@ impl Owner {
                 .push((place, write, before));
         }
         self.buckets.check_lease()?;
-        Ok((
-            Hold { shares: shares.into_values().collect(), room, _kept: kept, _claim: claim },
-            verdict,
-        ))
+        let shares = shares.into_values().collect();
+        Ok((Hold { shares, room, _kept: kept, _spanning: spanning, _claim: claim }, verdict))
     }
 
     async fn buckets_of(&self, part: &Transaction) -> Result<Touched, Error> {

@@ -36,7 +36,7 @@ impl Owner {
         self: &Arc<Self>,
         transaction: Transaction,
     ) -> Result<Verdict, Error> {
-        let (mut hold, verdict) = self.take_hold(transaction, 1).await?;
+        let (mut hold, verdict) = self.take_hold(transaction, false).await?;
         if verdict != Verdict::Valid || hold.shares.is_empty() {
             return Ok(verdict);
         }
@@ -61,7 +61,7 @@ impl Owner {
         id: TransactionId,
         part: Transaction,
     ) -> Result<Verdict, Error> {
-        let (hold, verdict) = self.take_hold(part, 2).await?;
+        let (hold, verdict) = self.take_hold(part, true).await?;
         let (sender, mut steps) = mpsc::channel(1);
         self.holds.0.lock().insert(id, sender);
         let owner = self.clone();

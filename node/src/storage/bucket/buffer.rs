@@ -20,6 +20,13 @@ pub(super) struct Layer {
 }
 
 impl Layer {
+    /// One that changes nothing but the bucket's version. SlateDB takes no empty batch, so it
+    /// deletes a row that cannot exist.
+    pub(super) fn numbered(version: u64) -> Self {
+        let rows = [(Bytes::from_static(&[Kind::Intent as u8]), None)].into();
+        Self { rows, version, room: None }
+    }
+
     pub(super) fn apply(&mut self, commit: Commit) {
         self.rows.extend(commit.rows.into_iter().map(|row| (row.key, row.value)));
         self.version = commit.version;
@@ -112,6 +119,10 @@ impl Buffer {
             self.installing = Some(Arc::new(std::mem::take(&mut self.active)));
         }
         (self.installing.clone(), self.active.version == 0)
+    }
+
+    pub(super) fn is_installing(&self) -> bool {
+        self.installing.is_some()
     }
 
     pub(super) fn end_install(&mut self) {

@@ -30,7 +30,8 @@ impl CheckedStore {
     }
 }
 
-fn needs_envelope(path: &Path) -> bool {
+/// Whether one of SlateDB's files has our envelope.
+pub(crate) fn is_wrapped(path: &Path) -> bool {
     matches!(path.extension(), Some("manifest" | "compactions"))
 }
 
@@ -48,8 +49,7 @@ impl ObjectStore for CheckedStore {
         payload: PutPayload,
         options: PutOptions,
     ) -> Result<PutResult> {
-        let payload =
-            if needs_envelope(path) { envelope::wrap(path, payload.into()) } else { payload };
+        let payload = if is_wrapped(path) { envelope::wrap(path, payload.into()) } else { payload };
         match self.0.put_opts(path, payload, options).await {
             // S3 says this to a write that merely overlapped another. SlateDB would believe it.
             Err(Error::AlreadyExists { source, .. }) if self.0.head(path).await.is_err() => {
@@ -62,7 +62,7 @@ impl ObjectStore for CheckedStore {
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         let wants_content = !options.head;
         let mut result = self.0.get_opts(path, options).await?;
-        if !(wants_content && needs_envelope(path)) {
+        if !(wants_content && is_wrapped(path)) {
             return Ok(result);
         }
         let empty = GetResultPayload::Stream(stream::empty().boxed());

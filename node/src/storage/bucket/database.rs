@@ -8,7 +8,10 @@ use bytes::Bytes;
 use object_store::ObjectStore;
 use object_store::path::Path;
 use slatedb::admin::{Admin, AdminBuilder};
-use slatedb::config::{CloseOptions, FlushOptions, FlushType, ScanOptions, WriteOptions};
+use slatedb::config::{
+    CheckpointOptions, CheckpointScope, CloseOptions, FlushOptions, FlushType, ScanOptions,
+    WriteOptions,
+};
 use slatedb::{
     BlockCachePolicy, CacheTarget, Db, DbIterator, DbSnapshot, DbStatus, ErrorKind,
     PrefixExtractor, PrefixTarget, Settings, SstBlockSize, WriteBatch,
@@ -62,11 +65,12 @@ impl Databases {
     }
 
     /// Becomes the bucket's one writer. `created` says that its data must be there already.
+    /// Without a log, nobody else may be using the volume.
     pub(super) async fn open(
         &self,
         bucket: BucketId,
         created: bool,
-        log: &Log,
+        log: Option<&Log>,
     ) -> Result<Database, StorageError> {
         let path = path_of(bucket);
         let manifest = admin(&path, &self.store)
@@ -80,7 +84,9 @@ impl Databases {
         // A paused former owner must not fence its successor. If we are unsealed after reading the
         // writer's epoch, no successor had opened the bucket by then, and if one has since, the
         // epoch is no longer the one that we expect.
-        log.prove_unsealed().await;
+        if let Some(log) = log {
+            log.prove_unsealed().await;
+        }
         let (epoch, last_write_ms) =
             manifest.map_or((0, 0), |m| (m.writer_epoch(), m.last_l0_clock_tick()));
         let clock = Arc::new(SteadyClock::not_before(last_write_ms));
@@ -146,7 +152,7 @@ fn settings() -> Settings {
 }
 
 /// Makes the first byte of a row's key its segment.
-struct RowKinds;
+pub(super) struct RowKinds;
 
 impl PrefixExtractor for RowKinds {
     fn name(&self) -> &str {
@@ -244,6 +250,14 @@ impl Database {
             self.close().await;
         }
         result.map_err(|error| explain(&self.path, error))
+    }
+
+    /// Keeps what is installed now readable for `lifetime`. Returns the checkpoint's id.
+    pub(super) async fn checkpoint(&self, lifetime: Duration) -> Result<String, StorageError> {
+        let options =
+            CheckpointOptions { lifetime: Some(lifetime), ..CheckpointOptions::default() };
+        let made = self.db.create_checkpoint(CheckpointScope::Durable, &options).await;
+        Ok(made.map_err(|error| explain(&self.path, error))?.id.to_string())
     }
 
     pub(super) fn is_closed(&self) -> bool {

@@ -15,7 +15,7 @@ use slatedb::CloneSourceSpec;
 use super::checked_store::CheckedStore;
 use super::compaction::collection_options;
 use super::database::{Databases, FOLDER, admin, explain, path_of};
-use crate::storage::{StorageError, Volume, rows};
+use crate::storage::{StorageError, Volume, pins, rows};
 
 /// Makes the database of `bucket`, with what `parents` hold in `range`, unless that is done.
 pub(super) async fn make(
@@ -69,6 +69,9 @@ pub(crate) async fn collect_retired(volume: &Volume, table: &Table) -> Result<us
     let mut retired = Vec::from_iter(ids.filter(|id| table.is_retired(*id)));
     // The youngest first, since deleting one lets go of its parents.
     retired.sort_by(|a, b| b.cmp(a));
+    if retired.is_empty() || pins::any(volume).await? {
+        return Ok(retired.len());
+    }
 
     let mut remaining = 0;
     for path in retired.into_iter().map(path_of) {

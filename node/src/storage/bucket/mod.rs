@@ -8,11 +8,14 @@
 mod block_cache;
 mod buffer;
 mod checked_store;
+mod checkpoint;
 mod compaction;
 mod database;
 mod history;
 mod lineage;
+mod loader;
 mod no_wal;
+mod reading;
 mod steady_clock;
 mod turn;
 
@@ -24,10 +27,14 @@ use futures::TryStreamExt;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use self::buffer::{Buffer, Layer};
+pub(crate) use self::checked_store::is_wrapped;
+pub(crate) use self::checkpoint::{Checkpoint, Cut};
 use self::database::Database;
 pub(crate) use self::database::Databases;
 pub(crate) use self::history::{Edit, History};
 pub(crate) use self::lineage::collect_retired;
+pub(crate) use self::loader::Loader;
+pub(crate) use self::reading::StoredBucket;
 use super::StorageError;
 use super::log::{self, Commit, Durable, Log, Ticket};
 use super::rows::{Kind, Row, RowRange};
@@ -46,6 +53,8 @@ pub(crate) struct BucketStore {
     databases: Arc<Databases>,
     database: RwLock<Arc<Database>>,
     buffer: Mutex<Buffer>,
+    /// Held by whoever installs.
+    install_turn: tokio::sync::Mutex<()>,
     pub(crate) history: Arc<History>,
     /// The same for the columns that can be searched, which other writes must not crowd out.
     pub(crate) column_history: Arc<History>,
@@ -61,8 +70,9 @@ impl BucketStore {
         logs: &[SealedLog],
     ) -> Result<Self, StorageError> {
         lineage::make(&databases, bucket.id, &bucket.made_from, range).await?;
-        let database =
-            databases.open(bucket.id, bucket.created || !bucket.made_from.is_empty(), &log).await?;
+        let database = databases
+            .open(bucket.id, bucket.created || !bucket.made_from.is_empty(), Some(&log))
+            .await?;
         match recover(&databases, &database, bucket.id, logs).await {
             Ok(version) => Ok(Self {
                 id: bucket.id,
@@ -70,6 +80,7 @@ impl BucketStore {
                 databases,
                 buffer: Mutex::new(Buffer::after(version, database.may_have(Kind::HeldBlob))),
                 database: RwLock::new(Arc::new(database)),
+                install_turn: Default::default(),
                 history: Arc::new(History::after(version)),
                 column_history: Arc::new(History::of_columns_after(version)),
             }),
@@ -205,11 +216,12 @@ impl BucketStore {
         self.buffer.lock().publish(durable, |commit| self.record(commit));
     }
 
-    /// Installs every durable commit. One call at a time. After a failure the commits stay
+    /// Installs every durable commit. After a failure the commits stay
     /// buffered, and the next call opens the database anew if it has to.
     pub(crate) async fn install(&self) -> Result<(), StorageError> {
+        let _turn = self.install_turn.lock().await;
         if self.database().is_closed() {
-            let reopened = self.databases.open(self.id, true, &self.log).await?;
+            let reopened = self.databases.open(self.id, true, Some(&self.log)).await?;
             *self.database.write() = Arc::new(reopened);
         }
         self.publish(self.log.durable_now());
@@ -217,13 +229,20 @@ impl BucketStore {
         for _ in 0..2 {
             let (layer, is_last) = self.buffer.lock().begin_install();
             let Some(layer) = layer else { break };
-            self.database().install(&layer).await?;
-            self.buffer.lock().end_install();
-            self.log.mark_installed(self.id, layer.version);
+            self.install_layer(&layer).await?;
             if is_last {
                 break;
             }
         }
+        Ok(())
+    }
+
+    async fn install_layer(&self, layer: &Layer) -> Result<(), StorageError> {
+        // Otherwise a loss of memory could leave a transaction in only some of its buckets.
+        self.log.until_stored(self.log.durable_now().ticket()).await;
+        self.database().install(layer).await?;
+        self.buffer.lock().end_install();
+        self.log.mark_installed(self.id, layer.version);
         Ok(())
     }
 

@@ -3,6 +3,7 @@
 //! The log is also the node's lease. An append that succeeds proves that the log was not sealed
 //! when the append began, and a successor waits one lease after sealing.
 
+mod progress;
 mod queue;
 mod sealed;
 mod writer;
@@ -11,8 +12,9 @@ use atoll_api::internal::log_entry;
 use atoll_placement::{BucketId, NodeId};
 use object_store::path::Path;
 
-pub(crate) use self::sealed::{collect, replay, seal};
-pub(crate) use self::writer::{Durable, Log};
+pub(crate) use self::progress::Durable;
+pub(crate) use self::sealed::{collect, needed_entries, replay, seal};
+pub(crate) use self::writer::Log;
 use super::rows::Row;
 use super::volume::numbered_path;
 

@@ -4,6 +4,7 @@ use atoll_api::internal::LogEntry;
 use atoll_placement::{BucketId, NodeId, SealedLog};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use object_store::path::Path;
 use prost::Message;
 
 use super::{Commit, folder, sealing_path, slot_path};
@@ -44,10 +45,7 @@ pub(crate) fn replay(
     log: SealedLog,
     bucket: BucketId,
 ) -> impl Stream<Item = Result<Commit, StorageError>> {
-    let read = move |slot| async move {
-        let path = slot_path(log.node, slot);
-        decode::<LogEntry>(&path, volume.read_required(&path).await?)
-    };
+    let read = move |slot| read_entry(volume, log.node, slot);
     let entries = async move {
         let first = match log.seal_slot.checked_sub(1) {
             Some(last) => read(last).await?.first_needed_slot,
@@ -68,4 +66,25 @@ pub(crate) async fn collect(volume: &Volume, log: SealedLog) -> Result<(), Stora
     let slots = volume.numbered(&folder(log.node)).await?;
     let entries = slots.into_iter().filter(|slot| *slot < log.seal_slot);
     volume.delete(entries.map(|slot| slot_path(log.node, slot)).collect()).await
+}
+
+/// The files that a replay would read if the log were sealed now.
+pub(crate) async fn needed_entries(
+    volume: &Volume,
+    node: NodeId,
+) -> Result<Vec<Path>, StorageError> {
+    let Some(mut last) = volume.numbered(&folder(node)).await?.into_iter().max() else {
+        return Ok(Vec::new());
+    };
+    let mut entry = read_entry(volume, node, last).await?;
+    if entry.seal && last > 0 {
+        last -= 1;
+        entry = read_entry(volume, node, last).await?;
+    }
+    Ok((entry.first_needed_slot..=last).map(|slot| slot_path(node, slot)).collect())
+}
+
+async fn read_entry(volume: &Volume, node: NodeId, slot: u64) -> Result<LogEntry, StorageError> {
+    let path = slot_path(node, slot);
+    decode(&path, volume.read_required(&path).await?)
 }

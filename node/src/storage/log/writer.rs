@@ -11,6 +11,7 @@ use prost::Message;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::progress::{Durable, Pause, Progress};
 use super::queue::Queue;
 use super::{Commit, Ticket, sealing_path, slot_path};
 use crate::lease::{Lease, Timing};
@@ -28,17 +29,6 @@ const GATHERING_TURNS: usize = 8;
 /// Slots are deleted at least this many at a time, since each pass costs a read.
 const SLOTS_PER_COLLECTION: u64 = 16;
 
-/// Proof that all commits up to a ticket are on the volume. Only the log can make one, and a
-/// commit cannot be published without it.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Durable(Ticket);
-
-impl Durable {
-    pub(crate) fn covers(self, ticket: Ticket) -> bool {
-        ticket <= self.0
-    }
-}
-
 pub(crate) struct Log {
     volume: Volume,
     node: NodeId,
@@ -48,7 +38,7 @@ pub(crate) struct Log {
     metrics: Arc<NodeMetrics>,
     queue: Mutex<Queue>,
     queued: Notify,
-    durable: watch::Sender<Ticket>,
+    progress: Progress,
     /// The first slot that the last durable entry says is needed.
     first_needed_slot: watch::Sender<u64>,
     install_rounds: watch::Sender<()>,
@@ -72,7 +62,7 @@ impl Log {
             metrics,
             queue: Mutex::default(),
             queued: Notify::new(),
-            durable: watch::Sender::default(),
+            progress: Progress::default(),
             first_needed_slot: watch::Sender::default(),
             install_rounds: watch::Sender::default(),
             lease: Arc::default(),
@@ -90,7 +80,7 @@ impl Log {
 
     /// Resolves once the log is known to have been unsealed at some time after this call.
     pub(crate) async fn prove_unsealed(&self) {
-        self.until_durable(self.barrier()).await;
+        self.until_stored(self.barrier()).await;
     }
 
     /// A ticket that is durable after all commits queued so far.
@@ -99,13 +89,21 @@ impl Log {
     }
 
     pub(crate) async fn until_durable(&self, ticket: Ticket) -> Durable {
-        // The sender is `self`'s, so the channel cannot close.
-        let _ = self.durable.subscribe().wait_for(|durable| *durable >= ticket).await;
-        self.durable_now()
+        self.progress.until_durable(ticket).await
+    }
+
+    /// The same for what must be on the volume, whatever its `durability`.
+    pub(crate) async fn until_stored(&self, ticket: Ticket) -> Durable {
+        self.progress.until_stored(ticket).await;
+        self.until_durable(ticket).await
+    }
+
+    pub(crate) fn pause(&self) -> Pause<'_> {
+        self.progress.pause()
     }
 
     pub(crate) fn durable_now(&self) -> Durable {
-        Durable(*self.durable.borrow())
+        self.progress.durable()
     }
 
     /// Changes whenever the buckets should install what they have buffered.
@@ -141,7 +139,7 @@ impl Log {
             }
             // Counted from the first try, which may be the one that succeeded.
             self.lease.extend(began, self.timing.lease);
-            self.durable.send_replace(batch.last_ticket);
+            self.progress.mark_stored(batch.last_ticket);
             self.first_needed_slot.send_if_modified(|first| {
                 std::mem::replace(first, batch.first_needed_slot) != batch.first_needed_slot
             });

@@ -1,0 +1,59 @@
+//! The flags of the commands that work on whole volumes.
+
+use std::path::{Path, PathBuf};
+
+use atoll_node::{S3Location, VolumeLocation};
+use clap::Args;
+
+#[derive(Args)]
+pub(crate) struct Backup {
+    /// An empty folder, or s3://BUCKET/PREFIX
+    pub(crate) destination: PathBuf,
+    #[command(flatten)]
+    pub(crate) s3: S3,
+}
+
+#[derive(Args)]
+pub(crate) struct Restore {
+    /// What `atoll backup` has written
+    pub(crate) backup: PathBuf,
+    /// An empty folder, or s3://BUCKET/PREFIX. That of `atoll up` is DIR/volume
+    pub(crate) volume: PathBuf,
+    #[command(flatten)]
+    pub(crate) s3: S3,
+}
+
+#[derive(Args)]
+pub(crate) struct Check {
+    /// A folder or s3://BUCKET/PREFIX, with a volume or a backup
+    pub(crate) volume: PathBuf,
+    #[command(flatten)]
+    pub(crate) s3: S3,
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub(crate) struct S3 {
+    /// The S3 region [default: AWS_REGION, else us-east-1]
+    #[arg(long, value_name = "REGION")]
+    s3_region: Option<String>,
+    /// The URL of an S3 server other than AWS's own
+    #[arg(long, value_name = "URL")]
+    s3_endpoint: Option<String>,
+}
+
+impl S3 {
+    pub(crate) fn locate(&self, place: &Path) -> VolumeLocation {
+        let Some(path) = place.to_str().and_then(|url| url.strip_prefix("s3://")) else {
+            return VolumeLocation::Folder(place.into());
+        };
+        let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
+        let (region, endpoint) = (self.s3_region.clone(), self.s3_endpoint.clone());
+        VolumeLocation::S3(S3Location {
+            bucket: bucket.into(),
+            prefix: prefix.into(),
+            region,
+            endpoint,
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! Reads all of a volume or a backup, and finds the files that are damaged or missing.
+//!
+//! It writes nothing. A running cluster deletes files meanwhile, so one counts as missing only if a
+//! second look still finds it needed.
+
+use std::collections::{BTreeMap, HashMap};
+
+use atoll_api::internal::{Backup, LogEntry};
+use atoll_placement::{Bucket, BucketId, NodeId, Table};
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::path::Path;
+use parking_lot::Mutex;
+
+use super::{BackupError, FILES_IN_FLIGHT, Summary, at, read_backup, read_rows, rows_path};
+use crate::clock::unix_ms;
+use crate::storage::blobs::Blob;
+use crate::storage::bucket::{StoredBucket, is_wrapped};
+use crate::storage::rows::{self, Kind};
+use crate::storage::tables::Tables;
+use crate::storage::volume::{INFO_FILE, decode};
+use crate::storage::{StorageError, Volume, VolumeLocation, log, pins};
+
+/// The folders whose files all have our envelope.
+const FOLDERS: [&str; 5] = ["table", "logs", "decisions", "blobs", pins::FOLDER];
+
+/// What a check has found.
+#[derive(Debug, Default)]
+pub struct Findings {
+    /// How many files it has read.
+    pub files: u64,
+    /// What is wrong with each file, by its path.
+    pub damage: BTreeMap<String, String>,
+}
+
+/// Checks a volume, also while a cluster uses it, or a backup. It tells how many files it has read.
+pub async fn check(location: &VolumeLocation, tell: impl Fn(u64)) -> Result<Findings, BackupError> {
+    let files = location.existing().and_then(Volume::files_at).map_err(at(location))?;
+    let checker = Checker { files, findings: Mutex::default(), tell };
+    checker.run().await.map_err(at(location))?;
+    Ok(checker.findings.into_inner())
+}
+
+struct Checker<F> {
+    files: Volume,
+    findings: Mutex<Findings>,
+    tell: F,
+}
+
+impl<F: Fn(u64)> Checker<F> {
+    async fn run(&self) -> Result<(), StorageError> {
+        match self.note(read_backup(&self.files).await)? {
+            Some(Some(backup)) => self.check_backup(backup).await,
+            Some(None) => self.check_volume().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Damage is a finding, and any other failure ends the check.
+    fn note<T>(&self, result: Result<T, StorageError>) -> Result<Option<T>, StorageError> {
+        match result {
+            Err(StorageError::Damaged { path, problem }) => {
+                self.findings.lock().damage.entry(path).or_insert(problem);
+                Ok(None)
+            }
+            result => result.map(Some),
+        }
+    }
+
+    /// The same for the reading of one file.
+    fn count<T>(&self, result: Result<T, StorageError>) -> Result<Option<T>, StorageError> {
+        let files = {
+            let mut findings = self.findings.lock();
+            findings.files += 1;
+            findings.files
+        };
+        (self.tell)(files);
+        self.note(result)
+    }
+
+    async fn check_backup(&self, backup: Backup) -> Result<(), StorageError> {
+        let mut summary = Summary::new(backup.taken_at_ms);
+        for (index, bucket) in backup.buckets.iter().enumerate() {
+            for path in (0..bucket.files).map(|file| rows_path(index, file)) {
+                let rows = self.count(read_rows(&self.files, &path, &mut summary).await)?;
+                let chunks = rows.into_iter().flat_map(|(_, blobs)| blobs).flat_map(Blob::chunks);
+                let read = async |path| self.count(self.files.read_required(&path).await).map(drop);
+                let paths = stream::iter(chunks.map(|chunk| Ok(chunk.path())));
+                paths.try_for_each_concurrent(FILES_IN_FLIGHT, read).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn check_volume(&self) -> Result<(), StorageError> {
+        let info = INFO_FILE.into();
+        if !self.files.has(&info).await? && self.files.numbered(&"table".into()).await?.is_empty() {
+            return Err(StorageError::Unusable("it holds neither a volume nor a backup".into()));
+        }
+        self.count(self.files.read_required(&info).await)?;
+        let manifests =
+            self.files.files(&"buckets".into()).try_filter(|p| std::future::ready(is_wrapped(p)));
+        let wrapped = stream::iter(FOLDERS).flat_map(|folder| self.files.files(&folder.into()));
+        let read = async |path| self.count(self.files.read(&path).await).map(drop);
+        wrapped.chain(manifests).try_for_each_concurrent(FILES_IN_FLIGHT, read).await?;
+
+        let Some(tables) = self.note(Tables::open(self.files.clone()).await)? else {
+            return Ok(());
+        };
+        let (table, mut installed) = (tables.current(), HashMap::new());
+        for bucket in &table.buckets {
+            installed.extend(self.check_bucket(bucket, &tables).await?.map(|at| (bucket.id, at)));
+        }
+        for node in logs_of(&table) {
+            let first = self.check_log(node, &installed).await;
+            if matches!(first, Err(StorageError::Damaged { .. })) {
+                tables.catch_up(u64::MAX).await?;
+                if logs_of(&tables.current()).any(|needed| needed == node) {
+                    self.note(self.check_log(node, &installed).await)?;
+                }
+            } else {
+                first?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns its last installed commit, if its manifest can be read.
+    async fn check_bucket(
+        &self,
+        bucket: &Bucket,
+        tables: &Tables,
+    ) -> Result<Option<u64>, StorageError> {
+        let stored = StoredBucket::new(&self.files, bucket.id);
+        let Some(contents) = self.note(stored.contents().await)? else { return Ok(None) };
+        let Some(contents) = contents else {
+            tables.catch_up(u64::MAX).await?;
+            if bucket.created && tables.current().bucket(bucket.id).is_some() {
+                self.note::<()>(Err(StorageError::damaged(
+                    stored.path(),
+                    "its manifest is missing",
+                )))?;
+            }
+            // Until it is made, its rows are those of its parents.
+            for parent in bucket.made_from.iter().filter(|_| !bucket.created) {
+                self.check_data(&StoredBucket::new(&self.files, *parent)).await?;
+            }
+            return Ok(Some(0));
+        };
+        if self.check_data(&stored).await? {
+            let check_values = async {
+                let objects = stored.rows(None, rows::all_of(Kind::Object)).await?;
+                objects
+                    .try_for_each(async |(key, value)| self.check_value(&key, &value).await)
+                    .await
+            };
+            self.note(check_values.await)?;
+        }
+        Ok(Some(contents.version))
+    }
+
+    /// Returns whether all data files are sound.
+    async fn check_data(&self, stored: &StoredBucket) -> Result<bool, StorageError> {
+        let files = async || {
+            let contents = self.note(stored.contents().await)?.flatten();
+            Ok::<_, StorageError>(contents.map(|contents| contents.files).unwrap_or_default())
+        };
+        let mut is_sound = true;
+        for file in files().await? {
+            let verdict = stored.verify(&file).await;
+            if verdict.is_ok() || files().await?.iter().any(|needed| needed.path == file.path) {
+                is_sound &= self.count(verdict)?.is_some();
+            }
+        }
+        Ok(is_sound)
+    }
+
+    /// Looks for the chunks of an object. Their content has been checked with their folder.
+    async fn check_value(&self, key: &Bytes, value: &Bytes) -> Result<(), StorageError> {
+        let is_live = rows::expires_at_ms(key, value).is_none_or(|at_ms| at_ms > unix_ms());
+        let blob =
+            rows::blob_in(key, value).map_err(|error| StorageError::damaged("buckets", error))?;
+        let look = async |path: Path| match self.files.has(&path).await? {
+            true => Ok(()),
+            false => self.note::<()>(Err(StorageError::missing(path))).map(drop),
+        };
+        let chunks = blob.filter(|_| is_live).into_iter().flat_map(Blob::chunks);
+        stream::iter(chunks.map(|chunk| Ok(chunk.path())))
+            .try_for_each_concurrent(FILES_IN_FLIGHT, look)
+            .await
+    }
+
+    /// Fails at the first entry that a replay could not read.
+    async fn check_log(
+        &self,
+        node: NodeId,
+        installed: &HashMap<BucketId, u64>,
+    ) -> Result<(), StorageError> {
+        for path in log::needed_entries(&self.files, node).await? {
+            let entry: LogEntry = decode(&path, self.files.read_required(&path).await?)?;
+            let uninstalled = entry.commits.into_iter().filter(|commit| {
+                installed.get(&BucketId(commit.bucket)).is_some_and(|last| commit.version > *last)
+            });
+            for row in uninstalled.flat_map(|commit| commit.rows) {
+                if let Some(value) = &row.value {
+                    self.check_value(&row.key, value).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The nodes whose logs may hold commits that are not installed.
+fn logs_of(table: &Table) -> impl Iterator<Item = NodeId> {
+    let is_needed = |node: &NodeId| table.buckets.iter().any(|b| b.recover_from.contains(node));
+    let sealed = table.sealed.iter().map(|log| log.node).filter(is_needed);
+    table.members.iter().map(|member| member.id).chain(sealed)
+}

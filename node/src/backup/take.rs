@@ -1,0 +1,210 @@
+//! Copies a snapshot of a running cluster.
+
+use std::time::Duration;
+
+use atoll_api::internal::backups_client::BackupsClient;
+use atoll_api::internal::{self as wire, Backup, BackupRows, Empty, Snapshot, backup, snapshot};
+use atoll_api::net;
+use atoll_api::password::Login;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::path::Path;
+use prost::Message;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::Channel;
+use tonic::{Code, Status, Streaming};
+
+use super::{BackupError, FILES_IN_FLIGHT, Summary, at, rows_path, target};
+use crate::storage::blobs::{Blob, Chunk};
+use crate::storage::rows::{self, Kind};
+use crate::storage::volume::BACKUP_FILE;
+use crate::storage::{Volume, VolumeLocation, pins};
+
+/// The size of a file of rows.
+const FILE_BYTES: usize = 4 << 20;
+/// Each try at a snapshot holds up writes for a moment.
+const RETRY: Duration = Duration::from_millis(500);
+const FAREWELL: Duration = Duration::from_secs(10);
+
+/// The cluster that a backup is of.
+pub struct Source {
+    /// To any home node, or to something that forwards to one.
+    pub channel: Channel,
+    /// That of the user `default`.
+    pub login: Login,
+    /// How long it keeps trying while it makes no progress.
+    pub patience: Duration,
+}
+
+/// Writes a backup to an empty place, and tells of its progress. It goes on through failovers.
+pub async fn take(
+    source: &Source,
+    destination: &VolumeLocation,
+    stop: impl Future<Output = ()>,
+    tell: impl Fn(&Summary),
+) -> Result<Summary, BackupError> {
+    let mut begun = None;
+    let copy = async |files: &Volume| {
+        let begin = async || source.client().begin(source.login.request(Empty {})).await;
+        let snapshot = &*begun.insert(source.call(begin).await?.into_inner());
+        let summary = Summary::new(snapshot.taken_at_ms);
+        let copier = Copier { source, destination, files, snapshot, summary, tell };
+        tokio::select! {
+            summary = copier.run() => summary,
+            error = source.keep_renewing(snapshot) => Err(error),
+        }
+    };
+    let result = target::fill(destination, &[BACKUP_FILE, "rows", "blobs"], stop, copy).await;
+    if let Some(snapshot) = begun {
+        // It would expire by itself.
+        let _ = timeout(FAREWELL, source.client().end(source.login.request(snapshot))).await;
+    }
+    result
+}
+
+impl Source {
+    fn client(&self) -> BackupsClient<Channel> {
+        BackupsClient::new(self.channel.clone())
+    }
+
+    async fn call<T>(
+        &self,
+        mut call: impl AsyncFnMut() -> Result<T, Status>,
+    ) -> Result<T, BackupError> {
+        let mut failing_since = None;
+        let cause = loop {
+            let status = match call().await {
+                Ok(reply) => return Ok(reply),
+                Err(status) => status,
+            };
+            let cause = net::reason(&status);
+            match status.code() {
+                Code::Unimplemented => break "a backup needs the endpoint of a home group".into(),
+                code if code != Code::Unavailable && !net::is_transport_failure(&status) => {
+                    break cause;
+                }
+                _ if failing_since.get_or_insert_with(Instant::now).elapsed() > self.patience => {
+                    break format!("no progress within {:?}: {cause}", self.patience);
+                }
+                _ => sleep(RETRY).await,
+            }
+        };
+        Err(BackupError::Cluster(cause))
+    }
+
+    async fn keep_renewing(&self, snapshot: &Snapshot) -> BackupError {
+        loop {
+            sleep(pins::LIFETIME / 3).await;
+            let renew = async || self.client().renew(self.login.request(snapshot.clone())).await;
+            if let Err(error) = self.call(renew).await {
+                return error;
+            }
+        }
+    }
+}
+
+struct Copier<'a, F> {
+    source: &'a Source,
+    destination: &'a VolumeLocation,
+    files: &'a Volume,
+    snapshot: &'a Snapshot,
+    summary: Summary,
+    tell: F,
+}
+
+/// The rows of a bucket. After a failure it goes on where it was, at any node.
+struct Scan<'a> {
+    source: &'a Source,
+    bucket: &'a snapshot::Bucket,
+    from: Bytes,
+    pages: Option<Streaming<BackupRows>>,
+}
+
+impl Scan<'_> {
+    /// The last page is empty.
+    async fn next(&mut self) -> Result<BackupRows, Status> {
+        let Self { source, bucket, from, pages } = self;
+        let mut open = match pages.take() {
+            Some(open) => open,
+            None => {
+                let request =
+                    wire::ReadRowsRequest { bucket: Some((*bucket).clone()), from: from.clone() };
+                source.client().read_rows(source.login.request(request)).await?.into_inner()
+            }
+        };
+        let page =
+            open.message().await?.ok_or_else(|| Status::unavailable("the rows were cut short"))?;
+        if let Some(last) = page.rows.last() {
+            (*from, *pages) = ([&last.key[..], &[0]].concat().into(), Some(open));
+        }
+        Ok(page)
+    }
+}
+
+impl<F: Fn(&Summary)> Copier<'_, F> {
+    async fn run(mut self) -> Result<Summary, BackupError> {
+        let Snapshot { volume, taken_at_ms, buckets, .. } = self.snapshot;
+        let mut backup = Backup { volume: *volume, taken_at_ms: *taken_at_ms, buckets: Vec::new() };
+        for (index, bucket) in buckets.iter().enumerate() {
+            let files = self.copy_bucket(index, bucket).await?;
+            let start = bucket.range.clone().unwrap_or_default().start;
+            backup.buckets.push(backup::Bucket { start, version: bucket.version, files });
+        }
+        self.write(&BACKUP_FILE.into(), backup.encode_to_vec().into()).await?;
+        Ok(self.summary)
+    }
+
+    /// Returns how many files of rows it has.
+    async fn copy_bucket(
+        &mut self,
+        index: usize,
+        bucket: &snapshot::Bucket,
+    ) -> Result<u64, BackupError> {
+        let (mut scan, mut files) =
+            (Scan { source: self.source, bucket, from: Bytes::new(), pages: None }, 0);
+        let (mut rows, mut has_ended) = (BackupRows::default(), false);
+        while !has_ended {
+            let mut page = self.source.call(async || scan.next().await).await?;
+            has_ended = page.rows.is_empty();
+            page.rows.retain(|row| is_wanted(row, self.snapshot.taken_at_ms));
+            let blobs = self.summary.add(&page).map_err(|e| BackupError::Cluster(e.to_string()))?;
+            if !blobs.is_empty() {
+                // It would hold the node's memory that the chunks need.
+                scan.pages = None;
+                self.copy_blobs(blobs).await?;
+            }
+            rows.rows.append(&mut page.rows);
+            if has_ended || rows.encoded_len() >= FILE_BYTES {
+                let content = std::mem::take(&mut rows).encode_to_vec();
+                self.write(&rows_path(index, files), content.into()).await?;
+                files += 1;
+            }
+            (self.tell)(&self.summary);
+        }
+        Ok(files)
+    }
+
+    async fn copy_blobs(&self, blobs: Vec<Blob>) -> Result<(), BackupError> {
+        let Source { login, .. } = self.source;
+        let copy = async |(blob, chunk): (Blob, Chunk)| {
+            let request =
+                wire::ReadChunkRequest { blob: Some(blob.into()), index: chunk.index.into() };
+            let read =
+                async || self.source.client().read_chunk(login.request(request.clone())).await;
+            self.write(&chunk.path(), self.source.call(read).await?.into_inner().data).await
+        };
+        let chunks =
+            blobs.into_iter().flat_map(|blob| blob.chunks().map(move |chunk| (blob, chunk)));
+        stream::iter(chunks).map(copy).buffer_unordered(FILES_IN_FLIGHT).try_collect().await
+    }
+
+    async fn write(&self, path: &Path, content: Bytes) -> Result<(), BackupError> {
+        self.files.write(path, content).await.map_err(at(self.destination))
+    }
+}
+
+/// The holders of locks do not come along. What has expired may have lost its large value.
+fn is_wanted(row: &wire::log_entry::Row, taken_at_ms: u64) -> bool {
+    let expiry = row.value.as_ref().and_then(|value| rows::expires_at_ms(&row.key, value));
+    row.key.first() != Some(&(Kind::Lock as u8)) && expiry.is_none_or(|at_ms| at_ms > taken_at_ms)
+}

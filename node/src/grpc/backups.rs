@@ -1,0 +1,136 @@
+//! The `Backups` service.
+
+use atoll_api::Malformed;
+use atoll_api::internal::{self as wire, Empty, Snapshot, backups_server, log_entry};
+use atoll_placement::BucketId;
+use bytes::Bytes;
+use futures::TryStreamExt;
+use futures::future::try_join_all;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::{Request, Status};
+
+use super::{Api, Reply, STALL, freezing};
+use crate::Node;
+use crate::access::Rights;
+use crate::clock::unix_ms;
+use crate::error::Error;
+use crate::pool::Lane;
+use crate::storage::blobs::{Blob, CHUNK_IN_TRANSIT_BYTES};
+use crate::storage::bucket::StoredBucket;
+use crate::storage::pins;
+
+/// The rows of one message.
+const PAGE_BYTES: usize = 256 << 10;
+/// What a scan takes, with its pages on their way.
+const SCAN_BYTES: usize = 4 << 20;
+/// Backups get no more than half of the memory for transfers.
+const LANE: Lane = Lane(u64::MAX);
+
+type Pages = mpsc::Sender<Result<wire::BackupRows, Status>>;
+
+fn admit<T>(request: Request<T>) -> Result<T, Error> {
+    Rights::of(&request).check_all("take a backup").map(|()| request.into_inner())
+}
+
+#[tonic::async_trait]
+impl backups_server::Backups for Api<Node> {
+    async fn begin(&self, request: Request<Empty>) -> Reply<Snapshot> {
+        admit(request)?;
+        let (node, id) = (&*self.0, rand::random());
+        pins::set(&node.volume, id).await.map_err(Error::from)?;
+        let taken_at_ms = unix_ms();
+        match freezing::checkpoint_all(node).await {
+            Ok(buckets) => {
+                Ok(Snapshot { id, volume: Some(node.volume.info()), taken_at_ms, buckets }.into())
+            }
+            Err(error) => {
+                // It would expire by itself, as the checkpoints do.
+                let _ = pins::remove(&node.volume, id).await;
+                Err(error.into())
+            }
+        }
+    }
+
+    type ReadRowsStream = ReceiverStream<Result<wire::BackupRows, Status>>;
+
+    async fn read_rows(
+        &self,
+        request: Request<wire::ReadRowsRequest>,
+    ) -> Reply<Self::ReadRowsStream> {
+        let (request, node, (pages, stream)) = (admit(request)?, self.0.clone(), mpsc::channel(1));
+        tokio::spawn(async move {
+            let sent = tokio::select! {
+                sent = send_rows(&node, request, &pages) => sent,
+                () = node.server.asked.cancelled() => Err(Error::stopping()),
+            };
+            // However long it takes, so that a stream that was cut short never ends like a whole one.
+            if let Err(error) = sent {
+                let _ = pages.send(Err(error.into())).await;
+            }
+        });
+        Ok(ReceiverStream::new(stream).into())
+    }
+
+    async fn read_chunk(
+        &self,
+        request: Request<wire::ReadChunkRequest>,
+    ) -> Reply<wire::ReadChunkResponse> {
+        let wire::ReadChunkRequest { blob, index } = admit(request)?;
+        let path = Blob::try_from(blob.ok_or(Malformed("blob"))?)?.chunk(index).path();
+        let _room = self.0.objects.reader.transfers.reserve(LANE, CHUNK_IN_TRANSIT_BYTES).await;
+        let data = self.0.volume.read_required(&path).await.map_err(Error::from)?;
+        Ok(wire::ReadChunkResponse { data }.into())
+    }
+
+    async fn renew(&self, request: Request<Snapshot>) -> Reply<Empty> {
+        let (Snapshot { id, buckets, .. }, volume) = (admit(request)?, &self.0.volume);
+        let renew = async |bucket: wire::snapshot::Bucket| {
+            StoredBucket::new(volume, BucketId(bucket.id)).renew(&bucket.checkpoint).await
+        };
+        let renewals = try_join_all(buckets.into_iter().map(renew));
+        tokio::try_join!(pins::set(volume, id), renewals).map_err(Error::from)?;
+        Ok(Empty {}.into())
+    }
+
+    async fn end(&self, request: Request<Snapshot>) -> Reply<Empty> {
+        let (Snapshot { id, buckets, .. }, volume) = (admit(request)?, &self.0.volume);
+        let release = async |bucket: wire::snapshot::Bucket| {
+            StoredBucket::new(volume, BucketId(bucket.id)).release(&bucket.checkpoint).await
+        };
+        // In this order, since the pin keeps a retired bucket's manifest from being deleted.
+        try_join_all(buckets.into_iter().map(release)).await.map_err(Error::from)?;
+        pins::remove(volume, id).await.map_err(Error::from)?;
+        Ok(Empty {}.into())
+    }
+}
+
+/// The last page is empty. A proxy may end a stream as if it were whole.
+async fn send_rows(
+    node: &Node,
+    request: wire::ReadRowsRequest,
+    pages: &Pages,
+) -> Result<(), Error> {
+    let bucket = request.bucket.ok_or(Malformed("bucket"))?;
+    let _room = node.objects.reader.transfers.reserve(LANE, SCAN_BYTES).await;
+    let stored = StoredBucket::new(&node.volume, BucketId(bucket.id));
+    let range = request.from.max(Bytes::from_static(&[0]))..Bytes::from_static(&[u8::MAX]);
+    let mut rows = std::pin::pin!(stored.rows(Some(&bucket.checkpoint), range).await?);
+    let mut has_ended = false;
+    loop {
+        let (mut page, mut bytes) = (wire::BackupRows::default(), 0);
+        while bytes < PAGE_BYTES && !has_ended {
+            let row = rows.try_next().await?;
+            has_ended = row.is_none();
+            if let Some((key, value)) = row {
+                bytes += key.len() + value.len();
+                page.rows.push(log_entry::Row { key, value: Some(value) });
+            }
+        }
+        let sent = pages.send_timeout(Ok(page), STALL).await;
+        sent.map_err(|_| Error::Unavailable("the backup has stopped reading".into()))?;
+        if bytes == 0 {
+            return Ok(());
+        }
+    }
+}
