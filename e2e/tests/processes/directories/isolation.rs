@@ -131,6 +131,7 @@ async fn nearly_every_operation_of_the_realistic_mix_involves_one_owner() {
             .await
             .unwrap()
     };
+    let each = join_all(nodes.iter().map(crate::through)).await;
     let (mut rng, mut alone) = (StdRng::seed_from_u64(1), [0; MIX.len()]);
     for sample in 0..SAMPLES {
         let parent = String::from_iter(
@@ -140,6 +141,8 @@ async fn nearly_every_operation_of_the_realistic_mix_involves_one_owner() {
         let (path, link) =
             (format!("{parent}directory-{sample}/"), format!("{parent}link-{sample}/"));
         for ((kind, _), alone) in MIX.iter().zip(&mut alone) {
+            // Owners hear of a commit after its client. The next operation would meet the rest of it.
+            try_join_all(each.iter().map(|node| node.stat_directory(""))).await.unwrap();
             let before = steps().await;
             operate(&client, kind, &path, &link).await.unwrap();
             *alone += usize::from(
