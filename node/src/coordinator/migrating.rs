@@ -13,6 +13,7 @@ use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Coordinator, Sizing};
+use crate::clock::first_wait;
 use crate::error::Error;
 use crate::storage::bucket::collect_retired;
 
@@ -124,9 +125,9 @@ impl Coordinator {
     /// Never returns.
     pub(super) async fn keep_collecting_buckets(&self) {
         // The table's next id when no retired bucket was left.
-        let mut clean_at = INITIAL_BUCKETS;
+        let (mut clean_at, mut wait) = (INITIAL_BUCKETS, first_wait(RETIRED_INTERVAL));
         loop {
-            sleep(RETIRED_INTERVAL).await;
+            sleep(std::mem::replace(&mut wait, RETIRED_INTERVAL)).await;
             let Some(table) = self.leading().ok().filter(|table| table.next_bucket.0 != clean_at)
             else {
                 continue;

@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use super::buckets::Served;
 use super::{Action, LockStep, Outcome, Owner, Write};
-use crate::clock::unix_ms;
+use crate::clock::{first_wait, unix_ms};
 use crate::error::Error;
 use crate::storage::blobs::Blob;
 use crate::storage::pins;
@@ -24,8 +24,9 @@ const BYTES_PER_SCAN: usize = 256 << 10;
 impl Owner {
     /// Never returns.
     pub(super) async fn keep_reaping(self: &Arc<Self>, bucket: &Served) {
+        let mut wait = first_wait(INTERVAL);
         loop {
-            sleep(INTERVAL).await;
+            sleep(std::mem::replace(&mut wait, INTERVAL)).await;
             if let Err(error) = self.reap(bucket).await {
                 tracing::warn!(%error, "cannot delete loose blobs");
             }

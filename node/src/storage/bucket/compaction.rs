@@ -20,6 +20,7 @@ use tokio_util::sync::CancellationToken;
 use super::database::{BLOCK_SIZE, RETRIES, explain};
 use super::steady_clock::SteadyClock;
 use super::turn::{OneTurn, RemoveExpired};
+use crate::clock::first_wait;
 use crate::storage::StorageError;
 
 /// A segment is compacted once it has this many unmerged files.
@@ -49,7 +50,7 @@ pub(super) struct Compaction {
 impl Compaction {
     pub(super) async fn run(self) {
         let mut status = self.db.subscribe();
-        let mut next_collection = Instant::now() + COLLECTION_INTERVAL;
+        let mut next_collection = Instant::now() + first_wait(COLLECTION_INTERVAL);
         // The manifests seen at the last two passes. A bucket that has not changed needs none.
         let mut collected_at = [0; 2];
         loop {
