@@ -11,12 +11,13 @@ const PUBLIC: [&str; 5] = [
     "atoll/v1/locks.proto",
     "atoll/v1/cluster.proto",
 ];
-const INTERNAL: [&str; 5] = [
+const INTERNAL: [&str; 6] = [
     "atoll/internal/v1/stored.proto",
     "atoll/internal/v1/peer.proto",
     "atoll/internal/v1/control.proto",
     "atoll/internal/v1/remote.proto",
     "atoll/internal/v1/backup.proto",
+    "atoll/internal/v1/keeper.proto",
 ];
 
 fn main() -> Result<(), Box<dyn Error>> {

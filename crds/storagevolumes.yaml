@@ -84,9 +84,11 @@ spec:
                 default: Volume
                 description: |-
                   Where a write must be before it is acknowledged. With `Volume` it survives the loss of every
-                  node.
+                  node. With `Memory` it is on two other nodes, and the last moments of a node's writes can be
+                  lost if all three die together.
                 enum:
                 - Volume
+                - Memory
                 type: string
               s3:
                 description: >-

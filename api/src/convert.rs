@@ -4,12 +4,13 @@ use std::time::Duration;
 
 use atoll_placement::{
     Address, AddressRange, Bucket, BucketId, Change, Condition, Contact, Coordinator,
-    CoordinatorId, Epoch, INITIAL_BUCKETS, Member, MoveReason, NodeId, Piece, SealedLog, Table,
-    Tenancy,
+    CoordinatorId, Epoch, INITIAL_BUCKETS, Loss, Member, MoveReason, NodeId, Piece, SealedLog,
+    Table, Tenancy,
 };
 use bytes::Bytes;
 
 use crate::internal::{self as wire, table};
+use crate::v1;
 
 /// A message that decodes but makes no sense. It names the part at fault.
 #[derive(Debug, thiserror::Error)]
@@ -214,9 +215,16 @@ impl From<Table> for wire::Table {
             seal_slot: log.seal_slot,
             lease_ms: millis(log.lease),
         };
+        let loss = |Loss { node, name, from_ms, until_ms }| table::Loss {
+            node: node.0,
+            name,
+            from_ms,
+            until_ms,
+        };
         Self {
             version: table.version,
             term: table.term,
+            losses: table.losses.into_iter().map(loss).collect(),
             leader: table.leader.map(|leader| leader.0),
             coordinators: table.coordinators.into_iter().map(coordinator).collect(),
             members: table.members.into_iter().map(Into::into).collect(),
@@ -245,9 +253,16 @@ impl TryFrom<wire::Table> for Table {
             seal_slot: log.seal_slot,
             lease: Duration::from_millis(log.lease_ms),
         };
+        let loss = |table::Loss { node, name, from_ms, until_ms }| Loss {
+            node: NodeId(node),
+            name,
+            from_ms,
+            until_ms,
+        };
         Ok(Self {
             version: table.version,
             term: table.term,
+            losses: table.losses.into_iter().map(loss).collect(),
             leader: table.leader.map(CoordinatorId),
             coordinators: table.coordinators.into_iter().map(coordinator).collect(),
             members: table.members.into_iter().map(Into::into).collect(),
@@ -255,6 +270,12 @@ impl TryFrom<wire::Table> for Table {
             next_bucket: BucketId(table.next_bucket.unwrap_or(INITIAL_BUCKETS)),
             sealed: table.sealed.into_iter().map(sealed).collect(),
         })
+    }
+}
+
+impl From<&Loss> for v1::Loss {
+    fn from(loss: &Loss) -> Self {
+        Self { node: loss.name.clone(), from_ms: loss.from_ms, until_ms: loss.until_ms }
     }
 }
 

@@ -3,6 +3,7 @@
 //! Internal to Atoll. Programs use the `atoll-client` crate, or the `.proto` files.
 
 mod convert;
+mod durability;
 mod eviction;
 pub mod headers;
 pub mod limits;
@@ -22,6 +23,7 @@ mod generated {
 }
 
 pub use convert::Malformed;
+pub use durability::{Durability, UnknownDurability};
 pub use eviction::{Eviction, UnknownEviction};
 pub use generated::atoll::internal::v1 as internal;
 pub use generated::atoll::v1;

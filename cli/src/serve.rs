@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal};
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -35,7 +36,8 @@ struct Parts {
 }
 
 pub(crate) async fn node(args: args::Node) -> ExitCode {
-    supervise(args.process.stop_at_end_of_input, async {
+    supervise(false, async {
+        let mut input_end = pin!(end_of_input(args.process.stop_at_end_of_input));
         let budget = budget(&args.member)?;
         let open = async {
             let Parts { contact, credentials, dialer, grpc, resp, metrics } =
@@ -52,6 +54,8 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
                 eviction: args.eviction,
                 access,
                 starts_idle: args.start_idle,
+                durability: args.durability,
+                machine: args.machine.clone(),
                 credentials,
             };
             anyhow::Ok((Node::open(config, volume, dialer).await?, grpc, resp, metrics))
@@ -60,19 +64,26 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
         let (node, grpc, resp, metrics) = tokio::select! {
             opened = open => opened?,
             () = &mut stop => return Ok(()),
+            () = &mut input_end => return Ok(()),
         };
         serve_probes(metrics, node.clone());
         if let Some(resp) = resp {
             tokio::spawn(node.clone().serve_redis(resp, spare_files()?));
         }
-        let mut running = std::pin::pin!(node.clone().run(grpc));
+        let mut running = pin!(node.clone().run(grpc));
+        let mut flushed_at_input_end = pin!(async {
+            input_end.await;
+            node.flush().await;
+        });
         tokio::select! {
             stopped = &mut running => return Err(stopped.into()),
+            () = &mut flushed_at_input_end => return Ok(()),
             () = stop => tracing::info!("handing over; a second signal stops at once"),
         }
         tokio::select! {
             () = node.leave(args.member.linger.unwrap_or_default()) => {}
             _ = running => {}
+            () = flushed_at_input_end => {}
             () = stop_signal()? => {}
         }
         Ok(())
@@ -162,16 +173,22 @@ async fn supervise(
     process: impl Future<Output = anyhow::Result<()>>,
 ) -> ExitCode {
     start_logging();
-    let end_of_input =
-        async { tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await };
     let result = tokio::select! {
         result = process => result,
-        _ = end_of_input, if stop_at_end_of_input => Ok(()),
+        () = end_of_input(stop_at_end_of_input) => Ok(()),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     let blames_volume = error.is::<StorageError>();
     tracing::error!(error = format!("{error:#}"), blames_volume, "stopping");
     ExitCode::FAILURE
+}
+
+/// Resolves when standard input closes, if that `matters`.
+async fn end_of_input(matters: bool) {
+    match matters {
+        true => _ = tokio::io::copy(&mut tokio::io::stdin(), &mut tokio::io::sink()).await,
+        false => std::future::pending().await,
+    }
 }
 
 async fn prepare(args: &args::Process, resp: Option<args::Listen>) -> anyhow::Result<Parts> {

@@ -4,10 +4,11 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use atoll_client::{Client, ClusterStatus};
+use humantime::format_rfc3339_millis;
 use serde_json::{Value, json};
 
 use crate::args;
-use crate::output::{note, table};
+use crate::output::{counted, note, table};
 
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
 const CLEAR_SCREEN: &str = "\x1b[H\x1b[2J";
@@ -17,7 +18,12 @@ pub(crate) async fn run(client: &Client, args: args::Status) -> anyhow::Result<(
     if !args.watch {
         let status = client.status().await?;
         let text = if args.json { format!("{:#}\n", to_json(&status)) } else { to_text(&status) };
-        return Ok(out.write_all(text.as_bytes())?);
+        out.write_all(text.as_bytes())?;
+        if args.dismiss_losses {
+            client.dismiss_losses(&status.losses).await?;
+            note(format_args!("dismissed {}", counted(status.losses.len() as u64, "report")));
+        }
+        return Ok(());
     }
     let mut shown = None;
     loop {
@@ -54,7 +60,15 @@ fn to_json(status: &ClusterStatus) -> Value {
             "grpc": n.grpc, "resp": n.resp, "metrics": n.metrics, "problem": n.problem,
         })
     });
-    json!({ "coordinators": Value::from_iter(coordinators), "nodes": Value::from_iter(nodes) })
+    let losses = status.losses.iter().map(|loss| {
+        let [from, until] = [loss.period().start, loss.period().end].map(format_rfc3339_millis);
+        json!({ "node": loss.node(), "from": from.to_string(), "until": until.to_string() })
+    });
+    json!({
+        "coordinators": Value::from_iter(coordinators),
+        "nodes": Value::from_iter(nodes),
+        "losses": Value::from_iter(losses),
+    })
 }
 
 fn to_text(status: &ClusterStatus) -> String {
@@ -86,6 +100,7 @@ fn to_text(status: &ClusterStatus) -> String {
         ]);
         problems.extend(n.problem.as_ref().map(|problem| format!("\n{}: {problem}", n.name)));
     }
+    problems.extend(status.losses.iter().map(|loss| format!("\nLOSS: {loss}")));
     let end = if problems.is_empty() { "" } else { "\n" };
     format!("{}\n{}{problems}{end}", table(&coordinators), table(&nodes))
 }

@@ -24,7 +24,13 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
         cache_size: args.cache_size,
         eviction: args.eviction,
     };
-    let cluster = manifest.with_overrides(overrides).cluster()?;
+    let manifest = manifest.with_overrides(overrides);
+    let cluster = manifest.cluster()?;
+    if manifest.asks_for_security() {
+        note(
+            "`credentials` and `tls` need Secrets; this cluster runs without them, on loopback only",
+        );
+    }
     let coordinators = u64::from(cluster.sets[0].replicas);
     let nodes = cluster.processes().len() as u64 - coordinators;
 
@@ -69,6 +75,9 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
         }
         Event::NoRoom(why) => {
             note(format_args!("{why}; raise maxReplicas, or memory and cacheSize"))
+        }
+        Event::Loss(loss) => {
+            note(format_args!("LOSS: {loss}; `atoll status` lists all such reports"))
         }
         Event::Edited(outcome) => note(format_args!("{outcome}")),
         Event::Problem { name, problem } => note(format_args!("{name}: {problem}")),

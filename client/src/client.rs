@@ -8,7 +8,9 @@ use std::time::Duration;
 use atoll_api::net::Dialer;
 use atoll_api::password::{Login, Password};
 use atoll_api::tls::Connector;
-use atoll_api::v1::{DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest};
+use atoll_api::v1::{
+    DismissLossesRequest, DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest,
+};
 use atoll_placement::Address;
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek};
@@ -17,7 +19,7 @@ use tonic::{Code, Response, Status};
 
 use crate::error::Checked;
 use crate::routing::{Link, Router};
-use crate::{ClusterStatus, Delete, Download, Error, List, Object, ObjectInfo, Plan, Put};
+use crate::{ClusterStatus, Delete, Download, Error, List, Loss, Object, ObjectInfo, Plan, Put};
 
 const DRAIN_POLL: Duration = Duration::from_millis(100);
 
@@ -260,6 +262,16 @@ impl Client {
             link.cluster().status(link.request(StatusRequest {})).await
         });
         Ok(ClusterStatus::from_wire(status.await?))
+    }
+
+    /// Takes these losses out of the status. Any that have been found since stay.
+    pub async fn dismiss_losses(&self, losses: &[Loss]) -> Result<(), Error> {
+        let request =
+            &DismissLossesRequest { losses: losses.iter().map(|l| l.0.clone()).collect() };
+        let dismiss = async |link: Arc<Link>| {
+            link.cluster().dismiss_losses(link.request(request.clone())).await
+        };
+        self.router.call(None, dismiss).await.map(drop)
     }
 
     /// Asks what the cluster would move now, and why. It changes nothing.

@@ -60,7 +60,7 @@ pub use lock::{Lock, Locker};
 pub use object::{Object, ObjectInfo, Version};
 pub use plan::{Load, Move, NodeLoad, Plan, Step, StepAction};
 pub use query::{Query, QueryPage};
-pub use status::{ClusterStatus, CoordinatorStatus, NodeStatus};
+pub use status::{ClusterStatus, CoordinatorStatus, Loss, NodeStatus};
 pub use transaction::{Transaction, Value};
 pub use watch::{Event, Watch};
 pub use write::{Delete, Put};

@@ -1,5 +1,9 @@
 //! How a cluster is doing.
 
+use std::fmt;
+use std::ops::Range;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use atoll_api::v1;
 
 /// The processes in the ownership table, each as it answered just now.
@@ -10,6 +14,32 @@ pub struct ClusterStatus {
     pub coordinators: Vec<CoordinatorStatus>,
     /// In order of name. An evicted node is not among them.
     pub nodes: Vec<NodeStatus>,
+    /// Those that nobody has dismissed.
+    pub losses: Vec<Loss>,
+}
+
+/// With `durability: Memory`, a node has died together with both that kept its latest writes.
+/// Those that it acknowledged between two times, by its own clock, may be lost.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Loss(pub(crate) v1::Loss);
+
+impl Loss {
+    /// The name of that node.
+    pub fn node(&self) -> &str {
+        &self.0.node
+    }
+
+    /// The two times.
+    pub fn period(&self) -> Range<SystemTime> {
+        let time = |ms| UNIX_EPOCH + Duration::from_millis(ms);
+        time(self.0.from_ms)..time(self.0.until_ms)
+    }
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
 }
 
 /// How a coordinator is doing.
@@ -82,6 +112,7 @@ impl ClusterStatus {
         Self {
             coordinators: status.coordinators.into_iter().map(coordinator).collect(),
             nodes: status.nodes.into_iter().map(node).collect(),
+            losses: status.losses.into_iter().map(Loss).collect(),
         }
     }
 }

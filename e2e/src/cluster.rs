@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, bail};
-use atoll_api::Eviction;
+use atoll_api::{Durability, Eviction};
 use atoll_client::{Client, ClusterStatus};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -39,6 +39,8 @@ pub struct Setup {
     pub eviction: Eviction,
     /// The volume's `searchKeys`, as YAML on one line.
     pub search_keys: String,
+    /// The volume's `durability`.
+    pub durability: Durability,
     /// The `leaseDuration`.
     pub lease: String,
     /// The S3 server to keep the volume on. Unset: a folder.
@@ -60,6 +62,7 @@ impl Setup {
             cache_size: None,
             eviction: Eviction::default(),
             search_keys: "[]".into(),
+            durability: Durability::default(),
             lease: "2s".into(),
             s3_endpoint: std::env::var(S3_ENDPOINT_VARIABLE).ok(),
         }
@@ -83,7 +86,10 @@ impl Setup {
         let place = self.s3_endpoint.as_ref().map_or(String::new(), |endpoint| {
             format!(", s3: {{bucket: atoll, prefix: '{prefix}', endpoint: '{endpoint}'}}")
         });
-        let volume = format!("{{searchKeys: {}{place}}}", self.search_keys);
+        let volume = format!(
+            "{{durability: {:?}, searchKeys: {}{place}}}",
+            self.durability, self.search_keys
+        );
         let cache =
             self.cache_size.as_ref().map_or(String::new(), |size| format!(", cacheSize: {size}"));
         let resource = |kind, name, spec| {

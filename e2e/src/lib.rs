@@ -1,6 +1,6 @@
 //! Runs whole clusters of real processes, for the tests here and for `atoll-bench`.
 //!
-//! Internal to Atoll. Everything binds loopback, and ends when its handle is dropped.
+//! Internal to Atoll. Everything ends when its handle is dropped.
 
 mod authority;
 mod cluster;
@@ -8,9 +8,11 @@ mod far_site;
 mod ownership;
 mod ports;
 mod redis;
+mod s3_proxy;
 mod second_pass;
 mod watch;
 mod working_set;
+pub mod workloads;
 
 use std::time::Duration;
 
@@ -24,6 +26,7 @@ pub use self::far_site::{FarMember, FarSite};
 pub use self::ownership::Leader;
 pub use self::ports::PortBlock;
 pub use self::redis::{RedisConnection, RedisReply, RedisServer};
+pub use self::s3_proxy::{Requests, S3Proxy, Weather};
 pub use self::second_pass::SecondPass;
 pub use self::watch::{Reads, http_get, metric, peak_memory_bytes};
 pub use self::working_set::WorkingSet;

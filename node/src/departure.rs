@@ -23,9 +23,13 @@ impl Node {
     /// The node must be running meanwhile. Whatever it cannot hand over in time fails over.
     pub async fn leave(&self, linger: Duration) {
         self.owner.draining.set(Some(MoveReason::Stop));
-        if !self.membership.is_member() {
-            return;
+        match self.membership.is_member() {
+            true => _ = tokio::join!(self.flush(), self.leave_table(linger)),
+            false => self.flush().await,
         }
+    }
+
+    async fn leave_table(&self, linger: Duration) {
         if timeout(HAND_OVER_LIMIT, self.hand_over()).await != Ok(true) {
             tracing::warn!("stopping with buckets that no node has taken; they will fail over");
         }

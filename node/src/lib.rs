@@ -12,6 +12,7 @@ mod departure;
 mod drain;
 mod error;
 mod grpc;
+mod keeping;
 mod lease;
 mod membership;
 mod metrics;

@@ -65,11 +65,14 @@ pub(crate) struct NodeMetrics {
     pub(crate) search_bytes: IntGauge,
     search_keys: IntGaugeVec,
     pub(crate) renames: IntGauge,
+    pub(crate) keepers: IntGauge,
+    pub(crate) losses: IntGauge,
     pub(crate) owner_steps: IntCounter,
     /// Those that committed, and those that met a conflict.
     transactions: [IntCounter; 2],
     pub(crate) request_seconds: HistogramVec,
     pub(crate) request_failures: IntCounter,
+    pub(crate) overload_refusals: IntCounter,
     pub(crate) cache_capacity_bytes: IntGauge,
     pub(crate) cache_used_bytes: IntGauge,
     pub(crate) cache_directory_bytes: IntGauge,
@@ -120,6 +123,8 @@ impl Default for NodeMetrics {
                 "Times that a request needed this node as the owner of a bucket.",
             ),
             renames: m.gauge("atoll_renames", "Renames whose objects have not all moved."),
+            keepers: m.gauge("atoll_keepers", "Nodes whose memory lets it acknowledge writes."),
+            losses: m.gauge("atoll_losses", "Possible losses of writes that nobody has dismissed."),
             transactions: m.counters(
                 "atoll_transactions_total",
                 "Transactions that clients asked this node to commit, by how they ended.",
@@ -135,6 +140,7 @@ impl Default for NodeMetrics {
             )),
             request_failures: m
                 .counter("atoll_request_failures_total", "Calls that met an outage or damage."),
+            overload_refusals: m.counter("atoll_overload_refusals_total", "Calls refused since too many waited."),
             cache_capacity_bytes: m.gauge("atoll_cache_capacity_bytes", "The size of the cache."),
             cache_used_bytes: m
                 .gauge("atoll_cache_used_bytes", "Memory in pages and their directory."),

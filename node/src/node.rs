@@ -4,30 +4,35 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use atoll_api::Eviction;
 use atoll_api::internal::{self as wire, InspectResponse, SearchKeys, UsageRequest, UsageResponse};
 use atoll_api::limits::MAX_WATCHES;
 use atoll_api::net::Dialer;
+use atoll_api::{Durability, Eviction};
 use atoll_placement::{Access, Contact, Member, NodeId, Stance, Table};
 use futures::Stream;
 use prometheus::Registry;
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
 
 use crate::access::{Credentials, Inbound};
 use crate::budget::Budget;
 use crate::cache::{self, Cache};
-use crate::grpc::{self, Control, Inspected, Shutdown};
+use crate::grpc::{self, Control, Inspected, Intake, Shutdown};
+use crate::keeping::{Keeper, Sender, Traits};
 use crate::lease::Timing;
 use crate::membership::Membership;
 use crate::metrics::NodeMetrics;
 use crate::objects::{Buckets, Errands, Objects, Owner, Search};
-use crate::pool::Pool;
 use crate::probes::Probed;
 use crate::redis::Port;
 use crate::router::Router;
 use crate::storage::log::Log;
 use crate::storage::tables::Tables;
 use crate::storage::{StorageError, Volume};
+
+const FLUSH_LIMIT: Duration = Duration::from_secs(10);
 
 /// What a node is to be.
 pub struct NodeConfig {
@@ -45,6 +50,10 @@ pub struct NodeConfig {
     pub access: Access,
     /// Whether it waits for a plan, instead of taking a first share of the buckets.
     pub starts_idle: bool,
+    /// Where its writes must be before it acknowledges them.
+    pub durability: Durability,
+    /// The machine that it runs on. Others prefer keepers on machines apart from their own.
+    pub machine: Option<String>,
     /// Who may call it.
     pub credentials: Credentials,
 }
@@ -75,12 +84,18 @@ pub struct Node {
     /// Its buckets have only a weak reference, since they are a part of it.
     _errands: Arc<dyn Errands>,
     pub(crate) metrics: Arc<NodeMetrics>,
-    pub(crate) intake: Pool,
+    pub(crate) intake: Intake,
     /// One permit for each watch.
     pub(crate) watches: Arc<Semaphore>,
     pub(crate) membership: Arc<Membership>,
     pub(crate) server: Shutdown,
     pub(crate) redis: Arc<Port>,
+    pub(crate) keeper: Arc<Keeper>,
+    traits: Traits,
+    durability: Durability,
+    /// Ends the task that sends its commits to keepers.
+    unkept: CancellationToken,
+    sending: TaskTracker,
     log: Arc<Log>,
     buckets: Arc<Buckets>,
     /// Set once the node has its first share. Later moves leave it ready.
@@ -103,6 +118,8 @@ impl Node {
             eviction,
             access,
             starts_idle,
+            durability,
+            machine,
             credentials,
         } = config;
         let (id, timing) = (NodeId(rand::random()), Timing { lease });
@@ -168,8 +185,13 @@ impl Node {
                 owner.draining.clone(),
             )),
             server: Shutdown::default(),
+            keeper: Keeper::new(router.clone(), volume.clone(), owner.buffer.clone()),
+            traits: Traits { access, machine },
+            durability,
+            unkept: CancellationToken::new(),
+            sending: TaskTracker::new(),
             redis: Port::new(&budget, control.credentials.clone(), metrics.clone()),
-            intake: Pool::new(budget.intake_bytes),
+            intake: Intake::new(&budget, budget.intake_bytes),
             watches: Arc::new(Semaphore::new(MAX_WATCHES)),
             has_settled: AtomicBool::new(false),
             capacity_bytes: budget.capacity_bytes(),
@@ -217,13 +239,34 @@ impl Node {
         let upkeep = tokio::spawn(async move {
             tokio::join!(node.objects.keep_directories(), node.search.run())
         });
-        tokio::select! {
+        if self.durability == Durability::Memory {
+            let (router, control, log) =
+                (self.router.clone(), self.control.clone(), self.log.clone());
+            let (traits, count) = (self.traits.clone(), self.metrics.keepers.clone());
+            self.sending
+                .spawn(Sender { router, control, log, traits, count }.run(self.unkept.clone()));
+        }
+        let stopped = tokio::select! {
             _ = upkeep => unreachable!("the upkeep runs for ever"),
             _ = log => Stopped::Evicted,
             _ = membership => Stopped::Evicted,
             _ = cache => unreachable!("the cache runs for ever"),
             () = self.owner.run() => unreachable!("the owner runs for ever"),
             stopped = grpc::serve_node(self.clone(), incoming) => stopped,
+        };
+        self.unkept.cancel();
+        let _ = timeout(self.router.timing.request(), self.keeper.stop()).await;
+        stopped
+    }
+
+    /// Gets every write onto the volume that is only in memory, its own and those that it keeps for
+    /// others. Later ones wait for the volume. The node must be running meanwhile.
+    pub async fn flush(&self) {
+        self.unkept.cancel();
+        self.sending.close();
+        let both = async { tokio::join!(self.sending.wait(), self.keeper.stop()) };
+        if timeout(FLUSH_LIMIT, both).await.is_err() {
+            tracing::error!("the volume has not taken the writes that are only in memory");
         }
     }
 }
@@ -240,6 +283,7 @@ impl Probed for Node {
         self.metrics.search_bytes.set(self.search.used_bytes() as i64);
         self.metrics.set_search_keys(self.search.states());
         self.metrics.renames.set(self.buckets.rules().renames.count() as i64);
+        self.metrics.losses.set(self.table().losses.len() as i64);
         &self.metrics.registry
     }
 
@@ -284,6 +328,8 @@ impl Inspected for Node {
             eviction: Some(wire::Eviction::from(self.cache.eviction()).into()),
             search_keys: (self.buckets.count() > 0)
                 .then(|| SearchKeys { keys: self.buckets.rules().search_keys.clone() }),
+            general: self.traits.access == Access::General,
+            machine: self.traits.machine.clone(),
             ..InspectResponse::default()
         }
     }

@@ -20,6 +20,8 @@ pub enum Safeguard {
     Markers,
     /// Owners come to a stop together before they set apart what a backup gets.
     Freeze,
+    /// A keeper writes the commits that it holds.
+    Keeping,
 }
 
 #[cfg(feature = "sabotage")]

@@ -1,11 +1,11 @@
 //! Follows the references between resources, and checks what no single field can.
 
-use atoll_api::Eviction;
 use atoll_api::internal::{Policy, SearchKey};
 use atoll_api::quantity::{ByteSize, LeaseDuration};
 use atoll_api::resources::{
     self, Access, BuddyGroup, Consistency, Coordinator, StorageVolume, StorageVolumeSpec,
 };
+use atoll_api::{Durability, Eviction};
 use atoll_node::{Budget, BudgetError};
 use kube::ResourceExt;
 
@@ -97,6 +97,8 @@ pub enum Role {
         access: Access,
         /// Its policy. That is set while it runs, and is no part of its arguments.
         eviction: Eviction,
+        /// That of the volume.
+        durability: Durability,
     },
     /// A member of a remote group.
     Remote {
@@ -142,6 +144,11 @@ impl ProcessSet {
         matches!(self.role, Role::Node { .. })
     }
 
+    /// Whether its nodes acknowledge writes that are only in memory.
+    pub fn has_keepers(&self) -> bool {
+        matches!(self.role, Role::Node { durability: Durability::Memory, .. })
+    }
+
     /// Whether its nodes only cache, and need no volume.
     pub fn is_remote(&self) -> bool {
         matches!(self.role, Role::Remote { .. })
@@ -185,7 +192,10 @@ impl Process {
             arguments.extend(cache_size.map(|size| format!("--cache-size={size}")));
         }
         match set.role {
-            Role::Node { access, .. } => {
+            Role::Node { access, durability, .. } => {
+                arguments.extend(
+                    (durability == Durability::Memory).then(|| "--durability=Memory".into()),
+                );
                 arguments.extend((access == Access::General).then(|| "--general-access".into()));
                 arguments.extend(starts_idle.then(|| "--start-idle".into()));
             }
@@ -306,9 +316,13 @@ impl Resources {
         };
         let (memory, cache_size) = (spec.memory, spec.cache_size);
         let role = match spec.role {
-            resources::Role::Home => {
-                Role::Node { memory, cache_size, access: spec.access, eviction: spec.eviction }
-            }
+            resources::Role::Home => Role::Node {
+                memory,
+                cache_size,
+                access: spec.access,
+                eviction: spec.eviction,
+                durability: cluster.volume.durability,
+            },
             resources::Role::Remote if spec.max_replicas.is_some() => {
                 let message =
                     "a remote group does not grow by itself; leave maxReplicas out".into();

@@ -27,4 +27,4 @@ pub use planner::{
     Access, Machine, Move, Planner, Transfer, Tuning, USE_WINDOW, Use, memory_danger_bytes,
 };
 pub use reason::MoveReason;
-pub use table::{Contact, Coordinator, INITIAL_BUCKETS, Member, SealedLog, Table};
+pub use table::{Contact, Coordinator, INITIAL_BUCKETS, Loss, Member, SealedLog, Table};

@@ -7,6 +7,8 @@ use crate::{Address, AddressRange, Bucket, BucketId, CoordinatorId, NodeId, Tena
 /// How many buckets a new volume has.
 pub const INITIAL_BUCKETS: u64 = 16;
 pub(crate) const INITIAL_WIDTH: u64 = u64::MAX / INITIAL_BUCKETS + 1;
+/// Every version of the table has them.
+const MAX_LOSSES: usize = 64;
 
 /// Who is in the cluster, and who owns what.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +29,21 @@ pub struct Table {
     pub next_bucket: BucketId,
     /// The logs of evicted nodes, until they are collected.
     pub sealed: Vec<SealedLog>,
+    /// In order of discovery, until a user dismisses them.
+    pub losses: Vec<Loss>,
+}
+
+/// Writes that may be lost: they were only in the memory of three nodes, which have all died.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Loss {
+    /// The start of the node that acknowledged them.
+    pub node: NodeId,
+    /// Its name.
+    pub name: String,
+    /// All that it acknowledged before this time is there. It is by that node's clock.
+    pub from_ms: u64,
+    /// It acknowledged nothing after this time.
+    pub until_ms: u64,
 }
 
 /// How to find a process.
@@ -91,11 +108,29 @@ impl Default for Table {
             buckets: (0..INITIAL_BUCKETS).map(bucket).collect(),
             next_bucket: BucketId(INITIAL_BUCKETS),
             sealed: Vec::new(),
+            losses: Vec::new(),
         }
     }
 }
 
 impl Table {
+    /// Notes a loss, once. Beyond a limit it widens the last one, so that none is ever hidden.
+    /// Returns whether it may be new.
+    pub fn add_loss(&mut self, loss: Loss) -> bool {
+        let (is_full, is_known) =
+            (self.losses.len() >= MAX_LOSSES, self.losses.iter().any(|own| own.node == loss.node));
+        match self.losses.last_mut() {
+            _ if is_known => {}
+            Some(last) if is_full => {
+                last.name = "several nodes".into();
+                last.from_ms = last.from_ms.min(loss.from_ms);
+                last.until_ms = last.until_ms.max(loss.until_ms);
+            }
+            _ => self.losses.push(loss),
+        }
+        !is_known
+    }
+
     /// The table of a restored volume, whose buckets start at these addresses and have their data.
     pub fn restored(starts: Vec<Address>) -> Self {
         let bucket = |(id, start)| Bucket { created: true, ..Bucket::new(BucketId(id), start) };

@@ -94,7 +94,8 @@ pub struct CoordinatorStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub volume_id: Option<String>,
     /// `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
-    /// leads. `HasRoom`: every overload has somewhere to go.
+    /// leads. `HasRoom`: every overload has somewhere to go. `NothingLost`: no possible loss of
+    /// `durability: Memory` waits to be dismissed.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(schema_with = "conditions")]
     pub conditions: Vec<Condition>,

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::schema::{conditions, name_rule, size_rules};
 use super::search::{MAX_SEARCH_KEYS, SearchKey};
+use crate::Durability;
 use crate::quantity::ByteSize;
 
 /// Where data rests: in a claim, or in S3. Deleting the resource keeps the data.
@@ -48,7 +49,8 @@ pub struct StorageVolumeSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub s3: Option<S3Spec>,
     /// Where a write must be before it is acknowledged. With `Volume` it survives the loss of every
-    /// node.
+    /// node. With `Memory` it is on two other nodes, and the last moments of a node's writes can be
+    /// lost if all three die together.
     pub durability: Durability,
     /// The attributes that queries can search, by directory. Each node keeps their values in up to
     /// half of its cache. A change takes effect on running nodes, which read new ones in the
@@ -126,14 +128,6 @@ pub struct S3Spec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub credentials_secret: Option<String>,
-}
-
-/// Where a write must be before it is acknowledged.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
-pub enum Durability {
-    /// On the volume.
-    #[default]
-    Volume,
 }
 
 /// How a volume is doing.

@@ -88,9 +88,11 @@ spec:
                 default: Volume
                 description: |-
                   Where a write must be before it is acknowledged. With `Volume` it survives the loss of every
-                  node.
+                  node. With `Memory` it is on two other nodes, and the last moments of a node's writes can be
+                  lost if all three die together.
                 enum:
                 - Volume
+                - Memory
                 type: string
               s3:
                 description: >-
@@ -278,6 +280,27 @@ spec:
               The processes that keep membership and the ownership table of one volume. With the groups that
               name it, it is one cluster. The clients' password is in the Secret `NAME-credentials`.
             properties:
+              credentials:
+                description: "Who may call the cluster. Unset: whoever has the password in `NAME-credentials`."
+                nullable: true
+                properties:
+                  allowAnyone:
+                    description: |-
+                      Lets anyone who can reach a pod read and change all data, with no password. Pods still need
+                      theirs among each other.
+                    type: boolean
+                  usersSecret:
+                    description: |-
+                      The name of a Secret with further users, each with a password and rights by directory. An
+                      edit of that Secret takes effect without a roll.
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: with allowAnyone no user can be confined; set only one of the two
+                  rule: "!(has(self.usersSecret) && self.?allowAnyone.orValue(false))"
               image:
                 description: "The image of all the cluster's pods. Unset: the operator's own."
                 minLength: 1
@@ -1064,6 +1087,26 @@ spec:
                 x-kubernetes-validations:
                 - message: choose from 1 to 5
                   rule: self >= 1 && self <= 5
+              tls:
+                description: "TLS on the gRPC and Redis ports, and mutual TLS between pods. Unset: none."
+                nullable: true
+                properties:
+                  allowPlaintext:
+                    default: false
+                    description: |-
+                      Also takes and makes connections without TLS. A running cluster needs it for the roll that
+                      turns TLS on or off.
+                    type: boolean
+                  secret:
+                    description: |-
+                      The name of a Secret with `tls.crt`, `tls.key` and `ca.crt`, as cert-manager makes one. A
+                      renewal takes effect without a roll.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - secret
+                type: object
               volume:
                 description: The name of the `StorageVolume`.
                 maxLength: 253
@@ -1079,7 +1122,8 @@ spec:
               conditions:
                 description: |-
                   `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
-                  leads. `HasRoom`: every overload has somewhere to go.
+                  leads. `HasRoom`: every overload has somewhere to go. `NothingLost`: no possible loss of
+                  `durability: Memory` waits to be dismissed.
                 items:
                   properties:
                     lastTransitionTime:
@@ -1134,6 +1178,8 @@ spec:
           rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
         - message: spec.volume is in use, and its data would not move; declare another Coordinator
           rule: "!oldSelf.?status.?volumeId.hasValue() || self.spec.volume == oldSelf.spec.volume"
+        - message: "to turn TLS on or off in a running cluster, first roll it with tls.allowPlaintext: true"
+          rule: "!oldSelf.?status.?volumeId.hasValue() || has(self.spec.tls) == has(oldSelf.spec.tls) || self.spec.?tls.?allowPlaintext.orValue(false) || oldSelf.spec.?tls.?allowPlaintext.orValue(false)"
     served: true
     storage: true
     subresources:

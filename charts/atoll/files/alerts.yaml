@@ -79,3 +79,9 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.pod }} is not installing its log, so a failover would be slow."
           action: Run `atoll status` to see whether a bucket is damaged. If none is, the volume is too slow for the writes.
+      - alert: AtollWritesMayBeLost
+        expr: max by (namespace, coordinator) (atoll_losses{job="atoll"}) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A node of {{ $labels.namespace }}/{{ $labels.coordinator }} died together with both that kept its latest writes in memory."
+          action: "`atoll status` says which moments are affected. Repeat those writes, and then run `atoll status --dismiss-losses`."

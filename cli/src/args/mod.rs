@@ -158,6 +158,9 @@ pub(crate) struct Status {
     /// Keep showing the status as it changes
     #[arg(long)]
     pub(crate) watch: bool,
+    /// Show the possible losses of `durability: Memory` for the last time
+    #[arg(long, conflicts_with = "watch")]
+    pub(crate) dismiss_losses: bool,
 }
 
 #[derive(Args)]

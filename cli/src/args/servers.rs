@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use atoll_api::Eviction;
 use atoll_api::quantity::{ByteSize, LeaseDuration};
+use atoll_api::{Durability, Eviction};
 use clap::Args;
 
 use super::backups::S3;
@@ -28,6 +28,12 @@ pub(crate) struct Node {
     /// Wait for a plan, instead of taking a first share of the buckets
     #[arg(long)]
     pub(crate) start_idle: bool,
+    /// Where a write must be before it is acknowledged: Volume, or the Memory of two other nodes
+    #[arg(long, value_name = "KIND", default_value = "Volume")]
+    pub(crate) durability: Durability,
+    /// The machine that it runs on. With Memory, nodes prefer those on other machines
+    #[arg(long, value_name = "NAME")]
+    pub(crate) machine: Option<String>,
 }
 
 #[derive(Args)]

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures::future::try_join_all;
 
-use crate::workload::connect;
+use crate::network::connect;
 use crate::world::{COORDINATORS, NODES, World};
 
 #[test]

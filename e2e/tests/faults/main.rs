@@ -9,42 +9,29 @@
 
 mod client;
 mod directories;
-mod history;
-mod mover;
+mod memory;
 mod nemesis;
 mod network;
 mod remote;
 mod store;
 mod transactions;
+mod trial;
 mod volume_faults;
-mod workload;
 mod world;
 
 use std::ops::Range;
 use std::time::Duration;
 
+use atoll_e2e::workloads::{Report, registers};
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
-use self::history::History;
-use self::mover::Mover;
 use self::nemesis::Nemesis;
 use self::world::World;
 
-/// Runs clients under faults, heals everything, and has each client read every key.
-///
-/// Also returns how many buckets came of splits, and of merges.
-fn run(seed: u64) -> (History, [usize; 2]) {
-    let mut world = World::start(seed);
-    let workload = workload::start(&world, seed);
-    let mover = Mover::start(&world, seed);
-    Nemesis::new(seed).run(&mut world, Duration::from_secs(40));
-    let reshaped = mover.finish();
-    world.heal();
-    workload.finish();
-    world.run_until("every client has read every key", Duration::from_secs(60), || {
-        workload.is_done()
-    });
-    (workload.history(), reshaped)
+fn run(seed: u64) -> (Report, [usize; 2]) {
+    let (workload, times) =
+        ((registers::run, &registers::KEYS[..]), [0, 40].map(Duration::from_secs));
+    trial::run(&mut World::start(seed), Nemesis::new(seed), workload, times)
 }
 
 fn seeds(by_default: Range<u64>) -> Range<u64> {
@@ -57,13 +44,10 @@ fn seeds(by_default: Range<u64>) -> Range<u64> {
 fn every_history_is_linearizable() {
     let (mut all_split, mut all_merged) = (0, 0);
     for seed in seeds(0..6) {
-        let (history, [split, merged]) = run(seed);
-        println!("seed {seed}: {history}; splits made {split} buckets, and merges {merged}");
+        let (report, [split, merged]) = run(seed);
         (all_split, all_merged) = (all_split + split, all_merged + merged);
-        assert!(history.answered() > 300, "seed {seed}: the cluster hardly served");
-        if let Some(anomaly) = history.anomaly() {
-            panic!("seed {seed}: {anomaly}");
-        }
+        assert!(report.count("registers") > 300, "seed {seed}: the cluster hardly served");
+        assert!(report.anomalies.is_empty(), "seed {seed}: {}", report.anomalies.join("\n"));
     }
     assert!(all_split > 0 && all_merged > 0);
 }
@@ -73,7 +57,7 @@ fn check_fails_without(safeguard: Safeguard) {
     let found = (0..40).find(|seed| {
         // Without the seal a log can be found damaged, which ends the run with a panic.
         std::panic::catch_unwind(|| run(*seed))
-            .is_ok_and(|(history, _)| history.anomaly().is_some())
+            .is_ok_and(|(report, _)| !report.anomalies.is_empty())
     });
     println!(
         "without {safeguard:?}, the first history that is not linearizable has seed {found:?}"

@@ -40,33 +40,45 @@ const FAULTS: [Fault; 11] = [
     Fault::ForceDeleteInTheDark,
 ];
 
-pub(crate) struct Nemesis(StdRng);
+pub(crate) struct Nemesis {
+    rng: StdRng,
+    /// The node that nothing happens to, if one is to be spared.
+    spared: Option<usize>,
+}
 
 impl Nemesis {
     pub(crate) fn new(seed: u64) -> Self {
-        Self(StdRng::seed_from_u64(seed))
+        Self { rng: StdRng::seed_from_u64(seed), spared: None }
+    }
+
+    /// One that never has all nodes down at once.
+    pub(crate) fn sparing(seed: u64) -> Self {
+        Self { spared: Some(seed as usize % NODES.len()), ..Self::new(seed) }
     }
 
     pub(crate) fn run(&mut self, world: &mut World, duration: Duration) {
         let end = world.now + duration;
         while world.now < end {
-            world.run_for(Duration::from_millis(self.0.random_range(500..4000)));
-            for _ in 0..self.0.random_range(1..=3) {
+            world.run_for(Duration::from_millis(self.rng.random_range(500..4000)));
+            for _ in 0..self.rng.random_range(1..=3) {
                 self.strike(world);
-                world.run_for(Duration::from_millis(self.0.random_range(0..3500)));
+                world.run_for(Duration::from_millis(self.rng.random_range(0..3500)));
             }
             world.heal();
         }
     }
 
     fn strike(&mut self, world: &mut World) {
-        let fault = *FAULTS.choose(&mut self.0).unwrap();
+        let fault = *FAULTS.choose(&mut self.rng).unwrap();
         let is_forced = matches!(fault, Fault::ForceDelete | Fault::ForceDeleteInTheDark);
         let only_nodes = is_forced || matches!(fault, Fault::Stop);
         let victim =
-            self.0.random_range(0..if only_nodes { NODES.len() } else { world.hosts.len() });
+            self.rng.random_range(0..if only_nodes { NODES.len() } else { world.hosts.len() });
         let (address, other) =
-            (world.hosts[victim].address, world.hosts.choose(&mut self.0).unwrap().address);
+            (world.hosts[victim].address, world.hosts.choose(&mut self.rng).unwrap().address);
+        if self.spared.is_some_and(|spared| spared == victim || matches!(fault, Fault::CrashAll)) {
+            return;
+        }
         println!("{:>8.3?} {fault:?} {address}", world.now);
 
         if matches!(fault, Fault::CutOff) || is_forced {

@@ -5,14 +5,19 @@ use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use atoll_api::net::Dialer;
+use atoll_client::Client;
+use atoll_e2e::workloads::Site;
 use atoll_node::Inbound;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
+
+use crate::world::OUTSIDE;
 
 #[derive(Default)]
 struct State {
@@ -123,4 +128,16 @@ impl AsyncWrite for Socket {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_shutdown(cx)
     }
+}
+
+/// A client on the outside host.
+pub(crate) async fn connect(
+    network: &Network,
+    address: &str,
+    direct: bool,
+    timeout: Duration,
+) -> Client {
+    Site { dialer: network.dialer(OUTSIDE), ..Site::default() }
+        .connect(address, direct, timeout)
+        .await
 }

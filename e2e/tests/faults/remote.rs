@@ -5,7 +5,7 @@ use std::time::Duration;
 use atoll_client::{Client, Error};
 use tokio::time::Instant;
 
-use crate::workload::connect;
+use crate::network::connect;
 use crate::world::{FAR, LEASE, NODES, STRICT, World};
 
 fn client(world: &mut World, address: &'static str) -> Client {
@@ -39,7 +39,7 @@ fn pause(world: &mut World, address: &str) {
 
 #[test]
 fn a_stopped_member_delays_no_commit_unless_its_group_is_linearizable() {
-    let mut world = World::with_remote_groups(0);
+    let mut world = World::start(0).with_remote_groups();
     let [writer, buddy, strict] = [FAR[0], FAR[1], STRICT].map(|member| client(&mut world, member));
     commit(&mut world, &writer, 1);
     read(&mut world, &buddy).unwrap();
@@ -55,7 +55,7 @@ fn a_stopped_member_delays_no_commit_unless_its_group_is_linearizable() {
 
 #[test]
 fn a_group_that_is_cut_off_answers_for_a_lease_and_then_says_why_not() {
-    let mut world = World::with_remote_groups(0);
+    let mut world = World::start(0).with_remote_groups();
     let (home, far) = (client(&mut world, NODES[0]), client(&mut world, FAR[0]));
     commit(&mut world, &home, 1);
     read(&mut world, &far).unwrap();

@@ -22,6 +22,8 @@ pub(crate) struct Faults {
     rng: StdRng,
     /// The share of calls that go wrong in one way or another.
     pub(crate) failure_rate: f64,
+    /// What every call takes beyond a few milliseconds.
+    pub(crate) delay: Duration,
     /// Every call hangs while this is set.
     pub(crate) unreachable: bool,
     /// Every write fails with this message.
@@ -35,6 +37,7 @@ impl Faults {
         Self {
             rng: StdRng::seed_from_u64(seed),
             failure_rate: 0.0,
+            delay: Duration::ZERO,
             unreachable: false,
             refuse_writes: None,
             lets_all_win: false,
@@ -74,7 +77,7 @@ impl FaultyStore {
         effect: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         let (fate, [there, back]) = {
-            let Faults { rng, failure_rate, .. } = &mut *self.faults.lock();
+            let Faults { rng, failure_rate, delay, .. } = &mut *self.faults.lock();
             let faults =
                 [Fate::Fails, Fate::Conflicts, Fate::FailsAfterEffect, Fate::TimesOutAfterEffect];
             let fate = if rng.random_bool(*failure_rate) {
@@ -82,7 +85,10 @@ impl FaultyStore {
             } else {
                 Fate::Succeeds
             };
-            (fate, [0; 2].map(|_| Duration::from_millis(rng.random_range(0..4))))
+            (
+                fate,
+                [*delay, Duration::ZERO].map(|d| d + Duration::from_millis(rng.random_range(0..4))),
+            )
         };
         sleep(there).await;
         while self.faults.lock().unreachable {

@@ -9,8 +9,8 @@ use futures::TryStreamExt;
 use object_store::ObjectStore;
 use parking_lot::Mutex;
 
+use crate::network::connect;
 use crate::store::{Faults, FaultyStore};
-use crate::workload::connect;
 use crate::world::{NODES, World};
 
 fn client(world: &mut World) -> Client {

@@ -4,10 +4,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::Eviction;
 use atoll_api::internal::ReportGoneRequest;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::quantity::ByteSize;
+use atoll_api::{Durability, Eviction};
+pub(crate) use atoll_e2e::workloads::LEASE;
+use atoll_e2e::workloads::Site;
 use atoll_node::probes::Probed;
 use atoll_node::{
     Budget, Contact, Coordinator, Credentials, Node, NodeConfig, RemoteConfig, RemoteNode, Volume,
@@ -21,7 +23,6 @@ use tokio::time::Instant;
 use crate::network::Network;
 use crate::store::{Faults, FaultyStore};
 
-pub(crate) const LEASE: Duration = Duration::from_secs(2);
 pub(crate) const NODES: [&str; 3] = ["node-0:1", "node-1:1", "node-2:1"];
 pub(crate) const COORDINATORS: [&str; 2] = ["coordinator-0:1", "coordinator-1:1"];
 /// A remote group with `Session`, and the address that leads to any of it.
@@ -114,6 +115,8 @@ impl Host {
 }
 
 pub(crate) struct World {
+    seed: u64,
+    durability: Durability,
     pub(crate) now: Duration,
     pub(crate) network: Network,
     pub(crate) hosts: Vec<Host>,
@@ -124,6 +127,10 @@ pub(crate) struct World {
 impl World {
     /// A cluster whose nodes are all ready.
     pub(crate) fn start(seed: u64) -> Self {
+        Self::with_durability(seed, Durability::Volume)
+    }
+
+    pub(crate) fn with_durability(seed: u64, durability: Durability) -> Self {
         if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_env("ATOLL_LOG") {
             let _ = tracing_subscriber::fmt()
                 .with_env_filter(filter)
@@ -133,6 +140,8 @@ impl World {
         }
         let host = |(index, address)| Host::new(address, seed * 100 + index);
         let mut world = Self {
+            seed,
+            durability,
             now: Duration::ZERO,
             network: Network::default(),
             hosts: (0..).zip(NODES.into_iter().chain(COORDINATORS)).map(host).collect(),
@@ -147,14 +156,26 @@ impl World {
         world
     }
 
-    /// The same with both remote groups.
-    pub(crate) fn with_remote_groups(seed: u64) -> Self {
-        let mut world = Self::start(seed);
-        world.network.add_service(HOME, &NODES);
-        world.network.add_service(ANY_FAR, &FAR);
-        world.hosts.extend(FAR.into_iter().chain([STRICT]).map(|address| Host::new(address, 0)));
-        world.run_for(LEASE / 4);
-        world
+    /// Adds both remote groups.
+    pub(crate) fn with_remote_groups(mut self) -> Self {
+        self.network.add_service(HOME, &NODES);
+        self.network.add_service(ANY_FAR, &FAR);
+        self.hosts.extend(FAR.into_iter().chain([STRICT]).map(|address| Host::new(address, 0)));
+        self.run_for(LEASE / 4);
+        self
+    }
+
+    /// The cluster as the outside host reaches it.
+    pub(crate) fn site(&self) -> Site {
+        Site {
+            dialer: self.network.dialer(OUTSIDE),
+            nodes: NODES.map(Into::into).into(),
+            coordinators: COORDINATORS.map(Into::into).into(),
+            far: ANY_FAR.into(),
+            strict: STRICT.into(),
+            seed: self.seed,
+            ..Site::default()
+        }
     }
 
     /// Starts a task on the outside host.
@@ -219,7 +240,14 @@ impl World {
             let life = host.life.get_or_insert_with(|| {
                 let store = FaultyStore { files: self.files.clone(), faults: host.storage.clone() };
                 Life::new(self.now, |node| {
-                    process(host.address, self.network.clone(), store, host.eviction, node)
+                    process(
+                        host.address,
+                        self.network.clone(),
+                        store,
+                        host.eviction,
+                        self.durability,
+                        node,
+                    )
                 })
             });
             life.step(self.now);
@@ -238,6 +266,7 @@ async fn process(
     network: Network,
     store: FaultyStore,
     eviction: Eviction,
+    durability: Durability,
     handle: Arc<Mutex<Option<Arc<Node>>>>,
 ) {
     let contact = Contact { name: address.into(), grpc: address.into(), ..Contact::default() };
@@ -274,6 +303,8 @@ async fn process(
                 eviction,
                 access: Default::default(),
                 starts_idle: false,
+                durability,
+                machine: None,
                 credentials: Credentials::default(),
             },
             volume,

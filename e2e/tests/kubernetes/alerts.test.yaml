@@ -101,3 +101,11 @@ tests:
       - expr: count by (coordinator) (ALERTS{alertname="AtollLogLag", alertstate="firing"})
         eval_time: 20m
         exp_samples: [{labels: '{coordinator="bad"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_losses{job="atoll", coordinator="bad"}', values: 0x19 1}
+      - {series: 'atoll_losses{job="atoll", coordinator="good"}', values: 1x10 0x9}
+    promql_expr_test:
+      - expr: count by (coordinator) (ALERTS{alertname="AtollWritesMayBeLost", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{coordinator="bad"}', value: 1}]

@@ -15,6 +15,7 @@ mod hand_over;
 mod load;
 mod locks;
 mod manual;
+mod memory;
 mod objects;
 mod queries;
 mod redis;

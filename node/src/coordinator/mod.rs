@@ -323,6 +323,7 @@ impl Inspected for Coordinator {
             problem,
             table_version: self.tables.version(),
             volume: self.control.volume.0,
+            last_loss: self.table().losses.last().map(Into::into),
             ..InspectResponse::default()
         }
     }

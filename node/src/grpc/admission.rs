@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use atoll_api::headers;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_BATCH_KEYS, MAX_PIECE_BYTES};
+use atoll_api::{headers, net};
 use atoll_placement::{Address, MAX_KEY_BYTES, NodeId};
 use axum::body::Body;
 use axum::extract::{Request, State};
@@ -14,6 +14,7 @@ use futures::{StreamExt, stream};
 use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
+use crate::budget::Budget;
 use crate::lease::Timing;
 use crate::metrics::NodeMetrics;
 use crate::pool::{Lane, Pool, Reservation};
@@ -27,6 +28,9 @@ const PREFIX_BYTES: usize = 5;
 const KEY_FIELD_BYTES: usize = MAX_KEY_BYTES + 7;
 /// What a call takes beside its message.
 const CALL_BYTES: usize = 2 << 10;
+/// What a call takes while it is under way, with its task and its stream.
+const WAITING_BYTES: usize = 8 << 10;
+const WINDOW_BYTES: usize = net::STREAM_WINDOW_BYTES as usize;
 const METHODS: [&str; 21] = [
     "Get",
     "GetStream",
@@ -53,9 +57,23 @@ const METHODS: [&str; 21] = [
 /// A remote group's write, on its way through a home node.
 const RELAYED_WRITE: &str = "/atoll.internal.v1.Home/Write";
 
+/// The memory of clients' calls.
+pub(crate) struct Intake {
+    /// The calls themselves, and what has arrived of messages that wait.
+    calls: Pool,
+    /// Messages that have been admitted and not answered.
+    messages: Pool,
+}
+
+impl Intake {
+    pub(crate) fn new(budget: &Budget, message_bytes: usize) -> Self {
+        Self { calls: Pool::new(budget.memory_bytes / 8), messages: Pool::new(message_bytes) }
+    }
+}
+
 /// A node at home or in a remote group.
 pub(super) trait Gate: Send + Sync + 'static {
-    fn parts(&self) -> (NodeId, Timing, &Pool, &NodeMetrics);
+    fn parts(&self) -> (NodeId, Timing, &Intake, &NodeMetrics);
 
     fn lane(&self, address: &Address) -> Lane;
 
@@ -67,7 +85,7 @@ pub(super) trait Gate: Send + Sync + 'static {
 }
 
 impl Gate for Node {
-    fn parts(&self) -> (NodeId, Timing, &Pool, &NodeMetrics) {
+    fn parts(&self) -> (NodeId, Timing, &Intake, &NodeMetrics) {
         (self.id(), self.router.timing, &self.intake, &self.metrics)
     }
 
@@ -85,7 +103,7 @@ impl Gate for Node {
 }
 
 impl Gate for RemoteNode {
-    fn parts(&self) -> (NodeId, Timing, &Pool, &NodeMetrics) {
+    fn parts(&self) -> (NodeId, Timing, &Intake, &NodeMetrics) {
         (self.member.id, self.timing, &self.intake, &self.metrics)
     }
 
@@ -144,6 +162,11 @@ async fn call(
     if header(&request, headers::NODE).is_some_and(|meant| meant.parse() != Ok(id.0)) {
         return Err(Status::unavailable("the key's owner has restarted"));
     }
+    let _place = match method {
+        None | Some("Watch" | "Acquire") => None,
+        Some("PutStream" | "GetStream") => Some(wait_in_line(node, WAITING_BYTES + WINDOW_BYTES)?),
+        Some(_) => Some(wait_in_line(node, WAITING_BYTES)?),
+    };
     if !matches!(method, Some("Put" | "BatchGet" | "Commit" | "Query"))
         && request.uri().path() != RELAYED_WRITE
     {
@@ -159,6 +182,18 @@ async fn call(
             .map_err(busy)??;
     let late = |_| Status::unavailable("the request did not finish in time");
     timeout(limit * 3, next.run(request)).await.map_err(late)
+}
+
+/// Refuses a call at once if too many are under way. To hold them all would take memory without end,
+/// and each would wait until its caller had given up.
+fn wait_in_line(node: &impl Gate, bytes: usize) -> Result<Reservation, Status> {
+    let (_, _, intake, metrics) = node.parts();
+    intake.calls.try_reserve(bytes).ok_or_else(|| {
+        metrics.overload_refusals.inc();
+        Status::unavailable(
+            "the node is overloaded: too many calls are waiting; send fewer at once",
+        )
+    })
 }
 
 fn header<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
@@ -197,7 +232,8 @@ async fn reserve_for_message(
     let key =
         directory.map(Address::first_with).or_else(|| first_key(&head[PREFIX_BYTES..], is_nested));
     let ((_, _, intake, _), lane) = (node.parts(), key.map(|address| node.lane(&address)));
-    let room = intake.reserve(lane.unwrap_or_default(), length + CALL_BYTES).await;
+    let _received = wait_in_line(node, length.min(WINDOW_BYTES))?;
+    let room = intake.messages.reserve(lane.unwrap_or_default(), length + CALL_BYTES).await;
     let body = Body::from_stream(stream::iter([Ok(head)]).chain(frames));
     Ok((Request::from_parts(parts, body), room))
 }

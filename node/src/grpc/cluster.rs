@@ -4,8 +4,9 @@ use atoll_api::internal::InspectResponse;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::v1::routes_response::Route;
 use atoll_api::v1::{
-    CoordinatorStatus, DrainRequest, DrainResponse, NodeStatus, PlanRequest, PlanResponse,
-    RoutesRequest, RoutesResponse, StatusRequest, StatusResponse, cluster_server,
+    CoordinatorStatus, DismissLossesRequest, DismissLossesResponse, DrainRequest, DrainResponse,
+    NodeStatus, PlanRequest, PlanResponse, RoutesRequest, RoutesResponse, StatusRequest,
+    StatusResponse, cluster_server,
 };
 use atoll_placement::{Bucket, Contact, Coordinator, Member, Table};
 use futures::future::join_all;
@@ -72,7 +73,19 @@ impl cluster_server::Cluster for Api<Node> {
             }
         }));
         nodes.sort_by(|a, b| a.name.cmp(&b.name));
-        Ok(StatusResponse { table_version: table.version, coordinators, nodes }.into())
+        let losses = table.losses.iter().map(Into::into).collect();
+        Ok(StatusResponse { table_version: table.version, coordinators, nodes, losses }.into())
+    }
+
+    async fn dismiss_losses(
+        &self,
+        request: Request<DismissLossesRequest>,
+    ) -> Result<Response<DismissLossesResponse>, Status> {
+        Rights::of(&request).check_all("dismiss a loss")?;
+        let (tables, seen) = (&self.0.router.tables, request.into_inner().losses);
+        let dismiss = |table: &mut Table| table.losses.retain(|loss| !seen.contains(&loss.into()));
+        tables.catch_up(u64::MAX).await.and(tables.update(dismiss).await).map_err(Error::from)?;
+        Ok(DismissLossesResponse {}.into())
     }
 
     async fn plan(&self, request: Request<PlanRequest>) -> Result<Response<PlanResponse>, Status> {

@@ -41,7 +41,7 @@ pub(crate) trait Inspected: Send + Sync + 'static {
 pub(crate) struct Control {
     pub(crate) volume: VolumeId,
     volume_header: String,
-    pub(super) dialer: Dialer,
+    pub(crate) dialer: Dialer,
     pub(crate) credentials: Credentials,
     timing: Timing,
     /// By name, so that a process that moves leaves nothing behind.

@@ -10,6 +10,7 @@ mod drain;
 mod freezing;
 mod guard;
 mod home;
+mod keeper;
 mod locks;
 mod objects;
 mod peer_client;
@@ -30,6 +31,7 @@ use atoll_api::internal::coordinator_server::CoordinatorServer;
 use atoll_api::internal::exporter_server::ExporterServer;
 use atoll_api::internal::freezer_server::FreezerServer;
 use atoll_api::internal::home_server::HomeServer;
+use atoll_api::internal::keeper_server::KeeperServer;
 use atoll_api::internal::node_server::NodeServer;
 use atoll_api::internal::peer_server::PeerServer;
 use atoll_api::internal::process_server::ProcessServer;
@@ -48,6 +50,7 @@ use tonic::transport::Server;
 use tonic::{Request, Response, Status};
 use tonic_health::ServingStatus;
 
+pub(crate) use self::admission::Intake;
 pub(crate) use self::control::{Control, Inspected};
 pub(crate) use self::peer_client::Peer;
 pub(crate) use self::remote::Buddy;
@@ -104,6 +107,9 @@ pub(crate) async fn serve_node(node: Arc<Node>, incoming: impl Stream<Item = Inb
             HomeServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
         )
         .add_service(ExporterServer::new(Api(node.clone())))
+        .add_service(
+            KeeperServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
+        )
         .add_service(BackupsServer::new(Api(node.clone())))
         .add_service(FreezerServer::new(Api(node.clone())));
     serve_clients(node.clone(), routes, incoming, &node.server).await

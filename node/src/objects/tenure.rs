@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use atoll_api::internal as wire;
 use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
-use futures::future::{join, join_all};
+use futures::future::{join, join_all, try_join_all};
 use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
 use tokio::task::JoinSet;
@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::Owner;
 use super::buckets::Served;
 use super::directories::Rules;
+use crate::keeping::settle_tail;
 use crate::problem::Problem;
 use crate::sabotage::{self, Safeguard};
 use crate::storage::StorageError;
@@ -129,10 +130,14 @@ impl Tenure {
         // The logs were sealed before this table was written, and so before now.
         let leases_over =
             Instant::now() + logs.iter().map(|log| log.lease).max().unwrap_or_default();
+        let open = async || {
+            let Owner { databases, log, volume, router, .. } = &*self.owner;
+            try_join_all(logs.iter().map(|sealed| settle_tail(volume, &router.tables, *sealed)))
+                .await?;
+            BucketStore::open(databases.clone(), log.clone(), &self.bucket, &range, &logs).await
+        };
         let store = loop {
-            let (databases, log) = (self.owner.databases.clone(), self.owner.log.clone());
-            let opened = BucketStore::open(databases, log, &self.bucket, &range, &logs).await;
-            match self.note(opened).await {
+            match self.note(open().await).await {
                 Some(store) => break store,
                 None if self
                     .in_table(&self.owner.router.tables.current())

@@ -37,7 +37,7 @@ use crate::Stopped;
 use crate::access::{Credentials, Inbound};
 use crate::budget::Budget;
 use crate::departure::{CALLS_LIMIT, FAREWELL_LIMIT};
-use crate::grpc::{self, Inspected, Shutdown};
+use crate::grpc::{self, Inspected, Intake, Shutdown};
 use crate::lease::Timing;
 use crate::metrics::{Metrics, NodeMetrics};
 use crate::objects::Reader;
@@ -83,7 +83,7 @@ pub struct RemoteNode {
     misses: Pool,
     /// Updates on their way to other members.
     sharing: Pool,
-    pub(crate) intake: Pool,
+    pub(crate) intake: Intake,
     pub(crate) metrics: Arc<NodeMetrics>,
     home_pages: IntCounter,
     buddy_count: IntGauge,
@@ -119,7 +119,7 @@ impl RemoteNode {
                 budget.miss_bytes + 2 * budget.buffer_bytes + budget.block_cache_bytes,
             ),
             sharing: Pool::new(budget.forward_bytes),
-            intake: Pool::new(budget.intake_bytes + budget.load_bytes),
+            intake: Intake::new(&budget, budget.intake_bytes + budget.load_bytes),
             metrics,
             home_pages: own
                 .counter("atoll_home_pages_total", "Pages that this member brought over the link."),

@@ -127,8 +127,12 @@ impl Template<'_> {
             let name = volume["name"].as_str().unwrap_or_default();
             json!({ "name": name, "mountPath": format!("/atoll/{name}") })
         };
-        let address = json!({ "name": "POD_IP", "valueFrom": { "fieldRef": { "fieldPath": "status.podIP" } } });
-        let env = std::iter::once(address).chain(self.settings.env.iter().map(|v| json!(v)));
+        let field = |name, path| json!({ "name": name, "valueFrom": { "fieldRef": { "fieldPath": path } } });
+        let machine = self.set.has_keepers().then(|| field("NODE_NAME", "spec.nodeName"));
+        let env = [field("POD_IP", "status.podIP")]
+            .into_iter()
+            .chain(machine)
+            .chain(self.settings.env.iter().map(|v| json!(v)));
         let credentials = match self.mount() {
             Some(Mount::S3(s3)) => s3.credentials_secret.as_ref(),
             _ => None,
@@ -176,6 +180,7 @@ impl Template<'_> {
             },
             "--peer-passwords=/atoll/peer-password".into(),
         ]);
+        arguments.extend(self.set.has_keepers().then(|| "--machine=$(NODE_NAME)".into()));
         arguments.extend(self.users_secret().map(|_| "--users=/atoll/users".into()));
         if let Some(tls) = self.tls {
             arguments.push(format!("--tls=/atoll/{TLS_VOLUME}"));

@@ -1,5 +1,7 @@
 //! Sums up the pods of a coordinator or a group.
 
+use atoll_api::v1;
+use atoll_placement::Table;
 use k8s_openapi::api::core::v1::Pod;
 
 use super::conditions::{Finding, READY, Verdict};
@@ -19,6 +21,8 @@ pub(super) struct SetStatus {
     pub(super) available: Finding,
     /// Unset if no coordinator has told.
     pub(super) room: Option<Finding>,
+    /// Set for coordinators of which one has told.
+    pub(super) losses: Option<Finding>,
 }
 
 impl SetStatus {
@@ -70,14 +74,17 @@ impl SetStatus {
             ready,
             available,
             room: None,
+            losses: losses(running.iter().map(|(seen, _)| *seen)),
         }
     }
 
-    pub(super) fn conditions(&self) -> [(&'static str, Finding); 3] {
+    pub(super) fn conditions(&self) -> Vec<(&'static str, Finding)> {
         let unknown =
             || Finding::new(Verdict::Unknown, "NoLeader", "no coordinator has measured the load");
         let room = self.room.clone().unwrap_or_else(unknown);
-        [(READY, self.ready.clone()), ("Available", self.available.clone()), ("HasRoom", room)]
+        let all =
+            [(READY, self.ready.clone()), ("Available", self.available.clone()), ("HasRoom", room)];
+        all.into_iter().chain(self.losses.clone().map(|losses| ("NothingLost", losses))).collect()
     }
 
     /// For a resource that cannot be managed because of `fault`. Its pods run on as they are.
@@ -94,8 +101,19 @@ impl SetStatus {
             ready: fault,
             available,
             room: None,
+            losses: None,
         }
     }
+}
+
+fn losses<'a>(pods: impl Iterator<Item = &'a Seen<'a>>) -> Option<Finding> {
+    let tables = pods.flat_map(|seen| &seen.answer).flat_map(|answer| &answer.table);
+    let table = Table::try_from(tables.max_by_key(|table| table.version)?.clone()).ok()?;
+    let advice = "`atoll status --dismiss-losses` shows all such reports, and clears them";
+    Some(match table.losses.last().map(v1::Loss::from) {
+        Some(last) => Finding::fault("WritesMayBeLost", format!("{last}; {advice}")),
+        None => Finding::holds("NoLoss", "no loss of acknowledged writes has been reported"),
+    })
 }
 
 fn serving(ready_pods: i32) -> Finding {

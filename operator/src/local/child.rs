@@ -11,6 +11,7 @@ use atoll_api::Eviction;
 use atoll_api::internal::InspectResponse;
 use atoll_api::internal::SearchKey;
 use atoll_api::net::Dialer;
+use atoll_api::v1::Loss;
 use atoll_node::VolumeLocation;
 use atoll_placement::{MoveReason, NodeId};
 use nix::sys::signal::{Signal, kill};
@@ -31,6 +32,8 @@ const INSPECT_INTERVAL: Duration = Duration::from_millis(100);
 const INSPECT_TIMEOUT: Duration = Duration::from_millis(500);
 /// A process that has not answered for this long is said to hang.
 const SILENCE: Duration = Duration::from_secs(2);
+/// A little more than a node gives itself.
+const FLUSH_LIMIT: Duration = Duration::from_secs(12);
 /// A lasting problem is told again this often.
 const PROBLEM_INTERVAL: Duration = Duration::from_secs(60);
 /// A process that fails this often before it is ever ready has a cause that will not pass.
@@ -268,8 +271,18 @@ impl Child {
         self.is_dismissed
     }
 
-    pub(super) async fn kill(&mut self) {
+    pub(super) fn last_loss(&self) -> Option<Loss> {
+        let State::Running(running) = &self.state else { return None };
+        running.answer.borrow().as_ref().filter(|answer| answer.leader)?.last_loss.clone()
+    }
+
+    /// Ends it, once all that it has acknowledged or keeps is on the volume.
+    pub(super) async fn stop(&mut self) {
         if let State::Running(running) = &mut self.state {
+            if self.process.set.has_keepers() {
+                // This closes its input.
+                let _ = timeout(FLUSH_LIMIT, running.handle.wait()).await;
+            }
             // It fails only if the process has ended already.
             let _ = running.handle.kill().await;
         }

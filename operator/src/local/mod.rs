@@ -55,6 +55,8 @@ pub struct Options {
 pub enum Event {
     /// Every process is ready, for the first time.
     Ready,
+    /// With `durability: Memory`, writes may be lost. This says which, of the last such report.
+    Loss(String),
     /// A process has ended, and will be started again.
     Ended {
         /// Its name.
@@ -238,7 +240,7 @@ impl LocalCluster {
 
     /// Keeps the cluster running. Returns only if it never came up.
     pub async fn run(&mut self, mut tell: impl FnMut(Event)) -> UpError {
-        let (began, mut has_been_ready) = (Instant::now(), false);
+        let (began, mut has_been_ready, mut told_loss) = (Instant::now(), false, None);
         loop {
             let mut observed = Vec::new();
             for (name, child) in &mut self.children {
@@ -264,6 +266,11 @@ impl LocalCluster {
                 self.ports.release(&name);
             }
             self.follow_plans(&observed, &mut tell);
+            if let Some(loss) = self.children.values().find_map(Child::last_loss)
+                && told_loss.replace(loss.clone()).as_ref() != Some(&loss)
+            {
+                tell(Event::Loss(loss.to_string()));
+            }
 
             let is_ready = self.children.values().all(Child::is_ready);
             self.probe.ready.send_replace(is_ready);
@@ -279,9 +286,9 @@ impl LocalCluster {
         }
     }
 
-    /// Ends every process and waits for it. All that they acknowledged is on the volume already.
+    /// Ends every process and waits for it. All that they acknowledged is then on the volume.
     pub async fn stop(mut self) {
-        join_all(self.children.values_mut().map(Child::kill)).await;
+        join_all(self.children.values_mut().map(Child::stop)).await;
     }
 
     fn apply(&mut self, action: Action) -> Result<(), UpError> {

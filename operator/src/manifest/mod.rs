@@ -96,6 +96,14 @@ impl Manifest {
         Ok(manifest)
     }
 
+    /// Whether it has settings that only Kubernetes can meet.
+    pub fn asks_for_security(&self) -> bool {
+        self.resources
+            .coordinators
+            .iter()
+            .any(|c| c.spec.tls.is_some() || c.spec.credentials.is_some())
+    }
+
     /// Applies flags. An error in a value then names the flag.
     pub fn with_overrides(mut self, overrides: Overrides) -> Self {
         for (index, group) in self.resources.groups.iter_mut().enumerate() {

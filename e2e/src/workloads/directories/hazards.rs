@@ -15,7 +15,7 @@ pub(super) async fn remove_and_make_below(mut users: Vec<User>) -> Finding {
     let [remover, maker] = &mut users[..] else { unreachable!() };
     let mut rounds = 0;
     while remover.goes_on(100).await {
-        let path = format!("race/{rounds}/");
+        let path = remover.site.key(&format!("race/{rounds}/"));
         remover.client.make_directory(&path).parents(true).await.unwrap();
         let delays = [(); 2].map(|()| sleep(Duration::from_millis(maker.rng.random_range(0..20))));
         let [first, second] = delays;
@@ -76,13 +76,13 @@ async fn never_back(
 /// A directory's default expiry rises, while clients write in those below it, at every owner.
 pub(super) async fn change_and_write_below(users: Vec<User>) -> Finding {
     const HOUR: Duration = Duration::from_secs(3600);
-    users[0].client.make_directory("rising").await.unwrap();
+    users[0].client.make_directory(users[0].site.key("rising")).await.unwrap();
     let change = async |user: &User, hours| {
         let expiry = DefaultExpiry::After(HOUR * hours as u32);
-        user.client.set_attributes("rising").default_expiry(expiry).await.unwrap();
+        user.client.set_attributes(user.site.key("rising")).default_expiry(expiry).await.unwrap();
     };
     let look = async |user: &mut User| {
-        let directory = format!("rising/{}/deeper/", user.rng.random_range(0..8));
+        let directory = user.site.key(&format!("rising/{}/deeper/", user.rng.random_range(0..8)));
         let key = format!("{directory}{}", user.id);
         user.client.put(&key, "").await.unwrap();
         let ttl = match user.rng.random() {
@@ -102,12 +102,15 @@ pub(super) async fn change_and_write_below(users: Vec<User>) -> Finding {
 /// A link is switched to ever newer directories, while clients read through it.
 pub(super) async fn switch_a_link(users: Vec<User>) -> Finding {
     let change = async |user: &User, number: u64| {
-        user.client.put(format!("release/{number}/id"), number.to_string()).await.unwrap();
-        let link = user.client.link_directory("release/now", number.to_string());
+        user.client
+            .put(user.site.key(&format!("release/{number}/id")), number.to_string())
+            .await
+            .unwrap();
+        let link = user.client.link_directory(user.site.key("release/now"), number.to_string());
         link.relative(true).replace(true).await.unwrap();
     };
     let look = async |user: &mut User| {
-        let object = user.client.get("release/now/id").await.unwrap().unwrap();
+        let object = user.client.get(user.site.key("release/now/id")).await.unwrap().unwrap();
         str::from_utf8(&object.value).unwrap().parse().unwrap()
     };
     never_back(users, change, look).await

@@ -14,8 +14,7 @@ use rand::prelude::*;
 use tokio::time::sleep;
 
 use super::{Finding, User};
-use crate::network::Network;
-use crate::world::{LEASE, NODES, OUTSIDE};
+use crate::workloads::{LEASE, Site};
 
 const WRITERS: usize = 2;
 const KEYS: usize = 12;
@@ -23,17 +22,17 @@ const KEYS: usize = 12;
 /// Each state of a key, as its number if it has an object, and how many are acknowledged.
 type Log = (Vec<Option<u32>>, usize);
 
-fn key(index: usize) -> String {
-    format!("q/d{}/k{}", index % 3, index / 3)
+fn key(site: &Site, index: usize) -> String {
+    site.key(&format!("q/d{}/k{}", index % 3, index / 3))
 }
 
 /// Does what the operator would.
-async fn declare(network: &Network) {
+async fn declare(site: &Site) {
     let columns = vec![Column { attribute: "n".into(), number: true }];
-    let keys = SearchKeys { keys: vec![SearchKey { directory: "q/".into(), columns }] };
-    for address in NODES.iter().cycle() {
-        let mut node = NodeClient::new(network.dialer(OUTSIDE).channel(address, LEASE).unwrap());
-        let reply = node.set_search_keys(keys.clone()).await;
+    let keys = SearchKeys { keys: vec![SearchKey { directory: site.key("q/").into(), columns }] };
+    for address in site.nodes.iter().cycle() {
+        let mut node = NodeClient::new(site.dialer.channel(address, LEASE).unwrap());
+        let reply = node.set_search_keys(site.peer.request(keys.clone())).await;
         if reply.is_ok_and(|reply| reply.get_ref().search_keys.as_ref() == Some(&keys)) {
             return;
         }
@@ -53,9 +52,9 @@ async fn write(user: &mut User, own: usize, logs: &Mutex<Vec<Log>>) {
         match number {
             Some(number) => {
                 let value = Value::new((states.len() - 1).to_string());
-                transaction.put(key(index), value.attribute("n", number.to_string()));
+                transaction.put(key(&user.site, index), value.attribute("n", number.to_string()));
             }
-            None => transaction.delete(key(index)),
+            None => transaction.delete(key(&user.site, index)),
         }
     }
     transaction.commit().await.unwrap();
@@ -68,7 +67,7 @@ async fn check_one(user: &mut User, logs: &Mutex<Vec<Log>>) -> Option<String> {
     let range = Condition::at_least("n", number(low)).and(Condition::less("n", number(low + 6)));
     let matches =
         |state: &Option<u32>| state.is_some_and(|n| n == 0 || (low..low + 6).contains(&n));
-    let directory = if is_shallow { "q/d1/" } else { "q/" };
+    let directory = &user.site.key(if is_shallow { "q/d1/" } else { "q/" });
     let query = user.client.query(directory).filter(range.or(Condition::equal("n", "0")));
 
     let earliest = Vec::from_iter(logs.lock().iter().map(|(_, acknowledged)| acknowledged - 1));
@@ -78,20 +77,25 @@ async fn check_one(user: &mut User, logs: &Mutex<Vec<Log>>) -> Option<String> {
         |object: Object| (object.info.key, str::from_utf8(&object.value).unwrap().parse().unwrap());
     let found = BTreeMap::<_, usize>::from_iter(found.into_iter().map(state));
     logs.lock().iter().zip(earliest).enumerate().find_map(|(index, ((states, _), earliest))| {
-        let (own, is_covered) =
-            (found.get(key(index).as_bytes()), key(index).starts_with(directory));
+        let (own, is_covered) = (
+            found.get(key(&user.site, index).as_bytes()),
+            key(&user.site, index).starts_with(directory),
+        );
         let is_right = match own {
             Some(&state) => is_covered && state >= earliest && matches(&states[state]),
             None => !is_covered || !states[earliest..].iter().all(matches),
         };
         let since = &states[earliest..];
         (!is_right).then(|| {
-            format!("from {low}, `{}` has {own:?}, but {since:?} from {earliest} on", key(index))
+            format!(
+                "from {low}, `{}` has {own:?}, but {since:?} from {earliest} on",
+                key(&user.site, index)
+            )
         })
     })
 }
 
-pub(super) async fn run(network: &Network, mut users: Vec<User>) -> Finding {
+pub(super) async fn run(site: &Site, mut users: Vec<User>) -> Finding {
     let (logs, (writers, readers)) =
         (Mutex::new(vec![(vec![None], 1); KEYS]), users.split_at_mut(WRITERS));
     let keep_writing = async |(own, user): (usize, &mut User)| {
@@ -109,7 +113,7 @@ pub(super) async fn run(network: &Network, mut users: Vec<User>) -> Finding {
     // The columns are built while the keys are written.
     let checks = async {
         sleep(LEASE / 4).await;
-        declare(network).await;
+        declare(site).await;
         join_all(readers.iter_mut().map(keep_checking)).await
     };
     let (findings, _) =

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use atoll_client::{Client, Error, ObjectInfo};
+use atoll_client::{Error, ObjectInfo};
 use futures::TryStreamExt;
 use futures::future::join_all;
 use porcupine_rs::Operation;
@@ -55,7 +55,8 @@ fn ids(root: &str, objects: Vec<ObjectInfo>) -> Reply {
 }
 
 /// Returns nothing for a listing of several pages, which is of no one instant.
-async fn send(client: &Client, root: &str, request: &Request) -> Result<Option<Reply>, Error> {
+async fn send(user: &User, root: &str, request: &Request) -> Result<Option<Reply>, Error> {
+    let User { client, site, .. } = user;
     let (at, done) = (|name: &str| format!("{root}{name}"), |()| Reply::Done);
     Ok(Some(match request {
         Request::Put(key, id) => client
@@ -73,7 +74,7 @@ async fn send(client: &Client, root: &str, request: &Request) -> Result<Option<R
         Request::List(path) => {
             // A page has one owner's part, unless the directory is split.
             let page = client.list(at(path)).page(None).await?;
-            let may_be_split = super::CUTS.iter().any(|cut| cut.starts_with(&at(path)));
+            let may_be_split = super::CUTS.iter().any(|cut| site.key(cut).starts_with(&at(path)));
             return Ok(
                 (page.next_token.is_none() && !may_be_split).then(|| ids(root, page.objects))
             );
@@ -99,7 +100,7 @@ async fn send(client: &Client, root: &str, request: &Request) -> Result<Option<R
 
 async fn call(user: &User, root: &str, request: Request) -> Option<Operation<Tree>> {
     let call_time = tick();
-    let reply = match send(&user.client, root, &request).await {
+    let reply = match send(user, root, &request).await {
         Ok(reply) => reply?,
         Err(Error::ReadOnly(_)) => Reply::ReadOnly,
         Err(Error::NotFound(_)) => Reply::NotFound,

@@ -1,20 +1,19 @@
 //! What clients saw, and the register that Porcupine checks it against.
 
 use std::collections::BTreeSet;
-use std::fmt;
 
 use porcupine_rs::{Model, Operation};
 
 /// An object, by the id of the write that made it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Stored {
-    pub(crate) id: u64,
-    pub(crate) version: u64,
+pub(super) struct Stored {
+    pub(super) id: u64,
+    pub(super) version: u64,
 }
 
 /// A request and its reply. A write that got no reply has `None` for it.
 #[derive(Clone, Debug)]
-pub(crate) enum Op {
+pub(super) enum Op {
     Read(Option<Stored>),
     /// `expected` is set on a conditional write: the id of the object, or `None` for no object.
     Put {
@@ -31,12 +30,12 @@ pub(crate) enum Op {
 }
 
 #[derive(Debug)]
-pub(crate) struct Call {
-    pub(crate) client: u32,
-    pub(crate) key: &'static str,
-    pub(crate) called: i64,
-    pub(crate) returned: Option<i64>,
-    pub(crate) op: Op,
+pub(super) struct Call {
+    pub(super) client: u32,
+    pub(super) key: &'static str,
+    pub(super) called: i64,
+    pub(super) returned: Option<i64>,
+    pub(super) op: Op,
 }
 
 /// One key: the id of its object, and the highest version that it is known to have had.
@@ -72,15 +71,15 @@ impl Model for Register {
     }
 }
 
-pub(crate) struct History(pub(crate) Vec<Call>);
+pub(super) struct History(pub(super) Vec<Call>);
 
 impl History {
-    pub(crate) fn answered(&self) -> usize {
+    pub(super) fn answered(&self) -> usize {
         self.0.iter().filter(|call| call.returned.is_some()).count()
     }
 
     /// The calls on a key whose history is not linearizable, if there is one.
-    pub(crate) fn anomaly(&self) -> Option<String> {
+    pub(super) fn anomaly(&self) -> Option<String> {
         BTreeSet::from_iter(self.0.iter().map(|call| call.key)).into_iter().find_map(|key| {
             let calls = || self.0.iter().filter(move |call| call.key == key);
             let operation = |call: &Call| Operation::<Register> {
@@ -99,16 +98,5 @@ impl History {
                 })
             })
         })
-    }
-}
-
-impl fmt::Display for History {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "{} calls answered, {} writes in doubt",
-            self.answered(),
-            self.0.len() - self.answered()
-        )
     }
 }

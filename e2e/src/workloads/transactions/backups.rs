@@ -12,7 +12,8 @@ use prost::Message;
 use tokio::time::sleep;
 use tonic::{Code, Status};
 
-use super::{User, bank};
+use super::{PAUSE_MS, User, bank};
+use crate::workloads::Site;
 
 /// One client writes each number to these in turn, so none is ever ahead of the one before.
 const CHAIN: [&str; 5] = ["first", "second", "third", "fourth", "fifth"];
@@ -24,10 +25,10 @@ pub(super) async fn run(mut users: Vec<User>) -> (Option<String>, usize) {
     let acknowledged = AtomicI64::new(0);
     let write = async {
         let mut number = 0_i64;
-        while writer.goes_on().await {
+        while writer.goes_on(PAUSE_MS).await {
             number += 1;
             for key in CHAIN {
-                while !raise(&writer.client, key, number).await {
+                while !raise(&writer.client, &writer.site.key(key), number).await {
                     sleep(PAUSE).await;
                 }
             }
@@ -36,10 +37,10 @@ pub(super) async fn run(mut users: Vec<User>) -> (Option<String>, usize) {
     };
     let take = async {
         let mut count = 0;
-        while taker.goes_on().await {
+        while taker.goes_on(PAUSE_MS).await {
             let least = acknowledged.load(Relaxed);
             match numbers_in_snapshot(&taker.client).await {
-                Ok(numbers) if let Some(flaw) = flaw(&numbers, least) => {
+                Ok(numbers) if let Some(flaw) = flaw(&taker.site, &numbers, least) => {
                     return (Some(flaw), count);
                 }
                 Ok(_) => count += 1,
@@ -60,8 +61,8 @@ async fn raise(client: &Client, key: &str, number: i64) -> bool {
     has_read && transaction.commit().await.is_ok()
 }
 
-fn flaw(numbers: &HashMap<Bytes, i64>, least: i64) -> Option<String> {
-    let number = |key: &str| numbers.get(key.as_bytes()).copied().unwrap_or(0);
+fn flaw(site: &Site, numbers: &HashMap<Bytes, i64>, least: i64) -> Option<String> {
+    let number = |key: &str| numbers.get(site.key(key).as_bytes()).copied().unwrap_or(0);
     let (total, chain) = (bank::ACCOUNTS.map(number).iter().sum::<i64>(), CHAIN.map(number));
     let is_sound = total == bank::TOTAL && chain.is_sorted_by(|a, b| a >= b) && chain[4] >= least;
     (!is_sound).then(|| format!("a backup has the total {total}, and {chain:?} after {least}"))
@@ -69,11 +70,12 @@ fn flaw(numbers: &HashMap<Bytes, i64>, least: i64) -> Option<String> {
 
 /// The objects whose values have eight bytes.
 async fn numbers_in_snapshot(client: &Client) -> Result<HashMap<Bytes, i64>, Status> {
-    let (mut backups, mut numbers) = (BackupsClient::new(client.endpoint().0), HashMap::new());
-    let snapshot = backups.begin(Empty {}).await?.into_inner();
+    let (channel, login) = client.endpoint();
+    let (mut backups, mut numbers) = (BackupsClient::new(channel), HashMap::new());
+    let snapshot = backups.begin(login.request(Empty {})).await?.into_inner();
     for bucket in snapshot.buckets.clone() {
         let request = ReadRowsRequest { bucket: Some(bucket), from: Bytes::new() };
-        let mut pages = backups.read_rows(request).await?.into_inner();
+        let mut pages = backups.read_rows(login.request(request)).await?.into_inner();
         loop {
             let page = pages.message().await?.ok_or_else(|| Status::unavailable("cut short"))?;
             if page.rows.is_empty() {
@@ -86,5 +88,5 @@ async fn numbers_in_snapshot(client: &Client) -> Result<HashMap<Bytes, i64>, Sta
             }
         }
     }
-    backups.end(snapshot).await.map(|_| numbers)
+    backups.end(login.request(snapshot)).await.map(|_| numbers)
 }

@@ -1,16 +1,15 @@
 //! Clients that append their transactions' ids to lists, and record what they read.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use atoll_client::{Client, Error, Object, Transaction};
 use futures::future::join_all;
 use rand::prelude::*;
 use tokio::time::Instant;
 
-use super::User;
 use super::serial::{Call, End, History, Seen};
-use crate::workload::answer;
+use super::{PAUSE_MS, User};
+use crate::workloads::{Site, answer, tick};
 
 pub(super) const WATCHED: &str = "x/";
 /// Lists are begun anew this often, so that reads keep meeting absent keys.
@@ -18,16 +17,17 @@ const GENERATION_SECONDS: u64 = 8;
 const GENERATIONS: u64 = 8;
 const LISTS: u64 = 7;
 
-fn key(generation: u64, list: u64) -> String {
-    match list {
+fn key(site: &Site, generation: u64, list: u64) -> String {
+    site.key(&match list {
         0..3 => format!("{WATCHED}{list}-{generation}"),
         3..5 => format!("y/{list}-{generation}"),
         _ => format!("flat-{list}-{generation}"),
-    }
+    })
 }
 
-fn all_keys() -> impl Iterator<Item = String> {
-    (0..GENERATIONS).flat_map(|generation| (0..LISTS).map(move |list| key(generation, list)))
+fn all_keys(site: &Site) -> impl Iterator<Item = String> {
+    (0..GENERATIONS)
+        .flat_map(move |generation| (0..LISTS).map(move |list| key(site, generation, list)))
 }
 
 fn ids(list: &Option<Object>) -> Vec<u64> {
@@ -35,16 +35,15 @@ fn ids(list: &Option<Object>) -> Vec<u64> {
     bytes.as_chunks().0.iter().copied().map(u64::from_be_bytes).collect()
 }
 
-pub(super) async fn run(users: Vec<User>, judge: &Client) -> History {
-    // It counts calls and returns. All clients run on one thread, so this is their real order.
-    let (clock, began) = (AtomicU64::new(1), Instant::now());
-    let tick = || (clock.fetch_add(1, Ordering::Relaxed), Instant::now());
+pub(super) async fn run(site: &Site, users: Vec<User>, judge: &Client) -> History {
+    let (began, tick) = (Instant::now(), || (tick() as u64, Instant::now()));
     let run = async |mut user: User| {
         let mut calls = Vec::new();
-        while user.goes_on().await {
+        while user.goes_on(PAUSE_MS).await {
             let generation = (began.elapsed().as_secs() / GENERATION_SECONDS).min(GENERATIONS - 1);
             let lists = rand::seq::index::sample(&mut user.rng, LISTS as usize, 3);
-            let keys = Vec::from_iter(lists.into_iter().map(|list| key(generation, list as u64)));
+            let keys =
+                Vec::from_iter(lists.into_iter().map(|list| key(site, generation, list as u64)));
             let (id, called) = tick();
             let mut call = Call::new(id, user.id, called);
             let end = match user.rng.random_range(0..10) {
@@ -58,9 +57,9 @@ pub(super) async fn run(users: Vec<User>, judge: &Client) -> History {
     };
     let calls = join_all(users.into_iter().map(run)).await.into_iter().flatten().collect();
     // A commit that is in doubt may still be on its way.
-    tokio::time::sleep(crate::world::LEASE * 6).await;
-    let lists = judge.batch_get(all_keys()).await.unwrap();
-    History { calls, lists: BTreeMap::from_iter(all_keys().zip(lists.iter().map(ids))) }
+    tokio::time::sleep(crate::workloads::LEASE * 6).await;
+    let lists = judge.batch_get(all_keys(site)).await.unwrap();
+    History { calls, lists: BTreeMap::from_iter(all_keys(site).zip(lists.iter().map(ids))) }
 }
 
 async fn read(user: &User, key: &str, call: &mut Call) -> Option<End> {
@@ -78,7 +77,8 @@ async fn snapshot(client: &Client, keys: &[String], call: &mut Call) -> Option<E
 async fn transact(user: &mut User, keys: &[String], call: &mut Call) -> Option<End> {
     let transaction = user.client.begin();
     if user.rng.random_bool(0.2) {
-        list(&transaction, if user.rng.random() { WATCHED } else { "y/" }, call).await?;
+        let directory = user.site.key(if user.rng.random() { WATCHED } else { "y/" });
+        list(&user.site, &transaction, &directory, call).await?;
     }
     for key in keys {
         let mut ids = ids(&answer(unless_outdated(transaction.get(key).await)?)?);
@@ -97,9 +97,14 @@ async fn transact(user: &mut User, keys: &[String], call: &mut Call) -> Option<E
     Some(End::Committed)
 }
 
-async fn list(transaction: &Transaction, directory: &str, call: &mut Call) -> Option<()> {
+async fn list(
+    site: &Site,
+    transaction: &Transaction,
+    directory: &str,
+    call: &mut Call,
+) -> Option<()> {
     let found = answer(transaction.list(directory).await)?;
-    for key in all_keys().filter(|key| key.starts_with(directory)) {
+    for key in all_keys(site).filter(|key| key.starts_with(directory)) {
         let size = found.iter().find(|info| info.key == key).map_or(0, |info| info.size);
         call.reads.push((key, Seen::Length(size as usize / 8)));
     }

@@ -6,8 +6,8 @@ use futures::future::join_all;
 use rand::prelude::*;
 use tokio::time::{Instant, sleep};
 
-use super::User;
-use crate::workload::answer;
+use super::{PAUSE_MS, User};
+use crate::workloads::answer;
 
 #[derive(Debug)]
 struct Holding {
@@ -39,10 +39,9 @@ pub(super) async fn run(users: Vec<User>) -> (Option<String>, usize) {
 async fn take_turns(mut user: User) -> Vec<Holding> {
     let (mut locker, mut holdings) =
         (user.client.locker().lease(Duration::from_secs(3)), Vec::new());
-    while user.goes_on().await {
-        let is_shared = user.rng.random_bool(0.3);
-        let lock =
-            if is_shared { locker.lock_shared("x/2").await } else { locker.lock("x/2").await };
+    while user.goes_on(PAUSE_MS).await {
+        let (is_shared, key) = (user.rng.random_bool(0.3), user.site.key("x/2"));
+        let lock = if is_shared { locker.lock_shared(key).await } else { locker.lock(key).await };
         let Some(lock) = answer(lock) else { continue };
         let (from, mut until) = (Instant::now(), Instant::now());
         for _ in 0..user.rng.random_range(0..30) {

@@ -2,11 +2,10 @@
 //! is strictly serializable just if no chain of "must come before" is a circle.
 
 use std::collections::{BTreeMap, HashMap};
-use std::fmt;
 
 use tokio::time::Instant;
 
-use crate::world::LEASE;
+use crate::workloads::LEASE;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum End {
@@ -68,10 +67,6 @@ impl Call {
 }
 
 impl History {
-    pub(super) fn committed(&self) -> usize {
-        self.count(End::Committed)
-    }
-
     pub(super) fn anomaly(&self) -> Option<String> {
         self.calls.iter().find_map(|call| self.flaw(call)).or_else(|| self.circle())
     }
@@ -108,7 +103,7 @@ impl History {
         None
     }
 
-    fn count(&self, end: End) -> usize {
+    pub(super) fn count(&self, end: End) -> usize {
         self.calls.iter().filter(|call| call.end == end).count()
     }
 
@@ -189,18 +184,6 @@ impl History {
         stuck.sort_by_key(|call| call.id);
         stuck.truncate(8);
         (!stuck.is_empty()).then(|| format!("no serial order has these: {stuck:?}"))
-    }
-}
-
-impl fmt::Display for History {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [committed, refused, in_doubt, reads] =
-            [End::Committed, End::Refused, End::InDoubt, End::SessionRead]
-                .map(|end| self.count(end));
-        write!(
-            f,
-            "{committed} committed, {refused} refused, {in_doubt} in doubt, {reads} session reads"
-        )
     }
 }
 

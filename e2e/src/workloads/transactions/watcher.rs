@@ -1,7 +1,6 @@
 //! A client that watches one directory of the lists.
 
 use std::collections::HashMap;
-use std::sync::atomic::Ordering;
 
 use atoll_client::Event;
 use tokio::time::timeout;
@@ -9,14 +8,14 @@ use tokio::time::timeout;
 use super::User;
 use super::lists::WATCHED;
 use super::serial::History;
-use crate::workload::answer;
-use crate::world::LEASE;
+use crate::workloads::LEASE;
+use crate::workloads::answer;
 
 pub(super) async fn run(user: User) -> Vec<Event> {
     let (mut watch, mut events) = (None, Vec::new());
-    while !user.finishing.load(Ordering::Relaxed) {
+    while !user.site.finishing.is_cancelled() {
         match &mut watch {
-            None => watch = answer(user.client.watch(WATCHED).await),
+            None => watch = answer(user.client.watch(user.site.key(WATCHED)).await),
             Some(watch) => events.extend(timeout(LEASE, watch.next()).await.ok().and_then(answer)),
         }
     }

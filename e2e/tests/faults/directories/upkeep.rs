@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use atoll_client::Client;
+use atoll_e2e::workloads::directories::PATIENCE;
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 use futures::TryStreamExt;
 use tokio::time::sleep;
 
-use super::PATIENCE;
-use crate::workload::connect;
+use crate::network::connect;
 use crate::world::{LEASE, NODES, World};
 
 fn client(world: &mut World) -> Client {

@@ -103,6 +103,16 @@ impl cluster_server::Cluster for Api<RemoteNode> {
         .await
     }
 
+    async fn dismiss_losses(
+        &self,
+        request: Request<v1::DismissLossesRequest>,
+    ) -> Reply<v1::DismissLossesResponse> {
+        self.pass(request, |request| async {
+            ClusterClient::new(self.0.link.writes.clone()).dismiss_losses(request).await
+        })
+        .await
+    }
+
     async fn plan(&self, request: Request<v1::PlanRequest>) -> Reply<v1::PlanResponse> {
         self.pass(request, |request| async {
             ClusterClient::new(self.0.link.reads.clone()).plan(request).await

@@ -186,7 +186,8 @@ impl Owner {
                 let value = (!queue.entries.is_empty()).then(|| queue.to_row_value());
                 (vec![Row { key, value }], ())
             });
-            bucket.store.publish(self.log.until_durable(ticket).await);
+            // A lock that was lost with a node's memory would get a second holder.
+            bucket.store.publish(self.log.until_stored(ticket).await);
         }
         let turn = timers.update(address, &queue, step.renews(), has_changed);
         // A successor begins only after this lease, and so after the renewal.

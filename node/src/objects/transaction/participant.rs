@@ -21,6 +21,7 @@ use crate::problem::Problem;
 use crate::sabotage::{self, Safeguard};
 use crate::storage::bucket::BucketStore;
 use crate::storage::decisions::{self, Decision, TransactionId};
+use crate::storage::log::{Durable, Ticket};
 use crate::storage::rows::{self, Row, RowValue};
 
 type Reply = oneshot::Sender<Result<Vec<Outcome>, Error>>;
@@ -45,7 +46,8 @@ impl Owner {
             let (shares, mut outcomes) = (&hold.shares, Vec::new());
             let decide = |index: usize, version| shares[index].decide(version, &mut outcomes);
             let commit = async {
-                owner.log_all(shares, &mut hold.room, decide).await;
+                let ticket = owner.stage_all(shares, &mut hold.room, decide);
+                publish(shares, owner.log.until_durable(ticket).await);
                 owner.adopt_rules_of(shares);
             };
             owner.unseen(shares, commit).await;
@@ -193,18 +195,32 @@ impl Owner {
         self.manager.write(&addresses, veiled, published, Afterwards::Uncached).await.1
     }
 
-    /// Commits rows to each share's bucket, all in one entry of the log.
+    /// Commits one phase. It waits for the volume, since the other parts would outlast a loss of
+    /// this node's memory.
     async fn log_all(
         &self,
         shares: &[Share],
         room: &mut Reservation,
         build: impl FnMut(usize, u64) -> Vec<Row>,
     ) {
-        let stores = Vec::from_iter(shares.iter().map(|share| &share.bucket.store));
-        let ticket = BucketStore::stage_together(&self.log, &stores, room, build);
-        let durable = self.log.until_durable(ticket).await;
-        stores.iter().for_each(|store| store.publish(durable));
+        let ticket = self.stage_all(shares, room, build);
+        publish(shares, self.log.until_stored(ticket).await);
     }
+
+    /// Stages rows for each share's bucket, all for one entry of the log.
+    fn stage_all(
+        &self,
+        shares: &[Share],
+        room: &mut Reservation,
+        build: impl FnMut(usize, u64) -> Vec<Row>,
+    ) -> Ticket {
+        let stores = Vec::from_iter(shares.iter().map(|share| &share.bucket.store));
+        BucketStore::stage_together(&self.log, &stores, room, build)
+    }
+}
+
+fn publish(shares: &[Share], durable: Durable) {
+    shares.iter().for_each(|share| share.bucket.store.publish(durable));
 }
 
 fn writes(shares: &[Share]) -> impl Iterator<Item = &Write> {

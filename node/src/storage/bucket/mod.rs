@@ -36,9 +36,13 @@ pub(crate) use self::lineage::collect_retired;
 pub(crate) use self::loader::Loader;
 pub(crate) use self::reading::StoredBucket;
 use super::StorageError;
-use super::log::{self, Commit, Durable, Log, Ticket};
+use super::log::{Commit, Durable, Log, Replay, Ticket};
 use super::rows::{Kind, Row, RowRange};
 use crate::pool::Reservation;
+
+/// More than a node can commit in a lease. A client may know the version of a lost write, so that
+/// must never come to mean another.
+const VERSIONS_OF_A_LOSS: u64 = 1 << 28;
 
 /// The outcome of a scan: rows in order, and the key to go on from if the range has more.
 #[derive(Debug, Default, PartialEq)]
@@ -286,10 +290,12 @@ async fn recover(
     bucket: BucketId,
     logs: &[SealedLog],
 ) -> Result<u64, StorageError> {
-    let mut version = database.installed_version();
+    let (mut version, mut has_loss) = (database.installed_version(), false);
     for &sealed in logs {
         let _turn = databases.replays.acquire().await;
-        let mut commits = std::pin::pin!(log::replay(&databases.volume, sealed, bucket));
+        let replay = Replay::of(&databases.volume, sealed).await?;
+        has_loss |= replay.has_loss;
+        let mut commits = std::pin::pin!(replay.commits(&databases.volume, bucket));
         let (mut layer, mut layer_bytes) = (Layer::default(), 0);
         while let Some(commit) = commits.try_next().await? {
             if commit.version <= version {
@@ -308,6 +314,10 @@ async fn recover(
             }
         }
         database.install(&layer).await?;
+    }
+    if has_loss {
+        version += VERSIONS_OF_A_LOSS;
+        database.install(&Layer::numbered(version)).await?;
     }
     Ok(version)
 }

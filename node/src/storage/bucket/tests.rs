@@ -54,7 +54,7 @@ impl Writer {
     }
 
     async fn seal(&self) -> SealedLog {
-        let seal_slot = log::seal(&self.volume, self.id).await.unwrap();
+        let seal_slot = crate::storage::log::seal(&self.volume, self.id).await.unwrap();
         SealedLog { node: self.id, seal_slot, lease: LEASE }
     }
 }

@@ -2,18 +2,24 @@
 //!
 //! The log is also the node's lease. An append that succeeds proves that the log was not sealed
 //! when the append began, and a successor waits one lease after sealing.
+//!
+//! With `durability: Memory`, two keepers get each commit through the [`mirror`], and it is durable
+//! once both have it. Every entry names them, so a successor knows where to look for the [`tail`].
 
+mod mirror;
 mod progress;
 mod queue;
 mod sealed;
+pub(crate) mod tail;
 mod writer;
 
 use atoll_api::internal::log_entry;
 use atoll_placement::{BucketId, NodeId};
 use object_store::path::Path;
 
+pub(crate) use self::mirror::{Keepers, Unkept};
 pub(crate) use self::progress::Durable;
-pub(crate) use self::sealed::{collect, needed_entries, replay, seal};
+pub(crate) use self::sealed::{Replay, collect, needed_entries, seal};
 pub(crate) use self::writer::Log;
 use super::rows::Row;
 use super::volume::numbered_path;
@@ -70,7 +76,7 @@ impl From<log_entry::Commit> for Commit {
 
 /// A commit's place in the order of a log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Ticket(u64);
+pub(crate) struct Ticket(pub(crate) u64);
 
 fn folder(node: NodeId) -> Path {
     format!("logs/{node}").into()

@@ -2,8 +2,10 @@
 
 use std::collections::{HashMap, VecDeque};
 
+use atoll_api::internal::log_entry;
 use atoll_placement::BucketId;
 
+use super::mirror::Mirror;
 use super::{Commit, Ticket};
 
 /// An entry takes no more commits beyond this size, which keeps appends far shorter than a lease.
@@ -14,6 +16,8 @@ pub(super) struct Queue {
     waiting: VecDeque<Vec<Commit>>,
     issued: Ticket,
     taken: Ticket,
+    /// Set while the log has keepers.
+    pub(super) mirror: Option<Mirror>,
     /// For each bucket, the slots with commits that are not installed, and their last versions.
     uninstalled: HashMap<BucketId, VecDeque<(u64, u64)>>,
 }
@@ -24,13 +28,17 @@ pub(super) struct Batch {
     pub(super) weight_bytes: usize,
     pub(super) first_needed_slot: u64,
     pub(super) last_ticket: Ticket,
+    pub(super) keepers: Option<log_entry::Keepers>,
 }
 
 impl Queue {
     /// Queues commits for one and the same slot, or with none just a place in the order.
     pub(super) fn push(&mut self, commits: Vec<Commit>) -> Ticket {
-        self.waiting.push_back(commits);
         self.issued.0 += 1;
+        if let Some(mirror) = &mut self.mirror {
+            mirror.push(self.issued, &commits);
+        }
+        self.waiting.push_back(commits);
         self.issued
     }
 
@@ -43,7 +51,7 @@ impl Queue {
         self.issued
     }
 
-    pub(super) fn take(&mut self, slot: u64) -> Batch {
+    pub(super) fn take(&mut self, slot: u64, now_ms: u64) -> Batch {
         let (mut commits, mut weight_bytes) = (Vec::new(), 0);
         while weight_bytes < ENTRY_BYTES
             && let Some(next) = self.waiting.pop_front()
@@ -58,11 +66,13 @@ impl Queue {
             }
         }
         let oldest = self.uninstalled.values().filter_map(|slots| Some(slots.front()?.0)).min();
+        let is_complete = self.waiting.is_empty();
         Batch {
             commits,
             weight_bytes,
             first_needed_slot: oldest.unwrap_or(slot),
             last_ticket: self.taken,
+            keepers: self.mirror.as_mut().map(|mirror| mirror.describe(is_complete, now_ms)),
         }
     }
 

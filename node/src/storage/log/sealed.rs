@@ -7,7 +7,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use prost::Message;
 
-use super::{Commit, folder, sealing_path, slot_path};
+use super::{Commit, folder, sealing_path, slot_path, tail};
 use crate::sabotage::{self, Safeguard};
 use crate::storage::volume::{Claim, decode};
 use crate::storage::{StorageError, Volume};
@@ -39,33 +39,58 @@ pub(crate) async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageEr
     }
 }
 
-/// The commits to one bucket that a sealed log may hold uninstalled, in order.
-pub(crate) fn replay(
-    volume: &Volume,
-    log: SealedLog,
-    bucket: BucketId,
-) -> impl Stream<Item = Result<Commit, StorageError>> {
-    let read = move |slot| read_entry(volume, log.node, slot);
-    let entries = async move {
-        let first = match log.seal_slot.checked_sub(1) {
-            Some(last) => read(last).await?.first_needed_slot,
-            None => 0,
+/// The files that may hold commits of a sealed log which are not installed.
+pub(crate) struct Replay {
+    files: Vec<Path>,
+    /// Whether commits after them may have been acknowledged.
+    pub(crate) has_loss: bool,
+}
+
+impl Replay {
+    /// The log's tail must have been chosen.
+    pub(crate) async fn of(volume: &Volume, log: SealedLog) -> Result<Self, StorageError> {
+        let last = last_entry(volume, log).await?;
+        let tail = match last.keepers {
+            Some(_) => Some(tail::chosen(volume, log.node).await?),
+            None => None,
         };
-        Ok::<_, StorageError>(stream::iter(first..log.seal_slot).map(read).buffered(READ_AHEAD))
-    };
-    let commits_of = move |entry: LogEntry| {
-        let ours = entry.commits.into_iter().filter(move |commit| commit.bucket == bucket.0);
-        stream::iter(ours.map(|commit| Ok(commit.into())))
-    };
-    stream::once(entries).try_flatten().map_ok(commits_of).try_flatten()
+        let slots = (last.first_needed_slot..log.seal_slot).map(|slot| slot_path(log.node, slot));
+        Ok(Self { has_loss: tail == Some(None), files: slots.chain(tail.flatten()).collect() })
+    }
+
+    /// Those to one bucket, in order. The tail may repeat some.
+    pub(crate) fn commits(
+        self,
+        volume: &Volume,
+        bucket: BucketId,
+    ) -> impl Stream<Item = Result<Commit, StorageError>> {
+        let commits_of = move |entry: LogEntry| {
+            let ours = entry.commits.into_iter().filter(move |commit| commit.bucket == bucket.0);
+            stream::iter(ours.map(|commit| Ok(commit.into())))
+        };
+        let entries = stream::iter(self.files).map(|path| read_entry(volume, path));
+        entries.buffered(READ_AHEAD).map_ok(commits_of).try_flatten()
+    }
 }
 
 /// Deletes a sealed log that no bucket needs. The seal stays for good: its writer may only be
 /// paused, and would append there.
 pub(crate) async fn collect(volume: &Volume, log: SealedLog) -> Result<(), StorageError> {
-    let slots = volume.numbered(&folder(log.node)).await?;
-    let entries = slots.into_iter().filter(|slot| *slot < log.seal_slot);
-    volume.delete(entries.map(|slot| slot_path(log.node, slot)).collect()).await
+    let is_spent = |name: &str| {
+        name.starts_with(tail::KEPT_PREFIX)
+            || name.parse().is_ok_and(|slot: u64| slot < log.seal_slot)
+    };
+    let mut files: Vec<_> = volume.files(&folder(log.node)).try_collect().await?;
+    files.retain(|file| file.filename().is_some_and(is_spent));
+    volume.delete(files).await
+}
+
+/// The entry before the seal. An empty log has an empty one.
+pub(super) async fn last_entry(volume: &Volume, log: SealedLog) -> Result<LogEntry, StorageError> {
+    match log.seal_slot.checked_sub(1) {
+        Some(last) => read_entry(volume, slot_path(log.node, last)).await,
+        None => Ok(LogEntry::default()),
+    }
 }
 
 /// The files that a replay would read if the log were sealed now.
@@ -76,15 +101,14 @@ pub(crate) async fn needed_entries(
     let Some(mut last) = volume.numbered(&folder(node)).await?.into_iter().max() else {
         return Ok(Vec::new());
     };
-    let mut entry = read_entry(volume, node, last).await?;
+    let mut entry = read_entry(volume, slot_path(node, last)).await?;
     if entry.seal && last > 0 {
         last -= 1;
-        entry = read_entry(volume, node, last).await?;
+        entry = read_entry(volume, slot_path(node, last)).await?;
     }
     Ok((entry.first_needed_slot..=last).map(|slot| slot_path(node, slot)).collect())
 }
 
-async fn read_entry(volume: &Volume, node: NodeId, slot: u64) -> Result<LogEntry, StorageError> {
-    let path = slot_path(node, slot);
+async fn read_entry(volume: &Volume, path: Path) -> Result<LogEntry, StorageError> {
     decode(&path, volume.read_required(&path).await?)
 }

@@ -32,7 +32,12 @@ async fn sealed(volume: &Volume) -> SealedLog {
 }
 
 async fn versions(volume: &Volume, log: SealedLog) -> Result<Vec<u64>, StorageError> {
-    replay(volume, log, BUCKET).map_ok(|commit| commit.version).try_collect().await
+    Replay::of(volume, log)
+        .await?
+        .commits(volume, BUCKET)
+        .map_ok(|commit| commit.version)
+        .try_collect()
+        .await
 }
 
 #[tokio::test(start_paused = true)]

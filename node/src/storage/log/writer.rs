@@ -11,9 +11,11 @@ use prost::Message;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::mirror::{Keepers, Mirror, Unkept};
 use super::progress::{Durable, Pause, Progress};
 use super::queue::Queue;
 use super::{Commit, Ticket, sealing_path, slot_path};
+use crate::clock::unix_ms;
 use crate::lease::{Lease, Timing};
 use crate::metrics::NodeMetrics;
 use crate::problem::Problem;
@@ -38,6 +40,8 @@ pub(crate) struct Log {
     metrics: Arc<NodeMetrics>,
     queue: Mutex<Queue>,
     queued: Notify,
+    /// Signals that the keepers may have more to get.
+    mirrored: Notify,
     progress: Progress,
     /// The first slot that the last durable entry says is needed.
     first_needed_slot: watch::Sender<u64>,
@@ -62,6 +66,7 @@ impl Log {
             metrics,
             queue: Mutex::default(),
             queued: Notify::new(),
+            mirrored: Notify::new(),
             progress: Progress::default(),
             first_needed_slot: watch::Sender::default(),
             install_rounds: watch::Sender::default(),
@@ -73,8 +78,13 @@ impl Log {
     /// Queues commits. They become durable together and after all earlier ones, unless the log is
     /// sealed first. The queue is bounded by the buffer's memory, which each reserves beforehand.
     pub(crate) fn append(&self, commits: Vec<Commit>) -> Ticket {
-        let ticket = self.queue.lock().push(commits);
+        let mut queue = self.queue.lock();
+        let (ticket, has_keepers) = (queue.push(commits), queue.mirror.is_some());
+        drop(queue);
         self.queued.notify_one();
+        if has_keepers {
+            self.mirrored.notify_one();
+        }
         ticket
     }
 
@@ -106,6 +116,38 @@ impl Log {
         self.progress.durable()
     }
 
+    /// Has the entries name other keepers, or none, and resolves once one of those is on the volume.
+    /// Nothing may be marked as kept meanwhile.
+    pub(crate) async fn name_keepers(&self, keepers: Option<Keepers>) {
+        // Until then a successor must look at the old ones.
+        let last = self.queue.lock().last_ticket();
+        self.progress.until_stored(last).await;
+        self.queue.lock().mirror = keepers.map(|keepers| Mirror::new(keepers, unix_ms()));
+        self.progress.until_stored(self.barrier()).await;
+    }
+
+    /// Waits for commits that the keepers lack. With what is on the volume, they leave no gap.
+    pub(crate) async fn next_unkept(&self) -> Unkept {
+        loop {
+            if let Some(unkept) = self.queue.lock().mirror.as_mut().and_then(Mirror::take) {
+                return unkept;
+            }
+            self.mirrored.notified().await;
+        }
+    }
+
+    /// Says that both keepers have all commits up to a ticket. Without a lease that does not count,
+    /// since a successor may have given up on them.
+    pub(crate) fn mark_kept(&self, ticket: Ticket) {
+        if self.lease.is_valid() {
+            self.progress.mark_durable(ticket);
+        }
+    }
+
+    pub(crate) fn stored(&self) -> Ticket {
+        self.progress.stored()
+    }
+
     /// Changes whenever the buckets should install what they have buffered.
     pub(crate) fn install_rounds(&self) -> watch::Receiver<()> {
         self.install_rounds.subscribe()
@@ -128,10 +170,11 @@ impl Log {
         let (mut round_slot, mut round_bytes, mut round_began) = (0, 0, Instant::now());
         for slot in 0.. {
             let began = Instant::now();
-            let batch = self.queue.lock().take(slot);
+            let batch = self.queue.lock().take(slot, unix_ms());
             let entry = LogEntry {
                 seal: false,
                 first_needed_slot: batch.first_needed_slot,
+                keepers: batch.keepers,
                 commits: batch.commits.into_iter().map(Into::into).collect(),
             };
             if self.write(slot, entry.encode_to_vec().into()).await != Claim::Won {
@@ -139,6 +182,10 @@ impl Log {
             }
             // Counted from the first try, which may be the one that succeeded.
             self.lease.extend(began, self.timing.lease);
+            if let Some(mirror) = &mut self.queue.lock().mirror {
+                mirror.mark_stored(batch.last_ticket);
+                self.mirrored.notify_one();
+            }
             self.progress.mark_stored(batch.last_ticket);
             self.first_needed_slot.send_if_modified(|first| {
                 std::mem::replace(first, batch.first_needed_slot) != batch.first_needed_slot

@@ -1,0 +1,98 @@
+//! What a node holds for other owners, and how that reaches the volume without them.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+
+use atoll_api::internal::{KeepRequest, log_entry};
+use atoll_placement::NodeId;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::error::Error;
+use crate::pool::{Pool, Reservation};
+use crate::problem::Problem;
+use crate::router::Router;
+use crate::sabotage::{self, Safeguard};
+use crate::storage::Volume;
+use crate::storage::log::{ROW_OVERHEAD_BYTES, tail};
+
+/// An owner's commits by their place in its log.
+type Held = BTreeMap<u64, (Vec<log_entry::Commit>, Reservation)>;
+
+pub(crate) struct Keeper {
+    router: Arc<Router>,
+    volume: Volume,
+    /// It shares the memory of the node's own commits.
+    buffer: Pool,
+    owners: Mutex<HashMap<NodeId, Held>>,
+    stopping: CancellationToken,
+    /// One for each owner, which ends when its file is written.
+    watchers: TaskTracker,
+}
+
+impl Keeper {
+    pub(crate) fn new(router: Arc<Router>, volume: Volume, buffer: Pool) -> Arc<Self> {
+        let (owners, stopping, watchers) = Default::default();
+        Arc::new(Self { router, volume, buffer, owners, stopping, watchers })
+    }
+
+    /// An owner's file is written only once it can be engaged no more.
+    pub(crate) fn engage(self: &Arc<Self>, owner: NodeId) -> Result<(), Error> {
+        let mut owners = self.owners.lock();
+        if self.stopping.is_cancelled() {
+            return Err(Error::stopping());
+        }
+        if self.router.tables.current().member(owner).is_none() {
+            return Err(Error::Unavailable("the owner is no member".into()));
+        }
+        owners.entry(owner).or_insert_with(|| {
+            self.watchers.spawn(self.clone().watch(owner));
+            Held::new()
+        });
+        Ok(())
+    }
+
+    /// Returns whether it had room.
+    pub(crate) fn keep(&self, request: KeepRequest) -> Result<bool, Error> {
+        let KeepRequest { owner, ticket, commits, stored } = request;
+        let mut owners = self.owners.lock();
+        let held = owners.get_mut(&NodeId(owner));
+        let held =
+            held.ok_or_else(|| Error::Unavailable("it keeps nothing more for the owner".into()))?;
+        *held = held.split_off(&stored.saturating_add(1));
+        if commits.is_empty() {
+            return Ok(true);
+        }
+        let weight = |c: &log_entry::Commit| c.encoded_len() + c.rows.len() * ROW_OVERHEAD_BYTES;
+        let room = self.buffer.try_reserve(commits.iter().map(weight).sum());
+        Ok(room.map(|room| held.insert(ticket, (commits, room))).is_some())
+    }
+
+    /// Takes nothing more, and resolves once all that it holds is on the volume.
+    pub(crate) async fn stop(&self) {
+        {
+            let _owners = self.owners.lock();
+            self.stopping.cancel();
+        }
+        self.watchers.close();
+        self.watchers.wait().await;
+    }
+
+    async fn watch(self: Arc<Self>, owner: NodeId) {
+        let gone = self.router.tables.until(|table| table.member(owner).is_none());
+        self.stopping.run_until_cancelled(gone).await;
+        let mut held = self.owners.lock().remove(&owner).unwrap_or_default();
+        if sabotage::has_removed(Safeguard::Keeping) {
+            held.clear();
+        }
+        let (commits, _room): (Vec<_>, Vec<_>) = held.into_values().unzip();
+        let (node, problem) = (self.router.node, Problem::default());
+        while let Err(error) = tail::write_kept(&self.volume, owner, node, commits.concat()).await {
+            problem.report(&error);
+            sleep(self.router.timing.retry()).await;
+        }
+    }
+}
