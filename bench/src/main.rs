@@ -1,16 +1,20 @@
-//! `atoll-bench`: measures clusters of real processes on loopback, and replays traces.
+//! `atoll-bench`: measures clusters of real processes on this machine, and replays traces.
 
 mod affinity;
 mod caching;
+mod chaos;
 mod failover;
 mod memory;
 mod moves;
 mod oo7;
+mod overload;
 mod planner;
 mod pool;
 mod queries;
 mod redis;
 mod replay;
+mod s3;
+mod soak;
 mod solo;
 
 use std::path::PathBuf;
@@ -70,6 +74,22 @@ enum Command {
         #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1000..=1_000_000))]
         objects: u32,
     },
+    /// Real processes in network namespaces under faults, with every history checked
+    ///
+    /// Needs root, iproute2, iptables, libfaketime, and `e2e/s3/run` around it.
+    Chaos(chaos::Options),
+    /// Whether memory, open files and the volume level off under steady overwrites
+    Soak {
+        /// Files are deleted up to 12 minutes late, so a third of this should be no less
+        #[arg(long, default_value_t = 36, value_parser = clap::value_parser!(u16).range(1..=1440))]
+        minutes: u16,
+    },
+    /// A write with `durability: Memory` beside one with `Volume`. Needs `e2e/s3/run` around it
+    Durability,
+    /// The S3 requests of an idle and of a busy cluster. Needs `e2e/s3/run` around it
+    Requests,
+    /// A node under ten times the writes that it can take. Needs `e2e/s3/run` around it
+    Overload,
     /// The hit ratios of a trace of your own, in the nodes' cache code with no network
     Replay(replay::Options),
     /// Prints one of the papers' workloads as a trace
@@ -134,6 +154,11 @@ fn run(
         Command::Caching(options) => caching::measure(options)?,
         Command::Affinity(options) => affinity::measure(options, setup)?,
         Command::Queries { objects } => finish(queries::measure(setup()?, objects))?,
+        Command::Chaos(options) => finish(chaos::measure(setup()?, options))?,
+        Command::Soak { minutes } => finish(soak::measure(setup()?, minutes))?,
+        Command::Durability => vec![finish(s3::durability(setup()?))?],
+        Command::Requests => finish(s3::requests(setup()?)).map(|()| Vec::new())?,
+        Command::Overload => finish(overload::measure(setup()?))?,
         Command::Replay(options) => replay::run(options, setup).map(|()| Vec::new())?,
         Command::Workload(shape) => shape.print().map(|()| Vec::new())?,
     })

@@ -67,7 +67,16 @@ impl Reads {
 
 /// The most memory that a process has ever had resident. Linux only.
 pub fn peak_memory_bytes(pid: u32) -> anyhow::Result<u64> {
+    status_bytes(pid, "VmHWM:")
+}
+
+/// The memory that it has resident now.
+pub fn memory_bytes(pid: u32) -> anyhow::Result<u64> {
+    status_bytes(pid, "VmRSS:")
+}
+
+fn status_bytes(pid: u32, field: &str) -> anyhow::Result<u64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).context("no VmHWM")?;
-    Ok(peak.trim_end_matches("kB").trim().parse::<u64>()? << 10)
+    let value = status.lines().find_map(|line| line.strip_prefix(field)).context("it has ended")?;
+    Ok(value.trim_end_matches("kB").trim().parse::<u64>()? << 10)
 }
