@@ -89,7 +89,7 @@ enum Command {
     /// The S3 requests of an idle and of a busy cluster. Needs `e2e/s3/run` around it
     Requests,
     /// A node under ten times the writes that it can take. Needs `e2e/s3/run` around it
-    Overload,
+    Overload(overload::Options),
     /// The hit ratios of a trace of your own, in the nodes' cache code with no network
     Replay(replay::Options),
     /// Prints one of the papers' workloads as a trace
@@ -158,7 +158,7 @@ fn run(
         Command::Soak { minutes } => finish(soak::measure(setup()?, minutes))?,
         Command::Durability => vec![finish(s3::durability(setup()?))?],
         Command::Requests => finish(s3::requests(setup()?)).map(|()| Vec::new())?,
-        Command::Overload => finish(overload::measure(setup()?))?,
+        Command::Overload(options) => finish(overload::measure(setup()?, options))?,
         Command::Replay(options) => replay::run(options, setup).map(|()| Vec::new())?,
         Command::Workload(shape) => shape.print().map(|()| Vec::new())?,
     })

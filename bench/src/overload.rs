@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use atoll_api::net::{self, Dialer};
+use atoll_api::quantity::ByteSize;
 use atoll_api::v1::PutRequest;
 use atoll_api::v1::objects_client::ObjectsClient;
 use atoll_e2e::{Setup, metric, peak_memory_bytes, seeded_bytes};
 use bytes::Bytes;
+use clap::Args;
 use futures::future::try_join_all;
 use tokio::task::JoinSet;
 use tokio::time::{interval, sleep};
@@ -18,16 +20,24 @@ use tonic::transport::Channel;
 
 use crate::{Figure, s3};
 
-const MEMORY_MIB: u64 = 64;
-const DELAY: Duration = Duration::from_millis(50);
 const VALUE_BYTES: usize = 16 << 10;
 /// Enough that no call has to wait for a stream.
 const CONNECTIONS: usize = 64;
 /// How many writers find out what it can take.
 const WRITERS: usize = 64;
-const CALM: Duration = Duration::from_secs(15);
+const CALM: Duration = Duration::from_secs(30);
 const STORM: Duration = Duration::from_secs(30);
 const FACTOR: f64 = 10.0;
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// The memory of the node
+    #[arg(long, default_value_t = ByteSize::mebibytes(256))]
+    memory: ByteSize,
+    /// What is added to each call to the volume
+    #[arg(long, default_value_t = 50)]
+    delay_ms: u64,
+}
 
 /// Sends each call once.
 #[derive(Clone)]
@@ -87,15 +97,17 @@ impl Sender {
     }
 }
 
-pub(crate) async fn measure(setup: Setup) -> anyhow::Result<Vec<Figure>> {
-    let setup = Setup { nodes: 1, memory: format!("{MEMORY_MIB}Mi"), ..setup };
-    let (cluster, _proxy) = s3::start(setup, DELAY).await?;
+pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Vec<Figure>> {
+    let setup = Setup { nodes: 1, memory: options.memory.to_string(), ..setup };
+    let (cluster, _proxy) = s3::start(setup, Duration::from_millis(options.delay_ms)).await?;
     let node = cluster.settled().await?.nodes.remove(0);
     let connect = |_| Dialer::default().channel(&node.grpc, STORM);
     let channels = (0..CONNECTIONS).map(connect).collect::<Result<_, _>>()?;
     let sender = Sender { channels, value: seeded_bytes(1, VALUE_BYTES).into() };
 
-    let before = sender.capacity().await?;
+    // At first it takes more, since nothing has to be compacted yet.
+    sender.capacity().await.context("while it warms up")?;
+    let before = sender.capacity().await.context("before the overload")?;
     let watch_lease = async {
         while metric(&node.metrics, "atoll_lease_valid").await? == 1.0 {
             sleep(Duration::from_millis(50)).await;
@@ -106,9 +118,9 @@ pub(crate) async fn measure(setup: Setup) -> anyhow::Result<Vec<Figure>> {
         replies = sender.flood(FACTOR * before) => replies?,
         ended = watch_lease => return ended.and(None.context("the node has lost its lease")),
     };
-    let after = sender.capacity().await?;
-    let memory = peak_memory_bytes(node.pid).context("the node has ended")? as f64
-        / (MEMORY_MIB << 20) as f64;
+    let after = sender.capacity().await.context("after the overload")?;
+    let memory =
+        peak_memory_bytes(node.pid).context("the node has ended")? as f64 / options.memory.0 as f64;
 
     eprintln!("it takes {before:.0} writes a second, and kept its lease under ten times that");
     for (refusal, count) in &replies {

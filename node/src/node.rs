@@ -243,8 +243,9 @@ impl Node {
             let (router, control, log) =
                 (self.router.clone(), self.control.clone(), self.log.clone());
             let (traits, count) = (self.traits.clone(), self.metrics.keepers.clone());
-            self.sending
-                .spawn(Sender { router, control, log, traits, count }.run(self.unkept.clone()));
+            self.sending.spawn(
+                Arc::new(Sender { router, control, log, traits, count }).run(self.unkept.clone()),
+            );
         }
         let stopped = tokio::select! {
             _ = upkeep => unreachable!("the upkeep runs for ever"),

@@ -132,7 +132,7 @@ impl Credentials {
 
     /// What has become of rights that were withdrawn, unless their user is gone.
     pub(crate) fn renew(&self, rights: &Rights) -> Option<Rights> {
-        self.0.users.as_ref()?.rights_of(rights.user())
+        self.0.users.as_ref()?.renew(rights)
     }
 
     /// Says why a caller is no peer, if it is none.

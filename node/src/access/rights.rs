@@ -31,6 +31,8 @@ struct Grants {
     /// Each path has its last `/`, or is empty for the whole store.
     paths: wire::Rights,
     withdrawn: CancellationToken,
+    /// It lasts through edits, and tells the user from a removed one of the same name.
+    account: u64,
 }
 
 impl PartialEq for Grants {
@@ -41,7 +43,11 @@ impl PartialEq for Grants {
 
 impl From<wire::Rights> for Rights {
     fn from(paths: wire::Rights) -> Self {
-        Self(Some(Arc::new(Grants { paths, withdrawn: CancellationToken::new() })))
+        Self(Some(Arc::new(Grants {
+            paths,
+            withdrawn: CancellationToken::new(),
+            account: rand::random(),
+        })))
     }
 }
 
@@ -107,6 +113,21 @@ impl Rights {
 
     pub(crate) fn refusal(&self, deed: &str) -> Error {
         Error::Refused(Reason::Forbidden, format!("the user `{}` may not {deed}", self.user()))
+    }
+
+    /// The same user's, after an edit.
+    pub(super) fn edited(&self, paths: wire::Rights) -> Self {
+        match self.0.as_deref() {
+            Some(own) if own.paths != paths => {
+                let (withdrawn, account) = (CancellationToken::new(), own.account);
+                Self(Some(Arc::new(Grants { paths, withdrawn, account })))
+            }
+            _ => self.clone(),
+        }
+    }
+
+    pub(super) fn account(&self) -> Option<u64> {
+        self.0.as_ref().map(|grants| grants.account)
     }
 
     /// Tells connections and watches that their user has other rights now, or is gone.

@@ -55,9 +55,11 @@ impl Users {
             let file = fs::read(&path).map_err(|error| error.to_string());
             let user = match file.and_then(|file| parse(&name, &file)) {
                 Ok((passwords, paths)) => {
-                    let rights = Rights::from(paths);
-                    let same = known.map(|user| user.rights.clone()).filter(|old| *old == rights);
-                    Some(User { passwords, rights: same.unwrap_or(rights) })
+                    let rights = match known {
+                        Some(user) => user.rights.edited(paths),
+                        None => paths.into(),
+                    };
+                    Some(User { passwords, rights })
                 }
                 Err(cause) => {
                     result = Err(CredentialsError::new(path, cause));
@@ -80,8 +82,9 @@ impl Users {
         presents(header, &user.passwords).then(|| user.rights.clone())
     }
 
-    pub(super) fn rights_of(&self, name: &str) -> Option<Rights> {
-        Some(self.by_name.read().get(name)?.rights.clone())
+    pub(super) fn renew(&self, old: &Rights) -> Option<Rights> {
+        let now = self.by_name.read().get(old.user())?.rights.clone();
+        (now.account() == old.account()).then_some(now)
     }
 }
 
@@ -169,11 +172,13 @@ mod tests {
 
         write("password: new\nread: [a]");
         users.reload().unwrap();
-        let second = users.admit(b"app", b"Bearer new").unwrap();
+        let second = users.renew(&first).unwrap();
         assert!(first.are_withdrawn() && !second.allow(Right::Write, b"a/x"));
 
         fs::remove_file(folder.path().join("app")).unwrap();
         users.reload().unwrap();
-        assert!(second.are_withdrawn() && users.rights_of("app").is_none());
+        write("password: other\nread: [a]");
+        users.reload().unwrap();
+        assert!(second.are_withdrawn() && users.renew(&second).is_none());
     }
 }

@@ -4,6 +4,7 @@
 //! second look still finds it needed.
 
 use std::collections::{BTreeMap, HashMap};
+use std::pin::pin;
 
 use atoll_api::internal::{Backup, LogEntry};
 use atoll_placement::{Bucket, BucketId, NodeId, Table};
@@ -16,7 +17,7 @@ use super::{BackupError, FILES_IN_FLIGHT, Summary, at, read_backup, read_rows, r
 use crate::clock::unix_ms;
 use crate::storage::blobs::Blob;
 use crate::storage::bucket::{StoredBucket, is_wrapped};
-use crate::storage::rows::{self, Kind};
+use crate::storage::rows::{self, Kind, RowRange};
 use crate::storage::tables::Tables;
 use crate::storage::volume::{INFO_FILE, decode};
 use crate::storage::{StorageError, Volume, VolumeLocation, log, pins};
@@ -134,29 +135,61 @@ impl<F: Fn(u64)> Checker<F> {
         let stored = StoredBucket::new(&self.files, bucket.id);
         let Some(contents) = self.note(stored.contents().await)? else { return Ok(None) };
         let Some(contents) = contents else {
-            tables.catch_up(u64::MAX).await?;
-            if bucket.created && tables.current().bucket(bucket.id).is_some() {
-                self.note::<()>(Err(StorageError::damaged(
-                    stored.path(),
-                    "its manifest is missing",
-                )))?;
-            }
             // Until it is made, its rows are those of its parents.
-            for parent in bucket.made_from.iter().filter(|_| !bucket.created) {
-                self.check_data(&StoredBucket::new(&self.files, *parent)).await?;
+            let parents = bucket.made_from.iter().filter(|_| !bucket.created);
+            for id in parents.chain(bucket.created.then_some(&bucket.id)) {
+                let stored = StoredBucket::new(&self.files, *id);
+                let is_missing = self.note(stored.contents().await)?.is_some_and(|c| c.is_none());
+                tables.catch_up(u64::MAX).await?;
+                if is_missing && tables.current().bucket(bucket.id) == Some(bucket) {
+                    let damage = StorageError::damaged(stored.path(), "its manifest is missing");
+                    self.note::<()>(Err(damage))?;
+                }
+                self.check_data(&stored).await?;
             }
             return Ok(Some(0));
         };
         if self.check_data(&stored).await? {
-            let check_values = async {
-                let objects = stored.rows(None, rows::all_of(Kind::Object)).await?;
-                objects
-                    .try_for_each(async |(key, value)| self.check_value(&key, &value).await)
-                    .await
-            };
-            self.note(check_values.await)?;
+            let mut rest = rows::all_of(Kind::Object);
+            loop {
+                let start = rest.start.clone();
+                match self.check_objects(&stored, &mut rest).await {
+                    // Compaction may have replaced the files that the scan began with.
+                    Err(_) if rest.start != start => {}
+                    result => {
+                        self.note(result)?;
+                        break;
+                    }
+                }
+            }
         }
         Ok(Some(contents.version))
+    }
+
+    /// Looks for the large values of a range's objects, and leaves the rest of it if it fails.
+    async fn check_objects(
+        &self,
+        stored: &StoredBucket,
+        rest: &mut RowRange,
+    ) -> Result<(), StorageError> {
+        let mut objects = pin!(stored.rows(None, rest.clone()).await?);
+        while let Some((key, value)) = objects.try_next().await? {
+            let (missing, next) =
+                (self.missing_chunks(&key, &value).await?, [&key[..], &[0]].concat());
+            if !missing.is_empty() {
+                let now =
+                    pin!(stored.rows(None, key..next.clone().into()).await?).try_next().await?;
+                self.note_missing(
+                    missing.into_iter().filter(|_| now.iter().any(|row| row.1 == value)),
+                );
+            }
+            rest.start = next.into();
+        }
+        Ok(())
+    }
+
+    fn note_missing(&self, paths: impl IntoIterator<Item = Path>) {
+        paths.into_iter().for_each(|path| _ = self.note::<()>(Err(StorageError::missing(path))));
     }
 
     /// Returns whether all data files are sound.
@@ -175,19 +208,14 @@ impl<F: Fn(u64)> Checker<F> {
         Ok(is_sound)
     }
 
-    /// Looks for the chunks of an object. Their content has been checked with their folder.
-    async fn check_value(&self, key: &Bytes, value: &Bytes) -> Result<(), StorageError> {
+    /// The content of those that are there has been checked with their folder.
+    async fn missing_chunks(&self, key: &Bytes, value: &Bytes) -> Result<Vec<Path>, StorageError> {
         let is_live = rows::expires_at_ms(key, value).is_none_or(|at_ms| at_ms > unix_ms());
-        let blob =
-            rows::blob_in(key, value).map_err(|error| StorageError::damaged("buckets", error))?;
-        let look = async |path: Path| match self.files.has(&path).await? {
-            true => Ok(()),
-            false => self.note::<()>(Err(StorageError::missing(path))).map(drop),
-        };
+        let blob = rows::blob_in(key, value).map_err(|e| StorageError::damaged("buckets", e))?;
+        let look = async |path: Path| Ok((!self.files.has(&path).await?).then_some(path));
         let chunks = blob.filter(|_| is_live).into_iter().flat_map(Blob::chunks);
-        stream::iter(chunks.map(|chunk| Ok(chunk.path())))
-            .try_for_each_concurrent(FILES_IN_FLIGHT, look)
-            .await
+        let looks = stream::iter(chunks).map(|chunk| look(chunk.path())).buffered(FILES_IN_FLIGHT);
+        looks.try_filter_map(async |missing| Ok(missing)).try_collect().await
     }
 
     /// Fails at the first entry that a replay could not read.
@@ -203,7 +231,7 @@ impl<F: Fn(u64)> Checker<F> {
             });
             for row in uninstalled.flat_map(|commit| commit.rows) {
                 if let Some(value) = &row.value {
-                    self.check_value(&row.key, value).await?;
+                    self.note_missing(self.missing_chunks(&row.key, value).await?);
                 }
             }
         }

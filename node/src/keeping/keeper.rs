@@ -19,8 +19,14 @@ use crate::sabotage::{self, Safeguard};
 use crate::storage::Volume;
 use crate::storage::log::{ROW_OVERHEAD_BYTES, tail};
 
-/// An owner's commits by their place in its log.
-type Held = BTreeMap<u64, (Vec<log_entry::Commit>, Reservation)>;
+/// What it has of one owner.
+#[derive(Default)]
+struct Held {
+    /// By their place in the owner's log.
+    commits: BTreeMap<u64, (Vec<log_entry::Commit>, Reservation)>,
+    /// Those up to this place are on the volume. A message that was given up may still bring some.
+    stored: u64,
+}
 
 pub(crate) struct Keeper {
     router: Arc<Router>,
@@ -50,7 +56,7 @@ impl Keeper {
         }
         owners.entry(owner).or_insert_with(|| {
             self.watchers.spawn(self.clone().watch(owner));
-            Held::new()
+            Held::default()
         });
         Ok(())
     }
@@ -62,13 +68,14 @@ impl Keeper {
         let held = owners.get_mut(&NodeId(owner));
         let held =
             held.ok_or_else(|| Error::Unavailable("it keeps nothing more for the owner".into()))?;
-        *held = held.split_off(&stored.saturating_add(1));
-        if commits.is_empty() {
+        held.stored = held.stored.max(stored);
+        held.commits = held.commits.split_off(&held.stored.saturating_add(1));
+        if commits.is_empty() || ticket <= held.stored {
             return Ok(true);
         }
         let weight = |c: &log_entry::Commit| c.encoded_len() + c.rows.len() * ROW_OVERHEAD_BYTES;
         let room = self.buffer.try_reserve(commits.iter().map(weight).sum());
-        Ok(room.map(|room| held.insert(ticket, (commits, room))).is_some())
+        Ok(room.map(|room| held.commits.insert(ticket, (commits, room))).is_some())
     }
 
     /// Takes nothing more, and resolves once all that it holds is on the volume.
@@ -84,7 +91,7 @@ impl Keeper {
     async fn watch(self: Arc<Self>, owner: NodeId) {
         let gone = self.router.tables.until(|table| table.member(owner).is_none());
         self.stopping.run_until_cancelled(gone).await;
-        let mut held = self.owners.lock().remove(&owner).unwrap_or_default();
+        let mut held = self.owners.lock().remove(&owner).unwrap_or_default().commits;
         if sabotage::has_removed(Safeguard::Keeping) {
             held.clear();
         }

@@ -40,29 +40,41 @@ type Link = (NodeId, KeeperClient<Channel>);
 
 impl Sender {
     /// Returns after `stop`, once every acknowledged commit is on the volume, and the log says so.
-    pub(crate) async fn run(self, stop: CancellationToken) {
+    pub(crate) async fn run(self: Arc<Self>, stop: CancellationToken) {
         let mut others = Others::default();
         while !stop.is_cancelled() {
-            let mut has_named = false;
+            let mut named = None;
             stop.run_until_cancelled(async {
                 let Some((links, name)) = self.engage(&mut others).await else {
                     return sleep(self.router.timing.heartbeat()).await;
                 };
-                has_named = true;
+                let links = named.insert(links);
                 let nodes = [links[0].0, links[1].0];
                 self.log.name_keepers(Some(Keepers { nodes, name })).await;
                 self.count.set(nodes.len() as i64);
                 let failed = tokio::select! {
-                    failed = self.keep_sending(&links) => Some(failed),
+                    failed = self.keep_sending(links) => Some(failed),
                     () = self.until_other_choice(&mut others, nodes) => None,
                 };
                 others.resting.extend(failed.map(|node| (node, self.end_of_rest())));
             })
             .await;
-            if has_named {
+            if let Some(links) = named {
                 self.count.set(0);
                 self.log.name_keepers(None).await;
+                links.into_iter().for_each(|link| _ = tokio::spawn(self.clone().release(link)));
             }
+        }
+    }
+
+    /// Tells a former keeper that all which it holds is on the volume, until it answers or leaves.
+    async fn release(self: Arc<Self>, (id, mut keeper): Link) {
+        let (owner, stored) = (self.router.node.0, self.log.stored().0);
+        let release = KeepRequest { owner, stored, ..KeepRequest::default() };
+        while self.router.tables.current().member(id).is_some()
+            && keeper.keep(self.request(id, release.clone())).await.is_err()
+        {
+            sleep(self.router.timing.renewal()).await;
         }
     }
 

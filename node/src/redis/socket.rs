@@ -212,7 +212,7 @@ impl Socket {
                 writer.shutdown().await
             };
             let mut sink = tokio::io::sink();
-            tokio::try_join!(send, tokio::io::copy(&mut reader, &mut sink))
+            tokio::join!(send, tokio::io::copy(&mut reader, &mut sink))
         };
         let _ = timeout(FAREWELL, farewell).await;
     }

@@ -85,7 +85,7 @@ async fn no_call_reaches_another_directory() {
             forbidden(app.link_directory("app/way", directory).await);
         }
         forbidden(app.begin().list("secret").await);
-        forbidden(app.link("app/way", "../secret/key").relative(true).await);
+        forbidden(app.link("app/way", "secret/key").await);
         forbidden(app.make_directory("app/to-secret/new").await);
         forbidden(app.remove_directory("app/to-secret/below").await);
         forbidden(app.rename_directory("secret", "app/stolen").await);
@@ -96,7 +96,8 @@ async fn no_call_reaches_another_directory() {
         forbidden(app.drain("process-0").await);
 
         // A relative link that is moved up comes to lead outside.
-        app.link("app/deep/up", "../secret/key").relative(true).await.unwrap();
+        forbidden(app.link("app/deep/up", "../secret/key").relative(true).await);
+        admin.link("app/deep/up", "../secret/key").relative(true).await.unwrap();
         app.rename("app/deep/up", "app/up").replace(true).await.unwrap();
         forbidden(app.get("app/up").await);
         assert!(!app.get("app/up").await.unwrap_err().to_string().contains("secret"));

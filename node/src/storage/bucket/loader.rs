@@ -32,7 +32,8 @@ impl Loader {
     }
 
     pub(crate) async fn add(&mut self, rows: Vec<Row>) -> Result<(), StorageError> {
-        if self.layer_bytes >= LAYER_BYTES {
+        // SlateDB would refuse a last layer that is empty.
+        if self.layer_bytes >= LAYER_BYTES && !rows.is_empty() {
             self.database.install(&std::mem::take(&mut self.layer)).await?;
             (self.version, self.layer_bytes) = (self.version + 1, 0);
         }
@@ -45,5 +46,29 @@ impl Loader {
         let installed = self.database.install(&self.layer).await;
         self.database.close().await;
         installed
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use atoll_api::quantity::ByteSize;
+    use bytes::Bytes;
+
+    use super::*;
+    use crate::budget::Budget;
+    use crate::storage::Volume;
+
+    #[tokio::test]
+    async fn a_file_with_no_rows_may_follow_a_full_layer() {
+        let budget = Budget::new(ByteSize::mebibytes(64), None).unwrap();
+        let databases = Databases::new(Volume::in_memory().await, &budget);
+        let mut loader = Loader::open(&databases, BucketId(0), 7).await.unwrap();
+        let (key, value) = (Bytes::from("r"), Some(Bytes::from(vec![0; LAYER_BYTES])));
+        loader.add(vec![Row { key: key.clone(), value: value.clone() }]).await.unwrap();
+        loader.add(Vec::new()).await.unwrap();
+        loader.finish().await.unwrap();
+
+        let database = databases.open(BucketId(0), true, None).await.unwrap();
+        assert!(database.get(&key).await.unwrap() == value && database.installed_version() > 7);
     }
 }

@@ -106,7 +106,9 @@ pub(crate) async fn needed_entries(
         last -= 1;
         entry = read_entry(volume, slot_path(node, last)).await?;
     }
-    Ok((entry.first_needed_slot..=last).map(|slot| slot_path(node, slot)).collect())
+    let is_chosen = entry.keepers.is_some() && volume.has(&tail::tail_path(node)).await?;
+    let tail = if is_chosen { tail::chosen(volume, node).await? } else { None };
+    Ok((entry.first_needed_slot..=last).map(|slot| slot_path(node, slot)).chain(tail).collect())
 }
 
 async fn read_entry(volume: &Volume, path: Path) -> Result<LogEntry, StorageError> {

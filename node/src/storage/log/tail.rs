@@ -28,7 +28,7 @@ fn kept_path(owner: NodeId, keeper: NodeId) -> Path {
     folder(owner).join(format!("{KEPT_PREFIX}{keeper}"))
 }
 
-fn tail_path(owner: NodeId) -> Path {
+pub(super) fn tail_path(owner: NodeId) -> Path {
     folder(owner).join("tail")
 }
 

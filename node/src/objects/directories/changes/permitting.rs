@@ -29,6 +29,13 @@ impl Change {
         };
         // Whoever has more rights may follow the link, and take its target for this user's data.
         let read = |target: Bytes| rules.follow_for(rights, Right::Read, &target).map(drop);
+        if let Self::LinkDirectory { link, .. } | Self::LinkObject { link, .. } = self
+            && link.relative
+            && link.target.split(|byte| *byte == b'/').any(|part| part == b"..")
+        {
+            // A rename could then make it lead anywhere.
+            return Err(rights.refusal("make a relative link with `..`; name its target in full"));
+        }
         match self {
             Self::Make { path, .. } => {
                 rights.check(Right::Write, path)?;

@@ -13,7 +13,7 @@ use super::columns::{Columns, Row};
 use super::filter::Filter;
 use super::packed::{Interval, PackedSet};
 
-/// A walk ends its page after so many rows, since it holds up the replica.
+/// A walk ends its page at the next row of its directory after so many, since it holds up the replica.
 const MAX_ROWS_WALKED: usize = 20_000;
 /// So many are always few.
 const FEW: usize = 512;
@@ -212,9 +212,10 @@ impl Columns {
                 }
                 keys.push((selection.position(row), self.key_of(row)));
             }
-            match cost {
-                MAX_ROWS_WALKED => ControlFlow::Break(selection.position(row)),
-                _ => ControlFlow::Continue(()),
+            // The client gets the position, and may have no right to another directory's row.
+            match cost >= MAX_ROWS_WALKED && row.name.starts_with(selection.directory) {
+                true => ControlFlow::Break(selection.position(row)),
+                false => ControlFlow::Continue(()),
             }
         });
         Selected { keys, last, cost }

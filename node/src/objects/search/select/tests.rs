@@ -158,3 +158,28 @@ fn a_selective_query_looks_at_no_more_rows_among_ten_times_the_objects() {
     });
     assert_eq!(costs, [(20, 20); 2]);
 }
+
+#[test]
+fn a_page_never_ends_at_a_row_of_another_directory() {
+    let mut columns = columns();
+    for number in 0..MAX_ROWS_WALKED + 4000 {
+        let directory = if number < MAX_ROWS_WALKED + 10 { "other" } else { "own" };
+        set(
+            &mut columns,
+            &format!("d/{directory}/{number}"),
+            Some(&[None, Some(number.to_string())]),
+        );
+    }
+    let selection = Selection {
+        filter: &Filter::new(&columns.key, None).unwrap(),
+        directory: b"own/",
+        is_shallow: false,
+        order: Some(1),
+        is_descending: false,
+        after: None,
+        limit: 2,
+        now_ms: 0,
+    };
+    let Selected { last, cost, .. } = columns.select(&selection);
+    assert!(cost > MAX_ROWS_WALKED && last.unwrap().escape_ascii().to_string().contains("own/"));
+}
