@@ -12,6 +12,7 @@ mod directories;
 mod memory;
 mod nemesis;
 mod network;
+mod released;
 mod remote;
 mod store;
 mod transactions;

@@ -131,6 +131,10 @@ impl World {
     }
 
     pub(crate) fn with_durability(seed: u64, durability: Durability) -> Self {
+        Self::over(Arc::default(), seed, durability)
+    }
+
+    pub(crate) fn over(files: Arc<InMemory>, seed: u64, durability: Durability) -> Self {
         if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_env("ATOLL_LOG") {
             let _ = tracing_subscriber::fmt()
                 .with_env_filter(filter)
@@ -145,7 +149,7 @@ impl World {
             now: Duration::ZERO,
             network: Network::default(),
             hosts: (0..).zip(NODES.into_iter().chain(COORDINATORS)).map(host).collect(),
-            files: Arc::default(),
+            files,
             outside: Life::new(Duration::ZERO, |_| std::future::pending()),
         };
         while world.hosts[..NODES.len()].iter().any(|host| host.node(Probed::unready) != Some(None))
@@ -194,6 +198,17 @@ impl World {
         let task = self.spawn(task);
         self.run_until("the task is done", Duration::from_secs(300), || task.is_finished());
         self.outside.runtime.block_on(task).unwrap()
+    }
+
+    /// The same for one that cannot be spawned. It advances once a step.
+    pub(crate) fn finish_here<T>(&mut self, task: impl Future<Output = T>) -> T {
+        let mut task = std::pin::pin!(task);
+        loop {
+            match self.outside.runtime.block_on(futures::future::poll_immediate(&mut task)) {
+                Some(result) => return result,
+                None => self.step(),
+            }
+        }
     }
 
     pub(crate) fn run_for(&mut self, duration: Duration) {

@@ -1,0 +1,105 @@
+//! Every release must open the volumes and the backups in `e2e/fixtures`, whole. Those files never
+//! change: a new format gets a new one, which [`making`] writes.
+
+mod making;
+
+use std::path::Path;
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_api::Durability;
+use atoll_client::{Client, Condition, Error};
+use atoll_node::{VolumeLocation, backup};
+use futures::executor::block_on;
+use object_store::ObjectStoreExt;
+use object_store::memory::InMemory;
+use walkdir::WalkDir;
+
+use crate::world::{LEASE, NODES, World};
+
+const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures");
+const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+/// How many directories are on their way from `before/` to `after/`.
+const RENAMED: usize = 40;
+
+fn large_value() -> Vec<u8> {
+    Vec::from_iter((0..300_000_u32).map(|at| (at / 1000) as u8))
+}
+
+fn open(folder: &Path) -> (World, Client) {
+    let files = Arc::new(InMemory::new());
+    for entry in WalkDir::new(folder).into_iter().map(Result::unwrap).filter(|e| e.path().is_file())
+    {
+        let name = entry.path().strip_prefix(folder).unwrap().to_str().unwrap().into();
+        block_on(files.put(&name, std::fs::read(entry.path()).unwrap().into())).unwrap();
+    }
+    let mut world = World::over(files, 0, Durability::Volume);
+    let site = world.site();
+    let client = world.finish(async move { site.connect(NODES[0], true, LEASE * 30).await });
+    (world, client)
+}
+
+async fn text(client: &Client, key: &str) -> String {
+    String::from_utf8(client.get(key).await.unwrap().expect(key).value.into()).unwrap()
+}
+
+/// What both the volume and the backup have.
+async fn check_settled(client: Client) {
+    for (key, value) in
+        [("flat", "flat"), ("{tag}1", "tagged"), ("now/ada", "Ada"), ("first", "Ada")]
+    {
+        assert_eq!(text(&client, key).await, value);
+    }
+    assert!(client.get("deleted").await.unwrap().is_none());
+    assert_eq!(client.get("files/large").await.unwrap().unwrap().value, large_value());
+    let info = client.stat("lasting/key").await.unwrap().unwrap();
+    assert_eq!(info.expires_at, Some(info.modified_at + 100 * YEAR));
+    assert!(client.put("lasting/key", "").await.unwrap() > info.version);
+    assert!(matches!(client.delete("people/ada").await, Err(Error::ReadOnly(_))));
+    assert!(client.stat_directory("empty").await.unwrap().is_some());
+    let found = client.query("people").filter(Condition::at_least("born", "1800")).page(None).await;
+    assert_eq!(found.unwrap().objects[0].info.key, "people/ada");
+    client.locker().lock("lock").await.unwrap().release().await.unwrap();
+}
+
+/// What was under way when the volume's processes died.
+async fn check_unsettled(client: Client) {
+    for number in 0..RENAMED {
+        assert_eq!(text(&client, &format!("after/{number}/key")).await, "renamed");
+        assert!(client.get(format!("before/{number}/key")).await.unwrap().is_none());
+    }
+    let all = client.list("").recursive(true).page(None).await.unwrap().objects;
+    let count =
+        |start: &str| all.iter().filter(|info| info.key.starts_with(start.as_bytes())).count();
+    assert_eq!(["kept-", "decided-", "late-"].map(count), [1, 2, 1]);
+    assert_eq!(client.status().await.unwrap().losses.len(), NODES.len());
+}
+
+#[test]
+fn the_volume_and_the_backup_of_format_1_open_whole() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut tar = Command::new("tar");
+    assert!(
+        tar.arg("-xzf")
+            .arg(format!("{FIXTURES}/format-1.tar.gz"))
+            .current_dir(&folder)
+            .status()
+            .unwrap()
+            .success()
+    );
+    let [volume, backup, restored] =
+        ["volume", "backup", "restored"].map(|name| folder.path().join(name));
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let [volume, backup, restored] =
+            [&volume, &backup, &restored].map(|f| VolumeLocation::Folder(f.clone()));
+        assert_eq!(backup::check(&volume, |_| ()).await.unwrap().damage, [].into());
+        backup::restore(&backup, &restored, std::future::pending(), |_| ()).await.unwrap();
+    });
+
+    let (mut world, client) = open(&volume);
+    world.finish(check_settled(client.clone()));
+    world.finish(check_unsettled(client));
+    let (mut world, client) = open(&restored);
+    world.finish(check_settled(client));
+}
