@@ -54,14 +54,15 @@ impl Sender {
         async move { node.put(request).await.map(drop) }
     }
 
-    /// Writes a second, from writers that each wait for their last.
+    /// Writes a second, from writers that each wait for their last. Even they may be refused,
+    /// while compaction is behind.
     async fn capacity(&self) -> anyhow::Result<f64> {
         let began = Instant::now();
         let write = async |writer| {
             let mut count = 0;
             while began.elapsed() < CALM {
-                self.put(count * WRITERS + writer).await?;
-                count += 1;
+                let reply = self.put(count * WRITERS + writer).await;
+                count += usize::from(refusal_in(reply)?.is_none());
             }
             anyhow::Ok(count)
         };
@@ -81,20 +82,18 @@ impl Sender {
         }
         let mut replies = BTreeMap::new();
         for result in calls.join_all().await {
-            if let Err(status) = &result {
-                let is_clear =
-                    status.code() == Code::Unavailable && !net::is_transport_failure(status);
-                ensure!(
-                    is_clear,
-                    "a call failed with no word from the node: {}",
-                    net::reason(status)
-                );
-            }
-            *replies.entry(result.err().map(|status| status.message().to_owned())).or_default() +=
-                1;
+            *replies.entry(refusal_in(result)?).or_default() += 1;
         }
         Ok(replies)
     }
+}
+
+/// The node's words, if it has refused a call. It fails if the call has ended in any other way.
+fn refusal_in(reply: Result<(), tonic::Status>) -> anyhow::Result<Option<String>> {
+    let Err(status) = reply else { return Ok(None) };
+    let is_refusal = status.code() == Code::Unavailable && !net::is_transport_failure(&status);
+    ensure!(is_refusal, "a call failed with no word from the node: {}", net::reason(&status));
+    Ok(Some(status.message().to_owned()))
 }
 
 pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Vec<Figure>> {
@@ -118,6 +117,7 @@ pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Ve
         replies = sender.flood(FACTOR * before) => replies?,
         ended = watch_lease => return ended.and(None.context("the node has lost its lease")),
     };
+    ensure!(replies.keys().any(Option::is_some), "it refused nothing, so that was no overload");
     let after = sender.capacity().await.context("after the overload")?;
     let memory =
         peak_memory_bytes(node.pid).context("the node has ended")? as f64 / options.memory.0 as f64;

@@ -17,6 +17,7 @@ mod locks;
 mod manual;
 mod memory;
 mod objects;
+mod overload;
 mod queries;
 mod redis;
 mod remote;

@@ -121,7 +121,7 @@ impl Owner {
         let new = write.may_create(&rules).then_some((&*bucket, &write.address));
         let implied = self.imply_directories(&rules, new).await;
         implied.map_err(|error| if is_implied { error } else { try_again(error) })?;
-        let room = self.buffer.reserve(Lane(bucket.store.id.0), write.max_weight_bytes()).await;
+        let room = self.room_for_write(Lane(bucket.store.id.0), write.max_weight_bytes()).await?;
         let owner = self.clone();
         self.see_through(async move {
             let _claim = claim;
@@ -131,6 +131,22 @@ impl Owner {
             }
         })
         .await
+    }
+
+    /// Waits for room in the buffer. It gives up before its caller does, who then knows the cause.
+    pub(super) async fn room_for_write(
+        &self,
+        lane: Lane,
+        bytes: usize,
+    ) -> Result<Reservation, Error> {
+        let patience = self.router.timing.request() * 3 / 4;
+        if let Ok(room) = timeout(patience, self.buffer.reserve(lane, bytes)).await {
+            return Ok(room);
+        }
+        self.buckets.check_lease()?;
+        Err(Error::Unavailable(
+            "the key's owner is overloaded: the volume does not keep up with its writes".into(),
+        ))
     }
 
     /// Runs a commit in a task of its own, so that a caller who goes away cannot leave it half done.

@@ -74,7 +74,7 @@ impl Owner {
             let rules =
                 self.buckets.still_settled(&settled, batch.keys.iter().map(|k| &k.address.key))?;
             self.admit_batch(&batch, &shares, &rules).await?;
-            let room = self.buffer.reserve(LANE, weight_bytes).await;
+            let room = self.room_for_write(LANE, weight_bytes).await?;
             let (owner, batch, request_id) = (self.clone(), batch.clone(), request_id.clone());
             let run = Run { owner, batch, request_id, shares, rules, weight_bytes };
             // A task of its own, so that a caller who goes away cannot leave it half done.

@@ -92,7 +92,7 @@ impl Owner {
         let rules = self.admit_part(&part, &settled, &touched).await?;
         let room = match part.writes.iter().map(Write::max_weight_bytes).sum::<usize>() {
             0 => self.buffer.nothing(),
-            weight => self.buffer.reserve(LANE, (1 + usize::from(has_others)) * weight).await,
+            weight => self.room_for_write(LANE, (1 + usize::from(has_others)) * weight).await?,
         };
         let spanning = match has_others && !part.writes.is_empty() {
             true => Some(self.spanning.clone().read_owned().await),
