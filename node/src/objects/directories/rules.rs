@@ -133,6 +133,13 @@ impl Rules {
         let attributes = differences(&self.attributes, &old.attributes);
         self.meanings_changed_since(old).into_iter().chain(attributes).collect()
     }
+
+    /// Those, and the ones whose search keys differ, which only a query can tell.
+    pub(in crate::objects) fn visibly_changed_since(&self, old: &Self) -> Vec<Bytes> {
+        let is_shared = |key: &SearchKey| [self, old].iter().all(|r| r.search_keys.contains(key));
+        let keys = self.search_keys.iter().chain(&old.search_keys).filter(|key| !is_shared(key));
+        self.changed_since(old).into_iter().chain(keys.map(|key| key.directory.clone())).collect()
+    }
 }
 
 impl From<&Rules> for wire::Rules {
@@ -220,5 +227,19 @@ mod tests {
         assert_eq!(renamed.meanings_changed_since(&rules()), ["a/", "e/f/"]);
         assert!(renamed.changed_since(&rules()).iter().all(|path| !path.starts_with(b"c/")));
         assert_eq!(Rules::from(wire::Rules::from(&renamed)), renamed);
+    }
+
+    #[test]
+    fn a_change_of_search_keys_holds_up_readers_of_its_directories_and_no_writer() {
+        let searching = |directories: [&'static str; 2]| {
+            let key = |directory: &'static str| SearchKey {
+                directory: directory.into(),
+                columns: vec![],
+            };
+            Rules { search_keys: directories.map(key).into(), ..rules() }
+        };
+        let (old, new) = (searching(["kept/", "gone/"]), searching(["kept/", "new/"]));
+        assert_eq!(new.visibly_changed_since(&old), ["new/", "gone/"]);
+        assert!(new.changed_since(&old).is_empty());
     }
 }

@@ -177,7 +177,7 @@ impl Owner {
     /// Runs `work` while nobody can read the keys that are written, or those whose rules change.
     async fn unseen<T>(&self, shares: &[Share], work: impl Future<Output = T>) -> T {
         let (old, new) = (self.buckets.rules(), new_rules(shares));
-        let trees = new.map(|new| new.changed_since(&old)).unwrap_or_default();
+        let trees = new.map(|new| new.visibly_changed_since(&old)).unwrap_or_default();
         if let Some(new) = new.filter(|_| !sabotage::has_removed(Safeguard::Recall)) {
             self.manager.recall_below(&new.meanings_changed_since(&old)).await;
         }
