@@ -17,20 +17,21 @@ pub(crate) async fn take(
     patience: Duration,
     args: args::Backup,
 ) -> anyhow::Result<()> {
-    let ((channel, login), destination) = (client.endpoint(), args.s3.locate(&args.destination));
+    let ((channel, login), [destination]) =
+        (client.endpoint(), args.s3.locate_all([&args.destination])?);
     let (source, bar) = (Source { channel, login, patience }, spinner());
     let tell = move |summary: &Summary| bar.set_message(size(summary));
     report("backed up", &backup::take(&source, &destination, stop_signal()?, tell).await?)
 }
 
 pub(crate) async fn restore(args: args::Restore) -> anyhow::Result<()> {
-    let (from, to, bar) = (args.s3.locate(&args.backup), args.s3.locate(&args.volume), spinner());
+    let ([from, to], bar) = (args.s3.locate_all([&args.backup, &args.volume])?, spinner());
     let tell = move |summary: &Summary| bar.set_message(size(summary));
     report("restored", &backup::restore(&from, &to, stop_signal()?, tell).await?)
 }
 
 pub(crate) async fn check(args: args::Check) -> anyhow::Result<()> {
-    let (location, bar) = (args.s3.locate(&args.volume), spinner());
+    let ([location], bar) = (args.s3.locate_all([&args.volume])?, spinner());
     let tell = move |files| bar.set_message(counted(files, "file"));
     let Findings { files, damage } = backup::check(&location, tell).await?;
     for (path, problem) in &damage {

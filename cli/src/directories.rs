@@ -65,7 +65,15 @@ fn within(directory: &[u8], name: &[u8]) -> Vec<u8> {
 
 /// Whether there is a directory of this name, and no object.
 async fn is_directory(client: &Client, name: &[u8]) -> anyhow::Result<bool> {
-    Ok(client.stat_link(name).await?.is_none() && glance(client, name).await.is_some())
+    Ok(!has_object(client, name).await? && glance(client, name).await.is_some())
+}
+
+/// A user's right to the directory `a` is none to the key `a`, so it can only mean the directory.
+async fn has_object(client: &Client, key: &[u8]) -> Result<bool, Error> {
+    match client.stat_link(key).await {
+        Err(Error::Forbidden(_)) => Ok(false),
+        found => Ok(found?.is_some()),
+    }
 }
 
 pub(crate) async fn link(client: &Client, args: args::Ln) -> anyhow::Result<()> {
@@ -73,7 +81,7 @@ pub(crate) async fn link(client: &Client, args: args::Ln) -> anyhow::Result<()> 
     let is_relative =
         args.relative || matches!(target.split(|byte| *byte == b'/').next(), Some(b"." | b".."));
     let real = if is_relative { resolve(parent_of(name), target) } else { target.into() };
-    let is_object = client.stat_link(&real).await?.is_some();
+    let is_object = has_object(client, &real).await?;
     let is_there = is_object || client.stat_directory(&real).await?.is_some();
     let old = client.stat_directory(name).await?;
     let is_to_directory = name.ends_with(b"/")

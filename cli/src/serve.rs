@@ -241,7 +241,7 @@ fn credentials(args: &args::Access, is_local: bool) -> anyhow::Result<Credential
 }
 
 async fn open_volume(args: &args::Volume) -> anyhow::Result<Volume> {
-    let location = args.s3.locate(&args.volume);
+    let location = args.s3.locate(&args.volume)?;
     let volume = Volume::open(&location).await?;
     if let Some(wanted) = args.volume_id.as_ref().filter(|id| **id != volume.id().to_string()) {
         bail!(StorageError::Unusable(format!(

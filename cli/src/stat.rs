@@ -2,7 +2,7 @@
 
 use std::io::{self, Write};
 
-use atoll_client::{Bytes, Client, DirectoryInfo, Link, ObjectInfo};
+use atoll_client::{Bytes, Client, DirectoryInfo, Error, Link, ObjectInfo};
 use serde_json::{Value, json};
 
 use crate::args;
@@ -19,9 +19,13 @@ pub(crate) async fn run(client: &Client, args: args::Stat) -> anyhow::Result<()>
             None => object(client, key).await?,
             found => found,
         },
-        false => match object(client, key).await? {
-            None => directory(client, key).await?,
-            found => found,
+        false => match object(client, key).await {
+            Ok(None) => directory(client, key).await?,
+            // A user's right to the directory `a` is none to the key `a`.
+            Err(refusal @ Error::Forbidden(_)) => {
+                Some(directory(client, key).await.ok().flatten().ok_or(refusal)?)
+            }
+            found => found?,
         },
     };
     let (json, rows) = found.ok_or_else(|| missing(&args.key))?;
@@ -30,7 +34,7 @@ pub(crate) async fn run(client: &Client, args: args::Stat) -> anyhow::Result<()>
 }
 
 /// A link is described by the object that it leads to, if there is one.
-async fn object(client: &Client, key: &[u8]) -> anyhow::Result<Option<Description>> {
+async fn object(client: &Client, key: &[u8]) -> Result<Option<Description>, Error> {
     let Some(own) = client.stat_link(key).await? else { return Ok(None) };
     let Some(link) = &own.link else { return Ok(Some(describe_object(&own, None))) };
     Ok(Some(match client.stat(key).await? {

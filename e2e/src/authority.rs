@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 
@@ -11,7 +12,7 @@ pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 impl Authority {
     /// Makes one with a new key.
     pub fn new(name: &str) -> anyhow::Result<Self> {
-        let mut params = CertificateParams::default();
+        let mut params = CertificateParams::new([format!("{name}.authority.test")])?;
         params.distinguished_name.push(DnType::CommonName, name);
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         Ok(Self(CertifiedIssuer::self_signed(params, KeyPair::generate()?)?))
@@ -24,8 +25,20 @@ impl Authority {
 
     /// Writes `tls.crt` and `tls.key` for these names or addresses, and itself as `ca.crt`.
     pub fn issue(&self, folder: &Path, names: &[&str]) -> anyhow::Result<()> {
+        self.issue_until(folder, names, SystemTime::now() + Duration::from_hours(24 * 30))
+    }
+
+    /// The same with a chosen expiry.
+    pub fn issue_until(
+        &self,
+        folder: &Path,
+        names: &[&str],
+        expiry: SystemTime,
+    ) -> anyhow::Result<()> {
         let (key, names) = (KeyPair::generate()?, Vec::from_iter(names.iter().map(|&n| n.into())));
-        let certificate = CertificateParams::new(names)?.signed_by(&key, &self.0)?;
+        let mut params = CertificateParams::new(names)?;
+        params.not_after = expiry.into();
+        let certificate = params.signed_by(&key, &self.0)?;
         fs::create_dir_all(folder)?;
         fs::write(folder.join("tls.key"), key.serialize_pem())?;
         fs::write(folder.join("tls.crt"), certificate.pem())?;

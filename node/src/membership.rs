@@ -4,17 +4,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use atoll_api::internal::coordinator_client::CoordinatorClient;
-use atoll_api::internal::{HeartbeatRequest, MoveReason, ReportGoneRequest};
+use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, MoveReason, ReportGoneRequest};
+use atoll_api::net;
 use atoll_placement::{Access, CoordinatorId, Member, Stance};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 use tokio_util::task::AbortOnDropHandle;
+use tonic::Code;
 use tonic::transport::Channel;
 
 use crate::drain::Draining;
 use crate::grpc::Control;
 use crate::lease::{Lease, Timing};
+use crate::problem::Problem;
 use crate::storage::tables::Tables;
 
 pub(crate) struct Membership {
@@ -32,6 +35,8 @@ pub(crate) struct Membership {
 struct Standing {
     has_joined: bool,
     leader_seen_at: Option<Instant>,
+    /// Why the last report failed, until one succeeds.
+    failure: Option<String>,
 }
 
 impl Membership {
@@ -58,6 +63,13 @@ impl Membership {
 
     pub(crate) fn is_member(&self) -> bool {
         self.tables.current().member(self.member.id).is_some()
+    }
+
+    /// Why it is no member yet, as far as it knows.
+    pub(crate) fn obstacle(&self) -> String {
+        let failure = self.standing.lock().failure.clone();
+        let cause = failure.map(|failure| format!("; {failure}")).unwrap_or_default();
+        format!("waiting for a coordinator to admit this node{cause}")
     }
 
     /// Returns once the node has been evicted.
@@ -96,6 +108,7 @@ impl Membership {
     }
 
     async fn report_to(self: Arc<Self>, mut coordinator: CoordinatorClient<Channel>) {
+        let (began, problem) = (Instant::now(), Problem::default());
         loop {
             let next = Instant::now() + self.timing.heartbeat();
             let joining = !self.standing.lock().has_joined;
@@ -110,16 +123,37 @@ impl Membership {
                 draining: self.draining.reason().map(|reason| MoveReason::from(reason).into()),
             };
             let call = coordinator.heartbeat(self.control.request(heartbeat));
-            if let Ok(Ok(reply)) = timeout(self.timing.lease, call).await {
-                let reply = reply.into_inner();
-                if reply.leader {
-                    self.standing.lock().leader_seen_at = Some(Instant::now());
+            match timeout(self.timing.lease, call).await {
+                Ok(Ok(reply)) => {
+                    problem.clear();
+                    self.take_reply(reply.into_inner());
                 }
-                if let Some(Ok(table)) = reply.table.map(TryInto::try_into) {
-                    self.tables.adopt(table);
+                Ok(Err(status)) => {
+                    let failure =
+                        format!("no report reaches a coordinator: {}", net::reason(&status));
+                    // One that has ended stays in the table for a while, which is no cause for alarm.
+                    let is_refusal =
+                        matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied);
+                    if is_refusal || (joining && began.elapsed() > self.timing.request()) {
+                        problem.report(&failure);
+                    }
+                    self.standing.lock().failure = Some(failure);
                 }
+                Err(_) => {}
             }
             sleep_until(next).await;
+        }
+    }
+
+    fn take_reply(&self, reply: HeartbeatResponse) {
+        let mut standing = self.standing.lock();
+        standing.failure = None;
+        if reply.leader {
+            standing.leader_seen_at = Some(Instant::now());
+        }
+        drop(standing);
+        if let Some(Ok(table)) = reply.table.map(TryInto::try_into) {
+            self.tables.adopt(table);
         }
     }
 

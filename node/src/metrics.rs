@@ -67,6 +67,7 @@ pub(crate) struct NodeMetrics {
     pub(crate) renames: IntGauge,
     pub(crate) keepers: IntGauge,
     pub(crate) losses: IntGauge,
+    pub(crate) certificate_expiry: IntGauge,
     pub(crate) owner_steps: IntCounter,
     /// Those that committed, and those that met a conflict.
     transactions: [IntCounter; 2],
@@ -125,6 +126,10 @@ impl Default for NodeMetrics {
             renames: m.gauge("atoll_renames", "Renames whose objects have not all moved."),
             keepers: m.gauge("atoll_keepers", "Nodes whose memory lets it acknowledge writes."),
             losses: m.gauge("atoll_losses", "Possible losses of writes that nobody has dismissed."),
+            certificate_expiry: m.gauge(
+                "atoll_certificate_expiry_timestamp_seconds",
+                "When its certificate expires, or 0 without TLS.",
+            ),
             transactions: m.counters(
                 "atoll_transactions_total",
                 "Transactions that clients asked this node to commit, by how they ended.",

@@ -285,6 +285,9 @@ impl Probed for Node {
         self.metrics.set_search_keys(self.search.states());
         self.metrics.renames.set(self.buckets.rules().renames.count() as i64);
         self.metrics.losses.set(self.table().losses.len() as i64);
+        self.metrics
+            .certificate_expiry
+            .set(self.credentials().certificate_expiry().unwrap_or(0) as i64);
         &self.metrics.registry
     }
 
@@ -293,7 +296,7 @@ impl Probed for Node {
             return Some(self.log.problem.get().unwrap_or_else(|| "waiting for the volume".into()));
         }
         if !self.membership.is_member() {
-            return Some("waiting for a coordinator to admit this node".into());
+            return Some(self.membership.obstacle());
         }
         if !self.has_settled.load(Ordering::Relaxed) && !self.buckets.have_settled() {
             return Some(

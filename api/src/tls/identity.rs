@@ -4,12 +4,13 @@
 //! certificate for that name is a peer. Others that the same authority has signed are not.
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
-use rustls::{RootCertStore, ServerConfig};
+use rustls::{CertificateError, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
 use super::{Connector, HTTP2, TlsError, certificates, client_config, provider, roots};
@@ -30,6 +31,8 @@ pub struct Identity {
     pub grpc: TlsAcceptor,
     /// Asks for none.
     pub redis: TlsAcceptor,
+    /// The last instant at which it is valid.
+    pub expires_at: SystemTime,
 }
 
 impl Identity {
@@ -44,7 +47,9 @@ impl Identity {
         let verifier =
             WebPkiClientVerifier::builder_with_provider(roots.clone().into(), provider());
         let verifier = verifier.allow_unauthenticated().build().expect("there is a root");
-        check_as_server(&chain, &roots).map_err(|error| unfit("a server", &error))?;
+        check_as_server(&chain, &roots, UnixTime::now())
+            .map_err(|error| unfit("a server", &error))?;
+        let expires_at = expiry(&chain, &roots)?;
         verifier
             .verify_client_cert(&chain[0], &chain[1..], UnixTime::now())
             .map_err(|error| unfit("a client", &error))?;
@@ -67,6 +72,7 @@ impl Identity {
             connector: Connector::of(client, name),
             grpc: Arc::new(grpc).into(),
             redis: Arc::new(redis).into(),
+            expires_at,
         })
     }
 
@@ -87,12 +93,31 @@ fn first_name(certificate: &CertificateDer<'_>) -> Result<ServerName<'static>, T
 fn check_as_server(
     chain: &[CertificateDer<'_>],
     roots: &RootCertStore,
+    at: UnixTime,
 ) -> Result<(), rustls::Error> {
     let (own, algorithms) =
         (ParsedCertificate::try_from(&chain[0])?, provider().signature_verification_algorithms.all);
-    verify_server_cert_signed_by_trust_anchor(&own, roots, &chain[1..], UnixTime::now(), algorithms)
+    verify_server_cert_signed_by_trust_anchor(&own, roots, &chain[1..], at, algorithms)
+}
+
+/// rustls tells it only in the refusal of a certificate that has expired.
+fn expiry(chain: &[CertificateDer<'_>], roots: &RootCertStore) -> Result<SystemTime, TlsError> {
+    match check_as_server(chain, roots, UnixTime::since_unix_epoch(Duration::MAX)) {
+        Err(rustls::Error::InvalidCertificate(CertificateError::ExpiredContext {
+            not_after,
+            ..
+        })) => Ok(UNIX_EPOCH + Duration::from_secs(not_after.as_secs())),
+        _ => Err(TlsError(format!("the expiry of {CERTIFICATE_KEY} cannot be read"))),
+    }
 }
 
 fn unfit(role: &str, error: &rustls::Error) -> TlsError {
+    if let rustls::Error::InvalidCertificate(CertificateError::Other(cause)) = error
+        && cause.0.downcast_ref() == Some(&webpki::Error::CaUsedAsEndEntity)
+    {
+        return TlsError(format!(
+            "{CERTIFICATE_KEY} is an authority's; make one with basicConstraints=CA:FALSE"
+        ));
+    }
     TlsError(format!("by {AUTHORITY_KEY}, {CERTIFICATE_KEY} is not valid for {role}: {error}"))
 }

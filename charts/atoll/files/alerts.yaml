@@ -85,3 +85,10 @@ groups:
         annotations:
           summary: "A node of {{ $labels.namespace }}/{{ $labels.coordinator }} died together with both that kept its latest writes in memory."
           action: "`atoll status` says which moments are affected. Repeat those writes, and then run `atoll status --dismiss-losses`."
+      - alert: AtollCertificateExpires
+        expr: min by (namespace, coordinator) (atoll_certificate_expiry_timestamp_seconds{job="atoll"} > 0) - time() < 7 * 86400
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.namespace }}/{{ $labels.coordinator }} expires within a week, and then no connection can be made."
+          action: Put a new one into the Secret that `spec.tls.secret` names. If it is there, the pods' logs say what is wrong with it.

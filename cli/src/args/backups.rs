@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use anyhow::ensure;
 use atoll_node::{S3Location, VolumeLocation};
 use clap::Args;
 
@@ -43,17 +44,32 @@ pub(crate) struct S3 {
 }
 
 impl S3 {
-    pub(crate) fn locate(&self, place: &Path) -> VolumeLocation {
-        let Some(path) = place.to_str().and_then(|url| url.strip_prefix("s3://")) else {
-            return VolumeLocation::Folder(place.into());
+    pub(crate) fn locate(&self, place: &Path) -> anyhow::Result<VolumeLocation> {
+        let Some((scheme, path)) = place.to_str().and_then(|url| url.split_once("://")) else {
+            return Ok(VolumeLocation::Folder(place.into()));
         };
+        ensure!(scheme == "s3", "`{}` is neither a folder nor s3://BUCKET/PREFIX", place.display());
         let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
         let (region, endpoint) = (self.s3_region.clone(), self.s3_endpoint.clone());
-        VolumeLocation::S3(S3Location {
+        Ok(VolumeLocation::S3(S3Location {
             bucket: bucket.into(),
             prefix: prefix.into(),
             region,
             endpoint,
-        })
+        }))
+    }
+
+    /// Refuses an endpoint that no place uses, since a copy that was meant for S3 would go to a folder.
+    pub(crate) fn locate_all<const N: usize>(
+        &self,
+        places: [&Path; N],
+    ) -> anyhow::Result<[VolumeLocation; N]> {
+        let found = places.iter().map(|place| self.locate(place)).collect::<Result<Vec<_>, _>>()?;
+        ensure!(
+            self.s3_endpoint.is_none()
+                || found.iter().any(|at| matches!(at, VolumeLocation::S3(_))),
+            "--s3-endpoint needs a place such as s3://BUCKET/PREFIX"
+        );
+        Ok(found.try_into().expect("there is one for each place"))
     }
 }

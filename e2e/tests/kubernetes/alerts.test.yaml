@@ -109,3 +109,12 @@ tests:
       - expr: count by (coordinator) (ALERTS{alertname="AtollWritesMayBeLost", alertstate="firing"})
         eval_time: 20m
         exp_samples: [{labels: '{coordinator="bad"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_certificate_expiry_timestamp_seconds{job="atoll", coordinator="bad"}', values: 86400x20}
+      - {series: 'atoll_certificate_expiry_timestamp_seconds{job="atoll", coordinator="good"}', values: 86400x5 8640000x14}
+      - {series: 'atoll_certificate_expiry_timestamp_seconds{job="atoll", coordinator="plain"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (coordinator) (ALERTS{alertname="AtollCertificateExpires", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{coordinator="bad"}', value: 1}]

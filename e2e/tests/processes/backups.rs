@@ -12,7 +12,7 @@ use nix::sys::signal::Signal::{SIGKILL, SIGTERM};
 use rand::prelude::*;
 use walkdir::WalkDir;
 
-use crate::{fails, setup, start, succeeds};
+use crate::{ATOLL, fails, setup, start, succeeds};
 
 const ACCOUNTS: usize = 40;
 
@@ -119,6 +119,12 @@ async fn a_restore_has_values_versions_links_and_rules_and_refuses_a_place_with_
     fails(&mut atoll(&cluster, "backup", "backup"), "it holds data");
     fails(&mut atoll(&cluster, "backup", "volume"), "it holds data");
     fails(&mut restore(&cluster, "backup", &cluster), "it holds data");
+    fails(cluster.command().args(["backup", "gs://a/b"]), "neither a folder nor s3://");
+    fails(
+        cluster.command().args(["backup", "b", "--s3-endpoint=http://127.0.0.1:1"]),
+        "needs a place",
+    );
+    fails(cluster.command().args(["backup", ATOLL]), "it is a file");
     let mut new = setup().prepare().unwrap();
     fails(&mut restore(&cluster, "volume", &new), "it holds no backup");
     succeeds(&mut restore(&cluster, "backup", &new));

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use atoll_api::net::Dialer;
 use atoll_api::tls::{AUTHORITY_KEY, CERTIFICATE_KEY, Connector, Identity, PRIVATE_KEY_KEY};
@@ -31,6 +32,9 @@ impl Certificate {
             let identity = parse(&self.folder, &files)?;
             *self.current.write() = (files, identity);
             tracing::info!("using a new certificate");
+        }
+        if self.identity().expires_at < SystemTime::now() {
+            return Err(CredentialsError::new(self.folder.join(CERTIFICATE_KEY), "it has expired"));
         }
         Ok(())
     }

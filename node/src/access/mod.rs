@@ -12,7 +12,7 @@ mod users;
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use atoll_api::net::Dialer;
 use atoll_api::password::DEFAULT_USER;
@@ -111,6 +111,12 @@ impl Credentials {
     /// Makes this process's connections to its peers.
     pub fn dialer(&self) -> Dialer {
         self.0.certificate.clone().map_or_else(Dialer::default, Certificate::dialer)
+    }
+
+    /// In seconds since 1970, if it has a certificate.
+    pub(crate) fn certificate_expiry(&self) -> Option<u64> {
+        let expires_at = self.0.certificate.as_ref()?.identity().expires_at;
+        Some(expires_at.duration_since(UNIX_EPOCH).ok()?.as_secs())
     }
 
     /// Whether there is any caller that it would refuse.

@@ -42,10 +42,17 @@ impl Sender {
     /// Returns after `stop`, once every acknowledged commit is on the volume, and the log says so.
     pub(crate) async fn run(self: Arc<Self>, stop: CancellationToken) {
         let mut others = Others::default();
+        let mut warn_at = Some(Instant::now() + self.router.timing.request());
         while !stop.is_cancelled() {
             let mut named = None;
             stop.run_until_cancelled(async {
                 let Some((links, name)) = self.engage(&mut others).await else {
+                    let table = self.router.tables.current();
+                    if table.buckets_of(self.router.node).next().is_none() {
+                        warn_at = Some(Instant::now() + self.router.timing.request());
+                    } else if warn_at.take_if(|at| *at < Instant::now()).is_some() {
+                        tracing::warn!("writes wait for the volume until two other nodes answer");
+                    }
                     return sleep(self.router.timing.heartbeat()).await;
                 };
                 let links = named.insert(links);
@@ -61,6 +68,7 @@ impl Sender {
             .await;
             if let Some(links) = named {
                 self.count.set(0);
+                warn_at = Some(Instant::now() + self.router.timing.request());
                 self.log.name_keepers(None).await;
                 links.into_iter().for_each(|link| _ = tokio::spawn(self.clone().release(link)));
             }

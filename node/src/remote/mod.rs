@@ -169,6 +169,9 @@ impl Probed for RemoteNode {
         self.metrics.cache_used_bytes.set(pages.used_bytes() as i64);
         self.metrics.cache_evictions.inc_by(std::mem::take(&mut pages.evictions));
         self.metrics.lease_valid.set(self.link.problem().is_none().into());
+        self.metrics
+            .certificate_expiry
+            .set(self.credentials().certificate_expiry().unwrap_or(0) as i64);
         &self.metrics.registry
     }
 

@@ -59,6 +59,9 @@ impl VolumeLocation {
             StorageError::Unusable(format!("{self}: {}", atoll_api::describe(error)))
         };
         match self {
+            Self::Folder(folder) if folder.is_file() => {
+                Err(StorageError::Unusable(format!("{self}: it is a file, and not a folder")))
+            }
             Self::Folder(folder) => {
                 fs::create_dir_all(folder).map_err(|error| unusable(&error))?;
                 let store = LocalFileSystem::new_with_prefix(folder).map_err(|e| unusable(&e))?;

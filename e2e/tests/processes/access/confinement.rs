@@ -9,6 +9,7 @@ use futures::TryStreamExt;
 
 use super::*;
 use crate::redis::check;
+use crate::{fails, succeeds};
 
 /// `secret/` has an object, and each directory of the user's has links to it.
 async fn start() -> (Guarded, Client) {
@@ -229,4 +230,23 @@ async fn an_edit_of_a_user_reaches_open_connections_and_a_rotation_fails_no_requ
     fs::remove_file(cluster.path("users/app")).unwrap();
     until("the user is gone", async || new.get("shared/doc").await.err()).await.unwrap();
     check(&mut redis, "GET shared/doc -> NOAUTH the user has been removed");
+}
+
+#[tokio::test]
+async fn the_cli_takes_a_users_directories_without_a_slash() {
+    let (cluster, admin) = start().await;
+    let atoll = |words: &str| {
+        let mut command = std::process::Command::new(ATOLL);
+        command.current_dir(&cluster.folder).env("ATOLL_PASSWORD", APP_WORD).args(words.split(' '));
+        command.args(["--user=app", "--ca-file=tls/ca.crt", "--endpoint", &cluster.grpc(HOME)]);
+        command
+    };
+    assert!(succeeds(&mut atoll("stat app")).starts_with("directory"));
+    fails(&mut atoll("stat secret"), "may not read `secret`");
+    succeeds(&mut atoll("ln shared app/library"));
+    fails(&mut atoll("ln secret app/stolen"), "may not read");
+    admin.put("app/sub/key", "moved").await.unwrap();
+    succeeds(&mut atoll("mv app/sub/key app"));
+    assert_eq!(admin.get("app/key").await.unwrap().unwrap().value, "moved");
+    assert_eq!(admin.get("app/library/doc").await.unwrap().unwrap().value, "shared/doc");
 }

@@ -42,6 +42,21 @@ fn a_process_refuses_a_certificate_that_its_peers_would() {
     refuses("tls", "tls.key is not the key of tls.crt");
     cluster.write("tls/ca.crt", &other.pem());
     refuses("tls", "by ca.crt, tls.crt is not valid for a server");
+    cluster.write("tls/tls.crt", &other.pem());
+    refuses("tls", "tls.crt is an authority's");
+}
+
+#[tokio::test]
+async fn a_node_that_the_coordinator_refuses_says_why() {
+    let mut cluster = Guarded::prepare();
+    cluster.spawn(COORDINATOR, &["--tls=tls"]);
+    cluster.spawn(HOME, &[]);
+    let is_logged = async || {
+        let names_it =
+            |line: &str| line.contains("no report reaches") && line.contains("needs TLS");
+        cluster.log().lines().any(names_it).then_some(())
+    };
+    until("the node has logged the cause", is_logged).await.unwrap();
 }
 
 #[tokio::test]
@@ -129,4 +144,20 @@ async fn a_running_cluster_turns_tls_on_one_process_at_a_time() {
     }
     assert_eq!(client.list("").recursive(true).page(None).await.unwrap().objects.len(), 6);
     assert!(plain().connect().await.is_err());
+}
+
+#[tokio::test]
+async fn a_node_shows_when_its_certificate_expires() {
+    /// The start of the year 2100.
+    const EXPIRY: u64 = 4_102_444_800;
+    let mut cluster = Guarded::prepare();
+    let expiry = std::time::UNIX_EPOCH + Duration::from_secs(EXPIRY);
+    cluster.authority.issue_until(&cluster.path("tls"), &NAMES, expiry).unwrap();
+    cluster.spawn(COORDINATOR, &["--tls=tls"]);
+    cluster.spawn(HOME, &["--tls=tls"]);
+    cluster.until_ready(1, || cluster.builder(HOME)).await;
+    let node = cluster.admin().await.status().await.unwrap().nodes.remove(0);
+    let shown =
+        atoll_e2e::metric(&node.metrics, "atoll_certificate_expiry_timestamp_seconds").await;
+    assert_eq!(shown.unwrap(), EXPIRY as f64);
 }
