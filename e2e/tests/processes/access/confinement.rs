@@ -119,13 +119,13 @@ async fn a_user_works_in_its_own_directories_and_sees_no_other_name() {
         let app = cluster.app(process).await;
         let mut watch = app.watch_recursive("app").await.unwrap();
         admin.put("secret/other", "value").await.unwrap();
-        app.put("app/work/large", seeded_bytes(1, 2 << 20)).await.unwrap();
+        app.put("app/jobs/large", seeded_bytes(1, 2 << 20)).await.unwrap();
         let event = watch.next().await.unwrap();
-        assert!(matches!(&event, Event::Put { key, .. } if key == "app/work/large"), "{event:?}");
+        assert!(matches!(&event, Event::Put { key, .. } if key == "app/jobs/large"), "{event:?}");
 
         assert_eq!(app.get("app/to-doc").await.unwrap().unwrap().value, "shared/doc");
-        app.set_attributes("app/work").read_only(false).await.unwrap();
-        app.rename_directory("app/work", "app/done").await.unwrap();
+        app.set_attributes("app/jobs").read_only(false).await.unwrap();
+        app.rename_directory("app/jobs", "app/done").await.unwrap();
         app.locker().lock("app/lock").await.unwrap().release().await.unwrap();
         let transaction = app.begin();
         transaction.get("shared/doc").await.unwrap();
