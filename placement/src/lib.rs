@@ -6,6 +6,7 @@ mod address;
 mod balance;
 mod bucket;
 mod changes;
+mod escape;
 mod ids;
 mod listing;
 mod load;
@@ -19,6 +20,7 @@ pub use address::{
 };
 pub use balance::{Live, Stance};
 pub use bucket::{Bucket, Change, Condition, Piece, Tenancy};
+pub use escape::{Escape, Escaped};
 pub use ids::{BucketId, CoordinatorId, Epoch, NodeId, VolumeId};
 pub use listing::Listing;
 pub use load::{Load, Loads};
