@@ -19,11 +19,20 @@ pub enum Reason {
     Link,
     /// The user has no right to it.
     Forbidden,
+    /// The volume has no room for new data.
+    Full,
 }
 
 impl Reason {
-    const ALL: [Self; 6] =
-        [Self::ReadOnly, Self::NotFound, Self::Exists, Self::NotEmpty, Self::Link, Self::Forbidden];
+    const ALL: [Self; 7] = [
+        Self::ReadOnly,
+        Self::NotFound,
+        Self::Exists,
+        Self::NotEmpty,
+        Self::Link,
+        Self::Forbidden,
+        Self::Full,
+    ];
 
     /// Its name. Receipts on the volume hold it, so it can never change.
     pub fn label(self) -> &'static str {
@@ -34,6 +43,7 @@ impl Reason {
             Self::NotEmpty => "not-empty",
             Self::Link => "link",
             Self::Forbidden => "forbidden",
+            Self::Full => "full",
         }
     }
 
@@ -55,6 +65,7 @@ impl Reason {
             Self::Exists => Code::AlreadyExists,
             Self::NotEmpty => Code::FailedPrecondition,
             Self::Link => Code::InvalidArgument,
+            Self::Full => Code::ResourceExhausted,
         };
         let mut status = Status::new(code, message);
         let label = tonic::metadata::MetadataValue::from_static(self.label());

@@ -56,6 +56,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
                 starts_idle: args.start_idle,
                 durability: args.durability,
                 machine: args.machine.clone(),
+                size_limit_bytes: args.size_limit.map(|limit| limit.0),
                 credentials,
             };
             anyhow::Ok((Node::open(config, volume, dialer).await?, grpc, resp, metrics))

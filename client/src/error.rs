@@ -48,6 +48,9 @@ pub enum Error {
     /// The user has no right to do that. Nothing changed.
     #[error("{0}")]
     Forbidden(String),
+    /// The volume has no room for new data. Nothing has changed, and reads and deletes go on.
+    #[error("{0}")]
+    Full(String),
     /// No answer came within the client's timeout. A write may or may not have taken effect.
     #[error("{0}")]
     Unavailable(String),
@@ -77,6 +80,7 @@ impl Error {
                 Reason::Exists => Self::Exists(message),
                 Reason::NotEmpty => Self::NotEmpty(message),
                 Reason::Forbidden => Self::Forbidden(message),
+                Reason::Full => Self::Full(message),
                 Reason::Link => Self::Invalid(message),
             },
             Code::Unavailable => Self::Unavailable(message),

@@ -7,6 +7,7 @@ use atoll_resp::Refusal;
 use tonic::{Code, Status};
 
 use crate::storage::StorageError;
+use crate::storage::space::Full;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -95,6 +96,12 @@ impl From<StorageError> for Error {
     }
 }
 
+impl From<Full> for Error {
+    fn from(error: Full) -> Self {
+        Self::Refused(Reason::Full, error.to_string())
+    }
+}
+
 impl From<Malformed> for Error {
     fn from(error: Malformed) -> Self {
         Self::Damaged(error.to_string())
@@ -117,6 +124,7 @@ impl From<&Error> for Refusal {
     fn from(error: &Error) -> Self {
         match error {
             Error::Refused(Reason::Forbidden, message) => Self::coded("NOPERM", message),
+            Error::Refused(Reason::Full, message) => Self::coded("OOM", message),
             other => Self::new(other),
         }
     }

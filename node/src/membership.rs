@@ -17,6 +17,7 @@ use tonic::transport::Channel;
 use crate::drain::Draining;
 use crate::grpc::Control;
 use crate::lease::{Lease, Timing};
+use crate::lease_thread::Pulse;
 use crate::problem::Problem;
 use crate::storage::tables::Tables;
 
@@ -25,7 +26,9 @@ pub(crate) struct Membership {
     stance: Stance,
     tables: Arc<Tables>,
     lease: Arc<Lease>,
-    control: Arc<Control>,
+    /// Only reports use its connections.
+    control: Control,
+    pulse: Pulse,
     draining: Arc<Draining>,
     timing: Timing,
     standing: Mutex<Standing>,
@@ -45,7 +48,7 @@ impl Membership {
         stance: Stance,
         tables: Arc<Tables>,
         lease: Arc<Lease>,
-        control: Arc<Control>,
+        control: Control,
         draining: Arc<Draining>,
     ) -> Self {
         let timing = Timing { lease: member.lease };
@@ -55,6 +58,7 @@ impl Membership {
             tables,
             lease,
             control,
+            pulse: Pulse::default(),
             draining,
             timing,
             standing: Mutex::default(),
@@ -73,7 +77,7 @@ impl Membership {
     }
 
     /// Returns once the node has been evicted.
-    pub(crate) async fn run(self: &Arc<Self>) {
+    pub(crate) async fn run(&self) {
         let stay = async {
             self.tables.until(|table| table.member(self.member.id).is_some()).await;
             self.standing.lock().has_joined = true;
@@ -82,13 +86,14 @@ impl Membership {
         };
         tokio::select! {
             () = stay => {}
-            () = self.report_to_all() => {}
+            () = self.pulse.keep_beating(self.timing.heartbeat()) => {}
             () = self.read_tables_while_alone() => {}
         }
     }
 
-    /// Each coordinator has a task of its own, so that one that hangs delays no report to another.
-    async fn report_to_all(self: &Arc<Self>) {
+    /// Runs on the lease's thread, and never returns. Each coordinator has a task of its own, so
+    /// that one that hangs delays no report to another.
+    pub(crate) async fn report_to_all(self: &Arc<Self>) {
         let mut tables = self.tables.watch();
         let mut reports: HashMap<CoordinatorId, AbortOnDropHandle<()>> = HashMap::new();
         loop {
@@ -117,7 +122,7 @@ impl Membership {
                 joining,
                 general: self.stance.access == Access::General,
                 starts_idle: self.stance.starts_idle,
-                healthy: self.lease.is_valid(),
+                healthy: self.lease.is_valid() && self.pulse.silence() < self.timing.request(),
                 sees_leader: self.sees_leader(),
                 table_version: self.tables.version(),
                 draining: self.draining.reason().map(|reason| MoveReason::from(reason).into()),

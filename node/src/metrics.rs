@@ -91,6 +91,7 @@ pub(crate) struct NodeMetrics {
     memory_levels: [IntGauge; 3],
     cpu_levels: [Gauge; 3],
     pub(crate) lease_valid: IntGauge,
+    pub(crate) volume_full: IntGauge,
     migrations: [IntCounter; MoveReason::ALL.len()],
 }
 
@@ -184,6 +185,8 @@ impl Default for NodeMetrics {
                 "atoll_lease_valid",
                 "1 while this node's log, or its link to home, gives it a lease.",
             ),
+            volume_full: m
+                .gauge("atoll_volume_full", "1 while this node refuses new data for lack of room."),
             migrations: m.counters(
                 "atoll_migrations_total",
                 "Buckets that were handed to this node.",

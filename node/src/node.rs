@@ -8,9 +8,10 @@ use atoll_api::internal::{self as wire, InspectResponse, SearchKeys, UsageReques
 use atoll_api::limits::MAX_WATCHES;
 use atoll_api::net::Dialer;
 use atoll_api::{Durability, Eviction};
-use atoll_placement::{Access, Contact, Member, NodeId, Stance, Table};
+use atoll_placement::{Access, Contact, Member, MoveReason, NodeId, Stance, Table};
 use futures::Stream;
 use prometheus::Registry;
+use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
@@ -24,13 +25,15 @@ use crate::keeping::{Keeper, Sender, Traits};
 use crate::lease::Timing;
 use crate::membership::Membership;
 use crate::metrics::NodeMetrics;
-use crate::objects::{Buckets, Errands, Objects, Owner, Search};
+use crate::objects::{Buckets, Errands, Objects, Owner, Search, keep_room};
 use crate::probes::Probed;
 use crate::redis::Port;
 use crate::router::Router;
 use crate::storage::log::Log;
+use crate::storage::space::Space;
 use crate::storage::tables::Tables;
 use crate::storage::{StorageError, Volume};
+use crate::{cores, lease_thread};
 
 const FLUSH_LIMIT: Duration = Duration::from_secs(10);
 
@@ -56,6 +59,8 @@ pub struct NodeConfig {
     pub machine: Option<String>,
     /// Who may call it.
     pub credentials: Credentials,
+    /// How much the volume may hold before new data is refused.
+    pub size_limit_bytes: Option<u64>,
 }
 
 /// Why a node or a coordinator has stopped. Each is a reason to start a new one.
@@ -70,6 +75,9 @@ pub enum Stopped {
     /// The gRPC server ended.
     #[error("the gRPC server stopped: {0}")]
     Server(String),
+    /// The system has refused the thread that keeps the lease.
+    #[error("cannot start a thread: {0}")]
+    Thread(#[source] std::io::Error),
 }
 
 /// One start of a node.
@@ -100,7 +108,7 @@ pub struct Node {
     buckets: Arc<Buckets>,
     /// Set once the node has its first share. Later moves leave it ready.
     has_settled: AtomicBool,
-    capacity_bytes: u64,
+    budget: Budget,
 }
 
 impl Node {
@@ -121,18 +129,20 @@ impl Node {
             durability,
             machine,
             credentials,
+            size_limit_bytes,
         } = config;
         let (id, timing) = (NodeId(rand::random()), Timing { lease });
         let metrics = Arc::new(NodeMetrics::new(&budget));
 
         let tables = Arc::new(Tables::open(volume.clone()).await?);
         let log = Arc::new(Log::new(
-            volume.clone(),
+            volume.apart(Log::policy(timing))?,
             id,
             timing,
             budget.buffer_bytes / 3,
             metrics.clone(),
         ));
+        let reports = Control::new(volume.id(), dialer.clone(), credentials.clone(), timing);
         let control = Arc::new(Control::new(volume.id(), dialer, credentials, timing));
         let router = Arc::new(Router::new(id, tables.clone(), timing, control.clone()));
         let buckets = Arc::new(Buckets::new(
@@ -157,7 +167,7 @@ impl Node {
             buckets.clone(),
             manager,
             log.clone(),
-            volume.clone(),
+            Space::new(volume.clone(), size_limit_bytes),
             &budget,
             metrics.clone(),
         ));
@@ -181,7 +191,7 @@ impl Node {
                 Stance { access, starts_idle, ..Stance::default() },
                 tables,
                 log.lease.clone(),
-                control.clone(),
+                reports,
                 owner.draining.clone(),
             )),
             server: Shutdown::default(),
@@ -194,7 +204,7 @@ impl Node {
             intake: Intake::new(&budget, budget.intake_bytes),
             watches: Arc::new(Semaphore::new(MAX_WATCHES)),
             has_settled: AtomicBool::new(false),
-            capacity_bytes: budget.capacity_bytes(),
+            budget,
             router,
             control,
             volume,
@@ -214,11 +224,12 @@ impl Node {
     pub(crate) fn report_usage(&self, request: UsageRequest) -> UsageResponse {
         let UsageRequest { sample_bytes, load, safe, danger } = request;
         self.metrics.set_levels([load, safe, danger].map(Option::unwrap_or_default));
-        // This heeds a container's CPU limit.
-        let cpu_cores = std::thread::available_parallelism().map_or(1, usize::from) as f64;
         UsageResponse {
-            capacity_bytes: self.capacity_bytes.saturating_sub(self.search.used_bytes() as u64),
-            cpu_cores,
+            capacity_bytes: self
+                .budget
+                .capacity_bytes()
+                .saturating_sub(self.search.used_bytes() as u64),
+            cpu_cores: cores::available(),
             ..self.objects.usage.collect(sample_bytes)
         }
     }
@@ -229,15 +240,26 @@ impl Node {
         self: Arc<Self>,
         incoming: impl Stream<Item = Inbound> + Send + 'static,
     ) -> Stopped {
-        // Tasks of their own, so that no other work delays the lease.
-        let (log, membership) = (self.log.clone(), self.membership.clone());
-        let log = tokio::spawn(async move { log.run().await });
+        let (log, membership, writers) =
+            (self.log.clone(), self.membership.clone(), Handle::current());
+        let keep_lease = async move {
+            tokio::select! {
+                () = log.run(writers) => {}
+                () = membership.report_to_all() => {}
+            }
+        };
+        let lease = match lease_thread::spawn(keep_lease) {
+            Ok(lease) => lease,
+            Err(error) => return Stopped::Thread(error),
+        };
+        let membership = self.membership.clone();
         let membership = tokio::spawn(async move { membership.run().await });
         let cache = self.cache.clone();
         let cache = tokio::spawn(async move { cache.run().await });
         let node = self.clone();
         let upkeep = tokio::spawn(async move {
-            tokio::join!(node.objects.keep_directories(), node.search.run())
+            let room = keep_room(&node.owner, node.budget.buffer_bytes as u64);
+            tokio::join!(node.objects.keep_directories(), node.search.run(), room)
         });
         if self.durability == Durability::Memory {
             let (router, control, log) =
@@ -249,7 +271,7 @@ impl Node {
         }
         let stopped = tokio::select! {
             _ = upkeep => unreachable!("the upkeep runs for ever"),
-            _ = log => Stopped::Evicted,
+            () = lease => Stopped::Evicted,
             _ = membership => Stopped::Evicted,
             _ = cache => unreachable!("the cache runs for ever"),
             () = self.owner.run() => unreachable!("the owner runs for ever"),
@@ -279,6 +301,7 @@ impl Probed for Node {
         self.metrics.cache_duplicate_bytes.set(self.cache.duplicate_bytes() as i64);
         self.metrics.set_eviction(self.cache.eviction());
         self.metrics.lease_valid.set(self.log.lease.is_valid().into());
+        self.metrics.volume_full.set(self.owner.space.is_short().into());
         self.metrics.buffer_used_bytes.set(self.owner.buffer.used_bytes() as i64);
         self.metrics.buckets.set(self.buckets.count() as i64);
         self.metrics.search_bytes.set(self.search.used_bytes() as i64);
@@ -291,7 +314,14 @@ impl Probed for Node {
         &self.metrics.registry
     }
 
+    fn is_stopping(&self) -> bool {
+        self.owner.draining.reason() == Some(MoveReason::Stop)
+    }
+
     fn unready(&self) -> Option<String> {
+        if self.is_stopping() {
+            return Some("stopping".into());
+        }
         if !self.log.lease.is_valid() {
             return Some(self.log.problem.get().unwrap_or_else(|| "waiting for the volume".into()));
         }

@@ -18,6 +18,11 @@ pub trait Probed: Send + Sync + 'static {
 
     /// Why it should get no requests now, if that is so.
     fn unready(&self) -> Option<String>;
+
+    /// Whether it has been told to stop. It is then unready, but serves those who still come.
+    fn is_stopping(&self) -> bool {
+        false
+    }
 }
 
 /// Serves the three paths until the listener fails.

@@ -57,6 +57,12 @@ impl Command {
         self.writes() && !self.deletes() && !only_alters && !name.contains("expire")
     }
 
+    /// About how much it adds to the store, unless it only removes, renames or expires.
+    pub fn added_bytes(&self) -> Option<usize> {
+        let adds = self.may_create() && !self.spec.name.starts_with("rename");
+        adds.then(|| self.args.iter().map(|arg| arg.len()).sum())
+    }
+
     /// Whether it may change its keys.
     pub fn writes(&self) -> bool {
         matches!(self.spec.kind, Kind::Write(_))

@@ -52,6 +52,7 @@ impl S3 {
         let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
         let (region, endpoint) = (self.s3_region.clone(), self.s3_endpoint.clone());
         Ok(VolumeLocation::S3(S3Location {
+            instance_role: false,
             bucket: bucket.into(),
             prefix: prefix.into(),
             region,

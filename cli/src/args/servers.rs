@@ -34,6 +34,9 @@ pub(crate) struct Node {
     /// The machine that it runs on. With Memory, nodes prefer those on other machines
     #[arg(long, value_name = "NAME")]
     pub(crate) machine: Option<String>,
+    /// Refuse new data once the volume's files take this much
+    #[arg(long, value_name = "SIZE", env = "ATOLL_SIZE_LIMIT")]
+    pub(crate) size_limit: Option<ByteSize>,
 }
 
 #[derive(Args)]

@@ -320,6 +320,7 @@ async fn process(
                 starts_idle: false,
                 durability,
                 machine: None,
+                size_limit_bytes: None,
                 credentials: Credentials::default(),
             },
             volume,

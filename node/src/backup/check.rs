@@ -3,7 +3,7 @@
 //! It writes nothing. A running cluster deletes files meanwhile, so one counts as missing only if a
 //! second look still finds it needed.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::pin::pin;
 
 use atoll_api::internal::{Backup, LogEntry};
@@ -23,7 +23,7 @@ use crate::storage::volume::{INFO_FILE, decode};
 use crate::storage::{StorageError, Volume, VolumeLocation, log, pins};
 
 /// The folders whose files all have our envelope.
-const FOLDERS: [&str; 5] = ["table", "logs", "decisions", "blobs", pins::FOLDER];
+const FOLDERS: [&str; 5] = ["table", log::FOLDER, "decisions", "blobs", pins::FOLDER];
 
 /// What a check has found.
 #[derive(Debug, Default)]
@@ -112,6 +112,7 @@ impl<F: Fn(u64)> Checker<F> {
         for bucket in &table.buckets {
             installed.extend(self.check_bucket(bucket, &tables).await?.map(|at| (bucket.id, at)));
         }
+        self.check_seals(&tables).await?;
         for node in logs_of(&table) {
             let first = self.check_log(node, &installed).await;
             if matches!(first, Err(StorageError::Damaged { .. })) {
@@ -124,6 +125,24 @@ impl<F: Fn(u64)> Checker<F> {
             }
         }
         Ok(())
+    }
+
+    /// Looks for logs that were sealed before their end.
+    async fn check_seals(&self, tables: &Tables) -> Result<(), StorageError> {
+        let names = self.files.files(&log::FOLDER.into()).try_filter_map(async |file| {
+            let name = file.parts().nth(1);
+            Ok(name.and_then(|name| u64::from_str_radix(name.as_ref(), 16).ok()).map(NodeId))
+        });
+        let nodes: BTreeSet<_> = names.try_collect().await?;
+        tables.catch_up(u64::MAX).await?;
+        let table = tables.current();
+        let check = async |node| {
+            let sealed = table.sealed.iter().find(|log| log.node == node);
+            let verdict = log::check_seal(&self.files, node, sealed.map(|log| log.seal_slot)).await;
+            self.note(verdict).map(drop)
+        };
+        let departed = nodes.into_iter().filter(|node| table.member(*node).is_none());
+        stream::iter(departed.map(Ok)).try_for_each_concurrent(FILES_IN_FLIGHT, check).await
     }
 
     /// Returns its last installed commit, if its manifest can be read.

@@ -18,8 +18,9 @@ pub use self::check::{Findings, check};
 pub use self::restore::restore;
 pub use self::take::{Source, take};
 use crate::storage::blobs::Blob;
+use crate::storage::numbered::numbered_path;
 use crate::storage::rows::{self, Kind};
-use crate::storage::volume::{BACKUP_FILE, decode, numbered_path};
+use crate::storage::volume::{BACKUP_FILE, decode};
 use crate::storage::{StorageError, Volume};
 
 /// How many files are read or written at once.

@@ -6,6 +6,7 @@
 
 mod liveness;
 mod migrating;
+mod seals;
 mod sizing;
 
 use std::collections::HashMap;
@@ -14,9 +15,7 @@ use std::time::Duration;
 
 use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, InspectResponse};
 use atoll_api::net::Dialer;
-use atoll_placement::{
-    self as placement, Access, Contact, CoordinatorId, NodeId, SealedLog, Stance, Table,
-};
+use atoll_placement::{self as placement, Access, Contact, CoordinatorId, NodeId, Stance, Table};
 use futures::Stream;
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
@@ -25,6 +24,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use self::liveness::{Liveness, Verdict};
+use self::seals::Seals;
 use self::sizing::Sizing;
 use crate::Stopped;
 use crate::access::{Credentials, Inbound};
@@ -48,6 +48,7 @@ pub struct Coordinator {
     timing: Timing,
     pub(crate) control: Control,
     liveness: Mutex<Liveness>,
+    seals: Seals,
     sizing: Mutex<Sizing>,
     merged_at: Mutex<Instant>,
     /// When this coordinator or any node last heard from a leader that can act.
@@ -74,6 +75,7 @@ impl Coordinator {
         Ok(Arc::new(Self {
             me,
             control: Control::new(volume.id(), dialer, credentials, timing),
+            seals: Seals::new(volume.clone(), timing),
             volume,
             tables,
             timing,
@@ -187,6 +189,7 @@ impl Coordinator {
         if self.holds_term(&table) {
             return self.lead(verdict).await;
         }
+        self.seals.abandon();
         if table.leader.is_none() || self.leader_seen_at.lock().elapsed() > self.timing.lease {
             if self
                 .update_if(|newest| newest.term == table.term, |table| table.claim_term(self.me.id))
@@ -200,11 +203,9 @@ impl Coordinator {
     }
 
     async fn lead(&self, verdict: Verdict) -> Result<(), StorageError> {
-        let sealed = try_join_all(verdict.failed.iter().map(async |member| {
-            let seal_slot = log::seal(&self.volume, member.id).await?;
-            Ok::<_, StorageError>(SealedLog { node: member.id, seal_slot, lease: member.lease })
-        }))
-        .await?;
+        self.seals.begin(&verdict.failed).await;
+        let before = self.tables.current();
+        let (sealed, other_seals) = self.seals.outcomes(&before);
         let long_silent = |id| {
             let answered_at = self.answered_at.lock().get(&id).copied();
             answered_at.is_some_and(|at| at.elapsed() > self.timing.lease * LEASES_UNTIL_UNLISTED)
@@ -225,7 +226,7 @@ impl Coordinator {
             table.coordinators.retain(|coordinator| !long_silent(coordinator.id));
         };
         if self.update_if(|table| self.holds_term(table), change).await? {
-            for member in verdict.failed {
+            for member in sealed.iter().filter_map(|log| before.member(log.node)) {
                 if verdict.departed.contains(&member.id) {
                     tracing::info!(node = member.contact.name, id = %member.id, "has left");
                 } else {
@@ -234,7 +235,7 @@ impl Coordinator {
                 }
             }
         }
-        Ok(())
+        other_seals
     }
 
     async fn update_if(

@@ -3,11 +3,9 @@
 //! Memory is reserved chunk by chunk, so transfers share the pool and none needs more of it for
 //! being large.
 
-use std::time::Duration;
-
+use atoll_api::Reason;
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, TryStreamExt, stream};
-use tokio::time::{Instant, sleep};
 
 use super::{Action, Objects, Outcome, Write};
 use crate::error::Error;
@@ -17,7 +15,6 @@ use crate::storage::blobs::{Blob, CHUNK_BYTES, Chunk};
 
 /// How many chunks of one value are written at once.
 const WRITES_IN_FLIGHT: usize = 8;
-const RETRY: Duration = Duration::from_millis(200);
 
 impl Objects {
     /// Writes a blob's chunks, and then the record that makes it visible. `is_paid_for` says that
@@ -100,16 +97,11 @@ impl Objects {
         data: Bytes,
         _room: Option<Reservation>,
     ) -> Result<(), Error> {
-        let began = Instant::now();
-        loop {
-            match self.volume.write(&chunk.path(), data.clone()).await {
-                // Trying again would take the space that the log needs.
-                Err(full @ StorageError::Unavailable { is_full: true, .. }) => {
-                    return Err(Error::Aborted(full.to_string()));
-                }
-                Err(_) if began.elapsed() < self.router.timing.lease => sleep(RETRY).await,
-                result => return Ok(result?),
+        match self.volume.write(&chunk.path(), data).await {
+            Err(full @ StorageError::Unavailable { is_full: true, .. }) => {
+                Err(Error::Refused(Reason::Full, full.to_string()))
             }
+            result => Ok(result?),
         }
     }
 }

@@ -17,6 +17,7 @@ mod merging;
 mod owner;
 mod reader;
 mod reaper;
+mod reclaiming;
 mod record;
 mod search;
 mod tenure;
@@ -43,6 +44,7 @@ pub(crate) use self::listing::Listed;
 pub(crate) use self::locks::{LockState, LockStep};
 pub(crate) use self::owner::Owner;
 pub(crate) use self::reader::{Follow, Items, Reader};
+pub(crate) use self::reclaiming::keep_room;
 pub(crate) use self::record::{Found, info_of, size};
 pub(crate) use self::search::{Gathered, Search};
 pub(crate) use self::transaction::{
@@ -178,6 +180,7 @@ impl Objects {
         limits::check_value(size)?;
         let attributes = in_order_of_name(attributes)?;
         let request_id = request_id_or_new(request_id)?;
+        self.owner.space.admit(size + address.key.len() as u64)?;
         // The steps of an upload must all meet one key.
         let address = match size > MAX_INLINE_BYTES {
             true => self.reader.resolve(&address, Follow::All, Right::Write).await?,

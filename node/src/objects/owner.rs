@@ -28,6 +28,7 @@ use crate::storage::Volume;
 use crate::storage::bucket::{BucketStore, Databases};
 use crate::storage::log::Log;
 use crate::storage::rows::{self, RowValue};
+use crate::storage::space::Space;
 
 /// Keys share this many locks. One is held for a lookup, never for an append.
 const KEY_LOCKS: usize = 1024;
@@ -40,6 +41,7 @@ pub(crate) struct Owner {
     pub(super) manager: Arc<Manager>,
     pub(super) log: Arc<Log>,
     pub(super) volume: Volume,
+    pub(crate) space: Space,
     pub(super) databases: Arc<Databases>,
     pub(super) metrics: Arc<NodeMetrics>,
     pub(super) hand_overs: Semaphore,
@@ -65,7 +67,7 @@ impl Owner {
         buckets: Arc<Buckets>,
         manager: Arc<Manager>,
         log: Arc<Log>,
-        volume: Volume,
+        space: Space,
         budget: &Budget,
         metrics: Arc<NodeMetrics>,
     ) -> Self {
@@ -74,8 +76,9 @@ impl Owner {
             buckets,
             manager,
             log,
-            databases: Arc::new(Databases::new(volume.clone(), budget)),
-            volume,
+            databases: Arc::new(Databases::new(space.volume.clone(), budget)),
+            volume: space.volume.clone(),
+            space,
             metrics,
             hand_overs: Semaphore::new(HAND_OVERS),
             meetings: Meetings::default(),

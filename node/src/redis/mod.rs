@@ -162,7 +162,7 @@ impl Server {
         if self.has_been_ready.load(Relaxed) {
             return None;
         }
-        let unready = self.node.unready();
+        let unready = self.node.unready().filter(|_| !self.node.is_stopping());
         self.has_been_ready.fetch_or(unready.is_none(), Relaxed);
         unready
     }

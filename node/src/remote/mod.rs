@@ -88,6 +88,7 @@ pub struct RemoteNode {
     home_pages: IntCounter,
     buddy_count: IntGauge,
     has_started: AtomicBool,
+    is_stopping: AtomicBool,
     pub(crate) server: Shutdown,
     pub(crate) redis: Arc<Port>,
 }
@@ -125,6 +126,7 @@ impl RemoteNode {
                 .counter("atoll_home_pages_total", "Pages that this member brought over the link."),
             buddy_count: own
                 .gauge("atoll_buddies", "Other members of its group that it can reach."),
+            is_stopping: AtomicBool::new(false),
             has_started: AtomicBool::new(false),
             server: Shutdown::default(),
         }))
@@ -144,6 +146,7 @@ impl RemoteNode {
     /// Serves for `linger` more, gives up its leases, and finishes its calls. It must be running
     /// meanwhile.
     pub async fn leave(&self, linger: Duration) {
+        self.is_stopping.store(true, Ordering::Relaxed);
         sleep(linger).await;
         let _ = tokio::join!(
             timeout(FAREWELL_LIMIT, self.resign()),
@@ -175,7 +178,14 @@ impl Probed for RemoteNode {
         &self.metrics.registry
     }
 
+    fn is_stopping(&self) -> bool {
+        self.is_stopping.load(Ordering::Relaxed)
+    }
+
     fn unready(&self) -> Option<String> {
+        if self.is_stopping() {
+            return Some("stopping".into());
+        }
         if let Some(problem) = self.link.problem() {
             return Some(problem);
         }

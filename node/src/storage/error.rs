@@ -43,10 +43,9 @@ pub enum StorageError {
 
 impl StorageError {
     pub(crate) fn failed(action: impl ToString, error: &(dyn std::error::Error + 'static)) -> Self {
-        let causes = std::iter::successors(Some(error), |error| error.source());
-        let mut kinds = causes.filter_map(|cause| Some(cause.downcast_ref::<io::Error>()?.kind()));
-        let is_full = kinds
-            .any(|kind| matches!(kind, io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded));
+        let kind = io_cause(error).map(io::Error::kind);
+        let is_full =
+            matches!(kind, Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded));
         Self::Unavailable { action: action.to_string(), cause: atoll_api::describe(error), is_full }
     }
 
@@ -62,4 +61,10 @@ impl StorageError {
     pub(crate) fn is_transient(&self) -> bool {
         matches!(self, Self::Unavailable { .. })
     }
+}
+
+/// The failed system call behind an error, if there is one.
+pub(super) fn io_cause<'a>(error: &'a (dyn std::error::Error + 'static)) -> Option<&'a io::Error> {
+    let causes = std::iter::successors(Some(error), |error| error.source());
+    causes.filter_map(|cause| cause.downcast_ref()).last()
 }

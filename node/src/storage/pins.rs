@@ -6,7 +6,8 @@ use atoll_api::internal::Pin;
 use object_store::path::Path;
 use prost::Message;
 
-use super::volume::{decode, numbered_path};
+use super::numbered::numbered_path;
+use super::volume::decode;
 use super::{StorageError, Volume};
 use crate::clock::unix_ms;
 

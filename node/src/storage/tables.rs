@@ -5,6 +5,7 @@
 //! process could otherwise write it again and believe that it had won.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use atoll_api::internal as wire;
 use atoll_placement::Table;
@@ -12,11 +13,14 @@ use bytes::Bytes;
 use object_store::path::Path;
 use prost::Message;
 use tokio::sync::{Mutex, watch};
+use tokio::time::timeout;
 
-use super::volume::{Claim, decode, numbered_path};
+use super::numbered::{descend, highest, numbered_path, round_ups};
+use super::volume::{Claim, decode};
 use super::{StorageError, Volume};
 
 pub(super) const FOLDER: &str = "table";
+const LISTING_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The newest table that this process knows, and the way to newer ones.
 pub(crate) struct Tables {
@@ -30,9 +34,9 @@ pub(crate) struct Tables {
 
 impl Tables {
     pub(crate) async fn open(volume: Volume) -> Result<Self, StorageError> {
-        let table = match volume.numbered(&FOLDER.into()).await?.into_iter().max() {
-            Some(version) => parse(version, volume.read_required(&path(version)).await?)?,
-            None => Table::default(),
+        let table = match newest_version(&volume).await? {
+            0 => Table::default(),
+            version => parse(version, volume.read_required(&path(version)).await?)?,
         };
         let newest = watch::Sender::new(Arc::new(table));
         Ok(Self { volume, newest, reading: Mutex::default(), writing: Mutex::default() })
@@ -105,6 +109,17 @@ impl Tables {
                 Claim::Lost(theirs) => self.adopt(parse(table.version, theirs)?),
             }
         }
+    }
+}
+
+/// A listing may be slow or short, so it only says where to start. It helps if files are lost.
+async fn newest_version(volume: &Volume) -> Result<u64, StorageError> {
+    let listed = timeout(LISTING_PATIENCE, volume.numbered(&FOLDER.into())).await;
+    let listed = listed.unwrap_or(Ok(Vec::new()))?.into_iter().max().unwrap_or(0);
+    let is_there = |version| async move { volume.has(&path(version)).await };
+    match highest(round_ups(listed), is_there).await? {
+        Some(later) => descend(later, is_there).await,
+        None => Ok(listed),
     }
 }
 

@@ -1,18 +1,22 @@
 //! The shared volume, as checksummed files and one atomic operation: create-if-absent.
 
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use atoll_api::internal::VolumeInfo;
 use atoll_placement::VolumeId;
+use backon::{ExponentialBuilder, Retryable};
 use bytes::Bytes;
-use futures::future::{join_all, try_join_all};
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, TryStreamExt, future, stream};
 use object_store::path::Path;
 use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode};
 use prost::Message;
 
-use super::{StorageError, VolumeLocation, envelope, tables};
+use super::folder::Disk;
+use super::policy::{Policy, PolicyStore};
+use super::{StorageError, VolumeLocation, envelope, probe, tables};
 use crate::sabotage::{self, Safeguard};
 
 pub(crate) const INFO_FILE: &str = "volume";
@@ -20,16 +24,19 @@ pub(crate) const INFO_FILE: &str = "volume";
 pub(crate) const UNFINISHED_FILE: &str = "unfinished";
 /// It completes a backup.
 pub(crate) const BACKUP_FILE: &str = "backup";
-/// How many writers race for one file when a volume is first used. Later starts send just one,
-/// since some servers take seconds to settle a race.
-const PROBE_RACERS: u8 = 8;
-/// A server that lets several win does not do so every time.
-const FIRST_USE_PROBES: usize = 8;
+/// What may be at a place beside `volume` while another process sets it up.
+const SET_UP_FILES: [&str; 2] = [probe::FOLDER, "writers"];
+/// How a file is looked for again that must be there, and that the volume says is not.
+const SECOND_LOOKS: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_times(4);
 
 /// An open volume that has shown that it honours create-if-absent.
 #[derive(Clone)]
 pub struct Volume {
+    /// All calls go through this, which applies a [`Policy`] to `bare`.
     store: Arc<dyn ObjectStore>,
+    bare: Arc<dyn ObjectStore>,
+    location: Option<Arc<VolumeLocation>>,
     id: VolumeId,
     /// Whether each directory has had a marker from its first object on.
     pub(crate) marks_directories: bool,
@@ -46,27 +53,47 @@ pub(crate) enum Claim {
 impl Volume {
     /// Opens the volume at `location`, and sets it up if it is new.
     pub async fn open(location: &VolumeLocation) -> Result<Self, StorageError> {
-        Self::over(location.connect()?).await
+        Self::new(location.connect()?, Some(location), Policy::SERVING).start().await
     }
 
     /// Opens the volume that `store` holds, and sets it up if it is new.
     pub async fn over(store: Arc<dyn ObjectStore>) -> Result<Self, StorageError> {
-        let volume = Self { store, id: VolumeId(rand::random()), marks_directories: false };
-        let path = Path::from(INFO_FILE);
-        let info = match volume.read(&path).await? {
-            Some(info) => {
-                volume.probe(1).await?;
-                info
-            }
-            None => volume.set_up(&path).await?,
-        };
-        let VolumeInfo { id, marks_directories } = decode(&path, info)?;
-        Ok(Self { id: VolumeId(id), marks_directories, ..volume })
+        Self::new(store, None, Policy::SERVING).start().await
     }
 
     /// The files at a place that need not be a volume. Nothing is probed or written.
     pub(crate) fn files_at(location: &VolumeLocation) -> Result<Self, StorageError> {
-        Ok(Self { store: location.connect()?, id: VolumeId(0), marks_directories: false })
+        Ok(Self::new(location.connect()?, Some(location), Policy::BATCH))
+    }
+
+    /// The same volume over connections and a queue of its own, for calls that no others may delay.
+    pub(crate) fn apart(&self, policy: Policy) -> Result<Self, StorageError> {
+        let location = self.location.as_deref();
+        let bare = location.map_or_else(|| Ok(self.bare.clone()), VolumeLocation::connect)?;
+        let Self { store, bare, .. } = Self::new(bare, location, policy);
+        Ok(Self { store, bare, ..self.clone() })
+    }
+
+    fn new(bare: Arc<dyn ObjectStore>, location: Option<&VolumeLocation>, policy: Policy) -> Self {
+        let in_order = matches!(location, Some(VolumeLocation::S3(s3)) if s3.lists_in_order());
+        Self {
+            store: Arc::new(PolicyStore::new(bare.clone(), in_order, policy)),
+            bare,
+            location: location.cloned().map(Arc::new),
+            id: VolumeId(0),
+            marks_directories: false,
+        }
+    }
+
+    async fn start(self) -> Result<Self, StorageError> {
+        let path = Path::from(INFO_FILE);
+        let info = match self.read(&path).await {
+            Ok(Some(info)) => probe::at_start(&self).await.map(|()| info)?,
+            Ok(None) => self.set_up(&path).await?,
+            Err(error) => return Err(error),
+        };
+        let VolumeInfo { id, marks_directories } = decode(&path, info)?;
+        Ok(Self { id: VolumeId(id), marks_directories, ..self })
     }
 
     pub(crate) fn info(&self) -> VolumeInfo {
@@ -88,9 +115,19 @@ impl Volume {
             // Either another process has just set it up, or the file is lost.
             return self.read_required(path).await;
         }
+        if let Some(file) = self.foreign_file().await? {
+            // It is no stranger's if another process has set the volume up meanwhile.
+            return self.read_expected(path).await?.ok_or_else(|| {
+                StorageError::Unusable(format!(
+                    "it holds other files than Atoll's, such as `{file}`; a new volume needs an \
+                     empty folder, sub-path or prefix"
+                ))
+            });
+        }
         self.probe_first_use().await?;
         let marks_directories = !sabotage::has_removed(Safeguard::Markers);
-        let info = Bytes::from(VolumeInfo { id: self.id.0, marks_directories }.encode_to_vec());
+        let info = VolumeInfo { id: rand::random(), marks_directories };
+        let info = Bytes::from(info.encode_to_vec());
         Ok(match self.create(path, info.clone()).await? {
             Claim::Won => info,
             Claim::Lost(theirs) => theirs,
@@ -107,32 +144,47 @@ impl Volume {
 
     /// Checks a place that is to become a volume.
     pub(crate) async fn probe_first_use(&self) -> Result<(), StorageError> {
-        try_join_all((0..FIRST_USE_PROBES).map(|_| self.probe(PROBE_RACERS))).await.map(drop)
+        probe::at_first_use(self).await
     }
 
-    /// Races writers for one file, and then tries once more. It also finds a volume that is full or read-only.
-    async fn probe(&self, racers: u8) -> Result<(), StorageError> {
-        let path = Path::from(format!("probes/{:016x}", rand::random::<u64>()));
-        let race = |racer: u8| self.put(&path, vec![racer].into(), PutMode::Create);
-        let mut results = join_all((0..racers).map(race)).await;
-        results.push(race(racers).await);
-        let cleaned = self.delete(vec![path.clone()]).await;
-
-        let mut winners = 0;
-        for result in results {
-            match result {
-                Ok(()) => winners += 1,
-                Err(Error::AlreadyExists { .. }) => {}
-                Err(error) => return Err(StorageError::failed("write a file", &error)),
+    /// A file that keeps a place from counting as empty. What file systems make for themselves does
+    /// not, such as `lost+found` and `.snapshot`, nor the empty object that is a folder in S3's console.
+    pub(crate) async fn foreign_file(&self) -> Result<Option<Path>, StorageError> {
+        let matters = |path: &Path| {
+            let name = path.as_ref();
+            !(matches!(name, "" | "lost+found") || name.starts_with('.'))
+                && !SET_UP_FILES.contains(&name)
+        };
+        let (files, folders) = self.top().await?;
+        if let Some(file) = files.into_iter().find(matters) {
+            return Ok(Some(file));
+        }
+        for folder in folders.into_iter().filter(matters) {
+            let mut files = self.files(&folder);
+            while let Some(file) = files.try_next().await? {
+                if file != folder {
+                    return Ok(Some(file));
+                }
             }
         }
-        if winners > 1 {
-            return Err(StorageError::Unusable(format!(
-                "{winners} writers each created the same file; Atoll needs a volume that honours \
-                 create-if-absent (If-None-Match on S3)"
-            )));
+        Ok(None)
+    }
+
+    /// The file system that it is on, unless it is in S3.
+    pub(crate) async fn disk(&self) -> Option<io::Result<Disk>> {
+        let VolumeLocation::Folder(folder) = self.location.as_deref()? else { return None };
+        Some(Disk::of(folder.clone()).await)
+    }
+
+    /// The size of all its files, which takes a listing of them all.
+    pub(crate) async fn stored_bytes(&self) -> Result<u64, StorageError> {
+        let (mut bytes, (_, folders)) = (0, self.top().await?);
+        for folder in folders.iter().filter(|folder| folder.as_ref() != "lost+found") {
+            let sum =
+                self.store.list(Some(folder)).try_fold(0, |sum, file| future::ok(sum + file.size));
+            bytes += sum.await.map_err(|error| StorageError::failed("list its files", &error))?;
         }
-        cleaned
+        Ok(bytes)
     }
 
     /// Creates a file unless it exists. After an error, call it again with the same content.
@@ -141,7 +193,7 @@ impl Volume {
             Ok(()) => Ok(Claim::Won),
             // The file may be our own from an earlier try. Or there is none: S3 gives this
             // answer to a write that merely overlapped another.
-            Err(error @ Error::AlreadyExists { .. }) => match self.read(path).await? {
+            Err(error @ Error::AlreadyExists { .. }) => match self.read_expected(path).await? {
                 // That try may have failed before it synced, so write it again.
                 Some(found) if found == content => {
                     self.write(path, content).await.map(|()| Claim::Won)
@@ -195,7 +247,16 @@ impl Volume {
 
     /// Reads a file whose absence is damage.
     pub(crate) async fn read_required(&self, path: &Path) -> Result<Bytes, StorageError> {
-        self.read(path).await?.ok_or_else(|| StorageError::missing(path))
+        self.read_expected(path).await?.ok_or_else(|| StorageError::missing(path))
+    }
+
+    /// Reads a file that should be there, and so does not take the first `NotFound` for the truth.
+    async fn read_expected(&self, path: &Path) -> Result<Option<Bytes>, StorageError> {
+        let look = || async { self.read(path).await.map_err(Some)?.ok_or(None) };
+        match look.retry(SECOND_LOOKS).when(Option::is_none).await {
+            Ok(content) => Ok(Some(content)),
+            Err(error) => error.map_or(Ok(None), Err),
+        }
     }
 
     /// The numbers of the numbered files in a folder, in no order.
@@ -206,24 +267,14 @@ impl Volume {
 
     /// Deletes files. Those that are gone already are no error.
     pub(crate) async fn delete(&self, paths: Vec<Path>) -> Result<(), StorageError> {
-        let mut results = self.store.delete_stream(stream::iter(paths).map(Ok).boxed());
-        while let Some(result) = results.next().await {
-            match result {
-                Ok(_) | Err(Error::NotFound { .. }) => {}
-                Err(error) => return Err(StorageError::failed("delete a file", &error)),
-            }
-        }
-        Ok(())
+        let deleted = self.store.delete_stream(stream::iter(paths).map(Ok).boxed());
+        let all = deleted.try_for_each(|_| future::ok(())).await;
+        all.map_err(|error| StorageError::failed("delete a file", &error))
     }
 
-    pub(super) fn store(&self) -> Arc<dyn ObjectStore> {
+    pub(crate) fn store(&self) -> Arc<dyn ObjectStore> {
         self.store.clone()
     }
-}
-
-/// The path of a numbered file. The padding makes names sort as their numbers do.
-pub(crate) fn numbered_path(folder: &Path, number: u64) -> Path {
-    folder.clone().join(format!("{number:020}"))
 }
 
 pub(crate) fn decode<M: Message + Default>(path: &Path, content: Bytes) -> Result<M, StorageError> {
@@ -257,5 +308,24 @@ mod tests {
         let first = first.unwrap();
         assert_eq!(first.id(), second.unwrap().id());
         assert!(format!("{:?}", first.store).contains("fsync: true"));
+    }
+
+    #[tokio::test]
+    async fn a_new_volume_is_refused_among_a_users_files() {
+        let open_beside = async |file: &str| {
+            let folder = tempfile::tempdir().unwrap();
+            let file = folder.path().join(file);
+            std::fs::create_dir_all(file.parent().unwrap()).unwrap();
+            std::fs::write(file, "theirs").unwrap();
+            let opened = Volume::open(&VolumeLocation::Folder(folder.path().into())).await;
+            opened.map(drop).map_err(|error| (error, folder.path().read_dir().unwrap().count()))
+        };
+        for file in ["logs/app.log", "blobs/a/b", "notes.txt"] {
+            let (refusal, entries) = open_beside(file).await.unwrap_err();
+            assert!(refusal.to_string().contains(file) && entries == 1, "{refusal}");
+        }
+        for file in ["lost+found/1", ".snapshot/hourly/a"] {
+            open_beside(file).await.unwrap();
+        }
     }
 }

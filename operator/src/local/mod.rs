@@ -194,7 +194,13 @@ impl LocalCluster {
         let lock = lock(&options.dir)?;
         let volume = match cluster.volume.s3.clone() {
             Some(S3Spec { bucket, prefix, region, endpoint, .. }) => {
-                VolumeLocation::S3(S3Location { bucket, prefix, region, endpoint })
+                VolumeLocation::S3(S3Location {
+                    bucket,
+                    prefix,
+                    region,
+                    endpoint,
+                    instance_role: false,
+                })
             }
             None => VolumeLocation::Folder(options.dir.join("volume")),
         };

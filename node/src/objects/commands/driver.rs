@@ -1,5 +1,6 @@
 //! What the node that a client asks does to get its commands run, once each and in order.
 
+use std::ops::Add;
 use std::sync::Arc;
 
 use atoll_placement::{Address, NodeId, Place, Table};
@@ -90,6 +91,10 @@ impl Objects {
             .try_for_each(|read| self.rights().check(Right::Read, &read.address.key))?;
         if !batch.writes() {
             return Box::pin(self.read_batch(&batch)).await;
+        }
+        if let Some(bytes) = batch.commands.iter().filter_map(Command::added_bytes).reduce(Add::add)
+        {
+            self.owner.space.admit(bytes as u64)?;
         }
         self.run_writes(batch).await
     }

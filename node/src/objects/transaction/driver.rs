@@ -31,6 +31,7 @@ impl Objects {
         for write in &transaction.writes {
             self.rights().check(Right::Write, &write.address.key)?;
             let size = if let Action::Put { content, .. } = &write.action {
+                self.owner.space.admit((write.address.key.len() + content.value.len()) as u64)?;
                 content.value.len()
             } else {
                 0

@@ -6,23 +6,30 @@
 //! With `durability: Memory`, two keepers get each commit through the [`mirror`], and it is durable
 //! once both have it. Every entry names them, so a successor knows where to look for the [`tail`].
 
+mod collector;
 mod mirror;
 mod progress;
 mod queue;
+mod seal;
 mod sealed;
 pub(crate) mod tail;
 mod writer;
 
-use atoll_api::internal::log_entry;
+use atoll_api::internal::{LogEntry, log_entry};
 use atoll_placement::{BucketId, NodeId};
+use bytes::Bytes;
 use object_store::path::Path;
+use prost::Message;
 
 pub(crate) use self::mirror::{Keepers, Unkept};
 pub(crate) use self::progress::Durable;
-pub(crate) use self::sealed::{Replay, collect, needed_entries, seal};
+pub(crate) use self::seal::seal;
+pub(crate) use self::sealed::{Replay, check_seal, collect, needed_entries};
 pub(crate) use self::writer::Log;
+use super::numbered::numbered_path;
 use super::rows::Row;
-use super::volume::numbered_path;
+
+pub(crate) const FOLDER: &str = "logs";
 
 /// What a row costs in memory beyond its bytes, as it passes through the buffer and a memtable.
 pub(crate) const ROW_OVERHEAD_BYTES: usize = 256;
@@ -57,7 +64,7 @@ impl From<Row> for log_entry::Row {
 impl From<log_entry::Row> for Row {
     fn from(log_entry::Row { key, value }: log_entry::Row) -> Self {
         // The copies let the buffer of the whole entry go.
-        let copy = |bytes: &[u8]| bytes::Bytes::copy_from_slice(bytes);
+        let copy = |bytes: &[u8]| Bytes::copy_from_slice(bytes);
         Self { key: copy(&key), value: value.as_deref().map(copy) }
     }
 }
@@ -79,14 +86,19 @@ impl From<log_entry::Commit> for Commit {
 pub(crate) struct Ticket(pub(crate) u64);
 
 fn folder(node: NodeId) -> Path {
-    format!("logs/{node}").into()
+    format!("{FOLDER}/{node}").into()
 }
 
 fn slot_path(node: NodeId, slot: u64) -> Path {
     numbered_path(&folder(node), slot)
 }
 
-/// The file that stops a node from collecting its log. See [`seal`].
+/// What a seal holds.
+fn seal_entry() -> Bytes {
+    LogEntry { seal: true, ..LogEntry::default() }.encode_to_vec().into()
+}
+
+/// The file that tells a node that its log is being sealed, so that it stops collecting it.
 fn sealing_path(node: NodeId) -> Path {
     folder(node).join("sealing")
 }

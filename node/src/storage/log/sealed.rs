@@ -1,43 +1,18 @@
-//! What others do with a node's log: seal it, replay it, and collect it.
+//! What others do with a sealed log: replay it, check it, and collect it.
 
 use atoll_api::internal::LogEntry;
 use atoll_placement::{BucketId, NodeId, SealedLog};
-use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
-use prost::Message;
 
-use super::{Commit, folder, sealing_path, slot_path, tail};
-use crate::sabotage::{self, Safeguard};
-use crate::storage::volume::{Claim, decode};
+use super::seal::{last_entry_among, short_listing};
+use super::{Commit, folder, seal_entry, slot_path, tail};
+use crate::storage::numbered::round_ups;
+use crate::storage::volume::decode;
 use crate::storage::{StorageError, Volume};
 
 /// How many entries a replay reads ahead. Each holds up to about 1 MiB.
 const READ_AHEAD: usize = 8;
-
-/// Writes a seal into the log's next slot, so that no append succeeds again. Returns that slot.
-pub(crate) async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageError> {
-    let end =
-        async || Ok::<_, StorageError>(volume.numbered(&folder(node)).await?.into_iter().max());
-    if sabotage::has_removed(Safeguard::Seal) {
-        return Ok(end().await?.map_or(0, |last| last + 1));
-    }
-    // A node that still runs deletes its old slots, and a seal in one of those would stop nothing.
-    // It looks for this file before it deletes. So from here on the entry that was last stays,
-    // the listing finds it or a later one, and no slot after that has ever been deleted.
-    volume.write(&sealing_path(node), Bytes::new()).await?;
-    let seal = Bytes::from(LogEntry { seal: true, ..LogEntry::default() }.encode_to_vec());
-    let mut slot = end().await?.unwrap_or(0);
-    loop {
-        match volume.create(&slot_path(node, slot), seal.clone()).await {
-            // Another sealer's seal has the same content, so finding it counts as winning.
-            Ok(Claim::Won) => return Ok(slot),
-            // Damage is for the replay to report. It must not hold up other nodes' failovers.
-            Ok(Claim::Lost(_)) | Err(StorageError::Damaged { .. }) => slot += 1,
-            Err(error) => return Err(error),
-        }
-    }
-}
 
 /// The files that may hold commits of a sealed log which are not installed.
 pub(crate) struct Replay {
@@ -76,11 +51,17 @@ impl Replay {
 /// Deletes a sealed log that no bucket needs. The seal stays for good: its writer may only be
 /// paused, and would append there.
 pub(crate) async fn collect(volume: &Volume, log: SealedLog) -> Result<(), StorageError> {
-    let is_spent = |name: &str| {
-        name.starts_with(tail::KEPT_PREFIX)
-            || name.parse().is_ok_and(|slot: u64| slot < log.seal_slot)
+    let fences = round_ups(log.seal_slot);
+    let is_spent = |name: &str| match name.parse::<u64>() {
+        // A log that is sealed in its first slot has no fences.
+        Ok(slot) => slot < log.seal_slot || (log.seal_slot > 0 && fences.contains(&slot)),
+        Err(_) => name.starts_with(tail::KEPT_PREFIX),
     };
     let mut files: Vec<_> = volume.files(&folder(log.node)).try_collect().await?;
+    let seal = slot_path(log.node, log.seal_slot);
+    if !files.contains(&seal) && volume.has(&seal).await? {
+        return Err(short_listing(log.node));
+    }
     files.retain(|file| file.filename().is_some_and(is_spent));
     volume.delete(files).await
 }
@@ -98,17 +79,42 @@ pub(crate) async fn needed_entries(
     volume: &Volume,
     node: NodeId,
 ) -> Result<Vec<Path>, StorageError> {
-    let Some(mut last) = volume.numbered(&folder(node)).await?.into_iter().max() else {
-        return Ok(Vec::new());
-    };
-    let mut entry = read_entry(volume, slot_path(node, last)).await?;
-    if entry.seal && last > 0 {
-        last -= 1;
-        entry = read_entry(volume, slot_path(node, last)).await?;
-    }
+    let slots = volume.numbered(&folder(node)).await?;
+    let Some(last) = last_entry_among(volume, node, slots).await? else { return Ok(Vec::new()) };
+    let entry = read_entry(volume, slot_path(node, last)).await?;
     let is_chosen = entry.keepers.is_some() && volume.has(&tail::tail_path(node)).await?;
     let tail = if is_chosen { tail::chosen(volume, node).await? } else { None };
     Ok((entry.first_needed_slot..=last).map(|slot| slot_path(node, slot)).chain(tail).collect())
+}
+
+/// Fails if a log's node wrote past its seal, so that a replay has left acknowledged commits out.
+/// `seal_slot` is what the table says, if it still lists the log.
+pub(crate) async fn check_seal(
+    volume: &Volume,
+    node: NodeId,
+    seal_slot: Option<u64>,
+) -> Result<(), StorageError> {
+    let slots = volume.numbered(&folder(node)).await?;
+    let Some(last) = last_entry_among(volume, node, slots.clone()).await? else { return Ok(()) };
+    let seal_slot = match (seal_slot, slots.iter().min()) {
+        (Some(slot), _) => slot,
+        // All slots before a seal are collected, and whatever follows the last entry is a seal.
+        (None, Some(&first)) if slots.iter().all(|slot| *slot <= last) => {
+            if volume.read(&slot_path(node, first)).await? != Some(seal_entry()) {
+                return Ok(());
+            }
+            first
+        }
+        (None, _) => return Ok(()),
+    };
+    if seal_slot > last {
+        return Ok(());
+    }
+    let problem = format!(
+        "the log is sealed in slot {seal_slot}, but has entries up to slot {last}, whose \
+         acknowledged writes were not replayed"
+    );
+    Err(StorageError::damaged(folder(node), problem))
 }
 
 async fn read_entry(volume: &Volume, path: Path) -> Result<LogEntry, StorageError> {

@@ -5,11 +5,12 @@
 
 use atoll_api::internal::{LogEntry, Tail, log_entry};
 use atoll_placement::{Loss, NodeId, SealedLog};
+use bytes::Bytes;
 use object_store::path::Path;
 use prost::Message;
 
-use super::folder;
 use super::sealed::last_entry;
+use super::{folder, seal_entry};
 use crate::storage::volume::{Claim, decode};
 use crate::storage::{StorageError, Volume};
 
@@ -54,7 +55,7 @@ pub(crate) async fn search(
         (tail_path(log.node), Vec::from_iter(keepers.nodes.into_iter().map(NodeId)));
     let mut proposal = Tail::default();
     for &keeper in &nodes {
-        match volume.read(&kept_path(log.node, keeper)).await {
+        match read_kept(volume, &kept_path(log.node, keeper), gives_up).await {
             Ok(None) => {}
             Ok(Some(content)) => {
                 // Its writer may have died before the file was synced.
@@ -82,6 +83,21 @@ pub(crate) async fn search(
             from_ms: keepers.complete_at_ms,
             until_ms: keepers.written_at_ms + log.lease.as_millis() as u64,
         }),
+    })
+}
+
+/// A `NotFound` may be wrong, so whoever gives up on a keeper's file puts a seal in its place.
+async fn read_kept(
+    volume: &Volume,
+    path: &Path,
+    gives_up: bool,
+) -> Result<Option<Bytes>, StorageError> {
+    if !gives_up {
+        return Ok(volume.read(path).await?.filter(|content| *content != seal_entry()));
+    }
+    Ok(match volume.create(path, seal_entry()).await? {
+        Claim::Won => None,
+        Claim::Lost(content) => Some(content),
     })
 }
 

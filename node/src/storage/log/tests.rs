@@ -20,7 +20,7 @@ async fn start() -> (Volume, Arc<Log>, JoinHandle<()>) {
     let metrics = Arc::new(NodeMetrics::default());
     let log = Arc::new(Log::new(volume.clone(), NODE, Timing { lease: LEASE }, 1 << 20, metrics));
     let writer = log.clone();
-    (volume, log, tokio::spawn(async move { writer.run().await }))
+    (volume, log, tokio::spawn(async move { writer.run(tokio::runtime::Handle::current()).await }))
 }
 
 fn commit(version: u64) -> Commit {
@@ -97,4 +97,62 @@ async fn a_missing_entry_is_damage() {
     volume.delete(vec![slot_path(NODE, 1)]).await.unwrap();
     let error = versions(&volume, sealed(&volume).await).await.unwrap_err();
     assert!(matches!(error, StorageError::Damaged { .. }), "{error}");
+}
+
+/// Lays out a log as its writer leaves it, with `end` slots of which those before `collected` are spent.
+async fn lay_out(collected: u64, end: u64) -> Volume {
+    let volume = Volume::in_memory().await;
+    let entry = LogEntry { keeps_landmarks: true, ..LogEntry::default() }.encode_to_vec();
+    for slot in collector::landmarks(collected).into_iter().chain(collected..end) {
+        volume.write(&slot_path(NODE, slot), entry.clone().into()).await.unwrap();
+    }
+    volume
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_seal_lands_at_the_end_however_much_is_collected() {
+    let ends = [1, 2, 8, 9, 63, 64, 65, 512, 513, 0o2317, 0o77777, 0o100000, 0o1234567012];
+    for (end, kept) in ends.into_iter().flat_map(|end| [(end, 1), (end, 9), (end, 100)]) {
+        let volume = lay_out(u64::saturating_sub(end, kept) / 8 * 8, end).await;
+        assert_eq!(seal(&volume, NODE).await.unwrap(), end);
+        assert_eq!(seal(&volume, NODE).await.unwrap(), end, "a second sealer agrees");
+        check_seal(&volume, NODE, Some(end)).await.unwrap();
+        collect(&volume, SealedLog { node: NODE, seal_slot: end, lease: LEASE }).await.unwrap();
+        assert_eq!(volume.numbered(&folder(NODE)).await.unwrap(), [end]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_without_landmarks_is_sealed_at_its_end() {
+    let volume = Volume::in_memory().await;
+    assert!(seal(&volume, NODE).await.is_err(), "an empty listing is not believed");
+    for slot in 40..45 {
+        volume.write(&slot_path(NODE, slot), Bytes::new()).await.unwrap();
+    }
+    assert_eq!(seal(&volume, NODE).await.unwrap(), 45);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_that_was_sealed_too_early_is_named() {
+    let volume = Volume::in_memory().await;
+    volume.write(&slot_path(NODE, 0), seal_entry()).await.unwrap();
+    volume.write(&slot_path(NODE, 40), Bytes::new()).await.unwrap();
+    for in_table in [Some(0), None] {
+        let error = check_seal(&volume, NODE, in_table).await.unwrap_err().to_string();
+        assert!(error.contains("sealed in slot 0, but has entries up to slot 40"), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_landmark_keeps_no_data() {
+    let (volume, log, _writer) = start().await;
+    for version in 1..=100 {
+        log.until_durable(log.append(vec![commit(version)])).await;
+    }
+    log.mark_installed(BUCKET, 100);
+    sleep(LEASE * 10).await;
+    for slot in volume.numbered(&folder(NODE)).await.unwrap() {
+        let entry = LogEntry::decode(volume.read_required(&slot_path(NODE, slot)).await.unwrap());
+        assert!(entry.unwrap().commits.is_empty(), "slot {slot}");
+    }
 }

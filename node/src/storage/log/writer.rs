@@ -1,4 +1,4 @@
-//! The writing side of a log: group commit, heartbeats, and collection.
+//! The writing side of a log: group commit and heartbeats.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,19 +8,22 @@ use atoll_placement::{BucketId, NodeId};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
+use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::collector::{Spent, keep_collecting};
 use super::mirror::{Keepers, Mirror, Unkept};
 use super::progress::{Durable, Pause, Progress};
 use super::queue::Queue;
-use super::{Commit, Ticket, sealing_path, slot_path};
+use super::{Commit, Ticket, slot_path};
 use crate::clock::unix_ms;
 use crate::lease::{Lease, Timing};
 use crate::metrics::NodeMetrics;
 use crate::problem::Problem;
+use crate::storage::Volume;
+use crate::storage::policy::Policy;
 use crate::storage::volume::Claim;
-use crate::storage::{StorageError, Volume};
 
 /// Buckets are asked to install after so many slots, which bounds the time of a replay.
 const SLOTS_PER_ROUND: u64 = 2048;
@@ -28,10 +31,11 @@ const SLOTS_PER_ROUND: u64 = 2048;
 const ROUND_INTERVAL: Duration = Duration::from_secs(10);
 /// How often an append stands back for other tasks, at most.
 const GATHERING_TURNS: usize = 8;
-/// Slots are deleted at least this many at a time, since each pass costs a read.
-const SLOTS_PER_COLLECTION: u64 = 16;
+/// And for how long, since those may be busy with anything.
+const GATHERING_LIMIT: Duration = Duration::from_millis(2);
 
 pub(crate) struct Log {
+    /// Only the log uses its connections and its queue.
     volume: Volume,
     node: NodeId,
     timing: Timing,
@@ -43,14 +47,18 @@ pub(crate) struct Log {
     /// Signals that the keepers may have more to get.
     mirrored: Notify,
     progress: Progress,
-    /// The first slot that the last durable entry says is needed.
-    first_needed_slot: watch::Sender<u64>,
+    spent: watch::Sender<Spent>,
     install_rounds: watch::Sender<()>,
     pub(crate) lease: Arc<Lease>,
     pub(crate) problem: Problem,
 }
 
 impl Log {
+    /// The policy for appends, which gets three tries out within half a lease.
+    pub(crate) fn policy(timing: Timing) -> Policy {
+        Policy { patience: timing.heartbeat(), persistence: timing.lease / 2 }
+    }
+
     pub(crate) fn new(
         volume: Volume,
         node: NodeId,
@@ -68,7 +76,7 @@ impl Log {
             queued: Notify::new(),
             mirrored: Notify::new(),
             progress: Progress::default(),
-            first_needed_slot: watch::Sender::default(),
+            spent: watch::Sender::default(),
             install_rounds: watch::Sender::default(),
             lease: Arc::default(),
             problem: Problem::default(),
@@ -153,26 +161,37 @@ impl Log {
         self.install_rounds.subscribe()
     }
 
+    /// Asks the buckets to install now, so that the log can be collected.
+    pub(crate) fn ask_for_installs(&self) {
+        self.install_rounds.send_replace(());
+    }
+
     /// Says that a bucket's commits up to a version need the log no longer.
     pub(crate) fn mark_installed(&self, bucket: BucketId, through_version: u64) {
         self.queue.lock().mark_installed(bucket, through_version);
     }
 
-    /// Writes and collects the log. Returns when someone has sealed it, or begun to.
-    pub(crate) async fn run(&self) {
+    /// Writes and collects the log. Returns when someone has sealed it, or begun to. `writers` is
+    /// the runtime that queues the commits.
+    pub(crate) async fn run(&self, writers: Handle) {
         tokio::select! {
-            () = self.keep_appending() => {}
-            () = self.keep_collecting() => {}
+            () = self.keep_appending(writers) => {}
+            () = keep_collecting(&self.volume, self.node, self.spent.subscribe()) => {}
         }
     }
 
-    async fn keep_appending(&self) {
+    async fn keep_appending(&self, writers: Handle) {
+        let mut idle_from_slot = 0;
         let (mut round_slot, mut round_bytes, mut round_began) = (0, 0, Instant::now());
         for slot in 0.. {
             let began = Instant::now();
             let batch = self.queue.lock().take(slot, unix_ms());
+            if !batch.commits.is_empty() {
+                idle_from_slot = slot + 1;
+            }
             let entry = LogEntry {
                 seal: false,
+                keeps_landmarks: slot == 0,
                 first_needed_slot: batch.first_needed_slot,
                 keepers: batch.keepers,
                 commits: batch.commits.into_iter().map(Into::into).collect(),
@@ -187,8 +206,9 @@ impl Log {
                 self.mirrored.notify_one();
             }
             self.progress.mark_stored(batch.last_ticket);
-            self.first_needed_slot.send_if_modified(|first| {
-                std::mem::replace(first, batch.first_needed_slot) != batch.first_needed_slot
+            self.spent.send_if_modified(|spent| {
+                let now = Spent { before_slot: batch.first_needed_slot, idle_from_slot };
+                std::mem::replace(spent, now).before_slot != now.before_slot
             });
             self.metrics.log_append_seconds.observe(began.elapsed().as_secs_f64());
             self.metrics.log_backlog_entries.set((slot - batch.first_needed_slot) as i64);
@@ -199,23 +219,23 @@ impl Log {
                 || round_began.elapsed() >= ROUND_INTERVAL
             {
                 (round_slot, round_bytes, round_began) = (slot, 0, Instant::now());
-                self.install_rounds.send_replace(());
+                self.ask_for_installs();
             }
 
             let heartbeat = began + self.timing.renewal();
             while self.queue.lock().is_empty()
                 && timeout_at(heartbeat, self.queued.notified()).await.is_ok()
             {}
-            self.gather().await;
+            let _ = timeout(GATHERING_LIMIT, self.gather(&writers)).await;
         }
     }
 
     /// Lets the writers that are ready to run queue their commits too. An append costs a file
     /// whatever it holds.
-    async fn gather(&self) {
+    async fn gather(&self, writers: &Handle) {
         for _ in 0..GATHERING_TURNS {
             let before = self.queue.lock().last_ticket();
-            tokio::task::yield_now().await;
+            let _ = writers.spawn(tokio::task::yield_now()).await;
             if self.queue.lock().last_ticket() == before {
                 return;
             }
@@ -225,45 +245,15 @@ impl Log {
     /// Tries until the slot is decided. Giving up would leave its commits in doubt.
     async fn write(&self, slot: u64, entry: Bytes) -> Claim {
         let path = slot_path(self.node, slot);
-        let mut tries = 0;
         loop {
-            tries += 1;
-            let patience = self.timing.lease * tries.min(30);
-            let result = timeout(patience, self.volume.create(&path, entry.clone())).await;
-            match result.unwrap_or_else(|late| {
-                Err(StorageError::failed(format_args!("write {path}"), &late))
-            }) {
+            match self.volume.create(&path, entry.clone()).await {
                 Ok(claim) => {
                     self.problem.clear();
                     return claim;
                 }
                 Err(error) => self.problem.report(&error),
             }
-            sleep((Duration::from_millis(10) * tries).min(self.timing.renewal())).await;
-        }
-    }
-
-    async fn keep_collecting(&self) {
-        let mut first_needed = self.first_needed_slot.subscribe();
-        let mut collected = 0;
-        loop {
-            let enough = first_needed.wait_for(|slot| *slot >= collected + SLOTS_PER_COLLECTION);
-            let Ok(end) = enough.await.map(|slot| *slot) else { return };
-            let result = match self.volume.read(&sealing_path(self.node)).await {
-                Ok(Some(_)) => return,
-                Ok(None) => {
-                    let slots = (collected..end).map(|slot| slot_path(self.node, slot));
-                    self.volume.delete(slots.collect()).await
-                }
-                Err(error) => Err(error),
-            };
-            match result {
-                Ok(()) => collected = end,
-                Err(error) => {
-                    tracing::warn!(%error, "cannot collect the log");
-                    sleep(self.timing.lease).await;
-                }
-            }
+            sleep(self.timing.retry()).await;
         }
     }
 }

@@ -1,0 +1,34 @@
+//! Keeps an owner's idea of the volume's room current, and gives space back while that is short.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::Owner;
+use crate::storage::space::Needs;
+
+const LOOK_INTERVAL: Duration = Duration::from_millis(100);
+/// The pause between two passes over the buckets.
+const PASS_INTERVAL: Duration = Duration::from_secs(2);
+
+/// Never returns.
+pub(crate) async fn keep_room(owner: &Owner, buffer_bytes: u64) {
+    let needs = || {
+        let sizes = owner.buckets.served().into_iter().map(|b| b.store.installed_bytes());
+        Needs {
+            nodes: owner.router.tables.current().members.len().max(1) as u64,
+            working_bytes: buffer_bytes + sizes.max().unwrap_or(0),
+        }
+    };
+    tokio::join!(owner.space.keep_measuring(needs), keep_reclaiming(owner));
+}
+
+async fn keep_reclaiming(owner: &Owner) {
+    loop {
+        while !owner.space.is_short() {
+            sleep(LOOK_INTERVAL).await;
+        }
+        owner.log.ask_for_installs();
+        sleep(PASS_INTERVAL).await;
+    }
+}

@@ -1,0 +1,105 @@
+//! Seals a node's log, so that no append succeeds again.
+//!
+//! The seal must go into the first slot that was never written. A collected slot is empty too, and
+//! a seal there would stop nothing and cut acknowledged commits off. Neither a listing nor a
+//! `NotFound` may decide that, since either can be wrong. Only create-if-absent does.
+//!
+//! So the sealer also puts a *fence*, which is one more seal, into the next multiple of each power
+//! of 8. If the writer had passed its guess and collected that slot, one of those would be a
+//! [landmark](super::collector), and creating it would fail. Fences also stop a busy writer, which
+//! the sealer would otherwise chase.
+
+use atoll_api::internal::LogEntry;
+use atoll_placement::NodeId;
+use bytes::Bytes;
+
+use super::{folder, seal_entry, sealing_path, slot_path};
+use crate::sabotage::{self, Safeguard};
+use crate::storage::numbered::{descend, highest, round_ups};
+use crate::storage::volume::{Claim, decode};
+use crate::storage::{StorageError, Volume};
+
+/// Returns the slot of the seal. The node must have appended once, as every member has.
+pub(crate) async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageError> {
+    if sabotage::has_removed(Safeguard::Seal) {
+        return Ok(volume.numbered(&folder(node)).await?.into_iter().max().map_or(0, |n| n + 1));
+    }
+    let (first, sealing) = (slot_path(node, 0), sealing_path(node));
+    let (claim, told) =
+        tokio::join!(volume.create(&first, seal_entry()), volume.write(&sealing, Bytes::new()));
+    told?;
+    let keeps_landmarks = match claim {
+        Ok(Claim::Lost(entry)) => decode::<LogEntry>(&first, entry)?.keeps_landmarks,
+        Ok(Claim::Won) | Err(StorageError::Damaged { .. }) => false,
+        Err(error) => return Err(error),
+    };
+    if !keeps_landmarks {
+        return seal_by_listing(volume, node).await;
+    }
+    let mut last = 0;
+    let is_passed = |slot| async move { Ok(!put_seal(volume, node, slot).await?) };
+    while let Some(passed) = highest(round_ups(last), is_passed).await? {
+        last = descend(passed, |slot| holds_entry(volume, node, slot)).await?;
+    }
+    Ok(last + 1)
+}
+
+/// Seals a log without landmarks, which is one of release 0.1 or one that is collected. Its writer
+/// looks for the file `sealing` before it deletes, so no slot after a listed entry has been deleted.
+async fn seal_by_listing(volume: &Volume, node: NodeId) -> Result<u64, StorageError> {
+    let slots = volume.numbered(&folder(node)).await?;
+    let mut slot = match last_entry_among(volume, node, slots.clone()).await? {
+        Some(last) => last + 1,
+        None => {
+            // All that a collected log has left is its seal. Slot 0 proves nothing, since this
+            // sealer may have filled it.
+            let seals = Vec::from_iter(slots.into_iter().filter(|slot| *slot > 0));
+            let [seal] = seals[..] else { return Err(short_listing(node)) };
+            seal
+        }
+    };
+    while !put_seal(volume, node, slot).await? {
+        slot += 1;
+    }
+    Ok(slot)
+}
+
+pub(super) fn short_listing(node: NodeId) -> StorageError {
+    StorageError::Unavailable {
+        action: format!("list {}", folder(node)),
+        cause: "the listing lacks files that are there".into(),
+        is_full: false,
+    }
+}
+
+/// The highest of `slots` that the log's own writer has filled.
+pub(super) async fn last_entry_among(
+    volume: &Volume,
+    node: NodeId,
+    mut slots: Vec<u64>,
+) -> Result<Option<u64>, StorageError> {
+    slots.sort_unstable();
+    while let Some(slot) = slots.pop() {
+        if holds_entry(volume, node, slot).await? {
+            return Ok(Some(slot));
+        }
+    }
+    Ok(None)
+}
+
+/// Returns whether the slot now holds a seal. All seals are alike, so another sealer's counts.
+async fn put_seal(volume: &Volume, node: NodeId, slot: u64) -> Result<bool, StorageError> {
+    match volume.create(&slot_path(node, slot), seal_entry()).await {
+        // Damage is for the replay to report. It must not hold up the failover.
+        Err(StorageError::Damaged { .. }) => Ok(false),
+        claim => Ok(claim? == Claim::Won),
+    }
+}
+
+/// Whether the log's own writer has filled a slot.
+async fn holds_entry(volume: &Volume, node: NodeId, slot: u64) -> Result<bool, StorageError> {
+    match volume.read(&slot_path(node, slot)).await {
+        Err(StorageError::Damaged { .. }) => Ok(true),
+        content => Ok(content?.is_some_and(|content| content != seal_entry())),
+    }
+}

@@ -1,0 +1,149 @@
+//! How much more data a volume takes.
+//!
+//! New data is refused while there is still room for what must go on: heartbeats, deletes,
+//! failovers, and the installs and compactions that give space back.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::folder::Disk;
+use super::{StorageError, Volume};
+use crate::problem::Problem;
+
+const DISK_INTERVAL: Duration = Duration::from_millis(200);
+/// Stored bytes are counted by listing all files, which costs a request for each thousand. So that
+/// is done this often, and sooner only when the limit may be near.
+const COUNT_INTERVAL: Duration = Duration::from_secs(300);
+const SHORTEST_COUNT_INTERVAL: Duration = Duration::from_secs(2);
+/// The pause between two counts is at least this many times as long as one took.
+const PAUSES_PER_COUNT: u32 = 10;
+
+/// There is no room for new data.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("the volume is full: {0}")]
+pub(crate) struct Full(String);
+
+/// What the nodes need in order to go on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Needs {
+    pub(crate) nodes: u64,
+    /// What each may write before a file is deleted: its buffer, and a copy of its largest bucket.
+    pub(crate) working_bytes: u64,
+}
+
+/// One measurement, and what this node has admitted since.
+#[derive(Clone, Default)]
+struct Room {
+    bytes: u64,
+    admitted_bytes: u64,
+    /// How many nodes share it.
+    nodes: u64,
+    has_refused: bool,
+    /// What to tell a writer who finds it used up.
+    cause: String,
+}
+
+pub(crate) struct Space {
+    pub(crate) volume: Volume,
+    limit_bytes: Option<u64>,
+    /// On the disk, and below the limit. Each is unset until it has been measured.
+    rooms: Mutex<[Option<Room>; 2]>,
+    running_out: Notify,
+}
+
+impl Space {
+    pub(crate) fn new(volume: Volume, limit_bytes: Option<u64>) -> Self {
+        Self { volume, limit_bytes, rooms: Mutex::default(), running_out: Notify::new() }
+    }
+
+    /// Takes room for new data, or refuses it.
+    pub(crate) fn admit(&self, bytes: u64) -> Result<(), Full> {
+        let mut rooms = self.rooms.lock();
+        let is_short = |room: &&mut Room| room.admitted_bytes + bytes >= room.bytes;
+        if let Some(room) = rooms.iter_mut().flatten().find(is_short) {
+            room.has_refused = true;
+            self.running_out.notify_one();
+            return Err(Full(room.cause.clone()));
+        }
+        for room in rooms.iter_mut().flatten() {
+            room.admitted_bytes += bytes;
+            // The others may have taken as much, and each byte is in the log and in a bucket.
+            if room.admitted_bytes * room.nodes * 4 > room.bytes {
+                self.running_out.notify_one();
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether there is no room, or a write has just been refused.
+    pub(crate) fn is_short(&self) -> bool {
+        self.rooms.lock().iter().flatten().any(|room| room.bytes == 0 || room.has_refused)
+    }
+
+    /// Never returns.
+    pub(crate) async fn keep_measuring(&self, needs: impl Fn() -> Needs) {
+        tokio::join!(self.keep_measuring_disk(&needs), self.keep_counting(&needs));
+    }
+
+    async fn keep_measuring_disk(&self, needs: impl Fn() -> Needs) {
+        while let Some(disk) = self.volume.disk().await {
+            // The log reports a disk that fails. Some network file systems report no size at all.
+            let disk = disk.ok().filter(|disk| disk.size_bytes > 0);
+            let room = disk.map(|disk| room_on(disk, needs()));
+            self.rooms.lock()[0] = room;
+            sleep(DISK_INTERVAL).await;
+        }
+    }
+
+    async fn keep_counting(&self, needs: impl Fn() -> Needs) {
+        let Some(limit_bytes) = self.limit_bytes else { return std::future::pending().await };
+        let problem = Problem::default();
+        loop {
+            let began = Instant::now();
+            let counted = self.count(limit_bytes, needs()).await;
+            sleep(SHORTEST_COUNT_INTERVAL.max(began.elapsed() * PAUSES_PER_COUNT)).await;
+            match counted {
+                Ok(()) => problem.clear(),
+                Err(ref error) => problem.report(error),
+            }
+            if counted.is_ok() && !self.is_short() {
+                let _ = timeout(COUNT_INTERVAL, self.running_out.notified()).await;
+            }
+        }
+    }
+
+    async fn count(&self, limit_bytes: u64, needs: Needs) -> Result<(), StorageError> {
+        let stored_bytes = self.volume.stored_bytes().await?;
+        let cause = format!(
+            "it holds {} of its size limit of {}; delete data, or raise sizeLimit",
+            mebibytes(stored_bytes),
+            mebibytes(limit_bytes)
+        );
+        let bytes = limit_bytes.saturating_sub(stored_bytes);
+        self.rooms.lock()[1] = Some(Room { bytes, nodes: needs.nodes, cause, ..Room::default() });
+        Ok(())
+    }
+}
+
+fn room_on(disk: Disk, Needs { nodes, working_bytes }: Needs) -> Room {
+    if disk.lacks_inodes {
+        let cause = "its file system has hardly any inodes left; delete data, or enlarge it";
+        return Room { cause: cause.into(), ..Room::default() };
+    }
+    let kept_bytes = (disk.floor_bytes() + nodes * working_bytes).min(disk.size_bytes / 2);
+    let cause = format!(
+        "{} of {} are free, and {} are kept for deletes, compaction and failover; delete data, \
+         or enlarge it",
+        mebibytes(disk.free_bytes),
+        mebibytes(disk.size_bytes),
+        mebibytes(kept_bytes)
+    );
+    Room { bytes: disk.free_bytes.saturating_sub(kept_bytes), nodes, cause, ..Room::default() }
+}
+
+fn mebibytes(bytes: u64) -> String {
+    format!("{:.1} MiB", bytes as f64 / f64::from(1 << 20))
+}
