@@ -19,6 +19,10 @@ use tokio::net::TcpListener;
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
 
+/// A call that hangs ends after this long, by when its caller has given up.
+const HANG: Duration = Duration::from_secs(120);
+const MAX_LATENESS: Duration = Duration::from_secs(5);
+
 /// What the volume is like for a caller.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {
@@ -28,6 +32,16 @@ pub struct Weather {
     pub failure_rate: f64,
     /// Whether it refuses to store anything.
     pub is_full: bool,
+    /// Every call is refused with this status, such as 503 or 429.
+    pub refusal: Option<u16>,
+    /// The share of calls that never answer. Half of those take effect.
+    pub hang_rate: f64,
+    /// The share of calls that fail at once, and take effect seconds later.
+    pub late_rate: f64,
+    /// The share of files that a listing leaves out.
+    pub unlisted_rate: f64,
+    /// How long the answer to a listing is held back.
+    pub listing_delay: Duration,
 }
 
 /// Counts by kind: `PUT`, `LIST`, `GET` or `DELETE`.
@@ -104,31 +118,60 @@ async fn pass_on(
         _ => "PUT",
     };
     *shared.requests.lock().entry(kind).or_default() += 1;
-    let Weather { delay, failure_rate, is_full } = {
+    let weather = {
         let all = shared.weather.lock();
         all.get(&Some(caller.ip())).or(all.get(&None)).copied().unwrap_or_default()
     };
-    let draw: f64 = shared.rng.lock().random();
+    let [fails, hangs, is_late, lateness]: [f64; 4] = shared.rng.lock().random();
+    let is_late = is_late < weather.late_rate;
     let Ok(body) = to_bytes(body, usize::MAX).await else { return failure() };
     // The signature covers the header `Host`, which stays as it is.
     let Ok(uri) = format!("{}{}", shared.upstream, head.uri).parse() else { return failure() };
     head.uri = uri;
     // A call that its caller has given up on may still arrive.
     let call = tokio::spawn(async move {
+        let delay = if is_late { MAX_LATENESS.mul_f64(lateness) } else { weather.delay };
         if !delay.is_zero() {
             sleep(delay).await;
         }
-        if is_full && kind == "PUT" {
+        if let Some(Ok(status)) = weather.refusal.map(StatusCode::from_u16) {
+            return (status, "slow down").into_response();
+        } else if weather.is_full && kind == "PUT" {
             return (StatusCode::INSUFFICIENT_STORAGE, "the volume is full").into_response();
-        } else if draw < failure_rate / 2.0 {
+        } else if fails < weather.failure_rate / 2.0 || hangs < weather.hang_rate / 2.0 {
             return failure();
         }
         match shared.client.request(Request::from_parts(head, body.into())).await {
-            Ok(response) if draw >= failure_rate => response.map(Body::new),
+            Ok(response) if fails >= weather.failure_rate => match kind {
+                "LIST" => spoil_listing(&shared, weather, response.map(Body::new)).await,
+                _ => response.map(Body::new),
+            },
             _ => failure(),
         }
     });
+    if is_late {
+        return failure();
+    } else if hangs < weather.hang_rate {
+        sleep(HANG).await;
+    }
     call.await.unwrap_or_else(|_| failure())
+}
+
+async fn spoil_listing(shared: &Shared, weather: Weather, listing: Response) -> Response {
+    let status = listing.status();
+    let Ok(xml) = to_bytes(listing.into_body(), usize::MAX).await else { return failure() };
+    if !weather.listing_delay.is_zero() {
+        sleep(weather.listing_delay).await;
+    }
+    // Each piece ends with one file's element, but for the last.
+    let mut rng = shared.rng.lock();
+    let xml = String::from_utf8_lossy(&xml);
+    let kept =
+        xml.split_inclusive("</Contents>").map(|piece| match piece.split_once("<Contents>") {
+            Some((before, _)) if rng.random_bool(weather.unlisted_rate) => before,
+            _ => piece,
+        });
+    (status, String::from_iter(kept)).into_response()
 }
 
 fn failure() -> Response {

@@ -34,10 +34,17 @@ pub(super) enum Fault {
     /// Every call of one host fails.
     LoseVolume,
     FullVolume,
+    ShortListings,
+    LateListings,
+    HangingCalls,
+    /// Calls fail, and take effect later.
+    LateWrites,
+    /// A burst of 503 or 429.
+    Throttling,
     ClockJump,
 }
 
-const FAULTS: [Fault; 12] = {
+const FAULTS: [Fault; 17] = {
     use Fault::*;
     [
         Kill,
@@ -51,6 +58,11 @@ const FAULTS: [Fault; 12] = {
         FailingVolume,
         LoseVolume,
         FullVolume,
+        ShortListings,
+        LateListings,
+        HangingCalls,
+        LateWrites,
+        Throttling,
         ClockJump,
     ]
 };
@@ -132,6 +144,19 @@ impl Nemesis {
             Fault::FailingVolume => proxy.set(None, Weather { failure_rate: 0.3, ..fine }),
             Fault::LoseVolume => proxy.set(own, Weather { failure_rate: 1.0, ..fine }),
             Fault::FullVolume => proxy.set(None, Weather { is_full: true, ..fine }),
+            Fault::ShortListings => {
+                let unlisted_rate = if self.rng.random() { 0.3 } else { 1.0 };
+                proxy.set(None, Weather { unlisted_rate, ..fine })
+            }
+            Fault::LateListings => {
+                proxy.set(None, Weather { listing_delay: Duration::from_secs(11), ..fine })
+            }
+            Fault::HangingCalls => proxy.set(None, Weather { hang_rate: 0.1, ..fine }),
+            Fault::LateWrites => proxy.set(None, Weather { late_rate: 0.1, ..fine }),
+            Fault::Throttling => {
+                let refusal = Some(if self.rng.random() { 503 } else { 429 });
+                proxy.set(None, Weather { refusal, ..fine })
+            }
             Fault::ClockJump => cluster.set_clock(host, jump)?,
         }
         Ok(())

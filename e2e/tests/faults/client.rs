@@ -23,7 +23,7 @@ fn a_client_whose_endpoint_is_a_cut_off_owner_goes_to_another_node() {
     };
     write_all(&mut world);
 
-    world.hosts[0].storage.lock().unreachable = true;
+    world.hosts[0].storage.lock().weather.unreachable = true;
     for other in NODES[1..].iter().chain(&COORDINATORS) {
         world.network.cut(NODES[0], other);
         world.network.cut(other, NODES[0]);

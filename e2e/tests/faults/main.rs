@@ -14,6 +14,7 @@ mod nemesis;
 mod network;
 mod released;
 mod remote;
+mod slow_volume;
 mod store;
 mod transactions;
 mod trial;

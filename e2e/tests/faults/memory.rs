@@ -41,7 +41,7 @@ fn with_writes_only_in_memory() -> (World, Client, Vec<Version>) {
     world.run_for(LEASE);
     write_all(&mut world, &client, "old");
     world.run_for(LEASE / 4);
-    world.hosts.iter().for_each(|host| host.storage.lock().refuse_writes = Some("not now"));
+    world.hosts.iter().for_each(|host| host.storage.lock().weather.refuse_writes = Some("not now"));
     let versions = write_all(&mut world, &client, "new");
     (world, client, versions)
 }

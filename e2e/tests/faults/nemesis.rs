@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use rand::prelude::*;
 
+use crate::store::Weather;
 use crate::world::{NODES, World};
 
 #[derive(Clone, Copy, Debug)]
@@ -40,15 +41,32 @@ const FAULTS: [Fault; 11] = [
     Fault::ForceDeleteInTheDark,
 ];
 
+/// What may go wrong with the volume, for all processes at once, while other faults strike.
+type Spoil = fn(&mut Weather);
+const BAD_WEATHER: [(&str, Spoil); 9] = [
+    ("short listings", |weather| weather.unlisted = (0.3, "")),
+    ("empty listings", |weather| weather.unlisted = (1.0, "")),
+    ("late listings", |weather| weather.listing_delay = Duration::from_secs(3)),
+    ("wrong NotFounds", |weather| weather.not_found_rate = 0.1),
+    ("calls that never answer", |weather| weather.hang_rate = 0.1),
+    ("writes that land after their error", |weather| weather.late_rate = 0.1),
+    ("a burst of 503", |weather| weather.refuse_all = Some("503 Slow Down")),
+    ("a burst of 429", |weather| weather.refuse_writes = Some("429 Too Many Requests")),
+    ("a full volume", |weather| weather.refuse_writes = Some("No space left on device")),
+];
+
 pub(crate) struct Nemesis {
     rng: StdRng,
+    /// A stream of its own, so that the weather changes nothing about a seed's other faults.
+    weather_rng: StdRng,
     /// The node that nothing happens to, if one is to be spared.
     spared: Option<usize>,
 }
 
 impl Nemesis {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { rng: StdRng::seed_from_u64(seed), spared: None }
+        let [rng, weather_rng] = [seed, !seed].map(StdRng::seed_from_u64);
+        Self { rng, weather_rng, spared: None }
     }
 
     /// One that never has all nodes down at once.
@@ -61,10 +79,19 @@ impl Nemesis {
         while world.now < end {
             world.run_for(Duration::from_millis(self.rng.random_range(500..4000)));
             for _ in 0..self.rng.random_range(1..=3) {
+                self.change_weather(world);
                 self.strike(world);
                 world.run_for(Duration::from_millis(self.rng.random_range(0..3500)));
             }
             world.heal();
+        }
+    }
+
+    fn change_weather(&mut self, world: &World) {
+        if self.weather_rng.random_bool(0.5) {
+            let (name, spoil) = BAD_WEATHER.choose(&mut self.weather_rng).unwrap();
+            println!("{:>8.3?} {name}", world.now);
+            world.hosts.iter().for_each(|host| spoil(&mut host.storage.lock().weather));
         }
     }
 
@@ -102,10 +129,10 @@ impl Nemesis {
             Fault::Pause => host.paused = true,
             Fault::CutOneWay => world.network.cut(address, other),
             Fault::LoseVolume | Fault::ForceDeleteInTheDark => {
-                host.storage.lock().unreachable = true
+                host.storage.lock().weather.unreachable = true
             }
             Fault::FlakyVolume => {
-                world.hosts.iter().for_each(|host| host.storage.lock().failure_rate = 0.1)
+                world.hosts.iter().for_each(|host| host.storage.lock().weather.failure_rate = 0.1)
             }
             Fault::CutOff | Fault::ForceDelete => {}
         }

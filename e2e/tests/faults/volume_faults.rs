@@ -10,10 +10,10 @@ use object_store::ObjectStore;
 use parking_lot::Mutex;
 
 use crate::network::connect;
-use crate::store::{Faults, FaultyStore};
+use crate::store::{Faults, FaultyStore, Weather};
 use crate::world::{NODES, World};
 
-fn client(world: &mut World) -> Client {
+pub(crate) fn client(world: &mut World) -> Client {
     let network = world.network.clone();
     world.finish(async move { connect(&network, NODES[0], true, Duration::from_secs(30)).await })
 }
@@ -34,10 +34,9 @@ fn a_full_volume_is_named_and_loses_nothing() {
     };
     put(&mut world, "before").unwrap();
 
-    world
-        .hosts
-        .iter()
-        .for_each(|host| host.storage.lock().refuse_writes = Some("No space left on device"));
+    world.hosts.iter().for_each(|host| {
+        host.storage.lock().weather.refuse_writes = Some("No space left on device")
+    });
     let refusal = put(&mut world, "during").unwrap_err();
     assert!(
         matches!(&refusal, Error::Unavailable(why) if why.contains("No space left")),
@@ -51,20 +50,29 @@ fn a_full_volume_is_named_and_loses_nothing() {
 
 #[tokio::test(start_paused = true)]
 async fn a_volume_that_is_read_only_or_lets_several_writers_win_is_refused() {
-    let refusal = async |spoil: fn(&mut Faults)| {
+    let refusal = async |spoil: fn(&mut Weather)| {
         let mut faults = Faults::new(0);
-        spoil(&mut faults);
+        spoil(&mut faults.weather);
         let store = FaultyStore { files: Arc::default(), faults: Arc::new(Mutex::new(faults)) };
         Volume::over(Arc::new(store)).await.err().unwrap().to_string()
     };
     assert!(
-        refusal(|faults| faults.refuse_writes = Some("Read-only file system"))
+        refusal(|weather| weather.refuse_writes = Some("Read-only file system"))
             .await
             .contains("Read-only")
     );
     assert!(
-        refusal(|faults| faults.lets_all_win = true).await.contains("honours create-if-absent")
+        refusal(|weather| weather.lets_all_win = true).await.contains("honours create-if-absent")
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_volume_that_takes_one_write_a_second_to_a_key_is_accepted() {
+    let mut faults = Faults::new(0);
+    faults.weather.one_write_a_second = true;
+    let store = FaultyStore { files: Arc::default(), faults: Arc::new(Mutex::new(faults)) };
+    let first = Volume::over(Arc::new(store.clone())).await.unwrap();
+    assert_eq!(Volume::over(Arc::new(store)).await.unwrap().id(), first.id());
 }
 
 #[test]

@@ -9,7 +9,8 @@ use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::net::Dialer;
 use atoll_api::password::Password;
 use atoll_client::Client;
-use atoll_e2e::{PortBlock, until};
+use atoll_e2e::{PortBlock, RedisConnection, RedisReply, http_get, signal, until};
+use nix::sys::signal::Signal::SIGTERM;
 
 use crate::{ATOLL, fails, succeeds};
 
@@ -18,6 +19,11 @@ pub(crate) fn process(kind: &str, folder: &Path, listen: &str) -> Command {
     command.current_dir(folder).args([kind, "--name", kind, "--volume=volume"]);
     command.args(["--listen", listen, "--metrics=127.0.0.1:0"]);
     command
+}
+
+/// Starts a process that ends when its handle is dropped.
+pub(crate) fn spawn(command: Command) -> tokio::process::Child {
+    tokio::process::Command::from(command).stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap()
 }
 
 #[test]
@@ -72,4 +78,24 @@ async fn clients_and_peers_each_need_their_own_password() {
         let answer = ProcessClient::new(channel.unwrap()).inspect(request).await;
         assert_eq!(answer.err().map(|status| status.code()), expected);
     }
+}
+
+#[tokio::test]
+async fn a_node_is_unready_from_sigterm_on_and_still_serves() {
+    let (folder, ports) = (tempfile::tempdir().unwrap(), PortBlock::claim().unwrap());
+    let [grpc, metrics, resp] = [0, 1, 2].map(|port| format!("127.0.0.1:{}", ports.first + port));
+    let mut node = Command::new(ATOLL);
+    node.current_dir(&folder).args(["node", "--name=node", "--volume=volume", "--linger=60s"]);
+    node.args(["--listen", &grpc, "--metrics", &metrics, "--resp", &resp]);
+    let [node, _coordinator] =
+        [node, process("coordinator", folder.path(), "127.0.0.1:0")].map(spawn);
+    let readiness = async || http_get(&metrics, "/readyz").await.ok().map(|(status, _)| status);
+    until("it is ready", async || readiness().await.filter(|status| *status == 200)).await.unwrap();
+
+    signal(node.id().unwrap(), SIGTERM).unwrap();
+    until("it is unready", async || readiness().await.filter(|status| *status == 503))
+        .await
+        .unwrap();
+    let reply = RedisConnection::open(&resp).unwrap().run("SET k v").unwrap();
+    assert_eq!(reply, RedisReply::Status("OK".into()));
 }

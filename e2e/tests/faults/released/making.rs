@@ -89,7 +89,7 @@ fn die_in_mid_work(world: &mut World, client: &Client) {
         own.rename_directory("before", "after").await.unwrap();
     });
     world.run_for(LEASE / 20);
-    world.hosts[2].storage.lock().refuse_writes = Some("not now");
+    world.hosts[2].storage.lock().weather.refuse_writes = Some("not now");
     let own = client.clone();
     world.finish(async move { own.put(kept, "kept").await }).unwrap();
     for host in 2..world.hosts.len() {

@@ -156,3 +156,35 @@ async fn a_landmark_keeps_no_data() {
         assert!(entry.unwrap().commits.is_empty(), "slot {slot}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_log_is_sealed_within_a_few_round_trips() {
+    use object_store::throttle::{ThrottleConfig, ThrottledStore};
+    let files = Arc::new(object_store::memory::InMemory::new());
+    let at_distance = async |ms| {
+        let wait = Duration::from_millis(ms);
+        let config = ThrottleConfig {
+            wait_put_per_call: wait,
+            wait_get_per_call: wait,
+            ..Default::default()
+        };
+        Volume::over(Arc::new(ThrottledStore::new(files.clone(), config))).await.unwrap()
+    };
+    let (near, far) = (at_distance(1).await, at_distance(30).await);
+    let log = Arc::new(Log::new(near, NODE, Timing { lease: LEASE }, 1 << 20, Arc::default()));
+    let write = async {
+        for version in 1.. {
+            log.until_durable(log.append(vec![commit(version)])).await;
+        }
+    };
+    let busy = async { tokio::join!(log.run(tokio::runtime::Handle::current()), write) };
+    let sealer = async {
+        sleep(Duration::from_millis(700)).await;
+        tokio::time::timeout(Duration::from_millis(30 * 30), sealed(&far)).await.unwrap()
+    };
+    let sealed_log = tokio::select! {
+        sealed_log = sealer => sealed_log,
+        _ = busy => unreachable!(),
+    };
+    assert_eq!(versions(&far, sealed_log).await.unwrap(), Vec::from_iter(1..=log.stored().0));
+}
