@@ -12,6 +12,8 @@ use crate::{metric, seeded_bytes, until};
 
 const OBJECT_BYTES: usize = 32 << 10;
 const OBJECTS_PER_MIB: usize = (1 << 20) / OBJECT_BYTES;
+/// An object that goes unread for longer may drop out of the active window between two reports.
+const LONGEST_GAP: Duration = Duration::from_secs(4);
 
 /// Objects that are read over and over, beside a trickle of writes. No request may fail.
 pub struct WorkingSet {
@@ -19,6 +21,8 @@ pub struct WorkingSet {
     in_use: AtomicUsize,
     written: AtomicUsize,
     passes: AtomicUsize,
+    /// How often the passes were too slow to keep all of it in use.
+    lapses: AtomicUsize,
 }
 
 impl WorkingSet {
@@ -29,8 +33,8 @@ impl WorkingSet {
 
     /// An empty one.
     pub fn new(client: Client) -> Self {
-        let (in_use, written, passes) = Default::default();
-        Self { client, in_use, written, passes }
+        let (in_use, written, passes, lapses) = Default::default();
+        Self { client, in_use, written, passes, lapses }
     }
 
     /// Keeps it in use while `script` runs, and then checks all that was ever written.
@@ -79,11 +83,16 @@ impl WorkingSet {
     pub async fn check_cluster_follows(&self, most: usize) -> anyhow::Result<()> {
         let nodes = async || anyhow::Ok(self.client.status().await?.nodes.len());
         let one_at_a_time = async {
-            let mut before = 1_usize;
+            let (mut before, mut asked_before) = (1_usize, Instant::now());
             loop {
-                let now = nodes().await?;
-                ensure!(now <= most && now.abs_diff(before) <= 1, "from {before} nodes to {now}");
-                before = now;
+                let (asked, now) = (Instant::now(), nodes().await?);
+                // The operator takes a step a second, which a slow answer can hide.
+                let steps = 1 + asked_before.elapsed().as_secs() as usize;
+                ensure!(
+                    now <= most && now.abs_diff(before) <= steps,
+                    "from {before} nodes to {now}"
+                );
+                (before, asked_before) = (now, asked);
                 sleep(Duration::from_millis(100)).await;
             }
         };
@@ -111,7 +120,25 @@ impl WorkingSet {
         .await
     }
 
+    /// A machine that is too slow to keep the load steady gets two more tries.
     async fn check_steady(&self) -> anyhow::Result<()> {
+        for _ in 0..2 {
+            let lapses = self.lapses.load(Relaxed);
+            let Err(error) = self.check_nothing_moves().await else { return Ok(()) };
+            let passes = self.passes.load(Relaxed);
+            until("the pass has ended", async || {
+                (self.passes.load(Relaxed) > passes).then_some(())
+            })
+            .await?;
+            if self.lapses.load(Relaxed) == lapses {
+                return Err(error);
+            }
+            self.resize(self.in_use.load(Relaxed) / OBJECTS_PER_MIB).await?;
+        }
+        self.check_nothing_moves().await
+    }
+
+    async fn check_nothing_moves(&self) -> anyhow::Result<()> {
         /// Two active windows, and longer than use takes to move a range.
         const STEADY: Duration = Duration::from_secs(11);
         let moves = async || {
@@ -137,8 +164,12 @@ impl WorkingSet {
     }
 
     async fn keep_using(&self) -> anyhow::Result<()> {
+        let mut last_began = Instant::now();
         loop {
+            let began = Instant::now();
             self.read(self.in_use.load(Relaxed)).await?;
+            self.lapses.fetch_add(usize::from(last_began.elapsed() > LONGEST_GAP), Relaxed);
+            last_began = began;
             self.client.put(format!("pass-{}", self.passes.load(Relaxed)), "done").await?;
             self.passes.fetch_add(1, Relaxed);
             sleep(Duration::from_millis(700)).await;

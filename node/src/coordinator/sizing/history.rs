@@ -62,6 +62,9 @@ impl History {
         now: Instant,
     ) {
         let mut round = requests(table, &reports, now);
+        let has_reported = |owner: NodeId| reports.iter().any(|(node, _)| *node == owner);
+        let lacks_report =
+            !table.buckets.iter().filter_map(|bucket| bucket.owner).all(has_reported);
         let weight = |bytes: u64| bytes.max(self.sample_bytes) as f64;
         for (node, report) in reports {
             let capacity =
@@ -84,8 +87,9 @@ impl History {
         self.rounds.retain(|round| now - round.at < USE_WINDOW);
         self.rounds.push_back(round);
         self.choose_sample_size(now);
-        // A failover stalls clients, and loses the samples of the node that failed.
-        if table.buckets.iter().any(|bucket| !bucket.recover_from.is_empty()) {
+        // A failover stalls clients, and loses the samples of the node that failed. A node that is
+        // too busy to report in time is not idle either.
+        if lacks_report || table.buckets.iter().any(|bucket| !bucket.recover_from.is_empty()) {
             self.complete_since = Some(now);
         }
     }

@@ -184,6 +184,9 @@ impl Sizing {
         groups.sort_by_key(|group| std::cmp::Reverse(access_of(group)));
         let removal = groups.into_iter().find_map(|group| {
             let node = group.removable.clone()?;
+            // The policy is as the operator last gave it, and a node that was ready may have left since.
+            let is_member = view.table.members.iter().any(|member| member.contact.name == node);
+            (is_member || group.lacks_pods).then_some(())?;
             let index = view
                 .names
                 .iter()

@@ -103,3 +103,23 @@ fn a_pod_that_is_starting_is_neither_removed_nor_missed() {
     assert_eq!(world.run(60, &[1; 120], 0.0), None);
     assert!(world.sizing.no_room.is_some());
 }
+
+#[test]
+fn a_node_that_has_left_is_not_removed_again_before_the_operator_says_so() {
+    let mut world = with_added_pod();
+    assert!(matches!(world.run(90, &[1], 0.0), Some(Action::Shrink(_))));
+    world.table.members.retain(|member| member.id != NodeId(1));
+    assert_eq!(world.run(1, &[1], 0.0), None);
+}
+
+#[test]
+fn an_owner_that_does_not_report_is_not_taken_for_idle() {
+    let mut world = with_added_pod();
+    world.run(90, &[1; 80], 0.0);
+    for _ in 0..90 {
+        world.now += Duration::from_secs(1);
+        world.sizing.record(&world.table, Vec::new(), world.now);
+    }
+    assert_eq!(world.run(30, &[1], 0.0), None);
+    assert!(matches!(world.run(60, &[1], 0.0), Some(Action::Shrink(_))));
+}
