@@ -27,7 +27,7 @@ pub use durability::{Durability, UnknownDurability};
 pub use eviction::{Eviction, UnknownEviction};
 pub use generated::atoll::internal::v1 as internal;
 pub use generated::atoll::v1;
-pub use reason::Reason;
+pub use reason::{Reason, settles_write};
 
 /// The encoded descriptors of the public services, for gRPC reflection.
 pub const PUBLIC_DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("public");

@@ -6,7 +6,8 @@ use std::time::Duration;
 use prost::Message;
 
 use crate::v1::commit_request::write::Action;
-use crate::v1::{AcquireRequest, Attribute, CommitRequest};
+use crate::v1::condition::Kind;
+use crate::v1::{AcquireRequest, Attribute, CommitRequest, Condition};
 
 /// The largest value.
 pub const MAX_VALUE_BYTES: u64 = 1 << 30;
@@ -20,6 +21,8 @@ pub const MAX_ATTRIBUTE_BYTES: u64 = 64 << 10;
 pub const MAX_BATCH_KEYS: u64 = 1000;
 /// The longest request id.
 pub const MAX_REQUEST_ID_BYTES: u64 = 64;
+/// How long a request id is remembered.
+pub const REQUEST_ID_LIFETIME: Duration = Duration::from_secs(10 * 60);
 /// A value up to this size lies in its record, and only such a one can be written in a transaction.
 pub const MAX_INLINE_BYTES: u64 = 128 << 10;
 /// The most keys that a transaction reads, those of its listings included.
@@ -38,6 +41,8 @@ pub const MAX_RULES_BYTES: usize = 256 << 10;
 pub const MAX_COMPARED_BYTES: usize = 256;
 /// The most comparisons in a query.
 pub const MAX_COMPARISONS: usize = 64;
+/// How deep the `all` and `any` of a query nest. Protobuf decoders give up at about 50.
+pub const MAX_CONDITION_DEPTH: usize = 40;
 /// The leases that a lock may have.
 pub const LOCK_LEASES: RangeInclusive<Duration> =
     Duration::from_secs(1)..=Duration::from_secs(3600);
@@ -125,6 +130,23 @@ pub fn check_commit(request: &CommitRequest) -> Result<(), OverLimit> {
     check_request_id(&request.request_id)?;
     let size = request.encoded_len() as u64;
     OverLimit::bytes("the transaction has", size, MAX_PIECE_BYTES, " (1 MiB)").check()
+}
+
+/// Refuses a condition over [`MAX_COMPARISONS`] or [`MAX_CONDITION_DEPTH`].
+pub fn check_condition(condition: &Condition) -> Result<(), OverLimit> {
+    let (mut comparisons, mut deepest, mut open) = (0, 0, vec![(condition, 0)]);
+    while let Some((condition, depth)) = open.pop() {
+        deepest = depth.max(deepest);
+        match &condition.kind {
+            Some(Kind::All(parts) | Kind::Any(parts)) => {
+                open.extend(parts.conditions.iter().map(|part| (part, depth + 1)));
+            }
+            Some(Kind::Comparison(_)) | None => comparisons += 1,
+        }
+    }
+    OverLimit::count("the condition has", comparisons, MAX_COMPARISONS as u64, "comparisons")
+        .check()?;
+    OverLimit::count("the condition nests", deepest, MAX_CONDITION_DEPTH as u64, "deep").check()
 }
 
 /// Refuses a request for a lock that is too large in any way.

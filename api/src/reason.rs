@@ -57,6 +57,12 @@ impl Reason {
         Self::named(status.metadata().get(headers::REASON)?.to_str().ok()?)
     }
 
+    /// Whether an owner refuses a write for this reason only once it knows that no earlier try with
+    /// the same request id has taken effect.
+    pub fn settles_write(self) -> bool {
+        matches!(self, Self::ReadOnly | Self::NotFound | Self::Exists | Self::NotEmpty | Self::Link)
+    }
+
     /// The status that gives this reason.
     pub fn status(self, message: String) -> Status {
         let code = match self {
@@ -71,5 +77,18 @@ impl Reason {
         let label = tonic::metadata::MetadataValue::from_static(self.label());
         status.metadata_mut().insert(headers::REASON, label);
         status
+    }
+}
+
+/// Whether a refusal holds for every try of a write. Any other, such as that of a wrong password,
+/// tells nothing of an earlier try that had no answer.
+pub fn settles_write(refusal: &Status) -> bool {
+    match (Reason::of(refusal), refusal.code()) {
+        (Some(reason), _) => reason.settles_write(),
+        (None, Code::FailedPrecondition) => {
+            refusal.metadata().contains_key(headers::CURRENT_VERSION)
+        }
+        (None, Code::Aborted) => refusal.metadata().contains_key(headers::CHANGED_KEY),
+        (None, _) => false,
     }
 }

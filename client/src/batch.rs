@@ -36,6 +36,12 @@ impl Client {
         }
     }
 
+    /// Has the main connection see all that was written before now. A batch does that in a remote
+    /// group, even one of no keys.
+    pub(crate) async fn catch_up_session(&self) -> Result<(), Error> {
+        self.try_batch(&[]).await.map(drop)
+    }
+
     async fn try_batch(&self, addresses: &[Address]) -> Result<Vec<Option<Object>>, Error> {
         let keys = &Vec::from_iter(addresses.iter().map(|address| address.key.clone()));
         let reply = self.router.call(addresses.first(), |link| async move {
@@ -47,12 +53,7 @@ impl Client {
                 None => Ok(None),
                 Some(entry::Result::Object(object)) => Ok(Some(Object::from_wire(object))),
                 Some(entry::Result::Omitted(_)) => match self.get(&key).await? {
-                    // An earlier release gives no version.
-                    now if version == 0
-                        || now.as_ref().is_some_and(|now| now.info.version.0 == version) =>
-                    {
-                        Ok(now)
-                    }
+                    Some(now) if now.info.version.0 == version => Ok(Some(now)),
                     _ => Err(Error::Interrupted(format!(
                         "`{}` keeps being replaced while the batch is read",
                         key.escape_ascii()

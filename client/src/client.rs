@@ -43,8 +43,9 @@ pub struct ClientBuilder {
 }
 
 impl ClientBuilder {
-    /// How long a request keeps trying. The default is 30 seconds. A large transfer may take
-    /// longer: its time runs from when it is interrupted.
+    /// How long a request keeps trying. The default is 30 seconds. A transfer of over 128 KiB
+    /// may take longer: its time runs from when it stalls or is interrupted. A write stops five
+    /// minutes after a try that had no answer, since its request id is not remembered for ever.
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
@@ -271,7 +272,7 @@ impl Client {
         let dismiss = async |link: Arc<Link>| {
             link.cluster().dismiss_losses(link.request(request.clone())).await
         };
-        self.router.call(None, dismiss).await.map(drop)
+        self.router.write(None, dismiss).await.map(drop)
     }
 
     /// Asks what the cluster would move now, and why. It changes nothing.
@@ -297,7 +298,7 @@ impl Client {
     }
 
     async fn set_drain(&self, node: &str, undo: bool) -> Result<u32, Error> {
-        let reply = self.router.call(None, |link| async move {
+        let reply = self.router.write(None, |link| async move {
             link.cluster().drain(link.request(DrainRequest { node: node.into(), undo })).await
         });
         Ok(reply.await?.buckets)

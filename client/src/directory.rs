@@ -104,7 +104,7 @@ impl Client {
         let request =
             &v1::RemoveRequest { path: path(directory.as_ref())?, request_id: new_request_id() };
         let address = address(&request.path)?;
-        let reply = self.router.call(Some(&address), |link| async move {
+        let reply = self.router.write(Some(&address), |link| async move {
             link.directories().remove(link.request(request.clone())).await
         });
         reply.await.map(drop)
@@ -195,7 +195,7 @@ macro_rules! change {
                 Box::pin(async move {
                     let request = &v1::$request { request_id: new_request_id(), ..self.request };
                     let address = address(&request.$field)?;
-                    let reply = self.client.router.call(Some(&address), |link| async move {
+                    let reply = self.client.router.write(Some(&address), |link| async move {
                         link.directories().$call(link.request(request.clone())).await
                     });
                     reply.await.map(drop)

@@ -52,6 +52,9 @@ pub enum Error {
     #[error("{0}")]
     Full(String),
     /// No answer came within the client's timeout. A write may or may not have taken effect.
+    ///
+    /// It is the only error that leaves this open. So a write also ends with it if one try had no
+    /// answer and a later one was refused, or if something between here and the node has answered.
     #[error("{0}")]
     Unavailable(String),
     /// A large transfer cannot go on, for instance because the object was replaced. Start again.
@@ -60,17 +63,17 @@ pub enum Error {
     /// The volume does not hold what was written. Damaged bytes are never returned.
     #[error("{0}")]
     Damaged(String),
-    /// The source of a value could not be read. If that was on a retry, the first try may have
-    /// taken effect.
+    /// The source of a value could not be read. Nothing changed.
     #[error("cannot read the value")]
     Source(#[from] std::io::Error),
 }
 
 impl Error {
-    /// What a call's failure means. `address` is where it was sent.
-    pub(crate) fn from_status(address: &str, status: &Status) -> Self {
+    /// What a call's failure means. `address` is where it was sent. Unset for a status that the
+    /// protocol gives no meaning, such as one from a proxy.
+    pub(crate) fn from_status(address: &str, status: &Status) -> Option<Self> {
         let message = status.message().to_owned();
-        match status.code() {
+        Some(match status.code() {
             _ if net::is_transport_failure(status) => {
                 Self::Unavailable(format!("cannot reach {address}: {}", net::reason(status)))
             }
@@ -83,7 +86,8 @@ impl Error {
                 Reason::Full => Self::Full(message),
                 Reason::Link => Self::Invalid(message),
             },
-            Code::Unavailable => Self::Unavailable(message),
+            Code::InvalidArgument => Self::Invalid(message),
+            Code::Unavailable | Code::DeadlineExceeded => Self::Unavailable(message),
             Code::FailedPrecondition => {
                 let current = headers::number(status.metadata(), headers::CURRENT_VERSION);
                 Self::Conflict { current: current.filter(|version| *version != 0).map(Version) }
@@ -97,11 +101,8 @@ impl Error {
                 key.map_or(Self::Interrupted(message), |key| Self::Outdated { key })
             }
             Code::DataLoss => Self::Damaged(message),
-            Code::Unimplemented => Self::Invalid(format!(
-                "{address} is not an Atoll node, or is too old for this call"
-            )),
-            _ => Self::Invalid(message),
-        }
+            _ => return None,
+        })
     }
 }
 

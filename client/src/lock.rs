@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::limits;
+use atoll_api::v1::locks_client::LocksClient;
 use atoll_api::v1::{AcquireRequest, ReleaseRequest, RenewRequest};
 use atoll_placement::Address;
 use bytes::Bytes;
@@ -127,17 +128,24 @@ impl Locker {
         loop {
             let asked = Instant::now();
             let reply = self.client.router.call(Some(&place.ticket.address), |link| async move {
-                link.locks().acquire(link.request(request.clone())).await
+                let seat = link.seat();
+                let mut locks = LocksClient::new(seat.channel.clone());
+                let reply = locks.acquire(link.request(request.clone())).await?;
+                Ok(reply.map(|reply| (reply.token, seat.is_outside_session)))
             });
             match reply.await {
-                // After a slow reply too little of the lease is left, and asking again renews it.
-                Ok(reply) => match reply.token {
-                    Some(token) if asked.elapsed() < self.lease / 2 => {
+                Ok((Some(token), is_outside_session)) => {
+                    // The new holder must see what the last one wrote.
+                    if is_outside_session {
+                        self.client.catch_up_session().await?;
+                    }
+                    // After a slow reply too little of the lease is left, and asking again renews it.
+                    if asked.elapsed() < self.lease / 2 {
                         return Ok(Some(self.keep(place, token, asked)));
                     }
-                    None if no_wait => return Ok(None),
-                    _ => {}
-                },
+                }
+                Ok((None, _)) if no_wait => return Ok(None),
+                Ok((None, _)) => {}
                 Err(Error::Interrupted(_)) => return Err(Error::Deadlock),
                 Err(error) => return Err(error),
             }

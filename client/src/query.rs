@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use atoll_api::limits::MAX_BATCH_KEYS;
+use atoll_api::limits::{self, MAX_BATCH_KEYS};
 use atoll_api::v1::QueryRequest;
 use atoll_placement::contents_of;
 use bytes::Bytes;
@@ -10,6 +10,7 @@ use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 
 use crate::directory::path;
+use crate::error::Checked;
 use crate::list::paged;
 use crate::{Client, Condition, Error, Object};
 
@@ -59,7 +60,8 @@ impl Query {
     /// Keeps the objects that meet a condition, beside any that was given before.
     pub fn filter(mut self, condition: Condition) -> Self {
         let earlier = self.request.condition.take().map(Condition);
-        self.request.condition = Some(earlier.into_iter().fold(condition, Condition::and).0);
+        self.request.condition =
+            earlier.into_iter().chain([condition]).reduce(Condition::and).map(|all| all.0);
         self
     }
 
@@ -112,6 +114,7 @@ impl Query {
 
     /// Reads the first page, or with a token the one after.
     pub async fn page(&self, token: Option<Bytes>) -> Result<QueryPage, Error> {
+        self.request.condition.iter().try_for_each(limits::check_condition).checked()?;
         if self.limit == 0 {
             return Ok(QueryPage { objects: Vec::new(), next_token: None });
         }

@@ -8,6 +8,7 @@ use atoll_api::limits;
 use atoll_api::v1::commit_request::{self, write::Action};
 use atoll_api::v1::{Attribute, CommitRequest};
 use atoll_placement::{Address, Listing};
+use backon::{BackoffBuilder, ExponentialBuilder};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use parking_lot::Mutex;
@@ -15,12 +16,16 @@ use tokio::time::{Instant, sleep};
 
 use crate::error::Checked;
 use crate::read_ahead::ReadAhead;
+use crate::routing::Link;
 use crate::write::{milliseconds, new_request_id};
 use crate::{Client, Error, Object, ObjectInfo, Version};
 
-/// After a conflict, [`Client::transact`] pauses for a random time of up to this, which doubles.
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+/// What [`Client::transact`] waits after each conflict. The jitter adds up to as much again.
+const PAUSES: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(1))
+    .with_max_delay(Duration::from_millis(100))
+    .with_jitter()
+    .without_max_times();
 
 /// Reads and writes that take effect at one instant, or not at all. Clones are the same transaction.
 ///
@@ -122,7 +127,7 @@ impl Client {
     where
         F: Future<Output = Result<T, E>>,
     {
-        let (began, mut pause) = (Instant::now(), FIRST_PAUSE);
+        let (began, mut pauses) = (Instant::now(), PAUSES.build());
         loop {
             let transaction = self.begin();
             let result = body(transaction.clone()).await;
@@ -134,8 +139,7 @@ impl Client {
                 Err(Error::Outdated { .. }) if began.elapsed() < self.router.timeout => {}
                 Err(error) => return Err(error.into()),
             }
-            sleep(pause.mul_f64(rand::random())).await;
-            pause = (pause * 2).min(LONGEST_PAUSE);
+            sleep(pauses.next().unwrap_or_default()).await;
         }
     }
 }
@@ -214,10 +218,14 @@ impl Transaction {
         let keys = request.writes.iter().map(|write| &write.key);
         let first = keys.clone().chain(request.reads.iter().map(|read| &read.key)).next();
         let first = first.map(|key| Address::of(key)).transpose().checked()?;
-        let reply = self.client.router.call(first.as_ref(), |link| async move {
+        let commit = |link: Arc<Link>| async move {
             link.objects().commit(link.request(request.clone())).await
-        });
-        let versions = reply.await?.versions.into_iter().map(Version);
+        };
+        let reply = match request.writes.is_empty() {
+            true => self.client.router.call(first.as_ref(), commit).await?,
+            false => self.client.router.write(first.as_ref(), commit).await?,
+        };
+        let versions = reply.versions.into_iter().map(Version);
         Ok(keys.cloned().zip(versions).filter(|(_, version)| version.0 != 0).collect())
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use atoll_api::v1::objects_client::ObjectsClient;
 use atoll_api::v1::watch_response::Change;
 use atoll_api::v1::{WatchRequest, WatchResponse};
 use atoll_placement::Listing;
@@ -9,6 +10,7 @@ use bytes::Bytes;
 use tonic::{Response, Status, Streaming};
 
 use crate::error::Checked;
+use crate::routing::Seat;
 use crate::{Client, Error, Version};
 
 /// The changes in a directory, in order for each key. It connects anew by itself.
@@ -16,8 +18,10 @@ use crate::{Client, Error, Version};
 pub struct Watch {
     client: Client,
     request: WatchRequest,
-    stream: Option<Streaming<WatchResponse>>,
+    stream: Option<(Streaming<WatchResponse>, Seat)>,
     events: VecDeque<Event>,
+    /// Whether the client's reads may not show the events yet.
+    is_ahead_of_session: bool,
 }
 
 /// What a [`Watch`] reports. An object that expires is not among it.
@@ -60,16 +64,21 @@ impl Watch {
     async fn start(client: &Client, directory: &[u8], recursive: bool) -> Result<Self, Error> {
         let request = WatchRequest { directory: Bytes::copy_from_slice(directory), recursive };
         let stream = Some(connect(client, &request).await?);
-        Ok(Self { client: client.clone(), request, stream, events: VecDeque::new() })
+        let (client, events) = (client.clone(), VecDeque::new());
+        Ok(Self { client, request, stream, events, is_ahead_of_session: false })
     }
 
     /// Waits for the next event. After an error it may be called again, and it is safe to cancel.
     pub async fn next(&mut self) -> Result<Event, Error> {
         loop {
+            if self.is_ahead_of_session {
+                self.client.catch_up_session().await?;
+                self.is_ahead_of_session = false;
+            }
             if let Some(event) = self.events.pop_front() {
                 return Ok(event);
             }
-            let Some(stream) = &mut self.stream else {
+            let Some((stream, seat)) = &mut self.stream else {
                 self.stream = Some(connect(&self.client, &self.request).await?);
                 return Ok(Event::Missed);
             };
@@ -78,6 +87,7 @@ impl Watch {
                 self.stream = None;
                 continue;
             };
+            self.is_ahead_of_session = seat.is_outside_session;
             let event = |Change { key, version, deleted }| match deleted {
                 true => Event::Delete { key, version: Version(version) },
                 false => Event::Put { key, version: Version(version) },
@@ -92,15 +102,17 @@ impl Watch {
 async fn connect(
     client: &Client,
     request: &WatchRequest,
-) -> Result<Streaming<WatchResponse>, Error> {
+) -> Result<(Streaming<WatchResponse>, Seat), Error> {
     let listing = Listing::new(&request.directory, request.recursive).checked()?;
     let ready = client.router.call(Some(&listing.range().start), |link| async move {
-        let mut stream = link.objects().watch(link.request(request.clone())).await?.into_inner();
+        let seat = link.seat();
+        let mut objects = ObjectsClient::new(seat.channel.clone());
+        let mut stream = objects.watch(link.request(request.clone())).await?.into_inner();
         stream
             .message()
             .await?
             .ok_or_else(|| Status::unavailable("the watch ended before it was ready"))?;
-        Ok(Response::new(stream))
+        Ok(Response::new((stream, seat)))
     });
     ready.await
 }

@@ -4,19 +4,25 @@ use std::collections::BTreeMap;
 use std::io::{self, Cursor, SeekFrom};
 use std::time::Duration;
 
-use atoll_api::limits::{self, MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
+use atoll_api::limits::{self, MAX_INLINE_BYTES, MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
 use atoll_api::v1::put_stream_request::{Header, Part};
-use atoll_api::v1::{Attribute, DeleteRequest, PutOptions, PutRequest, PutStreamRequest};
+use atoll_api::v1::{
+    Attribute, DeleteRequest, PutOptions, PutRequest, PutResponse, PutStreamRequest,
+};
 use atoll_placement::{Address, KeyTooLong};
 use bytes::Bytes;
 use futures::SinkExt;
 use futures::channel::mpsc;
 use futures::future::BoxFuture;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeek, AsyncSeekExt};
+use tonic::{Response, Status};
 
 use crate::error::Checked;
+use crate::routing::{Link, Router};
 use crate::{Client, Error, Version};
 
+/// A larger value is streamed, so that on a slow link it may take longer than the timeout.
+const MAX_WHOLE_BYTES: u64 = MAX_INLINE_BYTES;
 /// How often an upload that was cut off in the middle gets a new timeout.
 const MAX_RESTARTS: u32 = 3;
 
@@ -86,7 +92,7 @@ impl<'a> Put<'a> {
         limits::check_attributes(&options.attributes).checked()?;
 
         let mut source = match value {
-            Value::Bytes(value) if value.len() as u64 <= MAX_PIECE_BYTES => {
+            Value::Bytes(value) if value.len() as u64 <= MAX_WHOLE_BYTES => {
                 return put_whole(client, &address, value, options).await;
             }
             Value::Bytes(value) => Box::new(Cursor::new(value)),
@@ -95,7 +101,7 @@ impl<'a> Put<'a> {
         let start = source.stream_position().await?;
         let size = source.seek(SeekFrom::End(0)).await?.saturating_sub(start);
         limits::check_value(size).checked()?;
-        if size > MAX_PIECE_BYTES {
+        if size > MAX_WHOLE_BYTES {
             return put_pieces(client, &address, &mut *source, start, size, options).await;
         }
         source.seek(SeekFrom::Start(start)).await?;
@@ -119,7 +125,7 @@ async fn put_whole(
     options: PutOptions,
 ) -> Result<Version, Error> {
     let request = &PutRequest { key: address.key.clone(), value, options: Some(options) };
-    let reply = client.router.call(Some(address), |link| async move {
+    let reply = client.router.write(Some(address), |link| async move {
         link.objects().put(link.request(request.clone())).await
     });
     Ok(Version(reply.await?.version))
@@ -136,20 +142,16 @@ async fn put_pieces(
     let header = Header { key: address.key.clone(), size, options: Some(options) };
     let (mut tries, mut restarts) = (client.router.tries(Some(address)), 0);
     loop {
-        source.seek(SeekFrom::Start(start)).await?;
-        let (link, (sender, parts)) = (tries.link(), mpsc::channel(1));
-        let mut objects = link.objects();
-        // If the source fails, the stream ends short of its size, and the node writes nothing.
-        let result = tokio::select! {
-            result = objects.put_stream(link.request(parts)) => result,
-            Err(error) = feed(sender, header.clone(), source) => return Err(error.into()),
-        };
+        let link = tries.link();
+        let attempt = try_pieces(&client.router, &link, header.clone(), source, start).await;
+        let (result, read_bytes) = attempt.map_err(|error| tries.end_with(error.into()))?;
+        // A node writes nothing for a stream that ends short of its size.
+        tries.may_write = read_bytes >= size;
+        let Some(result) = result else { return Err(tries.time_out(&link).await) };
         // A try that got under way shows that the cluster was there, so the timeout starts anew.
-        if result.is_err()
-            && restarts < MAX_RESTARTS
-            && source.stream_position().await? > start + 4 * MAX_PIECE_BYTES
-        {
-            (tries, restarts) = (client.router.tries(Some(address)), restarts + 1);
+        if result.is_err() && restarts < MAX_RESTARTS && read_bytes > 4 * MAX_PIECE_BYTES {
+            tries.restart_clock();
+            restarts += 1;
         }
         if let Some(reply) = tries.judge(&link, result).await? {
             return Ok(Version(reply.version));
@@ -157,23 +159,44 @@ async fn put_pieces(
     }
 }
 
+/// Returns how the call ended, unless it has stalled, and the most bytes that it can have sent.
+async fn try_pieces(
+    router: &Router,
+    link: &Link,
+    header: Header,
+    source: &mut dyn Source,
+    start: u64,
+) -> io::Result<(Option<Result<Response<PutResponse>, Status>>, u64)> {
+    source.seek(SeekFrom::Start(start)).await?;
+    let (mut objects, (sender, parts), mut read_bytes) = (link.objects(), mpsc::channel(1), 0);
+    let result = tokio::select! {
+        result = objects.put_stream(link.request(parts)) => Some(result),
+        Err(error) = feed(router, sender, header, source, &mut read_bytes) => return Err(error),
+        () = router.until_uploads_stall() => None,
+    };
+    Ok((result, read_bytes))
+}
+
 async fn feed(
+    router: &Router,
     mut parts: mpsc::Sender<PutStreamRequest>,
     header: Header,
     source: &mut dyn Source,
+    read_bytes: &mut u64,
 ) -> io::Result<()> {
     /// Few large reads, since each one of a file crosses to another thread.
     const READ_BYTES: u64 = 8 * STREAM_PIECE_BYTES as u64;
-    let (mut unread, mut unsent) = (header.size, Bytes::new());
+    let (size, mut unsent) = (header.size, Bytes::new());
     let mut part = Part::Header(header);
     // A send fails when the call has ended, and then the call has the reason.
     while parts.send(PutStreamRequest { part: Some(part) }).await.is_ok() {
+        router.note_uploaded_piece();
         if unsent.is_empty() {
-            if unread == 0 {
+            if *read_bytes == size {
                 break;
             }
-            unsent = read(source, unread.min(READ_BYTES)).await?;
-            unread -= unsent.len() as u64;
+            unsent = read(source, (size - *read_bytes).min(READ_BYTES)).await?;
+            *read_bytes += unsent.len() as u64;
         }
         part = Part::Piece(unsent.split_to(unsent.len().min(STREAM_PIECE_BYTES)));
     }
@@ -218,7 +241,7 @@ impl<'a> IntoFuture for Delete<'a> {
                 if_version,
                 request_id: new_request_id(),
             };
-            let reply = client.router.call(Some(&address), |link| async move {
+            let reply = client.router.write(Some(&address), |link| async move {
                 link.objects().delete(link.request(request.clone())).await
             });
             Ok(reply.await?.existed)

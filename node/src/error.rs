@@ -59,6 +59,20 @@ impl Error {
         }
     }
 
+    /// What this failure of a write means if an earlier try had no answer.
+    pub(crate) fn after_no_answer(self) -> Self {
+        match self {
+            Self::Unavailable(_) => self,
+            Self::Refused(reason, _) if reason.settles_write() => self,
+            other => Self::in_doubt(other),
+        }
+    }
+
+    /// A write had no answer, and `failure` keeps this node from learning how it ended.
+    pub(crate) fn in_doubt(failure: impl std::fmt::Display) -> Self {
+        Self::Unavailable(format!("a try had no answer, and a later one failed: {failure}"))
+    }
+
     /// What a peer's status means. `peer` names it.
     pub(crate) fn from_peer(peer: &str, status: &Status) -> Self {
         let message = status.message().to_owned();
@@ -126,6 +140,23 @@ impl From<&Error> for Refusal {
             Error::Refused(Reason::Forbidden, message) => Self::coded("NOPERM", message),
             Error::Refused(Reason::Full, message) => Self::coded("OOM", message),
             other => Self::new(other),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn after_a_try_with_no_answer_only_a_refusal_with_a_receipt_stands() {
+        let refused = |reason| Error::Refused(reason, "the cause".into());
+        assert!(matches!(refused(Reason::ReadOnly).after_no_answer(), Error::Refused(..)));
+        let others =
+            [Error::Invalid, Error::Aborted, Error::Damaged].map(|e| e("the cause".into()));
+        for error in others.into_iter().chain([refused(Reason::Forbidden)]) {
+            let error = error.after_no_answer();
+            assert!(matches!(&error, Error::Unavailable(why) if why.ends_with("the cause")));
         }
     }
 }

@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use atoll_placement::{Address, NodeId, Table};
+use backon::{BackoffBuilder, ExponentialBuilder};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -15,7 +17,8 @@ use crate::lease::Timing;
 use crate::pool::Lane;
 use crate::storage::tables::Tables;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const PAUSES: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(Duration::from_millis(5)).without_max_times();
 
 pub(crate) enum Route {
     Here,
@@ -91,7 +94,7 @@ impl Router {
         F: Future<Output = Result<T, Error>>,
     {
         let deadline = Instant::now() + self.timing.request();
-        let mut pause = FIRST_PAUSE;
+        let mut pauses = PAUSES.with_max_delay(self.timing.retry()).build();
         let mut cause = "the owner of the key did not answer in time".to_owned();
         loop {
             let target = aim(&self.tables.current());
@@ -105,8 +108,29 @@ impl Router {
             }
             tokio::select! {
                 () = self.tables.until(|table| aim(table) != target) => {}
-                () = sleep(pause) => pause = (pause * 2).min(self.timing.retry()),
+                () = sleep(pauses.next().unwrap_or_default()) => {}
             }
+        }
+    }
+
+    /// The same for a write with a request id. A try that had no answer may have taken effect, so a
+    /// later one's failure is passed on only if it holds for both.
+    pub(crate) async fn keep_writing<A: Clone + PartialEq, T, F>(
+        &self,
+        aim: impl Fn(&Table) -> A,
+        attempt: impl Fn(A) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let tries = AtomicU32::new(0);
+        let counted = |target| {
+            tries.fetch_add(1, Ordering::Relaxed);
+            attempt(target)
+        };
+        match self.keep_trying(aim, counted).await {
+            Err(error) if tries.load(Ordering::Relaxed) > 1 => Err(error.after_no_answer()),
+            result => result,
         }
     }
 

@@ -12,7 +12,7 @@ use rustls::{ClientConfig, ConfigBuilder, RootCertStore, client::WantsClientCert
 use tokio_rustls::TlsConnector;
 
 pub use self::identity::{AUTHORITY_KEY, CERTIFICATE_KEY, Identity, PRIVATE_KEY_KEY};
-use crate::net::{Connection, Dialer};
+use crate::net::{Connection, Dialer, within};
 
 /// The name of HTTP/2 in a handshake.
 const HTTP2: &[u8] = b"h2";
@@ -53,13 +53,14 @@ impl Connector {
         plain: Dialer,
         allows_plaintext: bool,
     ) -> Dialer {
-        Dialer::new(move |address| {
+        Dialer::in_steps(move |address, patience| {
             let (Self { connector, name }, plain) = (current(), plain.clone());
             async move {
-                match connector.connect(name, plain.dial(address.clone()).await?).await {
+                let stream = plain.dial_with(address.clone(), patience).await?;
+                match within(patience, connector.connect(name, stream)).await {
                     Ok(secured) => Ok(Box::new(secured) as Box<dyn Connection>),
                     Err(error) if allows_plaintext && is_no_answer_in_tls(&error) => {
-                        plain.dial(address).await
+                        plain.dial_with(address, patience).await
                     }
                     Err(error) if is_garbled(&error) => {
                         Err(io::Error::new(error.kind(), "the server does not speak TLS"))
@@ -81,7 +82,7 @@ fn is_garbled(error: &io::Error) -> bool {
 
 /// A server without TLS may hang up before its first bytes arrive.
 fn is_no_answer_in_tls(error: &io::Error) -> bool {
-    is_garbled(error) || tls_cause(error).is_none()
+    is_garbled(error) || (tls_cause(error).is_none() && error.kind() != io::ErrorKind::TimedOut)
 }
 
 fn provider() -> Arc<CryptoProvider> {

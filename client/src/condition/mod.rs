@@ -9,7 +9,7 @@ use bytes::Bytes;
 /// Comparisons of attributes with values, joined by [`Self::and`] and [`Self::or`].
 ///
 /// A comparison is false for an object that lacks the attribute. Text is compared byte by byte, and
-/// a number is written in decimal. It can also be parsed from text:
+/// a number is written in decimal and compared exactly. It can also be parsed from text:
 ///
 /// ```
 /// use atoll_client::Condition;
@@ -67,7 +67,9 @@ impl Condition {
             Some(Kind::All(parts)) => parts.conditions,
             _ => vec![one],
         };
-        Self::of(Kind::All(Conditions { conditions: [parts(self.0), parts(other.0)].concat() }))
+        let mut conditions = parts(self.0);
+        conditions.extend(parts(other.0));
+        Self::of(Kind::All(Conditions { conditions }))
     }
 
     /// Either holds.
@@ -76,6 +78,8 @@ impl Condition {
             Some(Kind::Any(parts)) => parts.conditions,
             _ => vec![one],
         };
-        Self::of(Kind::Any(Conditions { conditions: [parts(self.0), parts(other.0)].concat() }))
+        let mut conditions = parts(self.0);
+        conditions.extend(parts(other.0));
+        Self::of(Kind::Any(Conditions { conditions }))
     }
 }

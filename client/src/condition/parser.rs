@@ -2,10 +2,13 @@
 
 use std::str::FromStr;
 
+use atoll_api::limits;
 use atoll_api::v1::condition::Operator;
+use bstr::ByteVec;
 
 use super::Condition;
 use crate::Error;
+use crate::error::Checked;
 
 /// The longer of two that start alike comes first.
 const OPERATORS: [(&str, Operator); 7] = [
@@ -17,19 +20,20 @@ const OPERATORS: [(&str, Operator); 7] = [
     ("<", Operator::Less),
     (">", Operator::Greater),
 ];
-/// gRPC decoders refuse messages that nest much deeper.
+/// Each pair of brackets can add two levels, which keeps within [`limits::MAX_CONDITION_DEPTH`].
 const MAX_DEPTH: usize = 16;
 
 impl FromStr for Condition {
     type Err = Error;
 
     /// `and` binds more tightly than `or`. A name or a value is quoted with `'` or `"` if it is
-    /// empty, or has a space or any of `()<>=^!`.
+    /// empty, or has a space or any of `()<>=^!`. Within quotes, the quote itself is written twice.
+    /// With an `e` before them, as in `e'a\xff'`, they take `\xHH`, `\0`, `\n`, `\r`, `\t` and `\\`.
     fn from_str(text: &str) -> Result<Self, Error> {
         let mut parser = Parser { rest: text };
         let condition = parser.any(0)?;
         match parser.rest.trim() {
-            "" => Ok(condition),
+            "" => limits::check_condition(&condition.0).checked().map(|()| condition),
             _ => Err(parser.expected("`and`, `or` or the end")),
         }
     }
@@ -72,10 +76,10 @@ impl<'a> Parser<'a> {
                 Err(self.expected("`and`, `or` or `)`"))
             };
         }
-        let attribute = self.word("the name of an attribute")?.to_owned();
+        let attribute = self.word("the name of an attribute")?;
         let operator = OPERATORS.into_iter().find(|(sign, _)| self.sign(sign));
         let (_, operator) = operator.ok_or_else(|| self.expected("one of = < <= > >= ^="))?;
-        Ok(Condition::compare(attribute, operator, self.word("a value")?.to_owned()))
+        Ok(Condition::compare(attribute, operator, self.word("a value")?))
     }
 
     fn sign(&mut self, sign: &str) -> bool {
@@ -92,17 +96,35 @@ impl<'a> Parser<'a> {
         word.eq_ignore_ascii_case(keyword).then(|| self.rest = rest).is_some()
     }
 
-    fn word(&mut self, what: &str) -> Result<&'a str, Error> {
-        let (word, rest) = match ["'", "\""].into_iter().find(|quote| self.sign(quote)) {
-            Some(quote) => self.rest.split_once(quote).ok_or_else(|| {
+    fn word(&mut self, what: &str) -> Result<Vec<u8>, Error> {
+        match ["'", "\"", "e'", "e\""].into_iter().find(|opening| self.sign(opening)) {
+            Some(opening) => match opening.strip_prefix('e') {
+                Some(quote) => self.quoted(quote).map(Vec::unescape_bytes),
+                None => self.quoted(opening).map(String::into_bytes),
+            },
+            None => match self.bare_word() {
+                ("", _) => Err(self.expected(what)),
+                (word, rest) => {
+                    self.rest = rest;
+                    Ok(word.into())
+                }
+            },
+        }
+    }
+
+    /// The text up to the closing `quote`.
+    fn quoted(&mut self, quote: &str) -> Result<String, Error> {
+        let mut text = String::new();
+        loop {
+            let (part, rest) = self.rest.split_once(quote).ok_or_else(|| {
                 Error::Invalid(format!("the condition has a {quote} that is not closed"))
-            })?,
-            None => Some(self.bare_word())
-                .filter(|(word, _)| !word.is_empty())
-                .ok_or_else(|| self.expected(what))?,
-        };
-        self.rest = rest;
-        Ok(word)
+            })?;
+            text += part;
+            self.rest = rest;
+            let Some(rest) = rest.strip_prefix(quote) else { return Ok(text) };
+            text += quote;
+            self.rest = rest;
+        }
     }
 
     fn expected(&self, what: &str) -> Error {
@@ -132,6 +154,20 @@ mod tests {
     }
 
     #[test]
+    fn any_bytes_can_be_written() {
+        for (text, value) in [
+            (r#"'it''s "x"'"#, &br#"it's "x""#[..]),
+            (r#""it's ""x""""#, br#"it's "x""#),
+            (r"'C:\new\'", br"C:\new\"),
+            (r"e'\xff\0\n\\n'''", b"\xff\0\n\\n'"),
+            ("it's", b"it's"),
+        ] {
+            let parsed = format!("{text} = {text}").parse::<Condition>().unwrap();
+            assert_eq!(parsed, Condition::equal(value.to_vec(), value.to_vec()), "{text}");
+        }
+    }
+
+    #[test]
     fn a_mistake_is_named_with_its_place() {
         for (text, expected) in [
             ("", "ends where it needs the name of an attribute"),
@@ -140,6 +176,7 @@ mod tests {
             ("(a = 1", "ends where it needs `and`, `or` or `)`"),
             ("a = 'b", "has a ' that is not closed"),
             (&"(".repeat(99), "nest up to 16 deep"),
+            (&["a = 1"; 9000].join(" or "), "9000 comparisons; the limit is 64 comparisons"),
         ] {
             let error = text.parse::<Condition>().unwrap_err().to_string();
             assert!(error.ends_with(expected), "{error}");

@@ -1,11 +1,17 @@
 //! Queries, their columns, and the node that runs them.
 
+use std::time::Duration;
+
+use atoll_api::net::Dialer;
+use atoll_api::v1::condition::{Comparison, Conditions, Kind};
+use atoll_api::v1::queries_client::QueriesClient;
+use atoll_api::v1::{self, QueryRequest};
 use atoll_client::{Client, Condition, Error, Query, Value};
 use atoll_e2e::{RedisConnection, Setup, metric, seeded_bytes, signal, until};
 use futures::TryStreamExt;
 use nix::sys::signal::Signal::SIGKILL;
 
-use crate::{setup, through};
+use crate::{setup, succeeds, through};
 
 const CITIES: [&str; 3] = ["Lima", "Lyon", "Oslo"];
 
@@ -152,4 +158,58 @@ async fn new_columns_that_fit_only_in_place_of_the_old_ones_replace_them() {
     cluster.write_manifest().unwrap();
     let by_other = async || keys(client.query("long").order_by("other")).await.ok();
     assert_eq!(until("the new attribute is searched", by_other).await.unwrap().len(), 500);
+}
+
+#[tokio::test]
+async fn any_integer_and_any_bytes_find_just_their_own_object() {
+    let search_keys = "[{directory: d, attributes: [name], numbers: [price]}]".into();
+    let cluster = Setup { search_keys, nodes: 1, ..setup() }.start().await.unwrap();
+    let client = cluster.client().await.unwrap();
+    for (key, name, price) in [
+        ("d/a", &br#"it's "x""#[..], "9007199254740993"),
+        ("d/b", b"\xff\0", "9007199254740992"),
+        ("d/c", br"\xff\0", "18446744073709551615"),
+        ("d/d", b"", "18446744073709551614"),
+    ] {
+        client.put(key, "").attribute("name", name).attribute("price", price).await.unwrap();
+    }
+    for (condition, expected) in [
+        ("price = 9007199254740993", "d/a\n"),
+        ("price > 9007199254740992", "d/a\nd/d\nd/c\n"),
+        (r#"name = 'it''s "x"'"#, "d/a\n"),
+        (r"name = e'\xff\0'", "d/b\n"),
+        (r"name = '\xff\0'", "d/c\n"),
+    ] {
+        let found = succeeds(cluster.command().args(["query", "d", condition, "--order-by=price"]));
+        assert_eq!(found, expected, "{condition}");
+    }
+}
+
+#[tokio::test]
+async fn a_condition_that_is_too_deep_or_too_long_is_refused_with_the_limit() {
+    let search_keys = "[{directory: d, attributes: [name]}]".into();
+    let cluster = Setup { search_keys, nodes: 1, ..setup() }.start().await.unwrap();
+    let channel = Dialer::default().channel(&cluster.endpoint(), Duration::from_secs(30)).unwrap();
+    let one = Comparison { attribute: "name".into(), ..Comparison::default() };
+    let one = v1::Condition { kind: Some(Kind::Comparison(one)) };
+    let any = |conditions| v1::Condition { kind: Some(Kind::Any(Conditions { conditions })) };
+    let nested = |depth| (0..depth).fold(one.clone(), |inner, _| any(vec![inner]));
+    let ask = async |condition| {
+        let request = QueryRequest {
+            directory: "d".into(),
+            condition: Some(condition),
+            ..Default::default()
+        };
+        QueriesClient::new(channel.clone()).query(request).await
+    };
+    ask(nested(40)).await.unwrap();
+    for (condition, limit) in [
+        (nested(41), "the limit is 40 deep"),
+        (nested(60), "the limit is 40 deep"),
+        (any(vec![one.clone(); 9000]), "the limit is 64 comparisons"),
+    ] {
+        let refusal = ask(condition).await.unwrap_err();
+        let is_named = refusal.message().ends_with(limit);
+        assert!(refusal.code() == tonic::Code::InvalidArgument && is_named, "{refusal}");
+    }
 }

@@ -137,6 +137,9 @@ pub(super) async fn admit<G: Gate>(
     let (.., metrics) = node.parts();
     let began = Instant::now();
     let mut response = call(&*node, method, request, next).await.unwrap_or_else(Status::into_http);
+    if method == Some("Query") {
+        response = super::undecodable::explain_query(response);
+    }
     if let Some(method) = method {
         metrics.request_seconds.with_label_values(&[method]).observe(began.elapsed().as_secs_f64());
         let code = response

@@ -17,6 +17,7 @@ mod peer_client;
 mod peer_service;
 mod reads;
 mod remote;
+mod undecodable;
 mod watch;
 mod wire;
 

@@ -31,7 +31,7 @@ use std::sync::Arc;
 use atoll_api::internal::Record;
 use atoll_api::limits::{self, MAX_INLINE_BYTES};
 use atoll_api::v1::{Attribute, PutOptions};
-use atoll_placement::{Address, Place};
+use atoll_placement::{Address, Place, Table};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
@@ -271,7 +271,8 @@ impl Objects {
             Route::Here => self.owner.write(write.clone()).await,
             Route::To(peer) => peer.write(write.clone()).await,
         };
-        self.router.at_owner(&write.address, send).await
+        let owner = |table: &Table| table.bucket_at(&write.address).owner;
+        self.router.keep_writing(owner, |owner| self.router.at_node(owner, &send)).await
     }
 }
 

@@ -1,11 +1,16 @@
 //! A member's connections to home, and whether they work.
 
+use std::sync::atomic::{AtomicU32, Ordering};
+
 use atoll_api::net::{self, BadAddress, Dialer};
+use atoll_api::settles_write;
+use backon::{ConstantBuilder, Retryable};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
 
+use crate::error::Error;
 use crate::lease::Timing;
 
 /// A connection carries only so many calls at once. So those that can wait long do not share one
@@ -74,18 +79,33 @@ impl Link {
         F: Future<Output = Result<Response<T>, Status>>,
     {
         let deadline = Instant::now() + self.timing.request();
-        loop {
-            match self.call_once(call()).await {
-                Err(status)
-                    if status.code() == Code::Unavailable
-                        && Instant::now() < deadline
-                        && self.problem().is_none() =>
-                {
-                    sleep(self.timing.retry() / 4).await;
-                }
-                result => return result,
+        let pauses = ConstantBuilder::new().with_delay(self.timing.retry() / 4).without_max_times();
+        let may_pass = |status: &Status| {
+            status.code() == Code::Unavailable
+                && Instant::now() < deadline
+                && self.problem().is_none()
+        };
+        (|| self.call_once(call())).retry(pauses).when(may_pass).await
+    }
+
+    /// The same for a write with a request id. A try that had no answer may have taken effect, so a
+    /// later one's failure is passed on only if it holds for both.
+    pub(crate) async fn write<T, F>(&self, call: impl Fn() -> F) -> Result<T, Status>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let tries = AtomicU32::new(0);
+        let counted = || {
+            tries.fetch_add(1, Ordering::Relaxed);
+            call()
+        };
+        self.call(counted).await.map_err(|status| {
+            let is_first = tries.load(Ordering::Relaxed) == 1;
+            match is_first || status.code() == Code::Unavailable || settles_write(&status) {
+                true => status,
+                false => Error::in_doubt(status.message()).into(),
             }
-        }
+        })
     }
 
     pub(crate) async fn call_once<T>(
@@ -116,5 +136,32 @@ impl Link {
                 return problem;
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use atoll_api::Reason;
+
+    use super::*;
+
+    async fn code_after(statuses: impl IntoIterator<Item = Status>) -> Code {
+        let timing = Timing { lease: Duration::from_secs(2) };
+        let link = Link::new("127.0.0.1:1".into(), &Dialer::default(), timing).unwrap();
+        link.note(&Ok(()));
+        let statuses = Mutex::new(statuses.into_iter());
+        let call = || std::future::ready(Err::<Response<()>, _>(statuses.lock().next().unwrap()));
+        link.write(call).await.unwrap_err().code()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_write_that_is_refused_after_a_try_with_no_answer_stays_in_doubt() {
+        let (silence, denial) = (|| Status::unavailable(""), || Status::unauthenticated(""));
+        assert_eq!(code_after([denial()]).await, Code::Unauthenticated);
+        assert_eq!(code_after([silence(), denial()]).await, Code::Unavailable);
+        let exists = Reason::Exists.status(String::new());
+        assert_eq!(code_after([silence(), exists]).await, Code::AlreadyExists);
     }
 }

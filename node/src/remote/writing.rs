@@ -39,7 +39,7 @@ impl RemoteNode {
             request.metadata_mut().insert(headers::DIRECTORY, directory.unwrap_or_default().into());
             HomeClient::new(self.link.writes.clone()).write(request).await
         };
-        let mut reply = self.link.call(&relay).await.inspect_err(|refusal| {
+        let mut reply = self.link.write(&relay).await.inspect_err(|refusal| {
             // It tells the key's version.
             if refusal.code() == Code::FailedPrecondition {
                 session.raise_floor();

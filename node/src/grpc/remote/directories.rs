@@ -27,12 +27,12 @@ impl Api<RemoteNode> {
 impl directories_server::Directories for Api<RemoteNode> {
     async fn make(&self, mut request: Request<v1::MakeRequest>) -> Reply<ChangeResponse> {
         fill(&mut request.get_mut().request_id)?;
-        self.pass_read(request, |request| async { self.home().make(request).await }).await
+        self.pass_change(request, |request| async { self.home().make(request).await }).await
     }
 
     async fn remove(&self, mut request: Request<v1::RemoveRequest>) -> Reply<ChangeResponse> {
         fill(&mut request.get_mut().request_id)?;
-        self.pass_read(request, |request| async { self.home().remove(request).await }).await
+        self.pass_change(request, |request| async { self.home().remove(request).await }).await
     }
 
     async fn describe(&self, request: Request<v1::DescribeRequest>) -> Reply<v1::DirectoryInfo> {
@@ -54,17 +54,18 @@ impl directories_server::Directories for Api<RemoteNode> {
         mut request: Request<v1::SetAttributesRequest>,
     ) -> Reply<ChangeResponse> {
         fill(&mut request.get_mut().request_id)?;
-        self.pass_read(request, |request| async { self.home().set_attributes(request).await }).await
+        self.pass_change(request, |request| async { self.home().set_attributes(request).await })
+            .await
     }
 
     async fn rename(&self, mut request: Request<v1::RenameRequest>) -> Reply<ChangeResponse> {
         fill(&mut request.get_mut().request_id)?;
-        self.pass_read(request, |request| async { self.home().rename(request).await }).await
+        self.pass_change(request, |request| async { self.home().rename(request).await }).await
     }
 
     async fn make_link(&self, mut request: Request<v1::MakeLinkRequest>) -> Reply<ChangeResponse> {
         fill(&mut request.get_mut().request_id)?;
-        self.pass_read(request, |request| async { self.home().make_link(request).await }).await
+        self.pass_change(request, |request| async { self.home().make_link(request).await }).await
     }
 }
 

@@ -62,6 +62,21 @@ impl Api<RemoteNode> {
         session.raise_floor();
         reply
     }
+
+    /// The same for a change with a request id.
+    pub(super) async fn pass_change<T: Clone, U, F>(
+        &self,
+        request: Request<T>,
+        call: impl Fn(Request<T>) -> F,
+    ) -> Reply<U>
+    where
+        F: Future<Output = Reply<U>>,
+    {
+        let (caller, message) = Caller::of(request);
+        let reply = self.0.link.write(|| call(caller.request(message.clone()))).await;
+        caller.session.raise_floor();
+        reply.map(Response::new)
+    }
 }
 
 #[tonic::async_trait]

@@ -122,8 +122,8 @@ impl Objects {
         let attempt = async |owner: SoleOwner| {
             let earlier = unanswered.lock().clone();
             if let Some(id) = earlier {
-                let note =
-                    Box::pin(self.remember(&batch.keys[0].address, &id, Bytes::new())).await?;
+                let note = Box::pin(self.remember(&batch.keys[0].address, &id, Bytes::new()));
+                let note = note.await.map_err(Error::in_doubt)?;
                 if !note.is_empty() {
                     return Ok(Trial::Replied(receipts::replies_in(note)?));
                 }

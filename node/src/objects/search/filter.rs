@@ -1,7 +1,7 @@
 //! A query's condition, as intervals of cells.
 
 use atoll_api::internal::SearchKey;
-use atoll_api::limits::{MAX_COMPARED_BYTES, MAX_COMPARISONS};
+use atoll_api::limits::MAX_COMPARED_BYTES;
 use atoll_api::v1::Condition;
 use atoll_api::v1::condition::{Comparison, Kind, Operator};
 use bytes::Bytes;
@@ -30,12 +30,6 @@ pub(super) fn attributes_of(condition: Option<&Condition>) -> Result<Vec<&Bytes>
             }
             _ => return Err(Error::Invalid("a part of the condition is empty".into())),
         }
-    }
-    if names.len() > MAX_COMPARISONS {
-        let count = names.len();
-        let message =
-            format!("the condition has {count} comparisons; the limit is {MAX_COMPARISONS}");
-        return Err(Error::Invalid(message));
     }
     Ok(names)
 }

@@ -35,6 +35,7 @@ impl Search {
         rights: &Rights,
     ) -> Result<QueryResponse, Error> {
         limits::check_batch(request.limit as usize)?;
+        request.condition.iter().try_for_each(limits::check_condition)?;
         let attempt = |()| Box::pin(self.select(request, rights));
         let (key, selected) = self.objects.router.keep_trying(|_| (), attempt).await?;
         let Selected { keys, mut last, cost } = selected;

@@ -42,7 +42,9 @@ impl Objects {
             true => Ending::Committed(Vec::new()),
             false => {
                 let parts = |table: &_| transaction.parts(table);
-                self.router.keep_trying(parts, |parts| self.try_commit(&transaction, parts)).await?
+                self.router
+                    .keep_writing(parts, |parts| self.try_commit(&transaction, parts))
+                    .await?
             }
         };
         self.metrics.count_transaction(matches!(ending, Ending::Committed(_)));

@@ -16,7 +16,7 @@ use crate::storage::blobs::Blob;
 use crate::storage::log::ROW_OVERHEAD_BYTES;
 
 /// How long a request id is remembered.
-pub(super) const RECEIPT_LIFETIME: Duration = Duration::from_secs(10 * 60);
+pub(super) const RECEIPT_LIFETIME: Duration = atoll_api::limits::REQUEST_ID_LIFETIME;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Write {

@@ -101,7 +101,7 @@ impl Objects {
     pub(crate) async fn change(&self, change: Change, request_id: Bytes) -> Result<(), Error> {
         let (address, request_id) = (change.receipt_address(), request_id_or_new(request_id)?);
         let attempt = |()| Box::pin(self.try_change(&change, &address, &request_id));
-        let note = self.router.keep_trying(|_| (), attempt).await?;
+        let note = self.router.keep_writing(|_| (), attempt).await?;
         if note == DONE {
             return Ok(());
         }
