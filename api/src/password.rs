@@ -17,7 +17,7 @@ pub const DEFAULT_USER: &str = "default";
 
 /// Text that a header cannot carry.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("a password must have from 1 to 256 printable ASCII characters")]
+#[error("a password must have from 1 to 256 printable ASCII characters, on one line")]
 pub struct BadPassword;
 
 /// A password. It never shows in a log.
@@ -25,6 +25,11 @@ pub struct BadPassword;
 pub struct Password(AsciiMetadataValue);
 
 impl Password {
+    /// Reads the content of a file, which Windows may have saved with a byte-order mark.
+    pub fn from_file(content: &[u8]) -> Result<Self, BadPassword> {
+        encoding_rs::UTF_8.decode(content).0.parse()
+    }
+
     /// The value of the header that presents it.
     pub fn header(&self) -> &[u8] {
         self.0.as_bytes()
@@ -39,9 +44,9 @@ impl Password {
 impl FromStr for Password {
     type Err = BadPassword;
 
-    /// Ignores white space at either end, such as the line end of a file.
+    /// Ignores white space at either end, such as the line end of a file, and a byte-order mark.
     fn from_str(text: &str) -> Result<Self, BadPassword> {
-        let text = text.trim();
+        let text = text.trim_start_matches('\u{feff}').trim();
         if !(1..=256).contains(&text.len()) || !text.bytes().all(|b| matches!(b, b' '..=b'~')) {
             return Err(BadPassword);
         }

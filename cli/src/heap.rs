@@ -5,12 +5,16 @@
 
 use atoll_api::quantity::ByteSize;
 
-/// Returns free memory to the system whenever the process comes near `limit`.
+/// Returns large blocks to the system as soon as they are freed, and all free memory whenever the
+/// process comes near `limit`.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub(crate) fn trim_near(limit: ByteSize) {
+    use std::ffi::c_int;
     use std::time::{Duration, Instant};
 
     const INTERVAL: Duration = Duration::from_millis(50);
+    const M_TRIM_THRESHOLD: c_int = -1;
+    const M_MMAP_THRESHOLD: c_int = -3;
 
     fn resident_bytes() -> Option<u64> {
         let status = std::fs::read_to_string("/proc/self/status").ok()?;
@@ -19,11 +23,17 @@ pub(crate) fn trim_near(limit: ByteSize) {
     }
 
     #[allow(unsafe_code)]
-    // SAFETY: this is glibc's own signature, and the function may be called from any thread with
-    // any argument.
+    // SAFETY: these are glibc's own signatures. Both lock the heap, and take any argument.
     unsafe extern "C" {
-        safe fn malloc_trim(pad: usize) -> std::ffi::c_int;
+        safe fn malloc_trim(pad: usize) -> c_int;
+        safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
     }
+
+    // Left alone, glibc raises both after the first large request, and later ones then leave holes
+    // of their size in the heap faster than they can be trimmed.
+    let large_bytes = (limit.0 / 64).min(16 << 20) as c_int;
+    mallopt(M_MMAP_THRESHOLD, large_bytes);
+    mallopt(M_TRIM_THRESHOLD, 2 * large_bytes);
 
     std::thread::spawn(move || {
         while let Some(resident) = resident_bytes() {

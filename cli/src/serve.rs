@@ -11,11 +11,10 @@ use atoll_api::net::Dialer;
 use atoll_node::probes::{self, Probed};
 use atoll_node::{
     Access, Budget, Contact, Coordinator, CredentialFolders, Credentials, Inbound, Node,
-    NodeConfig, RemoteConfig, RemoteNode, StorageError, Volume,
+    NodeConfig, RedisListener, RemoteConfig, RemoteNode, StorageError, Volume,
 };
 use atoll_operator::kubernetes::{Operator, Options};
 use futures::StreamExt;
-use futures::future::OptionFuture;
 use futures::stream::BoxStream;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::TcpListener;
@@ -25,13 +24,16 @@ use tracing_subscriber::EnvFilter;
 use crate::args::servers as args;
 use crate::heap;
 
+/// A coordinator serves peers only, so any connection of a client is a mistake.
+const COORDINATORS_CLIENTS: usize = 512;
+
 /// What a node or a coordinator needs before it can run.
 struct Parts {
     contact: Contact,
     credentials: Credentials,
     dialer: Dialer,
     grpc: BoxStream<'static, Inbound>,
-    resp: Option<TcpListener>,
+    resp: Option<RedisListener>,
     metrics: TcpListener,
 }
 
@@ -41,7 +43,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
         let budget = budget(&args.member)?;
         let open = async {
             let Parts { contact, credentials, dialer, grpc, resp, metrics } =
-                prepare(&args.process, args.member.resp).await?;
+                prepare(&args.process, args.member.resp, budget.grpc_connections())?;
             let (group, lease) = (args.member.group.clone(), args.process.lease.0);
             let volume = open_volume(&args.volume).await?;
             tracing::info!(name = contact.name, grpc = contact.grpc, "node starting");
@@ -69,7 +71,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
         };
         serve_probes(metrics, node.clone());
         if let Some(resp) = resp {
-            tokio::spawn(node.clone().serve_redis(resp, spare_files()?));
+            tokio::spawn(node.clone().serve_redis(resp));
         }
         let mut running = pin!(node.clone().run(grpc));
         let mut flushed_at_input_end = pin!(async {
@@ -98,7 +100,7 @@ pub(crate) async fn remote(
     supervise(process.stop_at_end_of_input, async {
         let (budget, stop) = (budget(&member)?, stop_signal()?);
         let Parts { contact, credentials, dialer, grpc, resp, metrics } =
-            prepare(&process, member.resp).await?;
+            prepare(&process, member.resp, budget.grpc_connections())?;
         tracing::info!(name = contact.name, grpc = contact.grpc, home, "remote node starting");
         let (group, lease) = (member.group, process.lease.0);
         let config = RemoteConfig {
@@ -113,7 +115,7 @@ pub(crate) async fn remote(
         let node = RemoteNode::new(config, dialer)?;
         serve_probes(metrics, node.clone());
         if let Some(resp) = resp {
-            tokio::spawn(node.clone().serve_redis(resp, spare_files()?));
+            tokio::spawn(node.clone().serve_redis(resp));
         }
         let leave = async {
             stop.await;
@@ -133,7 +135,7 @@ pub(crate) async fn coordinator(
     supervise(args.stop_at_end_of_input, async {
         let open = async {
             let Parts { contact, credentials, dialer, grpc, metrics, .. } =
-                prepare(&args, None).await?;
+                prepare(&args, None, COORDINATORS_CLIENTS)?;
             let volume = open_volume(&volume).await?;
             tracing::info!(name = contact.name, grpc = contact.grpc, "coordinator starting");
             let opened = Coordinator::open(contact, args.lease.0, volume, dialer, credentials);
@@ -161,7 +163,7 @@ pub(crate) async fn operator(args: args::Operator) -> ExitCode {
         let identity = name.unwrap_or_else(|| format!("process-{}", std::process::id()));
         let operator =
             Operator::new(Options { namespace, image, lease: lease_name, identity }).await?;
-        serve_probes(bind(metrics.at(address)).await?, operator.clone());
+        serve_probes(bind(metrics.at(address))?, operator.clone());
         operator.run(stop_signal()?).await;
         Ok(())
     })
@@ -192,7 +194,11 @@ async fn end_of_input(matters: bool) {
     }
 }
 
-async fn prepare(args: &args::Process, resp: Option<args::Listen>) -> anyhow::Result<Parts> {
+fn prepare(
+    args: &args::Process,
+    resp: Option<args::Listen>,
+    max_clients: usize,
+) -> anyhow::Result<Parts> {
     let (listen, resp) = (args.listen.at(args.advertise), resp.map(|resp| resp.at(args.advertise)));
     let is_local = resp.iter().chain([&listen]).all(|address| address.ip().is_loopback());
     let credentials = credentials(&args.access, is_local)?;
@@ -201,8 +207,8 @@ async fn prepare(args: &args::Process, resp: Option<args::Listen>) -> anyhow::Re
     }
     tokio::spawn(credentials.clone().keep_reading());
 
-    let (grpc, metrics) = (bind(listen).await?, bind(args.metrics.at(args.advertise)).await?);
-    let resp = OptionFuture::from(resp.map(bind)).await.transpose()?;
+    let (grpc, metrics) = (bind(listen)?, bind(args.metrics.at(args.advertise))?);
+    let resp = resp.map(bind).transpose()?;
     let advertised = |listener: &TcpListener| {
         let own = listener.local_addr()?;
         io::Result::Ok(SocketAddr::new(args.advertise.unwrap_or(own.ip()), own.port()).to_string())
@@ -214,7 +220,10 @@ async fn prepare(args: &args::Process, resp: Option<args::Listen>) -> anyhow::Re
         metrics: advertised(&metrics)?,
         pid: std::process::id(),
     };
-    let (dialer, grpc) = (credentials.dialer(), Inbound::accept(grpc, credentials.clone()).boxed());
+    // The rest of the files is for peers, the volume, and connections that have yet to log in.
+    let (dialer, files) = (credentials.dialer(), raise_file_limit()?);
+    let grpc = Inbound::accept(grpc, credentials.clone(), max_clients.min(files / 4)).boxed();
+    let resp = resp.map(|listener| RedisListener::tcp(listener, files / 2));
     Ok(Parts { contact, credentials, dialer, grpc, resp, metrics })
 }
 
@@ -258,19 +267,19 @@ fn budget(args: &args::Member) -> anyhow::Result<Budget> {
     Ok(budget)
 }
 
-/// Allows the process all the files that it may have, and returns how many connections may take.
-fn spare_files() -> anyhow::Result<usize> {
+/// Allows the process all the files that it may have, and returns how many that is.
+fn raise_file_limit() -> anyhow::Result<usize> {
     let (allowed, most) = getrlimit(Resource::RLIMIT_NOFILE)?;
     let files = setrlimit(Resource::RLIMIT_NOFILE, most, most).map_or(allowed, |()| most);
-    Ok(usize::try_from(files / 2).unwrap_or(usize::MAX))
+    Ok(usize::try_from(files).unwrap_or(usize::MAX))
 }
 
 fn serve_probes(listener: TcpListener, process: Arc<dyn Probed>) {
     tokio::spawn(probes::serve(listener, process));
 }
 
-async fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))
+fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    atoll_node::listen(address).with_context(|| format!("cannot listen on {address}"))
 }
 
 /// Logs go to standard error, as one JSON object a line unless a person is reading.

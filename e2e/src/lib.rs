@@ -30,7 +30,7 @@ pub use self::redis::{RedisConnection, RedisReply, RedisServer};
 pub use self::relay::relay_slowly;
 pub use self::s3_proxy::{Requests, S3Proxy, Weather};
 pub use self::second_pass::SecondPass;
-pub use self::watch::{Reads, http_get, memory_bytes, metric, peak_memory_bytes};
+pub use self::watch::{Reads, code_bytes, http_get, memory_bytes, metric, peak_memory_bytes};
 pub use self::working_set::WorkingSet;
 
 /// Long enough for a loaded machine. Only a failing test waits this long.

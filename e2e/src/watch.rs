@@ -75,6 +75,11 @@ pub fn memory_bytes(pid: u32) -> anyhow::Result<u64> {
     status_bytes(pid, "VmRSS:")
 }
 
+/// The part of that which is its code, and is far larger in a debug build.
+pub fn code_bytes(pid: u32) -> anyhow::Result<u64> {
+    status_bytes(pid, "RssFile:")
+}
+
 fn status_bytes(pid: u32, field: &str) -> anyhow::Result<u64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
     let value = status.lines().find_map(|line| line.strip_prefix(field)).context("it has ended")?;

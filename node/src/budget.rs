@@ -66,6 +66,11 @@ impl Budget {
         crate::cache::keepable_bytes(self.cache_bytes) as u64
     }
 
+    /// How many connections of clients the gRPC port takes.
+    pub fn grpc_connections(&self) -> usize {
+        self.memory_bytes / (128 << 10)
+    }
+
     /// The most that the columns which can be searched take of the cache.
     pub(crate) fn column_bytes(&self) -> usize {
         self.cache_bytes / 2

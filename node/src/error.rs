@@ -73,6 +73,11 @@ impl Error {
         Self::Unavailable(format!("a try had no answer, and a later one failed: {failure}"))
     }
 
+    /// Whether a write that has failed with this may take effect all the same, even later.
+    pub(crate) fn leaves_write_in_doubt(&self) -> bool {
+        matches!(self, Self::Unavailable(_) | Self::Aborted(_))
+    }
+
     /// What a peer's status means. `peer` names it.
     pub(crate) fn from_peer(peer: &str, status: &Status) -> Self {
         let message = status.message().to_owned();

@@ -31,12 +31,13 @@ pub mod sabotage;
 mod storage;
 mod usage;
 
-pub use access::{CredentialFolders, Credentials, CredentialsError, Inbound, check_user};
+pub use access::{CredentialFolders, Credentials, CredentialsError, Inbound, check_user, listen};
 pub use atoll_placement::{Access, Contact};
 pub use budget::{Budget, BudgetError};
 pub use coordinator::Coordinator;
 pub use metrics::Metrics;
 pub use node::{Node, NodeConfig, Stopped};
 pub use prometheus::{IntCounter, IntGauge, Registry};
+pub use redis::RedisListener;
 pub use remote::{RemoteConfig, RemoteNode};
 pub use storage::{S3Location, StorageError, Volume, VolumeLocation};

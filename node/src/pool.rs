@@ -2,9 +2,18 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::sleep;
+
+use crate::error::Error;
+
+/// How long a gRPC client may send nothing while others wait for the memory of its request.
+const STALL: Duration = Duration::from_secs(5);
+const STALL_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Reservations that can get stuck together, such as those that wait for one node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -17,7 +26,17 @@ pub(crate) struct Lane(pub(crate) u64);
 pub(crate) struct Pool {
     free: Arc<Semaphore>,
     lanes: Arc<Mutex<HashMap<Lane, Arc<Semaphore>>>>,
+    waiters: Arc<AtomicUsize>,
     capacity_bytes: usize,
+}
+
+/// Counts as one of a pool's waiters until it is dropped.
+struct Waiter<'a>(&'a AtomicUsize);
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
 }
 
 /// Memory taken from a [`Pool`], which returns to it on drop.
@@ -31,6 +50,7 @@ impl Pool {
         Self {
             free: Arc::new(Semaphore::new(capacity_bytes)),
             lanes: Arc::default(),
+            waiters: Arc::default(),
             capacity_bytes,
         }
     }
@@ -38,6 +58,10 @@ impl Pool {
     /// Waits for `bytes`. Whoever needs more than a lane holds gets the whole lane.
     pub(crate) async fn reserve(&self, lane: Lane, bytes: usize) -> Reservation {
         let take = async |from: Arc<Semaphore>| {
+            let _waiter = (from.available_permits() < self.permits(bytes) as usize).then(|| {
+                self.waiters.fetch_add(1, Relaxed);
+                Waiter(&self.waiters)
+            });
             from.acquire_many_owned(self.permits(bytes)).await.expect("a pool is never closed")
         };
         let in_lane = Some(take(self.lane(lane)).await);
@@ -53,6 +77,31 @@ impl Pool {
     /// A reservation of no bytes, which waits behind nobody.
     pub(crate) fn nothing(&self) -> Reservation {
         self.try_reserve(0).expect("a pool is never closed")
+    }
+
+    /// Whether anyone is waiting for it.
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.waiters.load(Relaxed) > 0
+    }
+
+    /// Waits for a client that holds a part of it. Gives up if the client stalls while others wait.
+    pub(crate) async fn unless_stalled<T>(
+        &self,
+        client: impl Future<Output = T>,
+    ) -> Result<T, Error> {
+        let is_in_the_way = async {
+            sleep(STALL).await;
+            while !self.is_wanted() {
+                sleep(STALL_INTERVAL).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            sent = client => Ok(sent),
+            () = is_in_the_way => Err(Error::Unavailable(
+                "the request has stalled, and others need its memory".into(),
+            )),
+        }
     }
 
     pub(crate) fn used_bytes(&self) -> usize {

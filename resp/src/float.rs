@@ -28,6 +28,18 @@ impl Float {
         (read.value.is_finite() && !is_lost).then_some(Self(read.value))
     }
 
+    /// About how many steps it takes to read it from so many bytes, or to print it. That is
+    /// milliseconds for the largest and the smallest.
+    pub(crate) fn steps(number: Option<Self>, text_bytes: usize) -> usize {
+        let exponent = match number {
+            Some(Self(number)) if number.is_finite_non_zero() => number.ilogb().unsigned_abs(),
+            Some(_) => 0,
+            // It may have been found out of range only after all that work.
+            None => BIAS.unsigned_abs(),
+        };
+        (exponent as usize + 3 * text_bytes.min(MAX_TEXT_BYTES)).pow(2) / 64
+    }
+
     pub(crate) fn is_finite(self) -> bool {
         self.0.is_finite()
     }

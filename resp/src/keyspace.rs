@@ -4,6 +4,13 @@ use bytes::Bytes;
 
 use crate::{Command, Fields, Kind, Protocol, Refusal, Replies, Writer};
 
+/// Work is counted in the time that it takes to copy a byte. This much is about 10 ms.
+const BASE_WORK: usize = 32 << 20;
+/// The work of one step of a pattern or of a long division.
+pub(crate) const STEP_WORK: usize = 4;
+/// The work of visiting one field of a hash.
+pub(crate) const FIELD_WORK: usize = 64;
+
 /// An object's value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
@@ -81,12 +88,20 @@ pub struct Context {
 }
 
 /// Runs commands that name their keys. One that fails changes nothing, and the rest go on. Returns
-/// `None`, and the run is void, if the replies take too much.
+/// `None`, and the run is void, if the replies take too much, or the commands too much work.
+///
+/// A run takes effect at one instant, so it cannot pause for others. A few bytes of command can
+/// cost a pass over a whole value, and that work is counted. One command alone is never too much.
 pub fn run(commands: &[Command], keys: &mut dyn Keyspace, context: &Context) -> Option<Replies> {
     let mut out = Writer::bounded(context.protocol, context.max_reply_bytes);
     let mut ends = Vec::with_capacity(commands.len());
+    let (mut work, max_work) = (0, BASE_WORK + 4 * context.max_reply_bytes);
     for command in commands {
-        let mut call = Call { command, args: &command.args, keys, context, out: &mut out };
+        if work > max_work || out.has_overflowed() {
+            return None;
+        }
+        let args = &command.args;
+        let mut call = Call { command, args, keys, context, out: &mut out, work: &mut work };
         let result = match command.spec.kind {
             Kind::Read(apply) | Kind::Write(apply) => apply(&mut call),
             _ => Err(Refusal::new("the command names no keys")),
@@ -107,6 +122,8 @@ pub struct Call<'a> {
     pub(crate) keys: &'a mut dyn Keyspace,
     pub(crate) context: &'a Context,
     pub(crate) out: &'a mut Writer,
+    /// What the run has done beyond reading its arguments and writing its replies.
+    pub(crate) work: &'a mut usize,
 }
 
 impl Call<'_> {

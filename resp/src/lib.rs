@@ -17,7 +17,7 @@ mod writer;
 
 pub use command::{Command, integer};
 pub use fields::Fields;
-pub use glob::matches;
+pub use glob::Pattern;
 pub use keyspace::{Context, Keyspace, Object, Value, run};
 pub use parser::{Frame, Limits, Parser, ProtocolError};
 pub use refusal::Refusal;

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::command::is;
-use crate::{Refusal, integer, matches};
+use crate::{Pattern, Refusal, integer};
 
 /// Reads a cursor. As in C, a negative one wraps round.
 pub fn cursor(text: &[u8]) -> Result<u64, Refusal> {
@@ -20,7 +20,7 @@ pub fn cursor(text: &[u8]) -> Result<u64, Refusal> {
 pub struct Filter {
     /// About how many it looks at.
     pub count: usize,
-    pattern: Option<Bytes>,
+    pattern: Option<Pattern>,
     type_name: Option<Bytes>,
 }
 
@@ -28,9 +28,10 @@ impl Filter {
     /// Reads `MATCH` and `COUNT`, and `TYPE` if the scan is `of_keys`.
     pub fn parse(words: &[Bytes], of_keys: bool) -> Result<Self, Refusal> {
         let mut filter = Self { count: 10, pattern: None, type_name: None };
+        let mut pattern = None;
         for option in words.chunks(2) {
             match option {
-                [name, value] if is(name, "match") => filter.pattern = Some(value.clone()),
+                [name, value] if is(name, "match") => pattern = Some(value),
                 [name, value] if is(name, "type") && of_keys => {
                     filter.type_name = Some(value.clone());
                 }
@@ -41,12 +42,18 @@ impl Filter {
                 _ => return Err(Refusal::SYNTAX),
             }
         }
+        filter.pattern = pattern.map(|text| Pattern::new(text)).transpose()?;
         Ok(filter)
+    }
+
+    /// How many steps its pattern takes for names of so many bytes.
+    pub(crate) fn steps(&self, name_bytes: usize) -> usize {
+        self.pattern.as_ref().map_or(0, |pattern| pattern.steps(name_bytes))
     }
 
     /// Whether it returns a name of this type.
     pub fn admits(&self, name: &[u8], type_name: &str) -> bool {
         self.type_name.as_ref().is_none_or(|wanted| is(wanted, type_name))
-            && self.pattern.as_ref().is_none_or(|pattern| matches(pattern, name))
+            && self.pattern.as_ref().is_none_or(|pattern| pattern.matches(name))
     }
 }

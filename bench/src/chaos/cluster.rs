@@ -25,7 +25,7 @@ pub(super) const COORDINATORS: std::ops::Range<usize> = NODES..NODES + 2;
 const FAR: usize = COORDINATORS.end;
 const STRICT: usize = FAR + 2;
 pub(super) const HOSTS: usize = STRICT + 1;
-pub(super) const REDIS_PORT: u16 = 6379;
+const REDIS_PORT: u16 = 6379;
 /// A user who may write this directory, and has its name as the password.
 pub(super) const USER: &str = "ledger";
 
@@ -184,6 +184,10 @@ fn write_credentials(folder: &Path, network: &Network) -> anyhow::Result<Site> {
         coordinators: COORDINATORS.map(address).collect(),
         far: address(FAR),
         strict: address(STRICT),
+        redis: (0..NODES)
+            .chain([FAR, STRICT])
+            .map(|host| format!("{}:{REDIS_PORT}", network.address(host)))
+            .collect(),
         ..Site::default()
     })
 }

@@ -12,7 +12,7 @@ use futures::{TryStreamExt, stream};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::time::{sleep, timeout};
 
-use super::cluster::{REDIS_PORT, USER};
+use super::cluster::{NODES, USER};
 
 const PAUSE: Duration = Duration::from_millis(50);
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -85,10 +85,12 @@ async fn write_entries(site: &Site) -> anyhow::Result<Vec<u64>> {
 
 async fn count(site: &Site) -> anyhow::Result<Counter> {
     let mut counter = Counter::default();
-    for node in site.nodes.iter().cycle().take_while(|_| !site.finishing.is_cancelled()) {
+    for address in site.redis[..NODES].iter().cycle().take_while(|_| !site.finishing.is_cancelled())
+    {
         sleep(PAUSE).await;
-        let address = format!("{}:{REDIS_PORT}", node.split(':').next().unwrap_or_default());
-        let Ok(Ok(stream)) = timeout(PATIENCE, site.dialer.dial(address)).await else { continue };
+        let Ok(Ok(stream)) = timeout(PATIENCE, site.dialer.dial(address.clone())).await else {
+            continue;
+        };
         let mut stream = BufReader::new(stream);
         call(&mut stream, &format!("AUTH {USER} {USER}")).await;
         for _ in 0..20 {

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail, ensure};
 use atoll_client::{Client, ClusterStatus};
 use atoll_e2e::Setup;
-use atoll_e2e::workloads::{Report, Site, directories, mover, registers, transactions};
+use atoll_e2e::workloads::{Report, Site, directories, mover, redis, registers, transactions};
 use clap::Args;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
@@ -112,9 +112,10 @@ async fn play(
     client: &Client,
     site: Arc<Site>,
 ) -> anyhow::Result<Report> {
-    let (workload, keys) = match site.seed % 3 {
+    let (workload, keys) = match site.seed % 4 {
         0 => (tokio::spawn(transactions::run(site.clone())), &registers::KEYS[..]),
         1 => (tokio::spawn(directories::run(site.clone())), &directories::CUTS[..]),
+        2 => (tokio::spawn(redis::run(site.clone())), &redis::KEYS[..]),
         _ => (tokio::spawn(registers::run(site.clone())), &registers::KEYS[..]),
     };
     let workload = AbortOnDropHandle::new(workload);

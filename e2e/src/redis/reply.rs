@@ -37,7 +37,7 @@ pub enum RedisReply {
 }
 
 impl RedisReply {
-    pub(super) fn read(input: &mut impl BufRead) -> anyhow::Result<Self> {
+    pub(crate) fn read(input: &mut impl BufRead) -> anyhow::Result<Self> {
         let mut line = Vec::new();
         input.read_until(b'\n', &mut line).context("cannot receive")?;
         ensure!(!line.is_empty(), "the server closed the connection");

@@ -6,7 +6,9 @@
 
 pub mod directories;
 pub mod mover;
+pub mod redis;
 pub mod registers;
+mod serial;
 pub mod transactions;
 
 use std::fmt;
@@ -43,6 +45,8 @@ pub struct Site {
     pub far: String,
     /// That of a remote group that is linearizable.
     pub strict: String,
+    /// The Redis ports of nodes, at home and in remote groups.
+    pub redis: Vec<String>,
     /// What every key of this run begins with. It has no `/`.
     pub prefix: String,
     /// Fixes what the clients do.

@@ -12,6 +12,7 @@ mod directories;
 mod memory;
 mod nemesis;
 mod network;
+mod redis;
 mod released;
 mod remote;
 mod slow_volume;

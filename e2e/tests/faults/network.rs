@@ -37,9 +37,13 @@ pub(crate) struct Network(Arc<Mutex<State>>);
 
 impl Network {
     pub(crate) fn listen(&self, address: &str) -> impl Stream<Item = Inbound> + use<> {
+        self.sockets(address).map(Inbound::plain)
+    }
+
+    pub(crate) fn sockets(&self, address: &str) -> impl Stream<Item = Socket> + use<> {
         let (sender, sockets) = mpsc::unbounded_channel();
         self.0.lock().listeners.insert(address.into(), sender);
-        UnboundedReceiverStream::new(sockets).map(Inbound::plain)
+        UnboundedReceiverStream::new(sockets)
     }
 
     pub(crate) fn dialer(&self, from: &'static str) -> Dialer {

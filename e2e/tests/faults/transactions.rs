@@ -5,21 +5,13 @@ use std::time::Duration;
 
 use atoll_e2e::workloads::{Report, registers, transactions};
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
-use rand::prelude::*;
-use tokio::time::sleep;
 
 use crate::nemesis::Nemesis;
 use crate::trial;
 use crate::world::World;
 
 pub(crate) fn run_in(world: &mut World, nemesis: Nemesis, duration: Duration) -> Report {
-    let (network, mut rng) = (world.network.clone(), StdRng::seed_from_u64(world.site().seed));
-    world.spawn(async move {
-        loop {
-            network.shuffle(rng.random());
-            sleep(Duration::from_millis(if rng.random_bool(0.002) { 300 } else { 6 })).await;
-        }
-    });
+    world.shuffle_messages();
     let workload = (transactions::run, &registers::KEYS[..]);
     trial::run(world, nemesis, workload, [Duration::ZERO, duration]).0
 }

@@ -12,10 +12,12 @@ pub(crate) use atoll_e2e::workloads::LEASE;
 use atoll_e2e::workloads::Site;
 use atoll_node::probes::Probed;
 use atoll_node::{
-    Budget, Contact, Coordinator, Credentials, Node, NodeConfig, RemoteConfig, RemoteNode, Volume,
+    Budget, Contact, Coordinator, Credentials, Node, NodeConfig, RedisListener, RemoteConfig,
+    RemoteNode, Volume,
 };
 use object_store::memory::InMemory;
 use parking_lot::Mutex;
+use rand::prelude::*;
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
@@ -35,6 +37,10 @@ const HOME: &str = "home:1";
 pub(crate) const OUTSIDE: &str = "outside:1";
 /// About the time that a message takes.
 const TICK: Duration = Duration::from_millis(2);
+
+pub(crate) fn redis_address(host: &str) -> String {
+    host.replace(":1", ":6379")
+}
 
 /// One start of a process.
 struct Life {
@@ -177,9 +183,22 @@ impl World {
             coordinators: COORDINATORS.map(Into::into).into(),
             far: ANY_FAR.into(),
             strict: STRICT.into(),
+            redis: NODES.into_iter().chain([FAR[0], STRICT]).map(redis_address).collect(),
             seed: self.seed,
             ..Site::default()
         }
+    }
+
+    /// Lets messages on different connections overtake each other from here on.
+    pub(crate) fn shuffle_messages(&self) {
+        let (network, mut rng) = (self.network.clone(), StdRng::seed_from_u64(self.seed));
+        self.spawn(async move {
+            loop {
+                network.shuffle(rng.random());
+                let pause_ms = if rng.random_bool(0.002) { 300 } else { 6 };
+                tokio::time::sleep(Duration::from_millis(pause_ms)).await;
+            }
+        });
     }
 
     /// Starts a task on the outside host.
@@ -286,6 +305,7 @@ async fn process(
 ) {
     let contact = Contact { name: address.into(), grpc: address.into(), ..Contact::default() };
     let dialer = network.dialer(address);
+    let redis = || RedisListener::plain(network.sockets(&redis_address(address)));
     // A small cache, so that pages are evicted and forwarded.
     let budget = Budget::new(ByteSize::mebibytes(64), Some(ByteSize::mebibytes(1))).unwrap();
     if FAR.contains(&address) || address == STRICT {
@@ -298,7 +318,9 @@ async fn process(
             budget,
             credentials: Credentials::default(),
         };
-        RemoteNode::new(config, dialer).unwrap().run(network.listen(address)).await;
+        let node = RemoteNode::new(config, dialer).unwrap();
+        tokio::spawn(node.clone().serve_redis(redis()));
+        node.run(network.listen(address)).await;
         return;
     }
     let run = async {
@@ -328,6 +350,7 @@ async fn process(
         )
         .await?;
         *handle.lock() = Some(node.clone());
+        tokio::spawn(node.clone().serve_redis(redis()));
         Ok::<_, atoll_node::StorageError>(node.run(network.listen(address)).await)
     };
     if run.await.is_err() {

@@ -21,6 +21,7 @@ mod network;
 mod objects;
 mod outcomes;
 mod overload;
+mod ports;
 mod queries;
 mod redis;
 mod remote;

@@ -54,7 +54,10 @@ fn files_in(folder: &Path) -> Result<Files, CredentialsError> {
         let path = folder.join(name);
         fs::read(&path).map_err(|error| CredentialsError::new(path, error))
     };
-    Ok([read(CERTIFICATE_KEY)?, read(PRIVATE_KEY_KEY)?, read(AUTHORITY_KEY)?])
+    let mut flaws = CredentialsError::default();
+    let files =
+        [CERTIFICATE_KEY, PRIVATE_KEY_KEY, AUTHORITY_KEY].map(|name| flaws.note(read(name)));
+    flaws.into_result().map(|()| files.map(Option::unwrap_or_default))
 }
 
 fn parse(

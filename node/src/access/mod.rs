@@ -2,26 +2,35 @@
 //!
 //! Passwords, [`users`] and the [`certificate`] are read from folders, and followed while the
 //! process runs. A caller who is admitted gets [`Rights`], which go along with the request.
+//! Wrong [`guesses`] are slowed, and a gRPC port has only so many [`seats`].
 
 mod certificate;
+mod guesses;
 mod inbound;
 mod keyring;
+mod listener;
 mod rights;
+mod seats;
 mod transport;
 mod users;
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use atoll_api::net::Dialer;
 use atoll_api::password::DEFAULT_USER;
+use tokio_util::sync::CancellationToken;
 use tonic::Request;
 
 use self::certificate::Certificate;
+use self::guesses::Guesses;
+pub(crate) use self::guesses::{Caller, Turn};
 pub(crate) use self::inbound::Arrival;
 pub use self::inbound::Inbound;
 use self::keyring::Keyring;
+pub use self::listener::listen;
 pub(crate) use self::rights::{Right, Rights};
 pub(crate) use self::transport::{Protocol, Transport};
 use self::users::Users;
@@ -30,18 +39,32 @@ use crate::problem::Problem;
 
 const RELOAD_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A file that cannot be used. It never quotes the file.
-#[derive(Debug, thiserror::Error)]
-#[error("cannot use {}: {cause}", path.display())]
-pub struct CredentialsError {
-    path: PathBuf,
-    cause: String,
-}
+/// The files that cannot be used, each with its cause. It never quotes a file.
+#[derive(Debug, Default, thiserror::Error)]
+#[error("{}", .0.join("; "))]
+pub struct CredentialsError(Vec<String>);
 
 impl CredentialsError {
-    fn new(path: impl Into<PathBuf>, cause: impl ToString) -> Self {
-        Self { path: path.into(), cause: cause.to_string() }
+    fn new(path: impl Into<PathBuf>, cause: impl std::fmt::Display) -> Self {
+        Self(vec![format!("cannot use {}: {cause}", path.into().display())])
     }
+
+    /// Adds the files of another error, so that one bad file does not hide the next.
+    fn note<T>(&mut self, result: Result<T, Self>) -> Option<T> {
+        result.map_err(|other| self.0.extend(other.0)).ok()
+    }
+
+    fn into_result(self) -> Result<(), Self> {
+        if self.0.is_empty() { Ok(()) } else { Err(self) }
+    }
+}
+
+/// A caller who has been let in. The default is one who needs no password.
+#[derive(Default)]
+pub(crate) struct Admitted {
+    pub(crate) rights: Rights,
+    /// Cancelled when its password is no longer accepted.
+    pub(crate) replaced: Option<CancellationToken>,
 }
 
 /// The folders that a process reads its credentials from.
@@ -69,6 +92,7 @@ struct Parts {
     peers: Option<Keyring>,
     users: Option<Users>,
     certificate: Option<Arc<Certificate>>,
+    guesses: Guesses,
 }
 
 impl Credentials {
@@ -76,12 +100,15 @@ impl Credentials {
     pub fn read(folders: CredentialFolders) -> Result<Self, CredentialsError> {
         let CredentialFolders { clients, peers, users, tls, allows_plaintext } = folders;
         let certificate = |folder| Certificate::read(folder, allows_plaintext).map(Arc::new);
+        let mut flaws = CredentialsError::default();
         let parts = Parts {
-            clients: clients.map(Keyring::read).transpose()?,
-            peers: peers.map(Keyring::read).transpose()?,
-            users: users.map(Users::read).transpose()?,
-            certificate: tls.map(certificate).transpose()?,
+            clients: clients.and_then(|folder| flaws.note(Keyring::read(folder))),
+            peers: peers.and_then(|folder| flaws.note(Keyring::read(folder))),
+            users: users.and_then(|folder| flaws.note(Users::read(folder))),
+            certificate: tls.and_then(|folder| flaws.note(certificate(folder))),
+            guesses: Guesses::default(),
         };
+        flaws.into_result()?;
         parts.check_apart()?;
         Ok(Self(Arc::new(parts)))
     }
@@ -89,8 +116,8 @@ impl Credentials {
     /// Follows changes to the files. While one is unusable, its last good content holds. Never
     /// returns.
     pub async fn keep_reading(self) {
-        let (Parts { clients, peers, users, certificate }, problem) =
-            (&*self.0, Problem::default());
+        let Parts { clients, peers, users, certificate, .. } = &*self.0;
+        let mut problems = HashMap::<String, Problem>::new();
         loop {
             tokio::time::sleep(RELOAD_INTERVAL).await;
             // Kubernetes keeps a Secret's files in memory, so this does not block.
@@ -101,9 +128,11 @@ impl Credentials {
                 certificate.as_deref().map(Certificate::reload),
                 Some(self.0.check_apart()),
             ];
-            match results.into_iter().flatten().collect() {
-                Ok(()) => problem.clear(),
-                Err(error) => problem.report(&error),
+            let errors = results.into_iter().flatten().filter_map(Result::err);
+            let flaws = Vec::from_iter(errors.flat_map(|error| error.0));
+            problems.extract_if(|flaw, _| !flaws.contains(flaw)).for_each(|(_, old)| old.clear());
+            for flaw in flaws {
+                problems.entry(flaw.clone()).or_default().report(&flaw);
             }
         }
     }
@@ -128,12 +157,17 @@ impl Credentials {
         self.0.clients.is_some()
     }
 
+    /// Every password that a caller sends must be looked at through this.
+    pub(crate) fn guesses(&self) -> &Guesses {
+        &self.0.guesses
+    }
+
     /// What a client may do, if `header` presents the password of that user.
-    pub(crate) fn admit_client(&self, user: &[u8], header: &[u8]) -> Option<Rights> {
+    pub(crate) fn admit_client(&self, user: &[u8], header: &[u8]) -> Option<Admitted> {
         if user != DEFAULT_USER.as_bytes() {
             return self.0.users.as_ref()?.admit(user, header);
         }
-        self.0.clients.as_ref().is_none_or(|clients| clients.admits(header)).then(Rights::default)
+        admit_by(self.0.clients.as_ref(), header)
     }
 
     /// What has become of rights that were withdrawn, unless their user is gone.
@@ -142,16 +176,18 @@ impl Credentials {
     }
 
     /// Says why a caller is no peer, if it is none.
-    pub(crate) fn admit_peer(&self, header: &[u8], is_certified: bool) -> Result<(), &'static str> {
+    pub(crate) fn admit_peer(
+        &self,
+        header: &[u8],
+        is_certified: bool,
+    ) -> Result<Admitted, &'static str> {
         let Parts { clients, peers, certificate, .. } = &*self.0;
         if !is_certified && certificate.as_ref().is_some_and(|own| !own.allows_plaintext) {
             return Err("this call needs the certificate of the cluster's peers");
         }
-        let is_of_peer = peers.as_ref().is_none_or(|peers| peers.admits(header));
-        if !is_of_peer || clients.as_ref().is_some_and(|clients| clients.admits(header)) {
-            return Err("this call needs the password of the cluster's peers");
-        }
-        Ok(())
+        let is_of_client = clients.as_ref().is_some_and(|clients| clients.admits(header));
+        let admitted = admit_by(peers.as_ref(), header).filter(|_| !is_of_client);
+        admitted.ok_or("this call needs the password of the cluster's peers")
     }
 
     /// A request that presents this process to a peer.
@@ -160,6 +196,12 @@ impl Credentials {
         self.0.peers.iter().for_each(|peers| peers.attach(&mut request));
         request
     }
+}
+
+/// Without a keyring, anyone is admitted.
+fn admit_by(keyring: Option<&Keyring>, header: &[u8]) -> Option<Admitted> {
+    let Some(keyring) = keyring else { return Some(Admitted::default()) };
+    Some(Admitted { rights: Rights::default(), replaced: Some(keyring.admit(header)?) })
 }
 
 impl Parts {

@@ -9,8 +9,8 @@ use atoll_api::password::{DEFAULT_USER, Password, check_user_name};
 use parking_lot::RwLock;
 use serde::Deserialize;
 
-use super::keyring::presents;
-use super::{CredentialsError, Rights};
+use super::keyring::Passwords;
+use super::{Admitted, CredentialsError, Rights};
 use crate::objects::as_directory;
 
 /// A user's paths travel in a header of each write that a remote group passes on.
@@ -23,19 +23,17 @@ pub(super) struct Users {
 
 #[derive(Clone)]
 struct User {
-    passwords: Vec<Password>,
+    passwords: Passwords,
     rights: Rights,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct UserFile {
-    password: String,
+    password: Option<String>,
     alternate: Option<String>,
-    #[serde(default)]
-    read: Vec<String>,
-    #[serde(default)]
-    write: Vec<String>,
+    read: Option<Vec<String>>,
+    write: Option<Vec<String>>,
 }
 
 impl Users {
@@ -49,22 +47,23 @@ impl Users {
 
     /// A user whose file is unusable stays as it was.
     pub(super) fn reload(&self) -> Result<(), CredentialsError> {
-        let (old, mut new, mut result) = (self.by_name.read().clone(), HashMap::new(), Ok(()));
+        let (old, mut new) = (self.by_name.read().clone(), HashMap::new());
+        let mut flaws = CredentialsError::default();
         for name in names_in(&self.folder)? {
             let (path, known) = (self.folder.join(&name), old.get(&name));
             let file = fs::read(&path).map_err(|error| error.to_string());
-            let user = match file.and_then(|file| parse(&name, &file)) {
-                Ok((passwords, paths)) => {
-                    let rights = match known {
-                        Some(user) => user.rights.edited(paths),
-                        None => paths.into(),
-                    };
-                    Some(User { passwords, rights })
-                }
-                Err(cause) => {
-                    result = Err(CredentialsError::new(path, cause));
-                    known.cloned()
-                }
+            let parsed = file.and_then(|file| parse(&name, &file));
+            let user = match (flaws.note(parsed.map_err(|e| CredentialsError::new(path, e))), known)
+            {
+                (Some((passwords, paths)), Some(known)) => Some(User {
+                    passwords: known.passwords.followed_by(passwords),
+                    rights: known.rights.edited(paths),
+                }),
+                (Some((passwords, paths)), None) => Some(User {
+                    passwords: Passwords::default().followed_by(passwords),
+                    rights: paths.into(),
+                }),
+                (None, known) => known.cloned(),
             };
             new.extend(user.map(|user| (name, user)));
         }
@@ -73,13 +72,14 @@ impl Users {
         // In this order, so that whoever notices finds the new ones.
         *self.by_name.write() = new;
         outdated.values().for_each(|user| user.rights.withdraw());
-        result
+        flaws.into_result()
     }
 
-    pub(super) fn admit(&self, name: &[u8], header: &[u8]) -> Option<Rights> {
+    pub(super) fn admit(&self, name: &[u8], header: &[u8]) -> Option<Admitted> {
         let users = self.by_name.read();
         let user = users.get(str::from_utf8(name).ok()?)?;
-        presents(header, &user.passwords).then(|| user.rights.clone())
+        let replaced = Some(user.passwords.admit(header)?);
+        Some(Admitted { rights: user.rights.clone(), replaced })
     }
 
     pub(super) fn renew(&self, old: &Rights) -> Option<Rights> {
@@ -95,6 +95,7 @@ fn names_in(folder: &Path) -> Result<Vec<String>, CredentialsError> {
     });
     let mut names: Vec<String> = names.map_err(|error| CredentialsError::new(folder, error))?;
     names.retain(|name| !name.starts_with('.'));
+    names.sort();
     Ok(names)
 }
 
@@ -111,15 +112,16 @@ fn parse(name: &str, file: &[u8]) -> Result<(Vec<Password>, wire::Rights), Strin
         ));
     }
     // The parser's own message shows the lines around a mistake.
-    let UserFile { password, alternate, read, write } =
-        serde_saphyr::from_slice(file).map_err(|error| {
-            let line =
-                error.location().map(|at| format!("line {}: ", at.line())).unwrap_or_default();
-            format!(
-                "{line}write YAML with `password`, perhaps `alternate`, and the lists of \
-                 directories `read` and `write`"
-            )
-        })?;
+    let file: Option<UserFile> = serde_saphyr::from_reader(file).map_err(|error| {
+        let line = error.location().map(|at| format!("line {}: ", at.line())).unwrap_or_default();
+        format!(
+            "{line}write YAML with `password`, perhaps `alternate`, and the lists of directories \
+             `read` and `write`, each with a colon and a plain space after it"
+        )
+    })?;
+    let UserFile { password, alternate, read, write } = file.unwrap_or_default();
+    let password = password.ok_or("its `password` is missing or empty")?;
+    let (read, write) = (read.unwrap_or_default(), write.unwrap_or_default());
     let passwords = [password].into_iter().chain(alternate).map(|text| text.parse::<Password>());
     let passwords = passwords.collect::<Result<_, _>>().map_err(|error| error.to_string())?;
     if read.iter().chain(&write).any(|path| path.contains('*')) {
@@ -147,6 +149,7 @@ mod tests {
             ("app", "password: hunter2\nwirte: [a]", "line 2"),
             ("app", "password: hunter2\nwrite: a", "line 2"),
             ("app", "password: [hunter2", "write YAML"),
+            ("app", "password:\nread: [a]", "missing or empty"),
             ("app", "password: ''", "from 1 to 256"),
             ("app", "password: hunter2\nread: ['*']", "takes no `*`"),
             ("default", "password: hunter2", "another name"),
@@ -162,7 +165,7 @@ mod tests {
         let write = |file| fs::write(folder.path().join("app"), file).unwrap();
         write("password: 0123\nwrite: [a]");
         let users = Users::read(folder.path().into()).unwrap();
-        let first = users.admit(b"app", b"Bearer 0123").unwrap();
+        let first = users.admit(b"app", b"Bearer 0123").unwrap().rights;
 
         write("password: new\nwrite: [a/]");
         users.reload().unwrap();

@@ -10,7 +10,7 @@ use axum::extract::{Request, State};
 use axum::middleware::Next;
 use axum::response::Response;
 use bytes::{Buf, Bytes};
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
@@ -237,7 +237,12 @@ async fn reserve_for_message(
     let ((_, _, intake, _), lane) = (node.parts(), key.map(|address| node.lane(&address)));
     let _received = wait_in_line(node, length.min(WINDOW_BYTES))?;
     let room = intake.messages.reserve(lane.unwrap_or_default(), length + CALL_BYTES).await;
-    let body = Body::from_stream(stream::iter([Ok(head)]).chain(frames));
+    let rest = stream::try_unfold((frames, intake.messages.clone()), async |(mut frames, pool)| {
+        let frame = pool.unless_stalled(frames.try_next()).await?;
+        let frame = frame.map_err(|error| Status::from_error(error.into_inner()))?;
+        Ok::<_, Status>(frame.map(|frame| (frame, (frames, pool))))
+    });
+    let body = Body::from_stream(stream::iter([Ok(head)]).chain(rest));
     Ok((Request::from_parts(parts, body), room))
 }
 

@@ -80,7 +80,10 @@ impl home_server::Home for Api<Node> {
         let (objects, request) = self.open(request);
         let replies = match request.try_into()? {
             Work::Batch(batch) => objects.execute(batch).await?,
-            Work::Pipeline(commands, terms) => Some(objects.run_pipeline(commands, terms).await.0),
+            Work::Pipeline(commands, terms) => {
+                let (replies, rest) = objects.run_pipeline(commands, terms).await;
+                rest.map(|_| Some(replies))?
+            }
         };
         Ok(Response::new(replies.map_or(Trial::Interrupted, Trial::Replied).into()))
     }

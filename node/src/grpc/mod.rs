@@ -197,13 +197,9 @@ async fn serve<P: Probed + Inspected>(
             tokio::time::sleep(HEALTH_INTERVAL).await;
         }
     };
-    let mut routes =
-        routes.add_service(health).add_service(ProcessServer::new(Api(process.clone())));
-    let credentials = process.credentials().clone();
-    if credentials.are_checked() {
-        routes =
-            routes.into_axum_router().layer(from_fn_with_state(credentials, guard::check)).into();
-    }
+    let routes = routes.add_service(health).add_service(ProcessServer::new(Api(process.clone())));
+    let guard = from_fn_with_state(process.credentials().clone(), guard::check);
+    let routes = Routes::from(routes.into_axum_router().layer(guard));
     let server = Server::builder()
         .initial_stream_window_size(net::STREAM_WINDOW_BYTES)
         .initial_connection_window_size(net::CONNECTION_WINDOW_BYTES)

@@ -9,13 +9,14 @@ use atoll_placement::Address;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use tokio::sync::mpsc;
+use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::{Reply, STALL, address};
 use crate::cache::Source;
 use crate::error::Error;
-use crate::objects::{Follow, Found, Items, Reader, info_of};
+use crate::objects::{Follow, Found, Items, READER_PAUSE, Reader, info_of};
 
 pub(super) type Pieces = ReceiverStream<Result<GetStreamResponse, Status>>;
 
@@ -91,18 +92,24 @@ async fn send_pieces(
     reading: Reading,
     pieces: mpsc::Sender<Result<GetStreamResponse, Status>>,
 ) {
-    let Reading { address, record, info, range, mut source } = reading;
-    let send = async |info, piece| {
-        let sent = pieces.send_timeout(Ok(GetStreamResponse { info, piece }), STALL).await;
-        sent.map_err(|_| Error::Unavailable("the client has stopped reading".into()))
-    };
+    let Reading { address, record, info, mut range, mut source } = reading;
+    let room = async |patience| timeout(patience, pieces.reserve()).await.ok()?.ok();
+    let stalled = || Error::Unavailable("the client has stopped reading".into());
     let send_all = async {
-        send(Some(info), Bytes::new()).await?;
-        let mut parts = std::pin::pin!(reader.stream_range(&address, &record, range)?);
-        while let Some(mut part) = parts.try_next().await? {
-            source = source.max(part.source);
-            while !part.bytes.is_empty() {
-                send(None, part.bytes.split_to(part.bytes.len().min(STREAM_PIECE_BYTES))).await?;
+        let header = GetStreamResponse { info: Some(info), piece: Bytes::new() };
+        room(STALL).await.ok_or_else(stalled)?.send(Ok(header));
+        'value: while !range.is_empty() {
+            drop(room(STALL).await.ok_or_else(stalled)?);
+            let mut parts =
+                std::pin::pin!(reader.stream_range(&address, &record, range.clone())?);
+            while let Some(mut part) = parts.try_next().await? {
+                source = source.max(part.source);
+                while !part.bytes.is_empty() {
+                    let Some(room) = room(READER_PAUSE).await else { continue 'value };
+                    let piece = part.bytes.split_to(part.bytes.len().min(STREAM_PIECE_BYTES));
+                    range.start += piece.len() as u64;
+                    room.send(Ok(GetStreamResponse { info: None, piece }));
+                }
             }
         }
         Ok::<_, Error>(())

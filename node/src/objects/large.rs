@@ -9,7 +9,7 @@ use futures::{Stream, TryStreamExt, stream};
 
 use super::{Action, Objects, Outcome, Write};
 use crate::error::Error;
-use crate::pool::{Lane, Reservation};
+use crate::pool::{Lane, Pool, Reservation};
 use crate::storage::StorageError;
 use crate::storage::blobs::{Blob, CHUNK_BYTES, Chunk};
 
@@ -82,7 +82,7 @@ impl Objects {
             } else {
                 Some(self.reader.transfers.reserve(Lane::default(), wanted).await)
             };
-            let chunk = take(wanted, &mut rest, &mut pieces).await?;
+            let chunk = take(wanted, &mut rest, &mut pieces, &self.reader.transfers).await?;
             Ok(Some(((blob.chunk(index), chunk, room), (pieces, rest, index + 1))))
         };
         let write = |(chunk, data, room)| self.write_chunk(chunk, data, room);
@@ -111,11 +111,12 @@ async fn take(
     wanted: usize,
     rest: &mut Bytes,
     pieces: &mut (impl Stream<Item = Result<Bytes, Error>> + Unpin),
+    pool: &Pool,
 ) -> Result<Bytes, Error> {
     let mut taken = BytesMut::new();
     while taken.len() < wanted {
         if rest.is_empty() {
-            *rest = pieces.try_next().await?.ok_or_else(Error::stopping)?;
+            *rest = pool.unless_stalled(pieces.try_next()).await??.ok_or_else(Error::stopping)?;
         }
         let part = rest.split_to(rest.len().min(wanted - taken.len()));
         if part.len() == wanted {

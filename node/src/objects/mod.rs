@@ -43,7 +43,7 @@ pub(crate) use self::exporting::{PARCEL_BYTES, digest};
 pub(crate) use self::listing::Listed;
 pub(crate) use self::locks::{LockState, LockStep};
 pub(crate) use self::owner::Owner;
-pub(crate) use self::reader::{Follow, Items, Reader};
+pub(crate) use self::reader::{Follow, Items, READER_PAUSE, Reader};
 pub(crate) use self::reclaiming::keep_room;
 pub(crate) use self::record::{Found, info_of, size};
 pub(crate) use self::search::{Gathered, Search};

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use atoll_api::internal::Record;
 use atoll_api::limits::MAX_LINK_HOPS;
@@ -23,6 +24,10 @@ use crate::storage::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
 /// How many chunks of one value are read at once.
 const READS_IN_FLIGHT: usize = 3;
 
+/// A download whose client reads nothing for this long gives its chunks back, so that other
+/// transfers go on. It reads them again when the client is ready.
+pub(crate) const READER_PAUSE: Duration = Duration::from_millis(250);
+
 /// The cache of a home node, or that of a remote one.
 pub(crate) trait Items: Clone + Send + Sync + 'static {
     fn read(&self, item: &Item) -> impl Future<Output = Result<(Content, Source), Error>> + Send;
@@ -42,7 +47,7 @@ pub(crate) struct Reader<I> {
     pub(crate) transfers: Pool,
     pub(super) replies: Pool,
     /// For Redis commands that read, write or return much.
-    pub(super) large_runs: Pool,
+    pub(crate) large_runs: Pool,
     pub(crate) metrics: Arc<NodeMetrics>,
 }
 

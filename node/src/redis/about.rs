@@ -2,13 +2,16 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use atoll_resp::{COMMANDS, Command, Refusal, Spec, Writer};
+use atoll_resp::{COMMANDS, Command, Pattern, Refusal, Spec, Writer};
 use bytes::Bytes;
 
 use super::Server;
 
 /// The release of Redis whose replies these are. Clients choose their commands by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";
+/// For `CONFIG GET` and `COMMAND INFO`. Redis has fewer settings than that, and fewer commands.
+const MAX_NAMES: usize = 512;
+const MAX_NAMES_BYTES: usize = 16 << 10;
 
 pub(super) fn info(server: &Server, wanted: &[Bytes], out: &mut Writer) {
     // This brings the gauges up to date.
@@ -62,7 +65,10 @@ pub(super) fn info(server: &Server, wanted: &[Bytes], out: &mut Writer) {
     out.text(&shown.join("\r\n"));
 }
 
-pub(super) fn config(server: &Server, patterns: &[Bytes], out: &mut Writer) {
+pub(super) fn config(server: &Server, patterns: &[Bytes], out: &mut Writer) -> Result<(), Refusal> {
+    check_size(patterns)?;
+    let patterns = patterns.iter().map(|pattern| Pattern::new(&pattern.to_ascii_lowercase()));
+    let patterns = patterns.collect::<Result<Vec<_>, _>>()?;
     let (connections, bulk_bytes) =
         (server.max_connections.to_string(), server.port.limits.bulk_bytes.to_string());
     let mut settings = vec![
@@ -79,11 +85,21 @@ pub(super) fn config(server: &Server, patterns: &[Bytes], out: &mut Writer) {
         ("save", ""),
         ("timeout", "0"),
     ];
-    settings.retain(|(name, _)| {
-        patterns.iter().any(|p| atoll_resp::matches(&p.to_ascii_lowercase(), name.as_bytes()))
-    });
+    settings.retain(|(name, _)| patterns.iter().any(|p| p.matches(name.as_bytes())));
     out.map(settings.len());
     settings.iter().flat_map(|(name, value)| [name, value]).for_each(|w| out.bulk(w.as_bytes()));
+    Ok(())
+}
+
+/// Each name costs far more than its bytes, in work or in reply.
+fn check_size(names: &[Bytes]) -> Result<(), Refusal> {
+    let bytes: usize = names.iter().map(Bytes::len).sum();
+    match names.len() <= MAX_NAMES && bytes <= MAX_NAMES_BYTES {
+        true => Ok(()),
+        false => Err(Refusal::new(format_args!(
+            "ask for up to {MAX_NAMES} names and {MAX_NAMES_BYTES} bytes at once"
+        ))),
+    }
 }
 
 pub(super) fn command(args: &[Bytes], out: &mut Writer) -> Result<(), Refusal> {
@@ -100,6 +116,7 @@ pub(super) fn command(args: &[Bytes], out: &mut Writer) -> Result<(), Refusal> {
             COMMANDS.iter().for_each(|spec| spec.describe(out));
         }
         (b"info", names) => {
+            check_size(names)?;
             out.array(names.len());
             for name in names {
                 match Spec::find(name) {

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use atoll_resp::{Command, Replies, Writer};
-use tokio::net::TcpListener;
+use atoll_resp::{Command, Refusal, Replies, Writer};
 
+use super::RedisListener;
 use crate::access::Rights;
 use crate::error::Error;
 use crate::objects::{Batch, Items, Objects, Reader, Sampled, Terms, Work};
@@ -26,12 +26,13 @@ pub(super) trait Backend: Send + Sync + 'static {
     /// Returns no replies if a watched key has changed.
     fn execute(&self, batch: Batch) -> impl Future<Output = Result<Option<Replies>, Error>> + Send;
 
-    /// Runs commands in order. Returns the replies to the first, and those that it has not run.
+    /// Runs commands in order. Returns the replies to the first, and those that it has not run, or
+    /// else the error that has left the last writes in doubt.
     fn run_pipeline(
         &self,
         commands: Vec<Command>,
         terms: Terms,
-    ) -> impl Future<Output = Result<(Replies, Vec<Command>), Error>> + Send;
+    ) -> impl Future<Output = (Replies, Result<Vec<Command>, Error>)> + Send;
 }
 
 impl Backend for Objects {
@@ -58,8 +59,8 @@ impl Backend for Objects {
         &self,
         commands: Vec<Command>,
         terms: Terms,
-    ) -> Result<(Replies, Vec<Command>), Error> {
-        Ok(self.run_pipeline(commands, terms).await)
+    ) -> (Replies, Result<Vec<Command>, Error>) {
+        self.run_pipeline(commands, terms).await
     }
 }
 
@@ -94,25 +95,38 @@ impl Backend for Far {
         &self,
         commands: Vec<Command>,
         terms: Terms,
-    ) -> Result<(Replies, Vec<Command>), Error> {
+    ) -> (Replies, Result<Vec<Command>, Error>) {
         let work = Work::Pipeline(commands.clone(), terms);
-        let replies =
-            self.node.execute(&work, &self.session, &self.reader.rights).await?.unwrap_or_default();
-        let rest = commands.into_iter().skip(replies.ends.len()).collect();
-        Ok((replies, rest))
+        match self.node.execute(&work, &self.session, &self.reader.rights).await {
+            Ok(replies) => {
+                let replies = replies.unwrap_or_default();
+                let rest = commands.into_iter().skip(replies.ends.len()).collect();
+                (replies, Ok(rest))
+            }
+            Err(error) => {
+                self.reader.metrics.count_failure(&error);
+                let (mut out, refusal) = (Writer::new(terms.protocol), Refusal::from(&error));
+                let ends = Vec::from_iter(commands.iter().map(|_| {
+                    out.error(&refusal);
+                    out.bytes().len() as u32
+                }));
+                let rest = if error.leaves_write_in_doubt() { Err(error) } else { Ok(Vec::new()) };
+                (Replies { bytes: out.into_bytes(), ends }, rest)
+            }
+        }
     }
 }
 
 impl Node {
-    /// Serves the Redis protocol until the node leaves. Its connections take up to `max_files`.
-    pub async fn serve_redis(self: Arc<Self>, listener: TcpListener, max_files: usize) {
-        self.redis.clone().serve(listener, max_files, self.clone(), || self.objects.clone()).await;
+    /// Serves the Redis protocol until the node leaves.
+    pub async fn serve_redis(self: Arc<Self>, listener: RedisListener) {
+        self.redis.clone().serve(listener, self.clone(), || self.objects.clone()).await;
     }
 }
 
 impl RemoteNode {
-    /// Serves the Redis protocol until the node leaves. Its connections take up to `max_files`.
-    pub async fn serve_redis(self: Arc<Self>, listener: TcpListener, max_files: usize) {
+    /// Serves the Redis protocol until the node leaves.
+    pub async fn serve_redis(self: Arc<Self>, listener: RedisListener) {
         let backend = || {
             let session = Session::default();
             Far {
@@ -121,6 +135,6 @@ impl RemoteNode {
                 session,
             }
         };
-        self.redis.clone().serve(listener, max_files, self.clone(), backend).await;
+        self.redis.clone().serve(listener, self.clone(), backend).await;
     }
 }

@@ -1,34 +1,65 @@
 //! The commands that a connection answers by itself, and the settings that they change.
 
+use std::time::Duration;
+
 use atoll_api::password::DEFAULT_USER;
 use atoll_resp::{Command, OnConnection, Protocol, Refusal, integer};
 use bytes::Bytes;
+use tokio::time::sleep;
 
 use super::about::{self, REDIS_VERSION};
 use super::backend::Backend;
 use super::connection::Connection;
+use super::socket::Dismissal;
 use super::transaction::Transaction;
-use crate::access::{Credentials, Rights};
+use crate::access::{Admitted, Caller, Rights, Turn};
 
 const MAX_NAME_BYTES: usize = 1024;
+/// A connection that needs a password is ended if it has given none after this long.
+pub(super) const LOGIN_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Client {
     id: i64,
-    /// Whether it has given the password, or needs none.
-    pub(super) is_known: bool,
+    pub(super) caller: Caller,
+    /// That of the command which is about to run, if that had to wait to try a password.
+    pub(super) turn: Option<Turn>,
     name: String,
     library: String,
     library_version: String,
 }
 
 impl Client {
-    pub(super) fn new(id: i64, credentials: &Credentials) -> Self {
-        Self { id, is_known: !credentials.are_required_of_clients(), ..Self::default() }
+    pub(super) fn new(id: i64, caller: Caller) -> Self {
+        Self { id, caller, ..Self::default() }
     }
 }
 
 impl<B: Backend> Connection<B> {
+    /// Makes it a connection that has given no password.
+    pub(super) fn log_out(&mut self) {
+        let needs_password = self.server.port.credentials.are_required_of_clients();
+        // A stranger must not win more time by `RESET`.
+        if self.socket.is_known || self.socket.dismissal.is_none() {
+            self.socket.dismissal =
+                needs_password.then(|| Box::pin(sleep(LOGIN_LIMIT)) as Dismissal);
+        }
+        self.socket.is_known = !needs_password;
+        self.backend.confine(Rights::default());
+    }
+
+    /// What a connection is told that has been dismissed.
+    pub(super) fn why_dismissed(&self) -> Refusal {
+        let rights = &self.backend.reader().rights;
+        if !self.socket.is_known {
+            Refusal::coded("NOAUTH", format_args!("no password has come within {LOGIN_LIMIT:?}"))
+        } else if rights.are_confined() && self.server.port.credentials.renew(rights).is_none() {
+            Refusal::fixed("NOAUTH the user has been removed")
+        } else {
+            Refusal::fixed("NOAUTH the password of this connection has been replaced")
+        }
+    }
+
     pub(super) fn answer_here(&mut self, which: OnConnection, command: &Command) {
         if let Err(refusal) = self.try_here(which, command) {
             self.socket.out.error(&refusal);
@@ -42,7 +73,7 @@ impl<B: Backend> Connection<B> {
             (OnConnection::Hello, _) => return self.hello(args),
             (OnConnection::Client, _) => return self.client_command(args),
             (OnConnection::Command, _) => return about::command(args, out),
-            (OnConnection::Config, _) => about::config(&self.server, &args[1..], out),
+            (OnConnection::Config, _) => return about::config(&self.server, &args[1..], out),
             (OnConnection::Info, _) => about::info(&self.server, args, out),
             (OnConnection::Time, _) => about::time(out),
             (OnConnection::Ping, []) => out.status("PONG"),
@@ -57,10 +88,10 @@ impl<B: Backend> Connection<B> {
                 out.ok();
             }
             (OnConnection::Reset, _) => {
-                self.client = Client::new(self.client.id, &self.server.port.credentials);
+                self.client = Client::new(self.client.id, std::mem::take(&mut self.client.caller));
                 (self.transaction, out.protocol) = Default::default();
                 out.status("RESET");
-                self.backend.confine(Rights::default());
+                self.log_out();
             }
             _ => return Err(Refusal::arity(command.spec.name)),
         }
@@ -86,9 +117,17 @@ impl<B: Backend> Connection<B> {
     fn log_in(&mut self, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
         let header = [b"Bearer ", password].concat();
         let wrong = Refusal::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-        self.backend
-            .confine(self.server.port.credentials.admit_client(user, &header).ok_or(wrong)?);
-        self.client.is_known = true;
+        let (credentials, turn) = (&self.server.port.credentials, self.client.turn.take());
+        let (guesses, check) =
+            (credentials.guesses(), || credentials.admit_client(user, &header).ok_or(wrong));
+        let verdict =
+            guesses.judge(&self.client.caller, guesses.attempt((user, password)), turn, check);
+        let Admitted { rights, replaced } = verdict.map_err(Refusal::new)??;
+        self.backend.confine(rights);
+        // A token of its own, so that connections share no lock.
+        self.socket.dismissal = replaced
+            .map(|replaced| Box::pin(replaced.child_token().cancelled_owned()) as Dismissal);
+        self.socket.is_known = true;
         Ok(())
     }
 
@@ -117,7 +156,7 @@ impl<B: Backend> Connection<B> {
             };
         }
         login.map_or(Ok(()), |(user, password)| self.log_in(user, password))?;
-        if !self.client.is_known {
+        if !self.socket.is_known {
             return Err(Refusal::fixed(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
                  HELLO AUTH <user> <pass> option can be used to authenticate the client and select \

@@ -2,18 +2,20 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Duration;
 
 use atoll_placement::Place;
 use atoll_resp::{Command, Kind, Limits, OnConnection, Refusal};
-use bytes::Buf;
+use bytes::{Buf, BytesMut};
 use tokio::time::Instant;
 
 use super::Server;
 use super::backend::Backend;
 use super::client::Client;
+use super::link::Link;
 use super::socket::{End, SEND_BYTES, Socket};
 use super::transaction::Transaction;
-use crate::access::Transport;
+use crate::access::Caller;
 use crate::cache::{Source, WARM_KEYS};
 
 /// Until it has authenticated, a client can make the node hold little.
@@ -21,6 +23,12 @@ const STRANGERS_LIMITS: Limits =
     Limits { arguments: 10, bulk_bytes: 16 << 10, request_bytes: 64 << 10 };
 /// The most of a pipeline that runs at once.
 const PIPELINE_BYTES: usize = 256 << 10;
+/// A request of this length keeps the buffer that it came in. A shorter one is copied out of it.
+const UNCOPIED_BYTES: usize = 1 << 20;
+/// What each argument of a request takes beside its bytes, from the parser to the batch.
+const ARGUMENT_BYTES: usize = 112;
+/// A connection lets other tasks run after it has run commands for this long.
+const TIME_SLICE: Duration = Duration::from_millis(1);
 
 pub(super) struct Connection<B> {
     pub(super) server: Arc<Server>,
@@ -36,6 +44,10 @@ pub(super) struct Connection<B> {
     hits: u64,
     /// Whether anything was written since the socket was last read.
     pub(super) has_written: bool,
+    /// Whether a write has failed that may yet take effect. It could overtake any later command, so
+    /// the connection ends after its reply.
+    pub(super) is_in_doubt: bool,
+    slice_began: Instant,
 }
 
 enum Next {
@@ -47,10 +59,10 @@ enum Next {
 }
 
 impl<B: Backend> Connection<B> {
-    pub(super) fn new(server: Arc<Server>, backend: B, transport: Transport, id: i64) -> Self {
+    pub(super) fn new(server: Arc<Server>, backend: B, link: Link, id: i64) -> Self {
         Self {
-            socket: Socket::new(transport, &server.port),
-            client: Client::new(id, &server.port.credentials),
+            client: Client::new(id, Caller::at(link.client_ip())),
+            socket: Socket::new(link, &server.port),
             server,
             backend,
             transaction: Transaction::default(),
@@ -59,6 +71,8 @@ impl<B: Backend> Connection<B> {
             pipeline_bytes: 0,
             hits: 0,
             has_written: false,
+            is_in_doubt: false,
+            slice_began: Instant::now(),
         }
     }
 
@@ -66,14 +80,21 @@ impl<B: Backend> Connection<B> {
     pub(super) async fn run(mut self, lacks_tls: bool) {
         let port = self.server.port.clone();
         port.connections.inc();
+        self.log_out();
         let Err(end) = match lacks_tls {
             true => Err(End::Refused(Refusal::new("this port needs TLS"))),
             false => self.converse().await,
         };
         port.refusals.inc_by(u64::from(!matches!(end, End::Closed)));
-        if let End::Refused(refusal) = end {
-            self.socket.out.error(&refusal);
+        match end {
+            End::Refused(refusal) => self.socket.out.error(&refusal),
+            End::Dismissed => {
+                let refusal = self.why_dismissed();
+                self.socket.out.error(&refusal);
+            }
+            End::Closed | End::Overwhelmed => {}
         }
+        self.transaction = Transaction::default();
         Box::pin(self.socket.close()).await;
         port.connections.dec();
     }
@@ -83,10 +104,12 @@ impl<B: Backend> Connection<B> {
             let is_starved = self.socket.may_answer() && self.answer_some().await?;
             self.socket.try_send()?;
             let (port, expected_bytes) = (&self.server.port, self.parser.expected_bytes());
-            self.socket.pay(port, expected_bytes, self.transaction.bytes()).await?;
+            let weight_bytes = expected_bytes + ARGUMENT_BYTES * self.parser.arguments();
+            let weight_bytes = weight_bytes.min(port.limits.request_bytes);
+            self.socket.pay(port, weight_bytes, self.transaction.bytes()).await?;
             match is_starved || !self.socket.may_answer() {
-                true => self.socket.wait(expected_bytes).await?,
-                false => tokio::task::coop::consume_budget().await,
+                true => self.socket.wait(port, expected_bytes).await?,
+                false => tokio::task::yield_now().await,
             }
         }
     }
@@ -98,6 +121,7 @@ impl<B: Backend> Connection<B> {
         }
         self.renew_rights()?;
         let (began, enough_bytes) = (Instant::now(), self.socket.unsent_bytes() + SEND_BYTES);
+        self.slice_began = began;
         let ending = loop {
             match self.next(enough_bytes) {
                 Ok(Next::Command(Ok(command))) if self.may_join_pipeline(&command) => {
@@ -116,6 +140,7 @@ impl<B: Backend> Connection<B> {
             }
         };
         self.end_pipeline().await?;
+        self.socket.loan = None;
         let port = &self.server.port;
         port.metrics.count_reads(Source::Local, std::mem::take(&mut self.hits));
         let seconds = match std::mem::take(&mut self.has_written) {
@@ -128,12 +153,22 @@ impl<B: Backend> Connection<B> {
         ending
     }
 
-    /// A connection outlasts a change of its password, but not of its user's rights.
+    /// Comes before each command but a hit. One that finds all it needs in memory never waits, so a
+    /// pipeline of them would keep its thread from all other clients.
+    pub(super) async fn begin_command(&mut self) -> Result<(), End> {
+        self.socket.loan = None;
+        if self.slice_began.elapsed() > TIME_SLICE {
+            tokio::task::yield_now().await;
+            self.slice_began = Instant::now();
+        }
+        self.socket.check_dismissal()
+    }
+
+    /// An edit of its user's rights reaches an open connection.
     fn renew_rights(&mut self) -> Result<(), End> {
         let rights = &self.backend.reader().rights;
         if rights.are_withdrawn() {
-            let gone = End::Refused(Refusal::fixed("NOAUTH the user has been removed"));
-            self.backend.confine(self.server.port.credentials.renew(rights).ok_or(gone)?);
+            self.backend.confine(self.server.port.credentials.renew(rights).ok_or(End::Dismissed)?);
         }
         Ok(())
     }
@@ -149,7 +184,7 @@ impl<B: Backend> Connection<B> {
                 continue;
             }
             let limits =
-                if self.client.is_known { &self.server.port.limits } else { &STRANGERS_LIMITS };
+                if self.socket.is_known { &self.server.port.limits } else { &STRANGERS_LIMITS };
             let broken =
                 |error| End::Refused(Refusal::new(format_args!("Protocol error: {error}")));
             let Some(frame) = self.parser.parse(&self.socket.input, limits).map_err(broken)? else {
@@ -162,10 +197,17 @@ impl<B: Backend> Connection<B> {
             }) {
                 return Err(End::Refused(Refusal::new("this port does not speak HTTP")));
             }
-            let command = name.map(|_| Command::of(frame).and_then(with_valid_keys));
-            self.socket.input.advance(length);
+            let command = if length < UNCOPIED_BYTES {
+                let command = name.map(|_| Command::of(frame));
+                self.socket.input.advance(length);
+                command
+            } else {
+                let (places, rest) = (frame.places(), BytesMut::from(&self.socket.input[length..]));
+                let request = std::mem::replace(&mut self.socket.input, rest).freeze();
+                Some(Command::new(places.into_iter().map(|place| request.slice(place)).collect()))
+            };
             if let Some(command) = command {
-                return Ok(Next::Command(command));
+                return Ok(Next::Command(command.and_then(with_valid_keys)));
             }
         }
         Ok(Next::Full)
@@ -186,7 +228,7 @@ impl<B: Backend> Connection<B> {
 
     /// Whether a command with keys runs now.
     fn is_free(&self) -> bool {
-        self.client.is_known && !self.transaction.is_open() && self.server.loading().is_none()
+        self.socket.is_known && !self.transaction.is_open() && self.server.loading().is_none()
     }
 
     fn may_join_pipeline(&self, command: &Command) -> bool {
@@ -203,8 +245,9 @@ impl<B: Backend> Connection<B> {
 
     /// Answers a command that shares no append.
     async fn answer(&mut self, command: Result<Command, Refusal>) -> Result<(), End> {
-        use OnConnection::{Discard, Exec, Multi, Quit, Reset, Watch};
+        use OnConnection::{Auth, Discard, Exec, Hello, Multi, Quit, Reset, Watch};
         self.end_pipeline().await?;
+        self.begin_command().await?;
         let command = match command.and_then(|command| self.admit(command)) {
             Ok(command) => command,
             Err(refusal) => {
@@ -226,16 +269,26 @@ impl<B: Backend> Connection<B> {
                 let max_bytes = self.server.port.limits.bulk_bytes;
                 self.transaction.queue(command, max_bytes, &mut self.socket.out);
             }
+            Kind::Connection(which @ (Auth | Hello)) => {
+                let guesses = self.server.port.credentials.guesses();
+                self.client.turn = guesses.turn(&self.client.caller, None).await;
+                self.answer_here(which, &command);
+                self.client.turn = None;
+            }
             Kind::Connection(which) => self.answer_here(which, &command),
             _ => self.run_alone(command).await?,
         }
-        Ok(())
+        self.check_doubt()
+    }
+
+    pub(super) fn check_doubt(&self) -> Result<(), End> {
+        if self.is_in_doubt { Err(End::Closed) } else { Ok(()) }
     }
 
     fn admit(&self, command: Command) -> Result<Command, Refusal> {
         use OnConnection::{Auth, Hello, Ping, Quit, Reset};
         let kind = command.spec.kind;
-        if !self.client.is_known && !matches!(kind, Kind::Connection(Auth | Hello | Quit | Reset)) {
+        if !self.socket.is_known && !matches!(kind, Kind::Connection(Auth | Hello | Quit | Reset)) {
             return Err(Refusal::fixed("NOAUTH Authentication required."));
         }
         // A `WATCH` that is refused must also spoil the `EXEC` after it, which it does itself.

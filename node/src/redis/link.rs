@@ -1,9 +1,11 @@
 //! A connection's transport, for a caller that sends without waiting and receives meanwhile.
 
 use std::io;
+use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 
+use atoll_api::net::Connection;
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::net::TcpStream;
@@ -11,50 +13,63 @@ use tokio_util::either::Either;
 
 use crate::access::Transport;
 
-pub(super) struct Link(pub(super) Transport);
+/// A connection that is not TCP.
+pub(super) type Plain = Box<dyn Connection + Sync>;
+
+pub(super) struct Link(pub(super) Either<Transport, Plain>);
 
 impl Link {
-    fn tcp(&self) -> &TcpStream {
+    fn tcp(&self) -> Option<&TcpStream> {
         match &self.0 {
-            Either::Left(plain) => plain,
-            Either::Right(secured) => secured.get_ref().0,
+            Either::Left(Either::Left(plain)) => Some(plain),
+            Either::Left(Either::Right(secured)) => Some(secured.get_ref().0),
+            Either::Right(_) => None,
         }
     }
 
     /// This end's and the client's.
     pub(super) fn addresses(&self) -> [String; 2] {
-        [self.tcp().local_addr(), self.tcp().peer_addr()]
-            .map(|address| address.map(|address| address.to_string()).unwrap_or_default())
+        [TcpStream::local_addr, TcpStream::peer_addr]
+            .map(|address| Some(address(self.tcp()?).ok()?.to_string()))
+            .map(Option::unwrap_or_default)
+    }
+
+    pub(super) fn client_ip(&self) -> Option<IpAddr> {
+        Some(self.tcp()?.peer_addr().ok()?.ip())
     }
 
     /// Whether TLS has taken bytes that the socket has not.
     #[inline]
     pub(super) fn is_holding_back(&self) -> bool {
-        matches!(&self.0, Either::Right(secured) if secured.get_ref().1.wants_write())
+        matches!(&self.0, Either::Left(Either::Right(secured)) if secured.get_ref().1.wants_write())
     }
 
     /// Sends what has been held back, and as many of `bytes` as it can. Returns how many.
     #[inline]
     pub(super) fn try_send(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        match &mut self.0 {
-            Either::Left(plain) => match plain.try_write(bytes) {
+        if let Either::Left(Either::Left(plain)) = &self.0 {
+            return match plain.try_write(bytes) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(0),
                 sent => sent,
-            },
-            Either::Right(secured) => {
-                let (mut secured, cx) =
-                    (Pin::new(secured), &mut Context::from_waker(Waker::noop()));
-                let _ = secured.as_mut().poll_flush(cx)?;
-                match secured.poll_write(cx, bytes) {
-                    Poll::Ready(sent) => sent,
-                    Poll::Pending => Ok(0),
-                }
-            }
+            };
+        }
+        match self.poll_send(&mut Context::from_waker(Waker::noop()), bytes) {
+            Poll::Ready(sent) => sent,
+            Poll::Pending => Ok(0),
         }
     }
 
-    pub(super) fn poll_writable(&self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.tcp().poll_write_ready(cx)
+    /// The same, but it waits until it can send anything.
+    pub(super) fn poll_send(
+        &mut self,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let flushed = Pin::new(&mut self.0).poll_flush(cx)?;
+        if bytes.is_empty() {
+            return flushed.map(|()| Ok(0));
+        }
+        Pin::new(&mut self.0).poll_write(cx, bytes)
     }
 
     /// Gives 0 at the end of the input.

@@ -2,13 +2,15 @@
 //!
 //! A [`connection`] reads requests from its [`socket`]. It keeps a [`client`]'s settings and its
 //! [`transaction`], tells [`about`] the server, and is [`replying`] to all else from its
-//! node's [`backend`].
+//! node's [`backend`]. What it holds beyond its small buffers comes from a shared [`memory`].
 
 mod about;
 mod backend;
 mod client;
 mod connection;
 mod link;
+mod listener;
+mod memory;
 mod replying;
 mod socket;
 mod transaction;
@@ -18,19 +20,25 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use atoll_resp::Limits;
+use futures::StreamExt;
 use prometheus::{Histogram, IntCounter, IntGauge};
 use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use self::backend::Backend;
+use self::client::LOGIN_LIMIT;
 use self::connection::Connection;
+use self::link::Link;
+use self::listener::Accepted;
+pub use self::listener::RedisListener;
+use self::memory::Memory;
 use crate::access::{Credentials, Protocol};
 use crate::budget::Budget;
 use crate::metrics::{Metrics, NodeMetrics};
+use crate::pool::Pool;
 use crate::probes::Probed;
 use crate::problem::Problem;
 
@@ -48,7 +56,10 @@ pub(crate) struct Port {
     limits: Limits,
     max_connections: usize,
     /// The bytes that connections may hold beyond their small buffers.
-    memory: Arc<Semaphore>,
+    memory: Memory,
+    /// The turn of a command that reads the whole store. Each takes a core, and may gather a large
+    /// reply, so one runs at a time.
+    passes: Pool,
     credentials: Credentials,
     closing: CancellationToken,
     tasks: TaskTracker,
@@ -82,7 +93,9 @@ impl Port {
             // Each argument takes this much beside its bytes.
             limits: Limits { arguments: bulk_bytes / 64, bulk_bytes, request_bytes },
             max_connections: (budget.memory_bytes / MEMORY_PER_CONNECTION).min(MAX_CONNECTIONS),
-            memory: Arc::new(Semaphore::new(2 * request_bytes)),
+            memory: Memory::new(request_bytes),
+            // They use one lane, and so half of this.
+            passes: Pool::new(2),
             credentials,
             closing: CancellationToken::new(),
             tasks: TaskTracker::new(),
@@ -104,11 +117,10 @@ impl Port {
         self.tasks.wait().await;
     }
 
-    /// Takes connections, up to `max_files` at once, until it is closed.
+    /// Takes connections until it is closed.
     async fn serve<B: Backend>(
         self: Arc<Self>,
-        listener: TcpListener,
-        max_files: usize,
+        RedisListener { mut connections, tcp_port, max_files }: RedisListener,
         node: Arc<dyn Probed>,
         backend: impl Fn() -> B,
     ) {
@@ -117,18 +129,19 @@ impl Port {
             port: self.clone(),
             node,
             has_been_ready: AtomicBool::new(false),
-            tcp_port: listener.local_addr().map_or(0, |address| address.port()),
+            tcp_port,
             started: Instant::now(),
         });
         let (problem, mut last_id) = (Problem::default(), 0);
-        while let Some(accepted) = self.closing.run_until_cancelled(listener.accept()).await {
+        while let Some(Some(accepted)) = self.closing.run_until_cancelled(connections.next()).await
+        {
             match accepted {
-                Ok((mut stream, _)) if self.tasks.len() >= server.max_connections => {
+                Ok(mut stream) if self.tasks.len() >= server.max_connections => {
                     self.refusals.inc();
                     // A new socket has room for this, so it does not wait.
                     let _ = stream.write_all(b"-ERR max number of clients reached\r\n").await;
                 }
-                Ok((stream, _)) => {
+                Ok(stream) => {
                     last_id += 1;
                     self.tasks.spawn(server.clone().converse(backend(), stream, last_id));
                 }
@@ -142,18 +155,29 @@ impl Port {
 }
 
 impl Server {
-    async fn converse<B: Backend>(self: Arc<Self>, backend: B, stream: TcpStream, id: i64) {
-        let greet = self.port.credentials.greet(stream, Protocol::Redis);
+    async fn converse<B: Backend>(self: Arc<Self>, backend: B, stream: Accepted, id: i64) {
         // Boxed, since a handshake's state would otherwise weigh on every connection for good.
-        match Box::pin(self.port.closing.run_until_cancelled(greet)).await {
-            Some(Ok(greeting)) => {
-                Connection::new(self, backend, greeting.transport, id)
-                    .run(greeting.lacks_tls)
-                    .await;
+        match Box::pin(self.port.closing.run_until_cancelled(self.greet(stream))).await {
+            Some(Some((link, lacks_tls))) => {
+                Connection::new(self, backend, link, id).run(lacks_tls).await;
             }
-            Some(Err(_)) => self.port.refusals.inc(),
+            Some(None) => self.port.refusals.inc(),
             None => {}
         }
+    }
+
+    /// Takes the handshake, if there is one. Also returns whether one is missing.
+    async fn greet(&self, stream: Accepted) -> Option<(Link, bool)> {
+        let credentials = &self.port.credentials;
+        let greet = match stream {
+            Either::Left(tcp) => credentials.greet(tcp, Protocol::Redis),
+            Either::Right(plain) => return Some((Link(Either::Right(plain)), false)),
+        };
+        let greeting = match credentials.are_required_of_clients() {
+            true => timeout(LOGIN_LIMIT, greet).await.ok()?.ok()?,
+            false => greet.await.ok()?,
+        };
+        Some((Link(Either::Left(greeting.transport)), greeting.lacks_tls))
     }
 
     /// Why the node cannot serve yet. Once it could, requests wait through any outage.

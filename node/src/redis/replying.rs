@@ -2,30 +2,38 @@
 
 use atoll_api::internal::Record;
 use atoll_placement::Address;
-use atoll_resp::{Command, Refusal, Replies};
+use atoll_resp::{Command, Kind, OnStore, Refusal, Replies};
+use bytes::Bytes;
 use futures::{TryFutureExt, TryStreamExt};
+use tokio::time::timeout;
 
 use super::backend::Backend;
 use super::connection::Connection;
-use super::socket::End;
+use super::memory::{Loan, OWN_BYTES};
+use super::socket::{End, SEND_BYTES};
 use crate::cache::Source;
 use crate::error::Error;
-use crate::objects::{Batch, Found, Read, Terms, size};
+use crate::objects::{Batch, Found, READER_PAUSE, Read, Terms, size};
+use crate::pool::{Lane, Reservation};
 
 impl<B: Backend> Connection<B> {
     /// Runs commands that may share appends.
     pub(super) async fn run_pipeline(&mut self, mut commands: Vec<Command>) -> Result<(), End> {
         let Some(last_write) = commands.iter().rposition(Command::writes) else { return Ok(()) };
         let reads = commands.split_off(last_write + 1);
-        let (count, unborn) = (commands.len(), self.transaction.unborn_among(&commands));
+        let unborn = self.transaction.unborn_among(&commands);
+        self.begin_command().await?;
         self.has_written = true;
-        let (replies, rest) = match self.backend.run_pipeline(commands, self.terms()).await {
-            Ok((replies, rest)) => (Ok(Some(replies)), rest),
-            Err(error) => (Err(error), Vec::new()),
-        };
-        self.reply(replies, count).await?;
-        for command in rest.into_iter().chain(reads) {
+        let (mut replies, rest) = self.backend.run_pipeline(commands, self.terms()).await;
+        self.borrow_for(&mut replies, None);
+        self.socket.send(&replies.bytes, &self.server.port).await?;
+        drop(replies);
+        self.is_in_doubt = rest.is_err();
+        self.check_doubt()?;
+        for command in rest.into_iter().flatten().chain(reads) {
+            self.begin_command().await?;
             Box::pin(self.run_alone(command)).await?;
+            self.check_doubt()?;
         }
         self.transaction.note_births(self.backend.reader(), unborn).await;
         Ok(())
@@ -44,9 +52,59 @@ impl<B: Backend> Connection<B> {
         commands: Vec<Command>,
         watched: Vec<Read>,
     ) -> Result<Option<Replies>, Error> {
+        let has = |which| {
+            commands
+                .iter()
+                .any(|command| matches!(command.spec.kind, Kind::Store(own) if own == which))
+        };
+        let (flushes, is_pass) = (has(OnStore::Flush), has(OnStore::DbSize) || has(OnStore::Keys));
         let batch = Batch::new(commands, watched, self.terms());
-        self.has_written |= batch.writes();
-        self.backend.execute(batch).await
+        let writes = batch.writes() || flushes;
+        self.has_written |= writes;
+        let (mut result, pass) = match is_pass {
+            true => Box::pin(self.run_pass(batch)).await,
+            false => (self.backend.execute(batch).await, None),
+        };
+        match &mut result {
+            Ok(Some(replies)) => self.borrow_for(replies, pass),
+            Ok(None) => {}
+            Err(error) => self.is_in_doubt |= writes && error.leaves_write_in_doubt(),
+        }
+        result
+    }
+
+    /// Runs a batch that reads the whole store, in its turn, for as long as its client stays.
+    async fn run_pass(
+        &mut self,
+        batch: Batch,
+    ) -> (Result<Option<Replies>, Error>, Option<Reservation>) {
+        self.socket.loan = None;
+        let run = async {
+            let pass = self.server.port.passes.reserve(Lane::default(), 1).await;
+            (self.backend.execute(batch).await, Some(pass))
+        };
+        tokio::select! {
+            biased;
+            () = self.socket.until_abandoned() => {}
+            outcome = run => return outcome,
+        }
+        self.is_in_doubt = true;
+        let cause = "the connection is ending, so the command was given up half-way";
+        (Err(Error::Aborted(cause.into())), None)
+    }
+
+    /// Replies keep the memory that they were made with. Small ones let go of it here. For large
+    /// ones, the client has to read on while others want it.
+    fn borrow_for(&mut self, replies: &mut Replies, pass: Option<Reservation>) {
+        if replies.bytes.len() > OWN_BYTES {
+            let pool = match pass {
+                Some(_) => self.server.port.passes.clone(),
+                None => self.backend.reader().large_runs.clone(),
+            };
+            self.socket.loan = Some(Loan { pool, _reservation: pass });
+        } else if !replies.bytes.is_unique() {
+            replies.bytes = Bytes::copy_from_slice(&replies.bytes);
+        }
     }
 
     async fn read(&mut self, command: Command) -> Result<(), End> {
@@ -56,7 +114,7 @@ impl<B: Backend> Connection<B> {
             let found = reader.find(&address).await?;
             Ok((address, found, Batch::new(vec![command], Vec::new(), self.terms())))
         };
-        let result = match find.await {
+        let mut result = match find.await {
             Ok((address, Found { record: Some(record), source, .. }, _))
                 if is_get && record.blob.is_some() =>
             {
@@ -65,6 +123,7 @@ impl<B: Backend> Connection<B> {
             Ok((_, found, batch)) => reader.run_on(&batch, found).await,
             Err(error) => Err(error),
         };
+        result.iter_mut().flatten().for_each(|replies| self.borrow_for(replies, None));
         self.reply(result, 1).await
     }
 
@@ -75,32 +134,53 @@ impl<B: Backend> Connection<B> {
         record: &Record,
         mut source: Source,
     ) -> Result<(), End> {
-        let (reader, port, socket) = (self.backend.reader(), &self.server.port, &mut self.socket);
-        let parts = async { reader.stream_range(address, record, 0..size(record)) };
-        let (mut parts, mut has_begun) = (std::pin::pin!(parts.try_flatten_stream()), false);
-        loop {
-            match parts.try_next().await {
-                Ok(Some(part)) => {
-                    if !std::mem::replace(&mut has_begun, true) {
-                        socket.out.bulk_header(size(record) as usize);
-                    }
-                    source = source.max(part.source);
-                    socket.send(&part.bytes, port).await?;
+        let mut offset = 0;
+        while offset < size(record) {
+            self.socket.make_room(&self.server.port).await?;
+            if let Err(error) = self.send_chunks(address, record, &mut offset, &mut source).await? {
+                // No error can be sent inside a string.
+                if offset > 0 {
+                    self.server.port.metrics.count_failure(&error);
+                    return Err(End::Closed);
                 }
-                Ok(None) => break socket.out.raw(b"\r\n"),
-                Err(error) => {
-                    port.metrics.count_failure(&error);
-                    // No error can be sent inside a string.
-                    if has_begun {
-                        return Err(End::Closed);
-                    }
-                    socket.out.error(&Refusal::from(&error));
-                    return Ok(());
-                }
+                return self.reply(Err(error), 1).await;
             }
         }
-        port.metrics.count_read(source);
+        self.socket.out.raw(b"\r\n");
+        self.server.port.metrics.count_read(source);
         Ok(())
+    }
+
+    /// Sends a large value from `offset` on, until it ends or the client pauses.
+    async fn send_chunks(
+        &mut self,
+        address: &Address,
+        record: &Record,
+        offset: &mut u64,
+        source: &mut Source,
+    ) -> Result<Result<(), Error>, End> {
+        let (reader, port, socket) = (self.backend.reader(), &self.server.port, &mut self.socket);
+        let range = *offset..size(record);
+        let parts = async { reader.stream_range(address, record, range) };
+        let mut parts = std::pin::pin!(parts.try_flatten_stream());
+        loop {
+            let part = match parts.try_next().await {
+                Ok(Some(part)) => part,
+                ended => return Ok(ended.map(drop)),
+            };
+            *source = part.source.max(*source);
+            for piece in part.bytes.chunks(SEND_BYTES) {
+                if *offset == 0 {
+                    socket.out.bulk_header(size(record) as usize);
+                }
+                socket.out.raw(piece);
+                *offset += piece.len() as u64;
+                let Ok(room) = timeout(READER_PAUSE, socket.make_room(port)).await else {
+                    return Ok(Ok(()));
+                };
+                room?;
+            }
+        }
     }
 
     /// Passes on the replies to so many commands, or gives each the error.

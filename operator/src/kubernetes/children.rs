@@ -100,7 +100,7 @@ pub(super) async fn password(
         return Err(Finding::not_yet("Starting", message));
     }
     let bytes = secret.data.as_ref().and_then(|data| data.get(PASSWORD_KEY));
-    String::from_utf8_lossy(bytes.map_or(&[], |bytes| &bytes.0)).parse().map_err(|error| {
+    Password::from_file(bytes.map_or(&[], |bytes| &bytes.0)).map_err(|error| {
         let message = format!("mend the key `{PASSWORD_KEY}` of the Secret `{name}`: {error}");
         Finding::fault("BadPassword", message)
     })

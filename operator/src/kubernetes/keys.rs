@@ -95,16 +95,15 @@ async fn dialer(writer: &Writer, name: &str) -> Result<Dialer, Finding> {
     Ok(Connector::dialer(move || identity.connector.clone(), Dialer::default(), false))
 }
 
-/// The inner finding is the first user whose entry is unusable.
+/// The inner finding names each user whose entry is unusable.
 async fn check_users(writer: &Writer, spec: &CoordinatorSpec) -> Result<Option<Finding>, Finding> {
     let Some(name) = spec.credentials.as_ref().and_then(|own| own.users_secret.as_ref()) else {
         return Ok(None);
     };
-    Ok(data(writer, name, "credentials.usersSecret").await?.iter().find_map(|(user, file)| {
+    let users = data(writer, name, "credentials.usersSecret").await?;
+    let flaws = Vec::from_iter(users.iter().filter_map(|(user, file)| {
         let why = atoll_node::check_user(user, &file.0).err()?;
-        Some(Finding::fault(
-            "BadUser",
-            format!("mend the key `{user}` of the Secret `{name}`: {why}"),
-        ))
-    }))
+        Some(format!("mend the key `{user}` of the Secret `{name}`: {why}"))
+    }));
+    Ok((!flaws.is_empty()).then(|| Finding::fault("BadUser", flaws.join("; "))))
 }

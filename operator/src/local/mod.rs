@@ -184,11 +184,11 @@ impl LocalCluster {
             set.max_replicas = set.max_replicas.min(set.replicas + spare);
             spare -= set.max_replicas - set.replicas;
         }
-        let front_door = bind(ports.front_door).await?;
-        let redis_door = bind(ports.redis_door).await?;
-        let own_port = bind(ports.own_metrics).await?;
+        let front_door = bind(ports.front_door)?;
+        let redis_door = bind(ports.redis_door)?;
+        let own_port = bind(ports.own_metrics)?;
         for address in ports.of_children() {
-            bind(address).await?;
+            bind(address)?;
         }
 
         let lock = lock(&options.dir)?;
@@ -379,8 +379,8 @@ impl LocalCluster {
     }
 }
 
-async fn bind(address: SocketAddr) -> Result<TcpListener, UpError> {
-    TcpListener::bind(address).await.map_err(|cause| UpError::Port { address, cause })
+fn bind(address: SocketAddr) -> Result<TcpListener, UpError> {
+    atoll_node::listen(address).map_err(|cause| UpError::Port { address, cause })
 }
 
 /// Two clusters on one volume would be safe, but would evict each other's nodes without end.

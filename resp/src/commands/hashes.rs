@@ -5,7 +5,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::set::pairs;
 use crate::command::is;
-use crate::keyspace::{Call, Done};
+use crate::keyspace::{Call, Done, FIELD_WORK, STEP_WORK};
 use crate::{Fields, Filter, Keyspace, Protocol, Refusal, Writer, cursor, integer};
 
 fn fields<'a>(keys: &'a dyn Keyspace, key: &[u8]) -> Result<&'a Fields, Refusal> {
@@ -122,6 +122,7 @@ pub(crate) fn hscan(call: &mut Call) -> Done {
     cursor(&call.args[2])?;
     let fields = fields(call.keys, &call.args[1])?;
     let filter = Filter::parse(if fields.is_empty() { &[] } else { &call.args[3..] }, false)?;
+    *call.work += FIELD_WORK * fields.len() + STEP_WORK * filter.steps(fields.bytes());
     let found = fields.iter().filter(|(name, _)| filter.admits(name, "string"));
     let found = Vec::from_iter(found.flat_map(|(name, value)| [name, value]));
     call.out.array(2);
@@ -134,6 +135,7 @@ pub(crate) fn hscan(call: &mut Call) -> Done {
 pub(crate) fn hrandfield(call: &mut Call) -> Done {
     let seed = call.context.seed.wrapping_add(call.out.bytes().len() as u64);
     let draw = |text: &[u8]| xxh3_64_with_seed(text, seed) as usize;
+    *call.work += call.object().map_or(0, |o| FIELD_WORK * o.fields.len() + o.fields.bytes());
     let Some(count) = call.args.get(2) else {
         return call.show(|fields, out| {
             out.optional(fields.keys().min_by_key(|name| draw(name)).map(Bytes::as_ref));

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use crate::command::is;
-use crate::keyspace::{Call, Done};
+use crate::keyspace::{Call, Done, FIELD_WORK};
 use crate::{Object, Refusal, Value};
 
 pub(crate) fn del(call: &mut Call) -> Done {
@@ -31,6 +31,7 @@ fn duplicate(call: &mut Call, replaces: bool) -> bool {
     let (from, to) = (&call.args[1], &call.args[2]);
     let is_allowed = from != to && (replaces || call.keys.get(to).is_none());
     let Some(object) = call.object().filter(|_| is_allowed).cloned() else { return false };
+    *call.work += FIELD_WORK * object.fields.len();
     // A stored value belongs to one key.
     let value = Value::Bytes(call.bytes_of(from, object.value));
     call.keys.set(to, Some(Object { value, ..object }));

@@ -1,12 +1,20 @@
 //! Counters, in strings and in the fields of a hash.
 
 use crate::float::Float;
-use crate::keyspace::{Call, Done};
+use crate::keyspace::{Call, Done, STEP_WORK};
 use crate::{Refusal, integer};
 
 const NOT_FLOAT: Refusal = Refusal::fixed("ERR value is not a valid float");
 const NOT_FINITE: Refusal = Refusal::fixed("ERR increment would produce NaN or Infinity");
 const OVERFLOW: Refusal = Refusal::fixed("ERR increment or decrement would overflow");
+
+impl Call<'_> {
+    fn float(&mut self, text: &[u8]) -> Option<Float> {
+        let number = Float::parse(text);
+        *self.work += STEP_WORK * Float::steps(number, text.len());
+        number
+    }
+}
 
 pub(crate) fn add(call: &mut Call, step: i64) -> Done {
     let old = call.string()?.map_or(Ok(0), |text| integer(&text))?;
@@ -25,8 +33,9 @@ pub(crate) fn decrby(call: &mut Call) -> Done {
 }
 
 pub(crate) fn incrbyfloat(call: &mut Call) -> Done {
-    let old = Float::parse(call.string()?.as_deref().unwrap_or(b"0")).ok_or(NOT_FLOAT)?;
-    let new = old.sum(Float::parse(&call.args[2]).ok_or(NOT_FLOAT)?).ok_or(NOT_FINITE)?;
+    let old = call.string()?;
+    let old = call.float(old.as_deref().unwrap_or(b"0")).ok_or(NOT_FLOAT)?;
+    let new = old.sum(call.float(&call.args[2]).ok_or(NOT_FLOAT)?).ok_or(NOT_FINITE)?;
     call.out.bulk(new.as_bytes());
     call.set_string(new);
     Ok(())
@@ -42,11 +51,12 @@ pub(crate) fn hincrby(call: &mut Call) -> Done {
 }
 
 pub(crate) fn hincrbyfloat(call: &mut Call) -> Done {
-    let step = Float::parse(&call.args[3]).ok_or(NOT_FLOAT)?;
+    let step = call.float(&call.args[3]).ok_or(NOT_FLOAT)?;
     if !step.is_finite() {
         return Err(Refusal::new("value is NaN or Infinity"));
     }
-    let old = Float::parse(call.field()?.as_deref().unwrap_or(b"0"));
+    let old = call.field()?;
+    let old = call.float(old.as_deref().unwrap_or(b"0"));
     let old = old.ok_or_else(|| Refusal::new("hash value is not a float"))?;
     let new = old.sum(step).ok_or(NOT_FINITE)?;
     call.set_fields(&[[call.args[2].clone(), new.clone().into()]])?;

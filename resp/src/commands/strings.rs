@@ -34,6 +34,7 @@ impl Call<'_> {
         }
         // Once the object has let go of the bytes, they may be changed in place.
         self.set_string(Bytes::new());
+        *self.work += end.max(old.len()) - if old.is_unique() { old.len() } else { 0 };
         let mut new = BytesMut::from(old);
         new.resize(end.max(new.len()), 0);
         new[offset..end].copy_from_slice(part);

@@ -63,6 +63,12 @@ impl<'a> Frame<'a> {
     pub fn arguments(self) -> impl ExactSizeIterator<Item = &'a [u8]> {
         self.ranges.iter().map(move |range| &self.bytes[range.clone()])
     }
+
+    /// Where they lie in the input, for a caller that takes them out of it. It has no meaning for
+    /// an inline command, which is never longer than 64 KiB.
+    pub fn places(self) -> Vec<Range<usize>> {
+        self.ranges.to_vec()
+    }
 }
 
 /// Remembers how far it got, so that a long request is read once. It allocates nothing for a
@@ -119,6 +125,11 @@ impl Parser {
     /// The least length of the request that is not whole yet.
     pub fn expected_bytes(&self) -> usize {
         self.expected_bytes
+    }
+
+    /// How many arguments that request has so far.
+    pub fn arguments(&self) -> usize {
+        self.count.map_or(0, |_| self.ranges.len())
     }
 
     fn array(&mut self, input: &[u8], limits: &Limits) -> Result<bool, ProtocolError> {

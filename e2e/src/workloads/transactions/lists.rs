@@ -7,8 +7,8 @@ use futures::future::join_all;
 use rand::prelude::*;
 use tokio::time::Instant;
 
-use super::serial::{Call, End, History, Seen};
 use super::{PAUSE_MS, User};
+use crate::workloads::serial::{Call, End, History, Seen};
 use crate::workloads::{Site, answer, tick};
 
 pub(super) const WATCHED: &str = "x/";

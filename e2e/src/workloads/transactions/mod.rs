@@ -4,13 +4,12 @@ mod backups;
 mod bank;
 mod lists;
 mod locks;
-mod serial;
 mod watcher;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Report, Site, User};
+use super::{Report, Site, User, serial};
 
 /// The longest pause between two steps of a client.
 const PAUSE_MS: u64 = 200;

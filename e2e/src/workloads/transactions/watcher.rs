@@ -7,9 +7,9 @@ use tokio::time::timeout;
 
 use super::User;
 use super::lists::WATCHED;
-use super::serial::History;
 use crate::workloads::LEASE;
 use crate::workloads::answer;
+use crate::workloads::serial::History;
 
 pub(super) async fn run(user: User) -> Vec<Event> {
     let (mut watch, mut events) = (None, Vec::new());

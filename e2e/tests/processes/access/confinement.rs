@@ -193,7 +193,6 @@ async fn no_command_reaches_another_directory() {
 async fn an_edit_of_a_user_reaches_open_connections_and_a_rotation_fails_no_request() {
     let cluster = Guarded::start().await;
     let (old, mut redis) = (cluster.app(HOME).await, cluster.redis(HOME).await);
-    let mut watch = old.watch("app").await.unwrap();
     check(&mut redis, "AUTH app app-word -> OK");
 
     cluster.write(
@@ -205,6 +204,8 @@ async fn an_edit_of_a_user_reaches_open_connections_and_a_rotation_fails_no_requ
         cluster.builder(HOME).user("app").password("new-word").direct(false).connect().await.ok()
     };
     let new = until("the alternate is accepted", connect).await.unwrap();
+    check(&mut redis, "AUTH app new-word -> OK");
+    let mut watch = new.watch("app").await.unwrap();
     cluster.write("users/app", "password: new-word\nwrite: [app]\nread: [shared]");
     let is_refused = async || {
         new.put("app/key", "value").await.unwrap();

@@ -1,6 +1,7 @@
 //! Passwords, users and TLS, on processes with the flags that the operator gives them.
 
 mod confinement;
+mod logins;
 mod strangers;
 mod tls;
 

@@ -5,6 +5,7 @@ mod clients;
 mod commands;
 mod differential;
 mod limits;
+mod neighbours;
 mod objects;
 
 use atoll_e2e::{Cluster, RedisConnection};

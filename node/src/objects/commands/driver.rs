@@ -32,25 +32,22 @@ impl Objects {
     }
 
     /// Runs commands in order, each with a reply of its own. Once they are large, it stops and
-    /// returns the rest, to be run one at a time.
+    /// returns the rest, to be run one at a time. It also stops after writes that are in doubt,
+    /// and returns their error in place of the rest, which must never run.
     pub(crate) async fn run_pipeline(
         &self,
         commands: Vec<Command>,
         terms: Terms,
-    ) -> (Replies, Vec<Command>) {
+    ) -> (Replies, Result<Vec<Command>, Error>) {
         let mut stretches = stretches(&self.router.tables.current(), commands);
-        let (mut out, mut ends, mut outage) = (Writer::new(terms.protocol), Vec::new(), None);
+        let (mut out, mut ends) = (Writer::new(terms.protocol), Vec::new());
         while out.bytes().len() < owner::MAX_BYTES
             && let Some(stretch) = stretches.pop()
         {
             let batch = Arc::new(Batch::new(stretch, Vec::new(), terms));
-            let result = match outage.clone() {
-                Some(error) => Err(error),
-                None => self.run_batch(batch.clone()).await,
-            };
-            match result {
+            match self.run_batch(batch.clone()).await {
                 Ok(Some(replies)) if stretches.is_empty() && ends.is_empty() => {
-                    return (replies, Vec::new());
+                    return (replies, Ok(Vec::new()));
                 }
                 Ok(replies) => replies.iter().flat_map(Replies::each).for_each(|reply| {
                     out.raw(reply);
@@ -66,12 +63,14 @@ impl Objects {
                         out.error(&Refusal::new(&error));
                         out.bytes().len() as u32
                     }));
-                    // A later command must not overtake one that may yet take effect.
-                    outage = Some(error);
+                    if batch.writes() && error.leaves_write_in_doubt() {
+                        return (Replies { bytes: out.into_bytes(), ends }, Err(error));
+                    }
                 }
             }
         }
-        (Replies { bytes: out.into_bytes(), ends }, stretches.into_iter().rev().flatten().collect())
+        let rest = stretches.into_iter().rev().flatten().collect();
+        (Replies { bytes: out.into_bytes(), ends }, Ok(rest))
     }
 
     pub(super) async fn run_batch(

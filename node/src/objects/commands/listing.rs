@@ -8,7 +8,7 @@
 use atoll_api::limits::MAX_BATCH_KEYS;
 use atoll_api::v1::ObjectInfo;
 use atoll_placement::{Address, Listing};
-use atoll_resp::{Command, Filter, Object, OnStore, Refusal, Replies, Writer};
+use atoll_resp::{Command, Filter, Object, OnStore, Pattern, Refusal, Replies, Writer};
 use bytes::Bytes;
 
 use super::{Batch, Terms};
@@ -87,9 +87,11 @@ impl Objects {
     }
 
     async fn keys(&self, pattern: &[u8], terms: Terms) -> Result<Vec<Bytes>, Error> {
+        let pattern =
+            Pattern::new(pattern).map_err(|error| Error::Invalid(error.cause().into()))?;
         let (mut place, mut keys, mut bytes) = (Some(Address::default()), Vec::new(), 0);
         while let Some(objects) = self.turn(&mut place, Right::Read).await? {
-            for object in objects.iter().filter(|o| atoll_resp::matches(pattern, &o.key)) {
+            for object in objects.iter().filter(|o| pattern.matches(&o.key)) {
                 bytes += object.key.len() + size_of::<Bytes>();
                 keys.push(Bytes::copy_from_slice(&object.key));
             }

@@ -137,8 +137,8 @@ impl Rights {
 impl Terms {
     fn exceeded(self) -> Error {
         Error::Invalid(format!(
-            "that reads, writes or returns more than {} bytes; send less at once, or give the \
-             nodes more memory",
+            "that reads, writes or returns more than {} bytes, or takes too much work for one \
+             instant; send less at once, or give the nodes more memory",
             self.max_bytes
         ))
     }
