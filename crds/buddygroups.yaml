@@ -630,7 +630,8 @@ spec:
                   securityContext:
                     description: |-
                       In place of the default, which has 65532 as user, group and `fsGroup`. `runAsNonRoot` and
-                      the runtime's seccomp profile stay unless they are set here.
+                      the runtime's seccomp profile stay unless they are set here. So does the one SELinux level
+                      of all pods that mount a claim, if `runAsUser` is set.
                     properties:
                       appArmorProfile:
                         properties:

@@ -693,7 +693,8 @@ spec:
                   securityContext:
                     description: |-
                       In place of the default, which has 65532 as user, group and `fsGroup`. `runAsNonRoot` and
-                      the runtime's seccomp profile stay unless they are set here.
+                      the runtime's seccomp profile stay unless they are set here. So does the one SELinux level
+                      of all pods that mount a claim, if `runAsUser` is set.
                     properties:
                       appArmorProfile:
                         properties:
@@ -889,7 +890,8 @@ spec:
                 description: |-
                   `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
                   leads. `HasRoom`: every overload has somewhere to go. `NothingLost`: no possible loss of
-                  `durability: Memory` waits to be dismissed.
+                  `durability: Memory` waits to be dismissed. `SecretsIntact`: neither password Secret has been
+                  deleted, or could be by Kubernetes itself.
                 items:
                   properties:
                     lastTransitionTime:

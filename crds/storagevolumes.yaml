@@ -42,6 +42,11 @@ spec:
             default: {}
             description: "Where data rests: in a claim, or in S3. Deleting the resource keeps the data."
             properties:
+              allowFlush:
+                description: |-
+                  Lets `FLUSHDB` and `FLUSHALL` on the Redis port erase the whole volume, even though gRPC or
+                  the CLI has written to it. A change rolls the nodes.
+                type: boolean
               claim:
                 description: |-
                   Keep the data in a PersistentVolumeClaim. This is the default. `atoll up` uses a folder
@@ -79,6 +84,18 @@ spec:
                     description: "The StorageClass of the claim to make. Unset: the default class."
                     nullable: true
                     type: string
+                  subPath:
+                    description: |-
+                      The folder within the claim that holds the volume, such as `atoll`. It is made if it is
+                      missing. Unset: the claim's root. A new volume is refused in a folder that holds other files.
+                    maxLength: 253
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: >-
+                        write a relative path such as apps/atoll, of letters, digits, '-', '_' and '.',
+                        with no part that begins with '.'
+                      rule: self.matches('^[-_A-Za-z0-9][-_.A-Za-z0-9]*(/[-_A-Za-z0-9][-_.A-Za-z0-9]*)*$')
                 type: object
               durability:
                 default: Volume
@@ -104,11 +121,39 @@ spec:
                     x-kubernetes-validations:
                     - message: give the bucket's name alone, and any path in prefix
                       rule: "!self.contains('/')"
+                  caBundle:
+                    description: |-
+                      The authorities to trust for a server with a private one. A change to them rolls the pods.
+                      `atoll up` reads the file that its own `AWS_CA_BUNDLE` names instead.
+                    nullable: true
+                    properties:
+                      configMap:
+                        description: The name of a ConfigMap that holds them.
+                        maxLength: 253
+                        minLength: 1
+                        nullable: true
+                        type: string
+                      key:
+                        default: ca.crt
+                        description: The key in it that has the certificates, in PEM.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      secret:
+                        description: The name of a Secret that holds them.
+                        maxLength: 253
+                        minLength: 1
+                        nullable: true
+                        type: string
+                    type: object
+                    x-kubernetes-validations:
+                    - message: set one of secret and configMap
+                      rule: has(self.secret) != has(self.configMap)
                   credentialsSecret:
                     description: |-
                       The name of a Secret with the keys `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`. A change
-                      to it rolls the pods. Unset, they need credentials through `pod.serviceAccountName`.
-                      `atoll up` reads its own environment instead.
+                      to it rolls the pods. Unset, they need credentials through `pod.serviceAccountName` or
+                      `instanceRole`. `atoll up` reads its own environment instead.
                     minLength: 1
                     nullable: true
                     type: string
@@ -120,6 +165,11 @@ spec:
                     x-kubernetes-validations:
                     - message: must start with https:// or http://
                       rule: self.matches('^https?://.')
+                  instanceRole:
+                    description: |-
+                      Takes credentials from the instance metadata service of the machine that a pod runs on.
+                      Without this, that service is never called.
+                    type: boolean
                   prefix:
                     default: ""
                     description: The path within it under which Atoll keeps everything.
@@ -132,6 +182,9 @@ spec:
                 required:
                 - bucket
                 type: object
+                x-kubernetes-validations:
+                - message: set credentialsSecret or instanceRole, not both
+                  rule: "!(has(self.credentialsSecret) && self.?instanceRole.orValue(false))"
               searchKeys:
                 description: |-
                   The attributes that queries can search, by directory. Each node keeps their values in up to
@@ -165,6 +218,18 @@ spec:
                   type: object
                 maxItems: 16
                 type: array
+              sizeLimit:
+                description: |-
+                  How much the volume may hold. Past it new data is refused, while reads and deletes go on.
+                  Unset: as much as the claim or the store takes. A change rolls the pods.
+                maxLength: 24
+                nullable: true
+                type: string
+                x-kubernetes-validations:
+                - message: write a number and a unit, such as 512Mi or 2Gi
+                  rule: self.matches('^[0-9]+([.][0-9]+)? ?([kKMGT]|[KMGT]i)?B?$')
+                - message: must be at least 1Mi
+                  rule: "!isQuantity(self) || !quantity(self).isLessThan(quantity('1Mi'))"
             type: object
             x-kubernetes-validations:
             - message: set claim or s3, not both
@@ -221,7 +286,7 @@ spec:
             and does not end with '-'
           rule: self.metadata.name.matches('^[a-z]([-a-z0-9]{0,38}[a-z0-9])?$')
         - message: the volume is in use, and its data would not move; declare another StorageVolume
-          rule: "!oldSelf.?status.?id.hasValue() || ((has(self.spec.claim) && has(self.spec.claim.existing)) == (has(oldSelf.spec.claim) && has(oldSelf.spec.claim.existing)) && has(self.spec.s3) == has(oldSelf.spec.s3) && (!(has(self.spec.claim) && has(self.spec.claim.existing)) || self.spec.claim.existing == oldSelf.spec.claim.existing) && (!has(self.spec.s3) || (self.spec.s3.bucket == oldSelf.spec.s3.bucket && self.spec.s3.prefix == oldSelf.spec.s3.prefix)))"
+          rule: "!oldSelf.?status.?id.hasValue() || (has(self.spec.s3) == has(oldSelf.spec.s3) && (has(self.spec.claim) && has(self.spec.claim.existing)) == (has(oldSelf.spec.claim) && has(oldSelf.spec.claim.existing)) && (!(has(self.spec.claim) && has(self.spec.claim.existing)) || self.spec.claim.existing == oldSelf.spec.claim.existing) && (has(self.spec.claim) && has(self.spec.claim.subPath)) == (has(oldSelf.spec.claim) && has(oldSelf.spec.claim.subPath)) && (!(has(self.spec.claim) && has(self.spec.claim.subPath)) || self.spec.claim.subPath == oldSelf.spec.claim.subPath) && (!has(self.spec.s3) || (self.spec.s3.bucket == oldSelf.spec.s3.bucket && self.spec.s3.prefix == oldSelf.spec.s3.prefix)))"
     served: true
     storage: true
     subresources:

@@ -17,6 +17,8 @@ metadata:
 spec:
   claim:
     existing: shared-data
+    # If the claim holds other files, give Atoll a folder of its own.
+    # subPath: atoll
 ---
 apiVersion: atoll.dev/v1alpha1
 kind: Coordinator

@@ -14,6 +14,8 @@ spec:
     prefix: atoll
     region: us-east-1
     credentialsSecret: s3-credentials
+    # For a server with a private authority, whose certificate is the key `ca.crt` of a ConfigMap:
+    # caBundle: {configMap: s3-ca}
 ---
 apiVersion: atoll.dev/v1alpha1
 kind: Coordinator

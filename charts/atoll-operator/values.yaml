@@ -15,8 +15,8 @@ watchNamespace: ""
 replicas: 1
 
 crds:
-  # Installs and upgrades the definitions. An uninstall keeps them. Turn this off in all but one
-  # release, if a Kubernetes cluster has several.
+  # Installs and upgrades the definitions, and the admission policy that guards claims. An uninstall
+  # keeps them. Turn this off in all but one release, if a Kubernetes cluster has several.
   install: true
 
 # A filter such as `error,atoll=debug`. Empty: `error,atoll=info`.
@@ -35,8 +35,11 @@ tolerations: []
 affinity: {}
 priorityClassName: ""
 
-# This needs the Prometheus Operator.
+# These need the Prometheus Operator. `labels` are those by which it selects them.
 podMonitor:
   enabled: false
-  # The labels by which your Prometheus selects it.
+  labels: {}
+# Alerts for a cluster that is down, in any namespace, and for an operator that is gone.
+prometheusRule:
+  enabled: false
   labels: {}

@@ -5,8 +5,9 @@
 # An uninstall keeps the data.
 volume: {}
   # claim: {size: 100Gi, storageClassName: shared}
-  # claim: {existing: my-claim}
+  # claim: {existing: my-claim, subPath: atoll}
   # s3: {bucket: my-bucket, prefix: atoll, region: us-east-1, credentialsSecret: my-keys}
+  # sizeLimit: 80Gi
   # searchKeys: [{directory: people, attributes: [city], numbers: [age]}]
 
 coordinator:

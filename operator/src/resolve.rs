@@ -117,6 +117,18 @@ impl Cluster {
         self.sets.iter().filter(|set| set.is_home()).min_by_key(|set| set.replicas == 0)
     }
 
+    /// The variables that give the settings of the volume to the processes of `set`.
+    pub fn environment(&self, set: &ProcessSet) -> Vec<(&'static str, String)> {
+        let StorageVolumeSpec { s3, size_limit, allow_flush, .. } = &self.volume;
+        let has_role = s3.as_ref().is_some_and(|s3| s3.instance_role) && !set.is_remote();
+        let variables = [
+            size_limit.map(|limit| ("ATOLL_SIZE_LIMIT", limit.0.to_string())),
+            (*allow_flush && set.is_nodes()).then(|| ("ATOLL_ALLOW_FLUSH", "true".into())),
+            has_role.then(|| ("ATOLL_S3_INSTANCE_ROLE", "true".into())),
+        ];
+        variables.into_iter().flatten().collect()
+    }
+
     /// The processes of a first start.
     pub fn processes(&self) -> Vec<Process> {
         self.sets.iter().flat_map(|set| set.processes().take(set.replicas as usize)).collect()
@@ -241,13 +253,21 @@ impl Resources {
             let (name, message) = (volume.name_any(), "set claim or s3, not both".into());
             return Err(Flaw { kind: "StorageVolume", name, ..flaw("s3", "Invalid", message) });
         }
+        if volume.spec.size_limit.is_some_and(|limit| limit < ByteSize::mebibytes(1)) {
+            let (name, message) = (volume.name_any(), "must be at least 1Mi".into());
+            return Err(Flaw {
+                kind: "StorageVolume",
+                name,
+                ..flaw("sizeLimit", "Invalid", message)
+            });
+        }
         let search_keys = volume.spec.stored_search_keys().map_err(|why| Flaw {
             kind: "StorageVolume",
             name: volume.name_any(),
             ..flaw("searchKeys", "Invalid", why)
         })?;
         let is_rival = |other: &&Coordinator| {
-            find(&self.volumes, &other.spec.volume).is_ok_and(|v| location(v) == location(volume))
+            find(&self.volumes, &other.spec.volume).is_ok_and(|v| overlap(v, volume))
         };
         if let Some(rival) = earlier.iter().find(is_rival) {
             let message = format!(
@@ -374,8 +394,18 @@ pub(crate) fn claim_name(volume: &StorageVolume) -> String {
 pub(crate) fn location(volume: &StorageVolume) -> String {
     match &volume.spec.s3 {
         Some(s3) => format!("s3://{}/{}", s3.bucket, s3.prefix.trim_matches('/')),
-        None => format!("pvc/{}", claim_name(volume)),
+        None => match volume.spec.claim.as_ref().and_then(|claim| claim.sub_path.as_ref()) {
+            Some(folder) => format!("pvc/{}/{folder}", claim_name(volume)),
+            None => format!("pvc/{}", claim_name(volume)),
+        },
     }
+}
+
+/// Whether two volumes are in one place, or one is within the other's folder of a claim.
+fn overlap(a: &StorageVolume, b: &StorageVolume) -> bool {
+    let is_claim = a.spec.s3.is_none();
+    let (a, b) = (location(a) + "/", location(b) + "/");
+    a == b || (is_claim && (a.starts_with(&b) || b.starts_with(&a)))
 }
 
 /// Finds the resource that a reference names, or says which ones there are.

@@ -95,7 +95,8 @@ pub struct CoordinatorStatus {
     pub volume_id: Option<String>,
     /// `Ready`: just the wanted pods run, all ready and up to date, and one leads. `Available`: one
     /// leads. `HasRoom`: every overload has somewhere to go. `NothingLost`: no possible loss of
-    /// `durability: Memory` waits to be dismissed.
+    /// `durability: Memory` waits to be dismissed. `SecretsIntact`: neither password Secret has been
+    /// deleted, or could be by Kubernetes itself.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(schema_with = "conditions")]
     pub conditions: Vec<Condition>,

@@ -25,7 +25,7 @@ pub use self::search::SearchKey;
 pub use self::security::{CredentialSettings, TlsSettings};
 pub use self::settings::MigrationSettings;
 pub use self::volume::{
-    AccessMode, ClaimSpec, S3Spec, StorageVolume, StorageVolumeSpec, StorageVolumeStatus,
+    AccessMode, CaBundle, ClaimSpec, S3Spec, StorageVolume, StorageVolumeSpec, StorageVolumeStatus,
 };
 
 /// The `apiVersion` of every resource.

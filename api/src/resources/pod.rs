@@ -54,7 +54,8 @@ pub struct PodSettings {
     #[schemars(schema_with = "built_in::<Vec<LocalObjectReference>>")]
     pub image_pull_secrets: Vec<LocalObjectReference>,
     /// In place of the default, which has 65532 as user, group and `fsGroup`. `runAsNonRoot` and
-    /// the runtime's seccomp profile stay unless they are set here.
+    /// the runtime's seccomp profile stay unless they are set here. So does the one SELinux level
+    /// of all pods that mount a claim, if `runAsUser` is set.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "built_in::<PodSecurityContext>")]
     pub security_context: Option<PodSecurityContext>,

@@ -52,6 +52,15 @@ pub struct StorageVolumeSpec {
     /// node. With `Memory` it is on two other nodes, and the last moments of a node's writes can be
     /// lost if all three die together.
     pub durability: Durability,
+    /// How much the volume may hold. Past it new data is refused, while reads and deletes go on.
+    /// Unset: as much as the claim or the store takes. A change rolls the pods.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>", length(max = 24), extend("x-kubernetes-validations" = size_rules("1Mi")))]
+    pub size_limit: Option<ByteSize>,
+    /// Lets `FLUSHDB` and `FLUSHALL` on the Redis port erase the whole volume, even though gRPC or
+    /// the CLI has written to it. A change rolls the nodes.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub allow_flush: bool,
     /// The attributes that queries can search, by directory. Each node keeps their values in up to
     /// half of its cache. A change takes effect on running nodes, which read new ones in the
     /// background.
@@ -69,6 +78,15 @@ pub struct ClaimSpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 253))]
     pub existing: Option<String>,
+    /// The folder within the claim that holds the volume, such as `atoll`. It is made if it is
+    /// missing. Unset: the claim's root. A new volume is refused in a folder that holds other files.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), extend("x-kubernetes-validations" = [{
+        "rule": "self.matches('^[-_A-Za-z0-9][-_.A-Za-z0-9]*(/[-_A-Za-z0-9][-_.A-Za-z0-9]*)*$')",
+        "message": "write a relative path such as apps/atoll, of letters, digits, '-', '_' and '.', \
+                    with no part that begins with '.'"
+    }]))]
+    pub sub_path: Option<String>,
     /// The size of the claim to make. Raising it expands the claim, if its class can.
     #[schemars(with = "String", length(max = 24), extend("x-kubernetes-validations" = size_rules("1Mi")))]
     pub size: ByteSize,
@@ -84,6 +102,7 @@ impl Default for ClaimSpec {
     fn default() -> Self {
         Self {
             existing: None,
+            sub_path: None,
             size: ByteSize::mebibytes(10 << 10),
             storage_class_name: None,
             access_mode: AccessMode::ReadWriteMany,
@@ -103,6 +122,10 @@ pub enum AccessMode {
 /// A place in S3.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[schemars(extend("x-kubernetes-validations" = [{
+    "rule": "!(has(self.credentialsSecret) && self.?instanceRole.orValue(false))",
+    "message": "set credentialsSecret or instanceRole, not both"
+}]))]
 pub struct S3Spec {
     /// The name of an S3 bucket that exists.
     #[schemars(length(min = 1, max = 255), extend("x-kubernetes-validations" = [
@@ -123,11 +146,44 @@ pub struct S3Spec {
     ]))]
     pub endpoint: Option<String>,
     /// The name of a Secret with the keys `AWS_ACCESS_KEY_ID` and `AWS_SECRET_ACCESS_KEY`. A change
-    /// to it rolls the pods. Unset, they need credentials through `pod.serviceAccountName`.
-    /// `atoll up` reads its own environment instead.
+    /// to it rolls the pods. Unset, they need credentials through `pod.serviceAccountName` or
+    /// `instanceRole`. `atoll up` reads its own environment instead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1))]
     pub credentials_secret: Option<String>,
+    /// Takes credentials from the instance metadata service of the machine that a pod runs on.
+    /// Without this, that service is never called.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub instance_role: bool,
+    /// The authorities to trust for a server with a private one. A change to them rolls the pods.
+    /// `atoll up` reads the file that its own `AWS_CA_BUNDLE` names instead.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(extend("x-kubernetes-validations" = [
+        { "rule": "has(self.secret) != has(self.configMap)", "message": "set one of secret and configMap" }
+    ]))]
+    pub ca_bundle: Option<CaBundle>,
+}
+
+/// Certificates in PEM, in a Secret or in a ConfigMap.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct CaBundle {
+    /// The name of a Secret that holds them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub secret: Option<String>,
+    /// The name of a ConfigMap that holds them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 253))]
+    pub config_map: Option<String>,
+    /// The key in it that has the certificates, in PEM.
+    #[serde(default = "default_ca_key")]
+    #[schemars(length(min = 1, max = 253))]
+    pub key: String,
+}
+
+fn default_ca_key() -> String {
+    "ca.crt".into()
 }
 
 /// How a volume is doing.
@@ -149,12 +205,17 @@ pub struct StorageVolumeStatus {
 
 fn fixed_place_rule() -> Rule {
     // Kubernetes cannot bound the cost of comparing two optionals, so these use `has`.
-    let has_existing =
-        |root| format!("(has({root}.spec.claim) && has({root}.spec.claim.existing))");
-    let (new, old) = (has_existing("self"), has_existing("oldSelf"));
+    let same_in_claim = |field| {
+        let has = |root| format!("(has({root}.spec.claim) && has({root}.spec.claim.{field}))");
+        let (new, old) = (has("self"), has("oldSelf"));
+        format!(
+            "{new} == {old} && (!{new} || self.spec.claim.{field} == oldSelf.spec.claim.{field})"
+        )
+    };
     let place = [
-        format!("{new} == {old} && has(self.spec.s3) == has(oldSelf.spec.s3)"),
-        format!("(!{new} || self.spec.claim.existing == oldSelf.spec.claim.existing)"),
+        "has(self.spec.s3) == has(oldSelf.spec.s3)".into(),
+        same_in_claim("existing"),
+        same_in_claim("subPath"),
         "(!has(self.spec.s3) || (self.spec.s3.bucket == oldSelf.spec.s3.bucket \
          && self.spec.s3.prefix == oldSelf.spec.s3.prefix))"
             .into(),

@@ -6,6 +6,11 @@
 {{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
 {{- end }}
 
+{{- /* The label `job` of its metrics, which tells one release from another. */}}
+{{- define "atoll-operator.job" -}}
+{{ .Release.Namespace }}/{{ include "atoll-operator.name" . }}
+{{- end }}
+
 {{- define "atoll-operator.selector" -}}
 app.kubernetes.io/name: atoll-operator
 app.kubernetes.io/instance: {{ .Release.Name | quote }}

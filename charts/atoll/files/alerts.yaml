@@ -3,6 +3,21 @@
 groups:
   - name: atoll
     rules:
+      # A pod with no address is no target, so no other rule sees a cluster whose pods are all gone.
+      - alert: AtollClusterDown
+        expr: absent(atoll_lease_valid{job="atoll"})
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node of the cluster {{ $labels.namespace }}/{{ $labels.coordinator }} answers Prometheus, so it probably serves nobody."
+          action: Read `kubectl get atoll -o wide`. If that is out of date, see that the operator runs.
+      - alert: AtollVolumeFull
+        expr: max by (namespace, coordinator) (atoll_volume_full{job="atoll"}) == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The volume of {{ $labels.namespace }}/{{ $labels.coordinator }} is full, so new data is refused."
+          action: Delete data, or raise the StorageVolume's claim.size or sizeLimit. Reads and deletes go on.
       - alert: AtollBucketsUnowned
         expr: min by (namespace, coordinator) (atoll_unowned_buckets{job="atoll"}) > 0
         for: 2m

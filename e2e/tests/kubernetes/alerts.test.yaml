@@ -1,7 +1,62 @@
 # For `promtool test rules`. Each alert fires for the cluster `bad`, and not for `good`.
 rule_files:
   - ../../../charts/atoll/files/alerts.yaml
+  - ../../../charts/atoll-operator/files/alerts.yaml
 tests:
+  # The last node is gone after ten minutes, and with it every series.
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_lease_valid{job="atoll", coordinator="bad"}', values: 1x10 stale}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="AtollClusterDown", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+      - expr: count by (severity) (ALERTS{alertname="AtollClusterDown", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{severity="critical"}', value: 1}]
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_volume_full{job="atoll", coordinator="bad"}', values: 0x15 1x4}
+      - {series: 'atoll_volume_full{job="atoll", coordinator="good"}', values: 1x10 0x9}
+    promql_expr_test:
+      - expr: count by (coordinator) (ALERTS{alertname="AtollVolumeFull", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{coordinator="bad"}', value: 1}]
+  # The alerts have the resource's namespace, and not the operator's.
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_operator_resource_available{job="atoll-operator", namespace="system", resource_namespace="bad"}', values: 0x20}
+      - {series: 'atoll_operator_resource_available{job="atoll-operator", namespace="system", resource_namespace="good"}', values: 1x18 0x1}
+      - {series: 'atoll_operator_resource_faulty{job="atoll-operator", namespace="system", resource_namespace="bad"}', values: 1x20}
+      - {series: 'atoll_operator_resource_faulty{job="atoll-operator", namespace="system", resource_namespace="good"}', values: 0x18 1x1}
+    promql_expr_test:
+      - expr: count by (namespace, severity) (ALERTS{alertname="AtollResourceUnavailable", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{namespace="bad", severity="critical"}', value: 1}]
+      - expr: count by (namespace) (ALERTS{alertname="AtollResourceFaulty", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{namespace="bad"}', value: 1}]
+  # The leader is gone after ten minutes, and the standby does not take over.
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_operator_leader{job="atoll-operator", pod="a"}', values: 1x10 stale}
+      - {series: 'atoll_operator_leader{job="atoll-operator", pod="b"}', values: 0x20}
+    promql_expr_test:
+      - expr: count(ALERTS{alertname="AtollOperatorDown", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: []
+      - expr: count(ALERTS{alertname="AtollOperatorDown", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{}', value: 1}]
+  # One failed pass is no alarm.
+  - interval: 1m
+    input_series:
+      - {series: 'atoll_operator_failed_passes_total{job="atoll-operator", pod="bad"}', values: 0+6x20}
+      - {series: 'atoll_operator_failed_passes_total{job="atoll-operator", pod="good"}', values: 0x15 1x4}
+    promql_expr_test:
+      - expr: count by (pod) (ALERTS{alertname="AtollOperatorFailing", alertstate="firing"})
+        eval_time: 20m
+        exp_samples: [{labels: '{pod="bad"}', value: 1}]
   # A first start takes under two minutes.
   - interval: 1m
     input_series:

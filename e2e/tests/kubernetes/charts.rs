@@ -10,7 +10,8 @@ async fn the_charts_pass_lint_and_refuse_unknown_values() {
     let monitoring = "podMonitor.enabled=true,prometheusRule.enabled=true,dashboard.enabled=true";
     sandbox.run("helm lint --strict charts/atoll charts/atoll-operator").await;
     sandbox.run(&format!("helm lint --strict charts/atoll --set {monitoring}")).await;
-    sandbox.run("helm lint --strict charts/atoll-operator --set podMonitor.enabled=true").await;
+    let monitoring = "podMonitor.enabled=true,prometheusRule.enabled=true";
+    sandbox.run(&format!("helm lint --strict charts/atoll-operator --set {monitoring}")).await;
     sandbox.fails("helm template a charts/atoll --set group.replica=1", "replica").await;
     sandbox.fails("helm template a charts/atoll-operator --set replicas=many", "replicas").await;
 }
@@ -18,11 +19,12 @@ async fn the_charts_pass_lint_and_refuse_unknown_values() {
 #[tokio::test]
 async fn the_install_without_helm_is_current_and_works() {
     let sandbox = Sandbox::alone("plain").await;
-    let chart =
-        sandbox.run("helm template atoll-operator charts/atoll-operator -n atoll-system").await;
+    // Deleting the file's objects must take no cluster along, so it has no definition or Namespace.
+    let render = "helm template atoll-operator charts/atoll-operator -n atoll-system";
+    let chart = sandbox.run(&format!("{render} --set crds.install=false")).await;
     let expected = format!(
-        "# Installs the operator without Helm. Generated from charts/atoll-operator by e2e/tests/kubernetes.\n\
-         apiVersion: v1\nkind: Namespace\nmetadata:\n  name: atoll-system\n{chart}"
+        "# Installs the operator without Helm. It needs the namespace atoll-system, and the folder crds.\n\
+         # Generated from charts/atoll-operator by e2e/tests/kubernetes.\n{chart}"
     );
     let file = format!("{ROOT}/manifests/install.yaml");
     if env::var_os("ATOLL_REGENERATE").is_some() {
@@ -34,11 +36,16 @@ async fn the_install_without_helm_is_current_and_works() {
         "manifests/install.yaml has drifted; {advice}"
     );
 
-    // A client-side apply keeps each object in an annotation, whose size is limited.
-    sandbox.run("sed s/atoll-system/$NAMESPACE/ manifests/install.yaml | kubectl apply -f -").await;
+    let install = "sed s/atoll-system/$NAMESPACE/ manifests/install.yaml";
+    sandbox.run(&format!("{install} | kubectl apply -f -")).await;
     sandbox.apply_quickstart().await;
-    sandbox.client().await.put("k", "v").await.unwrap();
-    sandbox.run("kubectl delete deployment,clusterrole,clusterrolebinding atoll-operator").await;
+    let (client, before) = (sandbox.client().await, lives(&sandbox.pods(NODES).await));
+    client.put("k", "v").await.unwrap();
+
+    sandbox.run(&format!("{install} | kubectl delete --cascade foreground -f -")).await;
+    assert_eq!(sandbox.run("kubectl get atoll -o name").await.lines().count(), 3);
+    assert_eq!(lives(&sandbox.pods(NODES).await), before);
+    assert_eq!(sandbox.client().await.get("k").await.unwrap().unwrap().value, "v");
 }
 
 #[tokio::test]

@@ -20,6 +20,14 @@ async fn the_api_server_refuses_a_bad_spec_in_plain_words() {
         ("Coordinator", "{volume: v, leaseDuration: 2m}", "from 200ms to 1m"),
         ("StorageVolume", "{claim: {}, s3: {bucket: b}}", "not both"),
         ("StorageVolume", "{s3: {bucket: b, endpoint: 'minio:9000'}}", "must start with https://"),
+        ("StorageVolume", "{claim: {subPath: a/../../b}}", "write a relative path"),
+        ("StorageVolume", "{sizeLimit: lots}", "such as 512Mi or 2Gi"),
+        ("StorageVolume", "{s3: {bucket: b, caBundle: {key: k}}}", "one of secret and configMap"),
+        (
+            "StorageVolume",
+            "{s3: {bucket: b, credentialsSecret: s, instanceRole: true}}",
+            "not both",
+        ),
     ] {
         let error = sandbox.try_apply(kind, "bad", spec).await.expect_err(spec);
         assert!(error.contains(expected), "{spec}: {error}");
@@ -80,6 +88,11 @@ async fn each_missing_piece_is_named_until_it_is_there() {
         .await;
     for (kind, spec, expected) in [
         ("StorageVolume", "{claim: {existing: other}}", "its data would not move"),
+        (
+            "StorageVolume",
+            "{claim: {existing: shared-data, subPath: a}}",
+            "its data would not move",
+        ),
         ("Coordinator", "{volume: other}", "its data would not move"),
         ("BuddyGroup", "{coordinator: second}", "scale it to 0 first"),
     ] {

@@ -42,12 +42,14 @@ async fn deletion_finishes_in_every_order_and_for_a_whole_namespace() {
             Vec::from_iter(kinds.enumerate().map(|(number, kind)| format!("{kind}/c{number}")));
         sandbox.run(&format!("kubectl delete --timeout 1m {}", names.join(" "))).await;
     }
-    let children = "kubectl get pods,services,pdb,secrets -l app.kubernetes.io/name=atoll -o name";
+    let children = "kubectl get pods,services,pdb -l app.kubernetes.io/name=atoll -o name";
     until_true("only the last cluster's children are left", async || {
         sandbox.run(children).await.lines().all(|name| name.contains("/c6"))
     })
     .await;
     assert_eq!(sandbox.run("kubectl get pvc -o name").await.lines().count(), 7);
+    let secrets = sandbox.run("kubectl get secrets -l app.kubernetes.io/name=atoll -o name").await;
+    assert_eq!(secrets.lines().count(), 2 * 7);
 
     // The operator goes with it, so nothing may wait for the operator.
     sandbox.run("kubectl delete namespace $NAMESPACE --timeout 3m").await;

@@ -189,6 +189,33 @@ async fn an_owner_that_reaches_only_the_volume_is_fenced_and_loses_nothing() {
 }
 
 #[tokio::test]
+async fn a_claim_with_other_files_is_refused_until_the_volume_has_a_folder_of_its_own() {
+    test_cluster();
+    let sandbox = Sandbox::shared("sub-path").await.with_operator().await;
+    let folder = sandbox
+        .run(
+            "sed '/^---/,$d' manifests/claim.yaml | kubectl apply -f - >&2
+            kubectl wait --for 'jsonpath={.status.phase}=Bound' pvc/shared-data >&2
+            volume=$(kubectl get pvc shared-data -o jsonpath={.spec.volumeName})
+            kubectl get pv $volume -o jsonpath={.spec.hostPath.path}",
+        )
+        .await;
+    sandbox.run(&format!("mkdir {folder}/logs && echo mine >{folder}/logs/app.log")).await;
+    sandbox.apply("StorageVolume", GROUP, "{claim: {existing: shared-data}}").await;
+    sandbox.apply("Coordinator", GROUP, "{volume: quickstart, replicas: 1}").await;
+    sandbox.apply("BuddyGroup", GROUP, "{coordinator: quickstart, replicas: 1}").await;
+    let message = sandbox.until_reason("StorageVolume", GROUP, "VolumeUnusable").await;
+    assert!(message.contains("other files") && message.contains("claim.subPath"), "{message}");
+
+    sandbox.patch("storagevolume/quickstart", r#"{"claim": {"subPath": "apps/atoll"}}"#).await;
+    sandbox.until_ready().await;
+    sandbox.client().await.put("k", "v").await.unwrap();
+    let others = format!("cd {folder} && find . -path ./apps -prune -o -print | sort");
+    assert_eq!(sandbox.run(&others).await, ".\n./logs\n./logs/app.log\n");
+    sandbox.fails("kubectl delete pvc shared-data", "atoll.dev/delete-data=true").await;
+}
+
+#[tokio::test]
 async fn a_settled_idle_cluster_causes_no_api_writes() {
     let audit_log = format!("{}/logs/audit", test_cluster());
     let sandbox = Sandbox::shared("idle").await.with_cluster().await;

@@ -6,6 +6,7 @@
 //! cluster, whose machines they switch off.
 #![allow(clippy::unwrap_used)]
 
+mod accidents;
 mod backups;
 mod charts;
 mod conditions;

@@ -129,8 +129,13 @@ async fn every_alert_is_tested_and_says_what_to_do() {
     let sandbox = Sandbox::shared("alerts").await;
     sandbox.run(&format!("promtool test rules {TESTS}")).await;
     let tests = fs::read_to_string(format!("{ROOT}/{TESTS}")).unwrap();
-    let rules = rendered(&sandbox, "prometheusRule").await;
-    for rule in rules["spec"]["groups"][0]["rules"].as_array().unwrap() {
+    let of_operator = "helm template a charts/atoll-operator --set prometheusRule.enabled=true \
+                       --show-only templates/monitoring.yaml";
+    let charts: [Value; 2] = [
+        rendered(&sandbox, "prometheusRule").await,
+        serde_saphyr::from_str(&sandbox.run(of_operator).await).unwrap(),
+    ];
+    for rule in charts.iter().flat_map(|c| c["spec"]["groups"][0]["rules"].as_array().unwrap()) {
         assert!(
             tests.contains(&rule["alert"].to_string()) && rule["annotations"]["action"].is_string(),
             "{rule}"

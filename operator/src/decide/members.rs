@@ -4,12 +4,15 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use atoll_placement::MoveReason;
+use backon::{BackoffBuilder, ExponentialBuilder};
 
 use super::{Action, Fit, Health, Observed, Running};
 use crate::resolve::{Process, ProcessSet, Role};
 
-const FIRST_BACKOFF: Duration = Duration::from_millis(250);
-const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
+const RESTS: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(250))
+    .with_max_delay(Duration::from_secs(10))
+    .without_max_times();
 
 /// Whether a node drains because of an earlier decision, as opposed to a user's wish.
 pub(super) fn is_leaving(node: &Running) -> bool {
@@ -132,5 +135,5 @@ impl<'a> Members<'a> {
 /// A process that worked starts again at once. One that keeps failing waits longer each time.
 fn is_resting(state: &Observed) -> bool {
     let Observed::Ended { since, failed_starts: failed @ 1.., .. } = state else { return false };
-    *since < FIRST_BACKOFF.saturating_mul(1 << (failed - 1).min(16)).min(LONGEST_BACKOFF)
+    RESTS.build().nth(*failed as usize - 1).is_some_and(|rest| *since < rest)
 }

@@ -5,17 +5,20 @@ use std::time::Duration;
 use atoll_api::resources::Coordinator;
 use atoll_placement::{NodeId, Table, VolumeId};
 use futures::future::join_all;
+use k8s_openapi::api::core::v1::Pod;
 use kube::ResourceExt;
+use serde_json::json;
 
 use super::conditions::{Finding, Verdict};
 use super::keys::Keys;
 use super::observe::{Seen, VOLUME_UNUSABLE, is_gone, is_node, leader};
+use super::passwords::{Copies, Passwords};
 use super::pod::Template;
 use super::snapshot::{self, Snapshot};
 use super::status::SetStatus;
 use super::volume::{Testimony, Usable};
 use super::writer::Writer;
-use super::{children, migration};
+use super::{children, labels, migration};
 use crate::decide::{Action, Observed, decide};
 use crate::resolve::{Cluster, ProcessSet, find};
 use crate::sizing::{self, Measure};
@@ -28,6 +31,7 @@ pub(super) struct Reconciler<'a> {
     pub(super) coordinator: &'a Coordinator,
     pub(super) volume: &'a Usable,
     pub(super) default_image: &'a str,
+    pub(super) password_copies: &'a Copies,
 }
 
 /// How a cluster stands.
@@ -38,30 +42,29 @@ pub(super) struct Standing {
 }
 
 impl<'a> Reconciler<'a> {
-    /// The inner error says what keeps the cluster from being managed at all.
-    pub(super) async fn run(&self) -> kube::Result<Result<Standing, Finding>> {
+    /// The error says what keeps the cluster from being managed at all.
+    pub(super) async fn run(&self) -> Result<Standing, Finding> {
         let templates = Vec::from_iter(self.cluster.sets.iter().map(|set| self.template(set)));
         let set_of = |name: &str| templates.iter().position(|t| t.set.number_of(name).is_some());
 
         let pods = self.snapshot.pods.iter().filter(|pod| set_of(&pod.name_any()).is_some());
         let pods = Vec::from_iter(pods);
-        let keys = match Keys::read(self.writer, self.snapshot, self.coordinator, &pods).await {
-            Ok(keys) => keys,
-            Err(finding) => return Ok(Err(finding)),
-        };
+        let keys = Keys::read(self.passwords(), &self.coordinator.spec, &pods).await?;
         let seen = join_all(pods.iter().map(|pod| Seen::ask(&keys, pod))).await;
         let hashes = Vec::from_iter(templates.iter().map(Template::hash));
         let observe = |seen: &Seen| {
             let hash = &hashes[set_of(&seen.name)?];
-            Some((seen.name.clone(), seen.observed(&self.volume.location, hash)))
+            Some((seen.name.clone(), seen.observed(self.volume, hash)))
         };
         let mut observed = Vec::from_iter(seen.iter().filter_map(observe));
         let mut sets =
             Vec::from_iter(templates.iter().map(|t| SetStatus::of(t.set, &seen, &observed)));
-        observed.extend(self.gone(&seen).await?);
+        let gone = self.gone(&seen).await;
+        observed.extend(gone.map_err(|error| Finding::refused("list the pods", &error))?);
 
         // A migration is recorded as completed before its source is stopped.
-        migration::advance(self.writer, self.snapshot, &seen).await?;
+        let advanced = migration::advance(self.writer, self.snapshot, &seen).await;
+        advanced.map_err(|error| Finding::refused("record a Migration", &error))?;
         for action in decide(self.cluster, &observed) {
             let Some(set) = set_of(action.subject()) else { continue };
             if let Err(refusal) = self.apply(action, &templates[set], &seen).await {
@@ -71,14 +74,28 @@ impl<'a> Reconciler<'a> {
         let room = self.follow_plan(&templates, &seen, &observed, &mut sets).await;
         for (template, set) in templates.iter().zip(&mut sets) {
             set.room = room.clone();
-            if let Err(refusal) = self.ensure_children(template, set.ready_pods).await {
+            if let Err(refusal) = self.ensure_children(template, &pods, set.ready_pods).await {
                 set.ready = refusal;
             }
         }
         if let Some(flaw) = keys.flaw.filter(|_| sets[0].ready.verdict == Verdict::Holds) {
             sets[0].ready = flaw;
         }
-        Ok(Ok(Standing { sets, testimony: self.testimony(&seen) }))
+        sets[0].secrets = Some(keys.intact);
+        Ok(Standing { sets, testimony: self.testimony(&seen) })
+    }
+
+    fn passwords(&self) -> Passwords<'a> {
+        let has_run = self.coordinator.status.as_ref().is_some_and(|s| s.volume_id.is_some());
+        let name = self.coordinator.name_any();
+        let mut pods =
+            self.snapshot.pods.iter().filter(|p| labels::has(*p, labels::COORDINATOR, &name));
+        Passwords {
+            writer: self.writer,
+            copies: self.password_copies,
+            coordinator: self.snapshot.subject(self.coordinator),
+            are_in_use: has_run || pods.any(|pod| pod.metadata.deletion_timestamp.is_none()),
+        }
     }
 
     fn template(&self, set: &'a ProcessSet) -> Template<'a> {
@@ -96,6 +113,7 @@ impl<'a> Reconciler<'a> {
             credentials: self.coordinator.spec.credentials.clone().unwrap_or_default(),
             tls: self.coordinator.spec.tls.as_ref(),
             volume: self.volume,
+            environment: self.cluster.environment(set),
             home: self.cluster.home().map_or("", |home| &home.resource),
             image: image.unwrap_or(self.default_image),
             settings: settings.clone().unwrap_or_default(),
@@ -237,17 +255,26 @@ impl<'a> Reconciler<'a> {
     async fn ensure_children(
         &self,
         template: &Template<'_>,
+        pods: &[&Pod],
         ready_pods: i32,
     ) -> Result<(), Finding> {
         self.writer.ensure(children::budget(template, ready_pods)).await?;
         if template.set.is_nodes() {
             self.writer.ensure(children::service(template)).await?;
         }
+        let wanted = template.autoscaler_annotations();
+        for pod in pods.iter().filter(|pod| template.set.number_of(&pod.name_any()).is_some()) {
+            let own = |key: &str| pod.annotations().get(key).map(String::as_str);
+            if wanted.iter().any(|(key, value)| own(key) != *value) {
+                let patch = json!({ "metadata": { "annotations": wanted } });
+                self.writer.patch(*pod, "annotate", patch).await?;
+            }
+        }
         Ok(())
     }
 
     fn testimony(&self, seen: &[Seen]) -> Testimony {
-        let witnesses = || seen.iter().filter(|seen| seen.is_on(&self.volume.location));
+        let witnesses = || seen.iter().filter(|seen| seen.is_on(self.volume));
         // A member of a remote group names no volume.
         let answer = witnesses().flat_map(|seen| &seen.answer).find(|answer| answer.volume != 0);
         Testimony {

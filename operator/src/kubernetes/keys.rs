@@ -5,19 +5,16 @@ use std::net::SocketAddr;
 
 use atoll_api::net::Dialer;
 use atoll_api::password::Password;
-use atoll_api::resources::{Coordinator, CoordinatorSpec};
+use atoll_api::resources::CoordinatorSpec;
 use atoll_api::tls::{AUTHORITY_KEY, CERTIFICATE_KEY, Connector, Identity, PRIVATE_KEY_KEY};
 use k8s_openapi::ByteString;
 use k8s_openapi::api::core::v1::{Pod, Secret};
-use kube::ResourceExt;
 
-use super::children;
 use super::conditions::Finding;
+use super::passwords::Passwords;
 use super::pod::TLS_VOLUME;
-use super::snapshot::Snapshot;
 use super::writer::Writer;
 use crate::peers::Peer;
-use crate::resolve::find;
 
 pub(super) struct Keys {
     password: Password,
@@ -25,28 +22,20 @@ pub(super) struct Keys {
     dialers: HashMap<String, Dialer>,
     /// What is wrong with a Secret that pods can do without, or have a good copy of.
     pub(super) flaw: Option<Finding>,
+    /// The condition `SecretsIntact`.
+    pub(super) intact: Finding,
 }
 
 impl Keys {
-    /// Makes the Secrets of both passwords if they are missing. Fails if a new pod could not start.
+    /// Fails if a new pod could not start.
     pub(super) async fn read(
-        writer: &Writer,
-        snapshot: &Snapshot,
-        coordinator: &Coordinator,
+        passwords: Passwords<'_>,
+        spec: &CoordinatorSpec,
         pods: &[&Pod],
     ) -> Result<Self, Finding> {
-        let volume = find(&snapshot.resources.volumes, &coordinator.spec.volume);
-        let volume = snapshot.subject(volume.expect("the cluster was resolved from it"));
-        let (name, owners) = (coordinator.name_any(), [snapshot.subject(coordinator), volume]);
-        let (of_clients, of_peers) = (children::client_secret(&name), children::peer_secret(&name));
-        let client_password = children::password(writer, &of_clients, owners).await?;
-        let password = children::password(writer, &of_peers, owners).await?;
-        if password == client_password {
-            let message = format!("the Secrets `{of_clients}` and `{of_peers}` must differ");
-            return Err(Finding::fault("BadPassword", message));
-        }
-
-        let wanted = coordinator.spec.tls.as_ref().map(|tls| tls.secret.as_str());
+        let writer = passwords.writer;
+        let (password, intact) = passwords.read().await?;
+        let wanted = spec.tls.as_ref().map(|tls| tls.secret.as_str());
         let in_use = pods.iter().filter_map(|pod| tls_secret_of(pod));
         let mut dialers = HashMap::new();
         for secret in BTreeSet::from_iter(in_use.chain(wanted)) {
@@ -57,7 +46,7 @@ impl Keys {
                 Err(_) => {}
             }
         }
-        Ok(Self { password, dialers, flaw: check_users(writer, &coordinator.spec).await? })
+        Ok(Self { password, dialers, flaw: check_users(writer, spec).await?, intact })
     }
 
     pub(super) fn peer(&self, pod: &Pod, address: SocketAddr) -> Peer {
@@ -78,8 +67,7 @@ async fn data(
     name: &str,
     field: &str,
 ) -> Result<BTreeMap<String, ByteString>, Finding> {
-    let found = writer.api::<Secret>().get_opt(name).await;
-    let found = found.map_err(|e| Finding::refused(&format!("read the Secret `{name}`"), &e))?;
+    let found = writer.get::<Secret>(name).await?;
     let message = format!("there is no Secret `{name}`; make it, or correct spec.{field}");
     Ok(found.ok_or_else(|| Finding::fault("SecretNotFound", message))?.data.unwrap_or_default())
 }

@@ -23,6 +23,12 @@ pub(super) const SPEC_HASH: &str = "atoll.dev/spec-hash";
 pub(super) const ONE_MACHINE: &str = "atoll.dev/one-machine";
 /// A pod's annotation of where its volume is.
 pub(super) const VOLUME: &str = "atoll.dev/volume";
+/// A pod's annotation of the uid of the claim that it was made for.
+pub(super) const CLAIM: &str = "atoll.dev/claim-uid";
+/// On a claim that the API server refuses to delete by accident.
+pub(super) const HOLDS_DATA: &str = "atoll.dev/holds-data";
+/// The annotation of a Secret that was deleted, and that the operator has put back.
+pub(super) const RESTORED: &str = "atoll.dev/restored";
 
 pub(super) fn from<const N: usize>(pairs: [(&str, &str); N]) -> Labels {
     pairs.into_iter().map(|(key, value)| (key.into(), value.into())).collect()

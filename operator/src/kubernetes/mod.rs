@@ -6,15 +6,19 @@
 //! children, and a pod that is told to stop hands its buckets over by itself.
 
 mod children;
+mod claim;
 mod cluster;
 mod conditions;
+mod controller;
+mod election;
 mod keys;
 mod labels;
+mod metrics;
 mod migration;
 mod observe;
 mod pass;
+mod passwords;
 mod pod;
-mod schedule;
 mod snapshot;
 mod status;
 mod volume;
@@ -23,18 +27,16 @@ mod writer;
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_node::Registry;
 use atoll_node::probes::Probed;
-use atoll_node::{IntCounter, IntGauge, Metrics, Registry};
-use kube::Client;
 use kube::runtime::events::Reporter;
-use kube_lease_manager::{LeaseManager, LeaseManagerBuilder};
-use tokio::time::{sleep, timeout};
+use kube::{Client, Config};
 
-/// A standby takes over this long after the leader's last renewal.
-const LEASE_SECONDS: u64 = 15;
-/// The leader renews this long before then.
-const RENEWAL_MARGIN_SECONDS: u64 = 7;
-const RETRY: Duration = Duration::from_secs(2);
+use self::metrics::OperatorMetrics;
+use self::passwords::Copies;
+
+/// Longer than the API server waits for an admission webhook, unless that asks for more.
+const CALL_LIMIT: Duration = Duration::from_secs(15);
 
 /// How to run an operator.
 pub struct Options {
@@ -55,71 +57,47 @@ pub struct NoCluster(#[source] Box<kube::Error>);
 
 /// One replica of the operator.
 pub struct Operator {
+    /// The three clients differ in how long they wait for a silent API server.
     client: Client,
+    watch_client: Client,
+    lease_client: Client,
     options: Options,
-    metrics: Metrics,
-    passes: IntCounter,
-    failed_passes: IntCounter,
-    leads: IntGauge,
+    metrics: OperatorMetrics,
+    password_copies: Copies,
 }
 
 impl Operator {
     /// Finds the cluster as `kubectl` would, or else from within a pod. It calls nothing yet.
     pub async fn new(options: Options) -> Result<Arc<Self>, NoCluster> {
-        let client = Client::try_default().await.map_err(|error| NoCluster(error.into()))?;
-        let m = Metrics::default();
+        let config = Config::infer().await;
+        Self::at(&config.map_err(|e| NoCluster(kube::Error::InferConfig(e).into()))?, options)
+    }
+
+    /// An operator for the API server that `config` names. It calls nothing yet.
+    pub fn at(config: &Config, options: Options) -> Result<Arc<Self>, NoCluster> {
+        let client = |limit| {
+            let mut config = config.clone();
+            config.connect_timeout = Some(CALL_LIMIT.min(limit));
+            (config.read_timeout, config.write_timeout) = (Some(limit), Some(limit));
+            config.reset_reader_on_write = true;
+            // Every caller tries again by itself, and does not hold up other work meanwhile.
+            config.default_retry = false;
+            Client::try_from(config).map_err(|error| NoCluster(error.into()))
+        };
+        let watch = Duration::from_secs(controller::WATCH_SECONDS.into());
         Ok(Arc::new(Self {
-            client,
+            client: client(CALL_LIMIT)?,
+            watch_client: client(watch + CALL_LIMIT)?,
+            lease_client: client(election::CALL_LIMIT)?,
             options,
-            passes: m.counter("atoll_operator_passes_total", "Passes over a namespace."),
-            failed_passes: m
-                .counter("atoll_operator_failed_passes_total", "Passes that met an error."),
-            leads: m.gauge("atoll_operator_leader", "1 if this replica leads."),
-            metrics: m,
+            metrics: OperatorMetrics::new(),
+            password_copies: Copies::default(),
         }))
     }
 
     /// Manages resources whenever this replica leads, until `stop` resolves.
     pub async fn run(&self, stop: impl Future<Output = ()>) {
-        tokio::pin!(stop);
-        let (mut leads, renewals) = tokio::select! {
-            lease = self.lease() => lease.watch().await,
-            () = &mut stop => return,
-        };
-        let work = async {
-            while leads.wait_for(|leads| *leads).await.is_ok() {
-                tracing::info!("leading");
-                self.leads.set(1);
-                tokio::select! {
-                    () = schedule::run(self) => {}
-                    _ = leads.wait_for(|leads| !leads) => tracing::warn!("another replica leads"),
-                }
-                self.leads.set(0);
-            }
-        };
-        tokio::select! {
-            () = work => {}
-            () = stop => {}
-        }
-        // This gives the lease up, so that a successor need not wait for it.
-        drop(leads);
-        let _ = timeout(RETRY, renewals).await;
-    }
-
-    /// Waits out an API server that is down, since a restart would not mend that.
-    async fn lease(&self) -> LeaseManager {
-        loop {
-            let lease = LeaseManagerBuilder::new(self.client.clone(), &self.options.lease)
-                .with_namespace(self.client.default_namespace())
-                .with_identity(&self.options.identity)
-                .with_duration(LEASE_SECONDS)
-                .with_grace(RENEWAL_MARGIN_SECONDS);
-            match lease.build().await {
-                Ok(lease) => return lease,
-                Err(error) => tracing::error!(%error, "cannot reach the operator's Lease"),
-            }
-            sleep(RETRY).await;
-        }
+        election::run(self, stop).await;
     }
 
     fn reporter(&self) -> Reporter {
@@ -132,7 +110,7 @@ impl Operator {
 
 impl Probed for Operator {
     fn metrics(&self) -> &Registry {
-        &self.metrics.0
+        &self.metrics.registry
     }
 
     /// A standby is ready too, or a rollout of the operator would wait for it for ever.

@@ -12,7 +12,8 @@ use kube::ResourceExt;
 use super::conditions::Finding;
 use super::keys::Keys;
 use super::labels;
-use super::pod::{CONTAINER, GRPC_PORT};
+use super::pod::{CONTAINER, GRPC_PORT, VOLUME_ID_FLAG};
+use super::volume::{Mount, Usable};
 use crate::decide::{Fit, Health, Observed, Running};
 use crate::last_words::last_words;
 use crate::peers::{CallError, Peer};
@@ -41,15 +42,15 @@ impl<'a> Seen<'a> {
         Self { pod, name: pod.name_any(), peer: peer.filter(|_| answer.is_ok()), answer }
     }
 
-    /// `location` and `hash` are those that the pod would get now.
-    pub(super) fn observed(&self, location: &str, hash: &str) -> Observed {
+    /// `volume` and `hash` are those that the pod would get now.
+    pub(super) fn observed(&self, volume: &Usable, hash: &str) -> Observed {
         if self.pod.metadata.deletion_timestamp.is_some() {
             return Observed::Stopping { overdue: is_overdue(self.pod) };
         }
-        if has_failed(self.pod) && !is_young(self.pod) {
+        if (has_failed(self.pod) && !is_young(self.pod)) || self.insists_on_another(volume) {
             return Observed::Failed;
         }
-        let is_foreign = !self.is_on(location);
+        let is_foreign = !self.is_on(volume);
         let is_outdated = !labels::has(self.pod, labels::SPEC_HASH, hash);
         let fit = match (is_foreign, is_outdated) {
             (true, _) => Fit::Foreign,
@@ -59,8 +60,25 @@ impl<'a> Seen<'a> {
         Observed::Running(Running::new(self.health(), fit, self.answer.as_ref().ok()))
     }
 
-    pub(super) fn is_on(&self, location: &str) -> bool {
-        self.pod.annotations().get(labels::VOLUME).is_some_and(|own| own == location)
+    /// A pod that was made for an earlier claim of the same name is not on a volume that starts
+    /// anew. It would report the lost volume's id, and every new pod would then insist on that.
+    pub(super) fn is_on(&self, volume: &Usable) -> bool {
+        let annotation = |key: &str| self.pod.annotations().get(key);
+        let has_former_claim = match (&volume.mount, &volume.id, annotation(labels::CLAIM)) {
+            (Mount::Claim(claim), None, Some(uid)) => *uid != claim.uid,
+            _ => false,
+        };
+        annotation(labels::VOLUME) == Some(&volume.location) && !has_former_claim
+    }
+
+    /// Whether it keeps failing to start, and wants an id that the `StorageVolume` does not have.
+    fn insists_on_another(&self, volume: &Usable) -> bool {
+        let containers = self.pod.spec.iter().flat_map(|spec| &spec.containers);
+        let mut arguments = containers.flat_map(|container| container.args.iter().flatten());
+        let wanted = arguments.find_map(|argument| argument.strip_prefix(VOLUME_ID_FLAG));
+        wanted.is_some_and(|wanted| Some(wanted) != volume.id.as_deref())
+            && self.answer.is_err()
+            && self.start_fault().is_some_and(|(reason, _)| reason == VOLUME_UNUSABLE)
     }
 
     /// Kubernetes alone is not believed: a pod on a dead machine stays ready for most of a minute.
@@ -126,7 +144,8 @@ impl<'a> Seen<'a> {
         }
         Some(match end.message.as_deref().and_then(last_words) {
             Some(words) if words.blames_volume => {
-                let advice = "mend the volume, or the StorageVolume's spec";
+                let advice = "mend the volume, or the StorageVolume's spec, whose claim.subPath \
+                              or s3.prefix can give a new volume a folder of its own";
                 (VOLUME_UNUSABLE, format!("{name}: {}; {advice}", words.error))
             }
             Some(words) => ("Crashed", format!("{name} ended: {}", words.error)),

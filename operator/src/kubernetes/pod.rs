@@ -1,7 +1,9 @@
 //! The Pod of a process.
 
+use std::collections::BTreeMap;
+
 use atoll_api::quantity::ByteSize;
-use atoll_api::resources::{CredentialSettings, PodSettings, TlsSettings};
+use atoll_api::resources::{CaBundle, CredentialSettings, PodSettings, TlsSettings};
 use k8s_openapi::api::core::v1::{
     Affinity, Pod, PodSecurityContext, ResourceRequirements, Toleration,
 };
@@ -10,8 +12,10 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::children::{client_secret, metadata, peer_secret, typed};
+use super::children::{metadata, typed};
+use super::claim::Claim;
 use super::labels;
+use super::passwords::{client_secret, peer_secret};
 use super::snapshot::Subject;
 use super::volume::{Mount, Usable};
 use crate::resolve::{Process, ProcessSet, Role};
@@ -21,6 +25,9 @@ pub(super) const REDIS_PORT: u16 = 6379;
 const METRICS_PORT: u16 = 9400;
 pub(super) const CONTAINER: &str = "atoll";
 pub(super) const TLS_VOLUME: &str = "tls";
+pub(super) const VOLUME_ID_FLAG: &str = "--volume-id=";
+const S3_CA_VOLUME: &str = "s3-ca";
+const S3_CA_FILE: &str = "ca.crt";
 /// The image's user.
 const USER: u32 = 65532;
 const HOSTNAME: &str = "kubernetes.io/hostname";
@@ -35,6 +42,7 @@ pub(super) struct Template<'a> {
     pub(super) credentials: CredentialSettings,
     pub(super) tls: Option<&'a TlsSettings>,
     pub(super) volume: &'a Usable,
+    pub(super) environment: Vec<(&'static str, String)>,
     /// The group whose Service a remote group reaches home through.
     pub(super) home: &'a str,
     pub(super) image: &'a str,
@@ -47,18 +55,36 @@ impl Template<'_> {
         let mut arguments = self.arguments(process);
         // An address that has come to lead elsewhere must not give the Service a second volume.
         arguments.extend(
-            self.mount().and(self.volume.id.as_ref()).map(|id| format!("--volume-id={id}")),
+            self.mount().and(self.volume.id.as_ref()).map(|id| format!("{VOLUME_ID_FLAG}{id}")),
         );
         let mut pod = self.build(&process.name, arguments);
         pod.labels_mut().insert(labels::SPEC_HASH.into(), self.hash());
+        let annotations = pod.annotations_mut();
+        annotations.extend(self.claim().map(|claim| (labels::CLAIM.into(), claim.uid.clone())));
+        let marks = self.autoscaler_annotations().into_iter();
+        annotations.extend(marks.filter_map(|(key, value)| Some((key.into(), value?.into()))));
         pod
+    }
+
+    /// Tells the cluster autoscaler and Karpenter whether they may evict a pod, which they must not
+    /// if no other can serve meanwhile. That changes as a group scales, so it is no part of the hash.
+    pub(super) fn autoscaler_annotations(&self) -> BTreeMap<&'static str, Option<&str>> {
+        let must_stay = self.is_on_one_machine() || self.set.wanted() <= 1;
+        // Unless told, the autoscaler keeps any machine with the pod of an unknown controller.
+        let is_safe = if must_stay { "false" } else { "true" };
+        let defaults = [
+            ("cluster-autoscaler.kubernetes.io/safe-to-evict", Some(is_safe)),
+            ("karpenter.sh/do-not-disrupt", must_stay.then_some("true")),
+        ];
+        let own = |key: &str| self.settings.annotations.get(key).map(String::as_str);
+        defaults.into_iter().map(|(key, value)| (key, own(key).or(value))).collect()
     }
 
     /// Changes with anything that a running pod should be replaced for.
     pub(super) fn hash(&self) -> String {
         let first = self.set.processes().next().expect("there is no last process");
         let pod = self.build("", self.arguments(&first));
-        // A pod reads the S3 credentials only when it starts.
+        // A pod reads the S3 credentials and authorities only when it starts.
         let text = json!([pod, self.mount().map(|_| &self.volume.credentials_hash)]).to_string();
         format!("{:016x}", xxh3_64(text.as_bytes()))
     }
@@ -70,6 +96,20 @@ impl Template<'_> {
 
     fn mount(&self) -> Option<&Mount> {
         (!self.set.is_remote()).then_some(&self.volume.mount)
+    }
+
+    fn claim(&self) -> Option<&Claim> {
+        match self.mount()? {
+            Mount::Claim(claim) => Some(claim),
+            Mount::S3(_) => None,
+        }
+    }
+
+    fn ca_bundle(&self) -> Option<&CaBundle> {
+        match self.mount()? {
+            Mount::Claim(_) => None,
+            Mount::S3(s3) => s3.ca_bundle.as_ref(),
+        }
     }
 
     /// A coordinator has no clients.
@@ -85,8 +125,6 @@ impl Template<'_> {
         let metadata = metadata(name, labels, self.owner);
         let mut pod: Pod = typed(json!({ "metadata": metadata, "spec": self.spec(arguments) }));
         let annotations = pod.annotations_mut();
-        // It would otherwise keep any machine with the pod of a controller that it does not know.
-        annotations.insert("cluster-autoscaler.kubernetes.io/safe-to-evict".into(), "true".into());
         annotations.extend(self.settings.annotations.clone());
         annotations.insert(labels::VOLUME.into(), self.volume.location.clone());
         pod
@@ -101,10 +139,18 @@ impl Template<'_> {
         ];
         volumes.extend(self.users_secret().map(|name| secret("users", name.clone())));
         volumes.extend(self.tls.map(|tls| secret(TLS_VOLUME, tls.secret.clone())));
-        if let Some(Mount::Claim { name, .. }) = self.mount() {
+        if let Some(Claim { name, .. }) = self.claim() {
             volumes
                 .push(json!({ "name": "volume", "persistentVolumeClaim": { "claimName": name } }));
         }
+        volumes.extend(self.ca_bundle().map(|CaBundle { secret, config_map, key }| {
+            let items = json!([{ "key": key, "path": S3_CA_FILE }]);
+            json!({
+                "name": S3_CA_VOLUME,
+                "secret": secret.as_ref().map(|name| json!({ "secretName": name, "items": items })),
+                "configMap": config_map.as_ref().map(|name| json!({ "name": name, "items": items })),
+            })
+        }));
         json!({
             "containers": [self.container(arguments, &volumes)],
             "volumes": volumes,
@@ -129,9 +175,14 @@ impl Template<'_> {
         };
         let field = |name, path| json!({ "name": name, "valueFrom": { "fieldRef": { "fieldPath": path } } });
         let machine = self.set.has_keepers().then(|| field("NODE_NAME", "spec.nodeName"));
+        let ca_bundle = self
+            .ca_bundle()
+            .map(|_| ("AWS_CA_BUNDLE", format!("/atoll/{S3_CA_VOLUME}/{S3_CA_FILE}")));
+        let of_volume = self.environment.iter().cloned().chain(ca_bundle);
         let env = [field("POD_IP", "status.podIP")]
             .into_iter()
             .chain(machine)
+            .chain(of_volume.map(|(name, value)| json!({ "name": name, "value": value })))
             .chain(self.settings.env.iter().map(|v| json!(v)));
         let credentials = match self.mount() {
             Some(Mount::S3(s3)) => s3.credentials_secret.as_ref(),
@@ -188,7 +239,11 @@ impl Template<'_> {
         }
         match self.mount() {
             None => arguments.push(format!("--home={}:{GRPC_PORT}", self.home)),
-            Some(Mount::Claim { .. }) => arguments.push("--volume=/atoll/volume".into()),
+            // The kubelet would make a mount's `subPath` as root, where the pod may not write.
+            Some(Mount::Claim(Claim { sub_path: Some(folder), .. })) => {
+                arguments.push(format!("--volume=/atoll/volume/{folder}"));
+            }
+            Some(Mount::Claim(_)) => arguments.push("--volume=/atoll/volume".into()),
             Some(Mount::S3(s3)) => {
                 arguments.push(format!("--volume=s3://{}/{}", s3.bucket, s3.prefix));
                 arguments.extend(s3.region.iter().map(|region| format!("--s3-region={region}")));
@@ -237,6 +292,11 @@ impl Template<'_> {
         });
         context.run_as_non_root.get_or_insert(true);
         context.seccomp_profile.get_or_insert_with(|| typed(json!({ "type": "RuntimeDefault" })));
+        // A platform that picks the user, as OpenShift does, also picks a level, and refuses others.
+        if let Some(claim) = self.claim().filter(|_| context.run_as_user.is_some()) {
+            let level = selinux_level(&self.owner.object.namespace().unwrap_or_default(), claim);
+            context.se_linux_options.get_or_insert_with(|| typed(json!({ "level": level })));
+        }
         context
     }
 
@@ -278,4 +338,12 @@ impl Template<'_> {
         }
         tolerations
     }
+}
+
+/// The level of all pods that mount a claim. Without one, the container runtime would draw a level
+/// for each pod and relabel the files with it, which locks the earlier pods out.
+fn selinux_level(namespace: &str, claim: &Claim) -> String {
+    let hash = xxh3_64(format!("{namespace}/{}", claim.name).as_bytes());
+    // Two different ones of the 1,024 categories, the lower first.
+    format!("s0:c{},c{}", hash % 512, 512 + (hash >> 32) % 512)
 }

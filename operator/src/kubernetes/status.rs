@@ -23,6 +23,8 @@ pub(super) struct SetStatus {
     pub(super) room: Option<Finding>,
     /// Set for coordinators of which one has told.
     pub(super) losses: Option<Finding>,
+    /// Set for coordinators whose passwords can be read.
+    pub(super) secrets: Option<Finding>,
 }
 
 impl SetStatus {
@@ -74,6 +76,7 @@ impl SetStatus {
             ready,
             available,
             room: None,
+            secrets: None,
             losses: losses(running.iter().map(|(seen, _)| *seen)),
         }
     }
@@ -84,7 +87,9 @@ impl SetStatus {
         let room = self.room.clone().unwrap_or_else(unknown);
         let all =
             [(READY, self.ready.clone()), ("Available", self.available.clone()), ("HasRoom", room)];
-        all.into_iter().chain(self.losses.clone().map(|losses| ("NothingLost", losses))).collect()
+        let losses = self.losses.clone().map(|losses| ("NothingLost", losses));
+        let secrets = self.secrets.clone().map(|secrets| ("SecretsIntact", secrets));
+        all.into_iter().chain(losses).chain(secrets).collect()
     }
 
     /// For a resource that cannot be managed because of `fault`. Its pods run on as they are.
@@ -102,6 +107,7 @@ impl SetStatus {
             available,
             room: None,
             losses: None,
+            secrets: None,
         }
     }
 }

@@ -47,8 +47,27 @@ impl Writer {
         Self { client, namespace: namespace.into(), events }
     }
 
-    pub(super) fn api<K: Child>(&self) -> Api<K> {
+    fn api<K: Child>(&self) -> Api<K> {
         Api::namespaced(self.client.clone(), &self.namespace)
+    }
+
+    pub(super) async fn get<K: Child>(&self, name: &str) -> Result<Option<K>, Finding> {
+        let found = self.api().get_opt(name).await;
+        found.map_err(|e| Finding::refused(&format!("read the {} `{name}`", K::kind(&())), &e))
+    }
+
+    /// Merges `patch` into an object. `verb` says what that does to it.
+    pub(super) async fn patch<K: Child>(
+        &self,
+        object: &K,
+        verb: &str,
+        patch: Value,
+    ) -> Result<(), Finding> {
+        let params =
+            PatchParams { field_manager: Some(labels::MANAGER.into()), ..PatchParams::default() };
+        let patched =
+            self.api::<K>().patch(&object.name_any(), &params, &Patch::Merge(patch)).await;
+        unless_gone(patched).map_err(|e| Finding::refused(&format!("{verb} {}", title(object)), &e))
     }
 
     /// Makes an object that must not exist yet.

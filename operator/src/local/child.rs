@@ -77,6 +77,7 @@ impl Child {
         program: &Path,
         addresses: Addresses,
         upstream: Vec<OsString>,
+        environment: Vec<(&str, String)>,
         log: PathBuf,
     ) -> Result<Self, UpError> {
         let file = File::options().create(true).append(true).open(&log);
@@ -90,6 +91,7 @@ impl Child {
             ])
             .args(process.set.is_nodes().then(|| format!("--resp={}", addresses.resp)))
             .args(upstream)
+            .envs(environment)
             // The pipe closes when this process ends, however it does.
             .arg("--stop-at-end-of-input")
             // glibc would keep eight heaps for each core, each with free memory of its own.

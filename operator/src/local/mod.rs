@@ -358,7 +358,9 @@ impl LocalCluster {
             true => vec![format!("--home={}", self.ports.front_door).into()],
             false => volume_arguments(&self.volume),
         };
-        let child = Child::start(process.clone(), &self.options.program, addresses, upstream, log)?;
+        let (program, environment) =
+            (&self.options.program, self.cluster.environment(&process.set));
+        let child = Child::start(process.clone(), program, addresses, upstream, environment, log)?;
         self.children.insert(process.name.clone(), child);
         Ok(())
     }

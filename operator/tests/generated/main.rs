@@ -52,6 +52,7 @@ fn the_charts_definitions_are_current() {
         definition.annotations_mut().extend(keep.map(|(key, value)| (key.into(), value.into())));
         text += &yaml(&definition);
     }
+    text += include_str!("../../../crds/claim-protection.yaml");
     check_file("charts/atoll-operator/templates/crds.yaml", &(text + "{{- end }}\n"));
 }
 

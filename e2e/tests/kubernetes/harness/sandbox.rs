@@ -54,7 +54,8 @@ impl Sandbox {
             KubeConfigOptions { context: Some(context()), ..KubeConfigOptions::default() };
         let kube = Config::from_kubeconfig(&options).await.unwrap().try_into().unwrap();
         let shell = Shell { namespace: format!("atoll-{name}-{}", std::process::id()) };
-        let define = "kubectl apply -f crds && kubectl wait --for condition=Established -f crds";
+        let define = "kubectl apply -f crds -o name | grep ^customresourcedefinition |
+            { kubectl wait --for condition=Established $(cat); }";
         DEFINITIONS.get_or_init(async || _ = shell.run(define).await).await;
         shell
             .run(
@@ -79,6 +80,16 @@ impl Sandbox {
     pub(crate) async fn with_cluster(self) -> Self {
         self.install_operator("").await;
         self.apply_quickstart().await;
+        self
+    }
+
+    /// The same with one coordinator and one node.
+    pub(crate) async fn with_small_cluster(self) -> Self {
+        self.install_operator("").await;
+        self.apply("StorageVolume", GROUP, "{}").await;
+        self.apply("Coordinator", GROUP, "{volume: quickstart, replicas: 1}").await;
+        self.apply("BuddyGroup", GROUP, "{coordinator: quickstart, replicas: 1}").await;
+        self.until_ready().await;
         self
     }
 

@@ -108,6 +108,7 @@ pub(super) async fn advance(
 
 /// Fails the migrations whose source is no node, and deletes old ones.
 pub(super) async fn tidy(writer: &Writer, snapshot: &Snapshot) -> kube::Result<()> {
+    let mut result = Ok(());
     for migration in unfinished(snapshot) {
         let source = &migration.spec.source;
         if snapshot.pods.iter().any(|pod| is_node(pod) && pod.name_any() == *source) {
@@ -125,7 +126,8 @@ pub(super) async fn tidy(writer: &Writer, snapshot: &Snapshot) -> kube::Result<(
             ..migration.status.clone().unwrap_or_default()
         };
         let finding = Finding::fault("SourceNotFound", message);
-        writer.report(snapshot.subject(migration), status, &[(COMPLETE, finding)]).await?;
+        let subject = snapshot.subject(migration);
+        result = result.and(writer.report(subject, status, &[(COMPLETE, finding)]).await);
     }
     let own = snapshot.migrations.iter().filter(|m| is_finished(m) && labels::is_managed(*m));
     for migration in own.rev().skip(KEPT) {
@@ -133,7 +135,7 @@ pub(super) async fn tidy(writer: &Writer, snapshot: &Snapshot) -> kube::Result<(
             tracing::warn!(namespace = writer.namespace, "{}", finding.message);
         }
     }
-    Ok(())
+    result
 }
 
 fn progress(
