@@ -193,14 +193,8 @@ impl LocalCluster {
 
         let lock = lock(&options.dir)?;
         let volume = match cluster.volume.s3.clone() {
-            Some(S3Spec { bucket, prefix, region, endpoint, .. }) => {
-                VolumeLocation::S3(S3Location {
-                    bucket,
-                    prefix,
-                    region,
-                    endpoint,
-                    instance_role: false,
-                })
+            Some(S3Spec { bucket, prefix, region, endpoint, instance_role, .. }) => {
+                VolumeLocation::S3(S3Location { bucket, prefix, region, endpoint, instance_role })
             }
             None => VolumeLocation::Folder(options.dir.join("volume")),
         };

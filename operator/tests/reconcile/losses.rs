@@ -1,6 +1,6 @@
 //! Secrets, claims and pods that are deleted or lost.
 
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::api_server::ApiServer;
 use crate::{declare, declare_cluster, metrics, until, until_exists, until_reason, with_operator};
@@ -102,8 +102,9 @@ async fn a_pod_that_refuses_an_emptied_volume_is_replaced_only_once_the_user_sta
 
         api.delete("storagevolumes/a");
         declare(&api, "StorageVolume", "a", json!({}));
-        until("the pod is replaced", || ![&before, &Value::Null].contains(&&uid())).await;
-        assert!(!api.get("pods/a-node-0").to_string().contains("--volume-id"));
+        let is_replaced = || api.list("pods").len() == 4 && uid() != before;
+        until("the pod is replaced", is_replaced).await;
+        assert_eq!(pods_that_want_the_lost_volume(&api), 3);
     })
     .await;
 }
