@@ -51,6 +51,25 @@ pub fn resolve(base: &[u8], relative: &[u8]) -> Vec<u8> {
     path
 }
 
+/// Cuts a relative path before each `..` that follows a name, and returns the legs before the last,
+/// and the last. A caller resolves one after the other, and follows links to directories in between:
+/// as on disk, `link/..` is the parent of where the link leads.
+pub fn legs_of(relative: &[u8]) -> (Vec<&[u8]>, &[u8]) {
+    let (mut legs, mut start, mut end, mut has_name) = (Vec::new(), 0, 0, false);
+    for part in relative.split_inclusive(|&byte| byte == b'/') {
+        match part.strip_suffix(b"/").unwrap_or(part) {
+            b".." if has_name => {
+                legs.push(&relative[start..end]);
+                (start, has_name) = (end, false);
+            }
+            b"" | b"." | b".." => {}
+            _ => has_name = true,
+        }
+        end += part.len();
+    }
+    (legs, &relative[start..])
+}
+
 /// The addresses of all that lies directly in a directory, its marker included.
 pub fn contents_of(path: &[u8]) -> AddressRange {
     Address::first_with(xxh3_64(path)).rest_of_directory()

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use atoll_api::internal::Record;
 use atoll_api::limits::MAX_LINK_HOPS;
-use atoll_placement::{Address, path_of};
+use atoll_api::v1::Link;
+use atoll_placement::{Address, legs_of, path_of, resolve};
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 
-use super::directories::destination;
 use super::{Found, record};
 use crate::access::{Right, Rights};
 use crate::budget::Budget;
@@ -111,13 +111,27 @@ impl<I: Items> Reader<I> {
             // Below a link to a directory, every key reads as a link with no version.
             let followed = record.as_ref().filter(|r| follow == Follow::All || r.version == 0);
             match followed.and_then(|record| record.link.as_ref()) {
-                Some(link) => {
-                    target = Some(Address::of(&destination(path_of(&address.key), link))?)
+                Some(link) if link.relative => {
+                    target = Some(Box::pin(self.destination(&address.key, link)).await?)
                 }
+                Some(link) => target = Some(Address::of(&link.target)?),
                 None => return Ok(Found { record, source: farthest, target }),
             }
         }
         Err(Error::link_loop(&asked.key))
+    }
+
+    /// The address that the relative link at `key` names.
+    async fn destination(&self, key: &[u8], link: &Link) -> Result<Address, Error> {
+        let (mut at, (legs, last)) = (path_of(key).to_vec(), legs_of(&link.target));
+        for leg in legs {
+            at = resolve(&at, leg);
+            // A path at or below a link to a directory reads as a link to the real path.
+            let (content, _) = self.items.read(&Item::object(Address::of(&at)?)).await?;
+            let redirect = record::live(content)?.filter(|record| record.version == 0);
+            at = redirect.and_then(|record| record.link).map_or(at, |real| real.target.into());
+        }
+        Ok(Address::of(&resolve(&at, last))?)
     }
 
     /// The address that a key leads to, if the user has a right there.

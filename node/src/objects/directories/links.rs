@@ -2,18 +2,13 @@
 
 use atoll_api::limits::MAX_LINK_HOPS;
 use atoll_api::v1::Link;
-use atoll_placement::{Address, parent_of, resolve};
+use atoll_placement::{Address, legs_of, parent_of, resolve};
 use bytes::Bytes;
 
 use super::{Rules, as_directory};
 use crate::access::{Right, Rights};
 use crate::error::Error;
 use crate::objects::Objects;
-
-/// The key or the path that a link names, if it lies in the directory `base`.
-pub(in crate::objects) fn destination(base: &[u8], link: &Link) -> Bytes {
-    if link.relative { resolve(base, &link.target).into() } else { link.target.clone() }
-}
 
 impl Error {
     pub(crate) fn link_loop(key: &[u8]) -> Self {
@@ -32,18 +27,41 @@ impl Rules {
 
     /// A key or a path after following the links to directories in it.
     pub(crate) fn follow(&self, asked: &Bytes) -> Result<Bytes, Error> {
-        let mut key = asked.clone();
-        for _ in 0..=MAX_LINK_HOPS {
-            let Some((path, link)) = super::rules::at_and_above(&self.links, &key).next() else {
-                return Ok(key);
-            };
-            let target = as_directory(&destination(parent_of(path), link));
-            key = [&target, &key[path.len()..]].concat().into();
-        }
-        Err(Error::link_loop(asked))
+        self.follow_counting(asked.clone(), &mut 0).ok_or_else(|| Error::link_loop(asked))
     }
 
-    /// The same for a user who needs a right at both ends.
+    /// The key or the path that a link names, if it lies in the directory `base`.
+    pub(super) fn destination(&self, base: &[u8], link: &Link) -> Result<Bytes, Error> {
+        self.destination_counting(base, link, &mut 0).ok_or_else(|| Error::link_loop(&link.target))
+    }
+
+    /// Gives up after too many hops.
+    fn follow_counting(&self, mut key: Bytes, hops: &mut usize) -> Option<Bytes> {
+        loop {
+            let Some((path, link)) = super::rules::at_and_above(&self.links, &key).next() else {
+                return Some(key);
+            };
+            *hops += 1;
+            if *hops > MAX_LINK_HOPS {
+                return None;
+            }
+            let target = as_directory(&self.destination_counting(parent_of(path), link, hops)?);
+            key = [&target, &key[path.len()..]].concat().into();
+        }
+    }
+
+    fn destination_counting(&self, base: &[u8], link: &Link, hops: &mut usize) -> Option<Bytes> {
+        if !link.relative {
+            return Some(link.target.clone());
+        }
+        let (mut at, (legs, last)) = (Bytes::copy_from_slice(base), legs_of(&link.target));
+        for leg in legs {
+            at = self.follow_counting(resolve(&at, leg).into(), hops)?;
+        }
+        Some(resolve(&at, last).into())
+    }
+
+    /// [`Self::follow`] for a user who needs a right at both ends.
     pub(crate) fn follow_for(
         &self,
         rights: &Rights,
@@ -79,12 +97,21 @@ mod tests {
 
     #[test]
     fn links_are_followed_until_none_is_left_or_they_loop() {
-        let links = [("now/", "v2"), ("v2/old/", "../v1"), ("self/", "self/deeper")];
+        let links = [
+            ("now/", "v2"),
+            ("v2/old/", "../v1"),
+            ("self/", "self/deeper"),
+            ("deep/", "v1/sub"),
+            ("back/", "deep/../x"),
+            ("round/", "round/.."),
+        ];
         let links = links.into_iter().map(|(path, target)| (path.into(), link(target))).collect();
         let rules = Rules { links, ..Rules::default() };
         assert_eq!(rules.follow(&"now/old/x".into()).unwrap(), "v1/x");
         assert_eq!(rules.follow_parent(&"now/old/".into()).unwrap(), "v2/old/");
         assert_eq!(rules.follow(&"nowhere/x".into()).unwrap(), "nowhere/x");
+        assert_eq!(rules.follow(&"back/y".into()).unwrap(), "v1/x/y");
+        assert!(rules.follow(&"round/x".into()).is_err());
         assert!(rules.follow(&"self/x".into()).is_err());
     }
 }

@@ -26,7 +26,6 @@ use bytes::Bytes;
 pub(crate) use self::changes::{Change, Expiry};
 pub(crate) use self::examining::Examined;
 pub(super) use self::implying::{Implied, gives_way, try_again};
-pub(super) use self::links::destination;
 pub(super) use self::rules::Inherited;
 pub(crate) use self::rules::Rules;
 pub(super) use self::upkeep::Pruning;

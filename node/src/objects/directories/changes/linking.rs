@@ -8,7 +8,6 @@ use bytes::Bytes;
 
 use super::{Plan, exists};
 use crate::error::Error;
-use crate::objects::directories::destination;
 
 impl Plan<'_> {
     /// A loop is found when the new rules are checked.
@@ -18,6 +17,7 @@ impl Plan<'_> {
         link: &Link,
         replace: bool,
     ) -> Result<(), Error> {
+        Address::of(&link.target)?;
         let path = &self.own_path(path, "a link")?;
         let is_taken = match self.read(&Role::Entry.of(path)).await? {
             Some(entry) => entry.link.is_none() || !replace,
@@ -43,6 +43,7 @@ impl Plan<'_> {
         link: &Link,
         replace: bool,
     ) -> Result<(), Error> {
+        Address::of(&link.target)?;
         let key = &self.own_key(key)?;
         let old = self.read(&Role::Object.of(key)).await?;
         if old.is_some_and(|old| old.link.is_none() || !replace) {
@@ -68,7 +69,7 @@ impl Plan<'_> {
     pub(super) async fn check_ends(&mut self, key: &Bytes, link: &Link) -> Result<(), Error> {
         let (mut at, mut link) = (key.clone(), link.clone());
         for _ in 0..MAX_LINK_HOPS {
-            at = self.own_key(&destination(path_of(&at), &link))?;
+            at = self.own_key(&self.rules.destination(path_of(&at), &link)?)?;
             if at == key {
                 break;
             }

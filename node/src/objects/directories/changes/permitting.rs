@@ -10,7 +10,7 @@ use super::Change;
 use crate::access::{Right, Rights};
 use crate::error::Error;
 use crate::objects::Rules;
-use crate::objects::directories::{as_directory, destination};
+use crate::objects::directories::as_directory;
 
 impl Change {
     /// The change commits only under these rules, so no link can be switched after the check.
@@ -51,9 +51,11 @@ impl Change {
             }
             Self::RenameObject { from, to, .. } => write(from).and(write(to)).map(drop),
             Self::LinkDirectory { path, link, .. } => {
-                read(as_directory(&destination(&write_parent(path)?, link)))
+                read(as_directory(&rules.destination(&write_parent(path)?, link)?))
             }
-            Self::LinkObject { key, link, .. } => read(destination(path_of(&write(key)?), link)),
+            Self::LinkObject { key, link, .. } => {
+                read(rules.destination(path_of(&write(key)?), link)?)
+            }
             Self::Prune { .. }
             | Self::SetSearchKeys(_)
             | Self::EndRenames { .. }
