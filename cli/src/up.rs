@@ -16,7 +16,7 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
         None => Manifest::quickstart(),
     };
     for skipped in &manifest.skipped {
-        note(format_args!("{skipped} is not an Atoll resource; skipping it"));
+        note(format_args!("skipping {skipped}"));
     }
     let overrides = Overrides {
         nodes: args.nodes,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use crate::manifest::{Manifest, Overrides};
+use crate::manifest::{Manifest, Overrides, read_text};
 use crate::resolve::{Cluster, Role};
 
 const INTERVAL: Duration = Duration::from_millis(250);
@@ -17,8 +17,8 @@ pub(super) struct Edits {
     declared: Cluster,
     read_at: Instant,
     /// Its content when it was last read, and when it was last acted on.
-    seen: Option<Vec<u8>>,
-    handled: Option<Vec<u8>>,
+    seen: Option<String>,
+    handled: Option<String>,
 }
 
 impl Edits {
@@ -67,7 +67,7 @@ impl Edits {
     }
 
     /// Content that has not been acted on, once two reads agree: an editor may write in steps.
-    fn new_content(&mut self) -> Option<Vec<u8>> {
+    fn new_content(&mut self) -> Option<String> {
         if self.read_at.elapsed() < INTERVAL {
             return None;
         }
@@ -79,6 +79,6 @@ impl Edits {
 }
 
 /// A pipe cannot be read twice.
-fn read_regular(path: &Path) -> Option<Vec<u8>> {
-    path.is_file().then(|| std::fs::read(path).ok())?
+fn read_regular(path: &Path) -> Option<String> {
+    path.is_file().then(|| read_text(path).ok())?
 }

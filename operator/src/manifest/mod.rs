@@ -1,21 +1,35 @@
 //! Reads resources from YAML, and says where in the file anything is wrong.
 
+mod node;
+
 use std::collections::HashMap;
+use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 
 use atoll_api::Eviction;
 use atoll_api::quantity::ByteSize;
 use atoll_api::resources::{API_VERSION, BuddyGroup, Coordinator, Role, StorageVolume};
+use atoll_placement::Escape;
+use encoding_rs_io::DecodeReaderBytesBuilder;
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use serde_saphyr::Spanned;
 
+use self::node::{Mismatch, Node};
 use crate::resolve::{Cluster, Flaw, Resources};
 
 const QUICKSTART: &str = include_str!("../../../manifests/quickstart.yaml");
+/// The largest file.
+const MAX_FILE: ByteSize = ByteSize::mebibytes(32);
+/// The most values in one document, which is in memory whole. A `List` is one document.
+const MAX_VALUES: usize = 2_000_000;
+/// How deep they nest. The schema of a CustomResourceDefinition goes deep.
+const MAX_DEPTH: usize = 128;
+/// How much of a line an error quotes.
+const QUOTED_BYTES: usize = 200;
 
 /// A file that cannot be run. It shows as `FILE:LINE: what is wrong`.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{place}: {message}")]
 pub struct ManifestError {
     place: String,
@@ -42,24 +56,20 @@ pub struct Manifest {
     resources: Resources,
     /// Where each resource and each field of its `spec` was set, by kind, name and field.
     places: HashMap<(String, String, String), String>,
-    /// The documents that are not Atoll's, such as a `Namespace`.
+    /// A line about each document that is not run, such as a `Namespace`.
     pub skipped: Vec<String>,
+    /// The first of those that may have been meant as one of the cluster's resources.
+    lookalike: Option<ManifestError>,
 }
 
-/// What all Kubernetes resources have in common.
+/// A resource of Atoll's, whose `apiVersion` and `kind` have been read.
 #[derive(Deserialize)]
-#[serde(rename_all = "camelCase")]
-struct Header {
-    api_version: Spanned<String>,
-    kind: Spanned<String>,
-}
-
-#[derive(Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
+#[serde(deny_unknown_fields)]
 struct Document<Spec> {
-    #[serde(rename = "apiVersion")]
+    #[serde(default, rename = "apiVersion")]
     _api_version: IgnoredAny,
-    kind: Spanned<String>,
+    #[serde(default, rename = "kind")]
+    _kind: IgnoredAny,
     metadata: Metadata,
     spec: Option<Spec>,
     /// What `kubectl get -o yaml` adds.
@@ -69,31 +79,59 @@ struct Document<Spec> {
 
 #[derive(Deserialize)]
 struct Metadata {
-    name: Spanned<String>,
+    name: String,
+}
+
+/// What is wrong at a line. 0 is no line.
+struct Mistake(u64, String);
+
+impl From<Mismatch> for Mistake {
+    fn from(mismatch: Mismatch) -> Self {
+        Self(mismatch.line.unwrap_or(0), mismatch.to_string())
+    }
+}
+
+/// Reads a file as text, which is UTF-8 unless a byte-order mark says otherwise.
+pub(crate) fn read_text(path: &Path) -> io::Result<String> {
+    decode(File::open(path)?)
+}
+
+fn decode(bytes: impl Read) -> io::Result<String> {
+    let (mut limited, mut text) = (bytes.take(MAX_FILE.0 + 1), String::new());
+    let result = DecodeReaderBytesBuilder::new().build(&mut limited).read_to_string(&mut text);
+    if limited.limit() == 0 {
+        return Err(io::Error::other(format!("the file is over the limit of {MAX_FILE}")));
+    }
+    result.map(|_| text)
 }
 
 impl Manifest {
     /// The built-in `manifests/quickstart.yaml`.
     pub fn quickstart() -> Self {
-        Self::parse("quickstart.yaml", QUICKSTART.as_bytes()).expect("the quickstart is valid")
+        Self::parse("quickstart.yaml", QUICKSTART).expect("the quickstart is valid")
     }
 
     /// Reads a file.
     pub fn read(path: &Path) -> Result<Self, ManifestError> {
-        let file = path.display().to_string();
-        match std::fs::read(path) {
-            Ok(bytes) => Self::parse(&file, &bytes),
+        let file = path.escaped().to_string();
+        match read_text(path) {
+            Ok(text) => Self::parse(&file, &text),
             Err(error) => Err(ManifestError { place: file, message: error.to_string() }),
         }
     }
 
     /// Parses the content of the file named `file`.
-    pub fn parse(file: &str, bytes: &[u8]) -> Result<Self, ManifestError> {
+    pub fn parse(file: &str, text: &str) -> Result<Self, ManifestError> {
         let mut manifest = Self { file: file.to_owned(), ..Self::default() };
-        let text = decode(bytes)
-            .map_err(|line| manifest.error_at(line, "this is not UTF-8; save the file as UTF-8"))?;
-        documents(&text).iter().try_for_each(|document| manifest.add(document))?;
-        Ok(manifest)
+        // Files that were joined together have a byte-order mark each.
+        let text = text.replace('\u{feff}', "");
+        let added = documents(&mut text.as_bytes()).try_for_each(|node| manifest.add(&node?, None));
+        let Err(Mistake(line, mut message)) = added else { return Ok(manifest) };
+        if let Some(source) = line.checked_sub(1).and_then(|n| text.lines().nth(n as usize)) {
+            let quoted = &source[..source.floor_char_boundary(QUOTED_BYTES)];
+            message += &format!("\n  {line} | {}", quoted.escaped());
+        }
+        Err(ManifestError { place: manifest.place(line), message })
     }
 
     /// Whether it has settings that only Kubernetes can meet.
@@ -134,6 +172,11 @@ impl Manifest {
     /// The one cluster that the file declares.
     pub fn cluster(&self) -> Result<Cluster, ManifestError> {
         let in_file = |message: String| ManifestError { place: self.file.clone(), message };
+        let Resources { volumes, coordinators, groups } = &self.resources;
+        let lacks_a_kind = volumes.is_empty() || coordinators.is_empty() || groups.is_empty();
+        if let Some(lookalike) = self.lookalike.clone().filter(|_| lacks_a_kind) {
+            return Err(lookalike);
+        }
         let (clusters, flaws) = self.resources.resolve();
         if let Some(flaw) = flaws.first() {
             return Err(self.locate(flaw));
@@ -160,152 +203,144 @@ impl Manifest {
         ManifestError { place, message }
     }
 
-    fn add(&mut self, text: &str) -> Result<(), ManifestError> {
-        let Some(Header { api_version, kind }) = self.deserialize(text)? else { return Ok(()) };
-        let is_ours = matches!(kind.value.as_str(), "StorageVolume" | "Coordinator" | "BuddyGroup");
-        if !is_ours && !api_version.value.starts_with("atoll.dev") {
-            self.skipped.push(format!("{}: {}", self.place(line(&kind)), kind.value));
+    /// The items of a list such as a `ServiceList` may leave their type to it.
+    fn add(&mut self, node: &Node, of_list: Option<(&str, &str)>) -> Result<(), Mistake> {
+        let header = |name: &str, default| {
+            let own = node.field(name).and_then(|field| Some((field.line, field.text()?)));
+            let missing = || Mistake(node.line, format!("this is no resource: it has no `{name}`"));
+            own.or(Some(node.line).zip(default)).ok_or_else(missing)
+        };
+        let (version, kind) = of_list.filter(|(_, kind)| !kind.is_empty()).unzip();
+        let (version_line, version) = header("apiVersion", version)?;
+        let (line, kind) = header("kind", kind)?;
+        let items = node.field("items").and_then(Node::items);
+        if items.is_some() || kind == "List" {
+            let of_list = kind.strip_suffix("List").map(|item_kind| (version, item_kind));
+            return items.unwrap_or_default().iter().try_for_each(|item| self.add(item, of_list));
+        }
+
+        let unknown_version =
+            || format!("unknown apiVersion `{}`, expected {API_VERSION}", version.escaped());
+        if version.split('/').next() != API_VERSION.split('/').next() {
+            if matches!(kind, "StorageVolume" | "Coordinator" | "BuddyGroup") {
+                self.suspect(version_line, unknown_version());
+            }
+            let place = self.place(line);
+            self.skipped.push(format!("{place}: {} is not an Atoll resource", kind.escaped()));
             return Ok(());
         }
-        if api_version.value != API_VERSION {
-            let message =
-                format!("unknown apiVersion `{}`, expected {API_VERSION}", api_version.value);
-            return Err(self.error_at(line(&api_version), &message));
+        if version != API_VERSION {
+            return Err(Mistake(version_line, unknown_version()));
         }
-        match kind.value.as_str() {
+        match kind {
             "StorageVolume" => {
-                let (name, spec) = self.resource(text)?;
+                let (name, spec) = self.resource(node, kind, line)?;
                 self.resources.volumes.push(StorageVolume::new(&name, spec));
             }
             "Coordinator" => {
-                let (name, spec) = self.resource(text)?;
+                let (name, spec) = self.resource(node, kind, line)?;
                 self.resources.coordinators.push(Coordinator::new(&name, spec));
             }
             "BuddyGroup" => {
-                let (name, spec) = self.resource(text)?;
+                let (name, spec) = self.resource(node, kind, line)?;
                 self.resources.groups.push(BuddyGroup::new(&name, spec));
             }
             "Migration" => {
                 let message = "a Migration is for Kubernetes; under `atoll up`, run `atoll drain`";
-                return Err(self.error_at(line(&kind), message));
+                self.suspect(line, message.into());
+                self.skipped.push(format!("{}: {message}", self.place(line)));
             }
             other => {
-                let message = format!(
-                    "unknown kind `{other}`, expected one of StorageVolume, Coordinator, BuddyGroup"
-                );
-                return Err(self.error_at(line(&kind), &message));
+                let expected = "expected one of StorageVolume, Coordinator, BuddyGroup";
+                return Err(Mistake(
+                    line,
+                    format!("unknown kind `{}`, {expected}", other.escaped()),
+                ));
             }
         }
         Ok(())
     }
 
+    /// `line` is that of its kind.
     fn resource<Spec: DeserializeOwned>(
         &mut self,
-        text: &str,
-    ) -> Result<(String, Spec), ManifestError> {
-        let Document::<Spec> { kind, metadata: Metadata { name }, spec, .. } =
-            self.deserialize(text)?;
+        node: &Node,
+        kind: &str,
+        line: u64,
+    ) -> Result<(String, Spec), Mistake> {
+        let Document { metadata: Metadata { name }, spec, .. } =
+            Document::<Spec>::deserialize(node)?;
         let spec = match spec {
             Some(spec) => spec,
-            None => serde_saphyr::from_str("{}")
-                .map_err(|error| self.error_at(line(&kind), &format!("spec: {}", plain(&error))))?,
+            None => Spec::deserialize(&Node::empty_map(line))
+                .map_err(|error| Mistake(line, format!("spec: {error}")))?,
         };
-        if !is_valid_name(&name.value) {
+        let name_field = node.field("metadata").and_then(|metadata| metadata.field("name"));
+        let name_line = name_field.map_or(line, |name| name.line);
+        if !is_valid_name(&name) {
             let rule = "up to 40 lowercase letters, digits and `-`, with no `-` at either end";
-            return Err(self.error_at(
-                line(&name),
-                &format!("`{}` is not a valid name; use {rule}", name.value),
-            ));
+            let message = format!("`{}` is not a valid name; use {rule}", name.escaped());
+            return Err(Mistake(name_line, message));
         }
 
-        let key = |field: String| (kind.value.clone(), name.value.clone(), field);
-        if let Some(first) = self.places.insert(key(String::new()), self.place(line(&kind))) {
-            let message =
-                format!("{} `{}` is declared twice, first at {first}", kind.value, name.value);
-            return Err(self.error_at(line(&name), &message));
+        let key = |field: &str| (kind.to_owned(), name.clone(), field.to_owned());
+        if let Some(first) = self.places.insert(key(""), self.place(line)) {
+            let message = format!("{kind} `{name}` is declared twice, first at {first}");
+            return Err(Mistake(name_line, message));
         }
-        let fields: Document<HashMap<String, Spanned<IgnoredAny>>> = self.deserialize(text)?;
-        for (field, value) in fields.spec.unwrap_or_default() {
-            self.places.insert(key(field), self.place(line(&value)));
+        for (field, _) in node.field("spec").map(Node::fields).unwrap_or_default() {
+            self.places.insert(key(field.text().unwrap_or_default()), self.place(field.line));
         }
-        Ok((name.value, spec))
+        Ok((name, spec))
     }
 
-    fn deserialize<T: DeserializeOwned>(&self, text: &str) -> Result<T, ManifestError> {
-        serde_saphyr::from_str(text).map_err(|error| {
-            let Some(line) = error.location().map(|at| at.line()) else {
-                return ManifestError { place: self.file.clone(), message: plain(&error) };
-            };
-            let source = text.lines().nth((line as usize).saturating_sub(1)).unwrap_or_default();
-            self.error_at(line, &format!("{}\n  {line} | {source}", plain(&error)))
-        })
+    fn suspect(&mut self, line: u64, message: String) {
+        let place = self.place(line);
+        self.lookalike.get_or_insert(ManifestError { place, message });
     }
 
     fn place(&self, line: u64) -> String {
-        format!("{}:{line}", self.file)
-    }
-
-    fn error_at(&self, line: u64, message: &str) -> ManifestError {
-        ManifestError { place: self.place(line), message: message.to_owned() }
+        if line == 0 { self.file.clone() } else { format!("{}:{line}", self.file) }
     }
 }
 
-fn line<T>(value: &Spanned<T>) -> u64 {
-    value.referenced.line()
+/// The documents of a YAML stream, one at a time. Like `kubectl`, it also takes JSON objects that
+/// follow each other with no `---` between them.
+fn documents<'a>(text: &'a mut &[u8]) -> Box<dyn Iterator<Item = Result<Node, Mistake>> + 'a> {
+    let bytes = *text;
+    let mut json = serde_json::Deserializer::from_slice(bytes).into_iter::<IgnoredAny>();
+    let is_json = bytes.trim_ascii_start().starts_with(b"{");
+    if is_json && matches!((json.next(), json.next()), (Some(Ok(_)), Some(Ok(_)))) {
+        let nodes = serde_json::Deserializer::from_slice(bytes).into_iter::<Node>();
+        return Box::new(nodes.map(|node| node.map_err(|error| Mistake(0, error.to_string()))));
+    }
+    let mut budget = serde_saphyr::Budget::default();
+    (budget.max_nodes, budget.max_events) = (MAX_VALUES, 2 * MAX_VALUES);
+    (budget.max_depth, budget.enforce_alias_anchor_ratio) = (MAX_DEPTH, false);
+    let options = serde_saphyr::options! {
+        budget: Some(budget),
+        // `y` and `no` are text until a field asks for a boolean.
+        strict_booleans: true,
+        // Other kinds may hold what looks like a huge number, such as the hash `12e34567`, or bytes.
+        non_finite_float_policy: serde_saphyr::NonFiniteFloatPolicy::AsString,
+        ignore_binary_tag_for_string: true,
+    };
+    let nodes = serde_saphyr::read_with_options::<_, Node>(text, options);
+    Box::new(nodes.map(|node| node.map_err(|error| syntax_mistake(&error))))
 }
 
 /// The parser's message without its own account of the place.
-fn plain(error: &serde_saphyr::Error) -> String {
+fn syntax_mistake(error: &serde_saphyr::Error) -> Mistake {
     let message =
         error.without_snippet().render_with_formatter(&serde_saphyr::UserMessageFormatter);
-    message.rsplit_once(" at line ").map_or(message.as_str(), |(what, _)| what).to_owned()
+    let what = message.rsplit_once(" at line ").map_or(message.as_str(), |(what, _)| what);
+    Mistake(error.location().map_or(0, |at| at.line()), what.to_owned())
 }
 
 /// Short enough for the names of pods that are made from it.
 fn is_valid_name(name: &str) -> bool {
     let allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-';
     (1..=40).contains(&name.len()) && name.chars().all(allowed) && name.trim_matches('-') == name
-}
-
-/// Decodes by the byte-order mark, else as UTF-8, and unifies line ends. The error is a line number.
-fn decode(bytes: &[u8]) -> Result<String, u64> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&Vec::from_iter(bytes.as_chunks().0.iter().copied().map(unit)))
-            .map_err(|_| 1u64)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] => utf16(u16::from_be_bytes)?,
-        _ => str::from_utf8(bytes)
-            .map_err(|error| {
-                bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count() as u64
-            })?
-            .to_owned(),
-    };
-    // Files that were joined together have a mark each.
-    Ok(text.replace('\u{feff}', "").replace("\r\n", "\n").replace('\r', "\n"))
-}
-
-/// Splits a stream into its documents, so that each can be read as its kind. Blank lines stand in
-/// for those before each, which keeps its line numbers those of the file.
-fn documents(text: &str) -> Vec<String> {
-    let mut documents = vec![String::new()];
-    for (index, line) in text.lines().enumerate() {
-        let after_marker = line.strip_prefix("---").or_else(|| line.strip_prefix("..."));
-        let line =
-            match after_marker.filter(|rest| rest.is_empty() || rest.starts_with([' ', '\t'])) {
-                Some(rest) => {
-                    documents.push("\n".repeat(index));
-                    rest
-                }
-                None if line.starts_with("%YAML") => "",
-                None => line,
-            };
-        if let Some(document) = documents.last_mut() {
-            document.extend([line, "\n"]);
-        }
-    }
-    documents
 }
 
 #[cfg(test)]

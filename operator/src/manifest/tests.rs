@@ -1,7 +1,9 @@
+use serde_json::json;
+
 use super::*;
 
 fn cluster(bytes: &[u8]) -> Result<Cluster, ManifestError> {
-    Manifest::parse("f.yaml", bytes)?.cluster()
+    Manifest::parse("f.yaml", &decode(bytes).unwrap())?.cluster()
 }
 
 /// Changes the quickstart, and checks that the error names the changed line and has `expected`.
@@ -41,6 +43,45 @@ fn a_file_reads_the_same_however_it_was_saved() {
     for variant in variants.map(String::into_bytes).into_iter().chain([utf16]) {
         assert_eq!(cluster(&variant), cluster(QUICKSTART.as_bytes()), "{}", variant.escape_ascii());
     }
+}
+
+#[test]
+fn whatever_the_api_server_takes_is_taken() {
+    let resources: Vec<serde_json::Value> = serde_saphyr::from_multiple(QUICKSTART).unwrap();
+    let [volume, coordinator, group] = &resources[..] else { panic!("{resources:?}") };
+    let list =
+        |items| json!({ "apiVersion": "v1", "kind": "List", "items": items, "metadata": {} });
+    let migration = json!({ "apiVersion": API_VERSION, "kind": "Migration" });
+    let namesake = json!({ "apiVersion": "other.example/v1", "kind": "Coordinator" });
+    let all = list(json!([volume, migration, namesake, list(json!([coordinator, group]))]));
+    let untyped = json!({ "metadata": group["metadata"], "spec": group["spec"] });
+    let groups = json!({ "apiVersion": API_VERSION, "kind": "BuddyGroupList", "items": [untyped] });
+    for variant in [
+        serde_saphyr::to_string(&all).unwrap(),
+        format!("{all:#}").replace("  ", "\t"),
+        format!("{volume}\n{coordinator:#}\n{groups}"),
+        QUICKSTART.replace("kind: BuddyGroup\n", "") + "kind: BuddyGroup\nstatus: {replicas: 3}\n",
+        format!("{QUICKSTART}---\napiVersion: v1\nkind: Secret\ndata: [12e34567, !!binary /w==]\n"),
+        QUICKSTART.replace("replicas: 3", "replicas: 3.0\n  role:\n  access: null"),
+        QUICKSTART.replace("replicas: 2", "<<: {replicas: 2}\n  migration: {followUse: yes}"),
+        format!(
+            "{QUICKSTART}  pod: {{resources: {{limits: {{cpu: 2}}, requests: {{cpu: 0.5}}}}}}\n"
+        ),
+    ] {
+        let names =
+            |cluster: Cluster| Vec::from_iter(cluster.processes().into_iter().map(|p| p.name));
+        let expected = cluster(QUICKSTART.as_bytes()).map(names);
+        assert_eq!(cluster(variant.as_bytes()).map(names), expected, "{variant}");
+    }
+}
+
+#[test]
+fn a_file_may_have_many_documents_but_has_a_limit() {
+    let text = "apiVersion: v1\nkind: Namespace\n---\n".repeat(20_000) + QUICKSTART;
+    let manifest = Manifest::parse("f.yaml", &text).unwrap();
+    assert!(manifest.skipped.len() == 20_000 && manifest.cluster().is_ok());
+    let error = Manifest::read(Path::new("/dev/zero")).unwrap_err();
+    assert_eq!(error.to_string(), "/dev/zero: the file is over the limit of 32Mi");
 }
 
 #[test]
