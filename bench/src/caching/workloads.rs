@@ -61,7 +61,8 @@ impl Shape {
     /// Prints it as a trace. It stops when nobody reads on.
     pub(crate) fn print(self) -> io::Result<()> {
         let mut out = BufWriter::new(io::stdout().lock());
-        let printed = self.requests().try_for_each(|(node, key)| writeln!(out, "{key} {node}"));
+        let printed =
+            self.requests().try_for_each(|(node, key)| writeln!(out, "{key} node-{node}"));
         match printed.and_then(|()| out.flush()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
             other => other,

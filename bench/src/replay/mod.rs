@@ -1,13 +1,15 @@
 //! `atoll-bench replay`: a trace through the nodes' own cache code.
 
 mod baselines;
+mod layout;
 mod live;
+mod reading;
 mod report;
 mod run;
 mod trace;
 
 use std::fs::File;
-use std::io::{self, BufReader, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -15,8 +17,10 @@ use atoll_api::Eviction;
 use atoll_api::limits::MAX_VALUE_BYTES;
 use atoll_api::quantity::ByteSize;
 use atoll_e2e::Setup;
+use atoll_placement::Escape;
 use clap::{ArgGroup, Args, value_parser};
 
+use self::layout::Layout;
 use self::report::Report;
 pub(crate) use self::run::{OBJECT_BYTES, Outcome, Ratios, Room, Run};
 pub(crate) use self::trace::Trace;
@@ -25,8 +29,11 @@ pub(crate) use self::trace::Trace;
 #[command(group = ArgGroup::new("room").required(true))]
 pub(crate) struct Options {
     /// A text file with one request on each line, as KEY [NODE [SIZE]], or - for standard input.
-    /// NODE is any name, or - to deal requests in turn. SIZE is in bytes
+    /// NODE is any name, or - to deal requests in turn. SIZE is in bytes. A header may name other
+    /// columns, and `#` begins a comment
     trace: PathBuf,
+    #[command(flatten)]
+    layout: Layout,
     /// How many nodes. If the trace names more, they share these
     #[arg(long, value_name = "N", default_value_t = 5, value_parser = value_parser!(u16).range(1..=1000))]
     nodes: u16,
@@ -68,7 +75,7 @@ pub(crate) fn run(
     let size = options.object_size.map(|size| size.0).or(live_size).unwrap_or(OBJECT_BYTES);
     ensure!(size <= MAX_VALUE_BYTES, "--object-size is at most {}", ByteSize(MAX_VALUE_BYTES));
 
-    let trace = read(&options.trace)?;
+    let trace = read(&options.trace, options.layout, nodes)?;
     trace.doubts(nodes).iter().for_each(|doubt| eprintln!("warning: {doubt}"));
     let mut run = Run::new(&trace, nodes, room, options.policy, size)?;
     run.settings.tuning.tracks_intentions = !options.no_intention_sets;
@@ -98,11 +105,11 @@ impl Options {
     }
 }
 
-fn read(path: &Path) -> anyhow::Result<Trace> {
+fn read(path: &Path, layout: Layout, nodes: usize) -> anyhow::Result<Trace> {
     if path == "-" {
-        return Trace::read("standard input", io::stdin().lock());
+        return reading::read("standard input", io::stdin().lock(), layout, nodes);
     }
-    let name = path.display().to_string();
+    let name = path.escaped().to_string();
     let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
-    Trace::read(&name, BufReader::new(file))
+    reading::read(&name, file, layout, nodes)
 }
