@@ -16,6 +16,12 @@ pub enum BadQuantity {
     /// Not a duration.
     #[error("`{0}` is not a duration; write a number and a unit, such as 500ms or 2s")]
     Duration(String),
+    /// A size that is too large to count with.
+    #[error("`{0}` is too large; a size is less than 8192Ti")]
+    TooLarge(String),
+    /// A duration over [`MAX_DURATION`].
+    #[error("`{0}` is too long; the limit is 100y")]
+    TooLong(String),
     /// A lease that is too short to keep or too long to wait for.
     #[error("a lease of {0} is out of range; choose from 200ms to 1m")]
     Lease(String),
@@ -23,6 +29,9 @@ pub enum BadQuantity {
     #[error("{0} is out of range; choose from 2s to 1h")]
     Period(String),
 }
+
+/// The longest duration, 100 years. Any clock can be set ahead by this much without overflow.
+pub const MAX_DURATION: Duration = Duration::from_secs(100 * 31_557_600);
 
 const BINARY_UNITS: [(&str, u64); 4] =
     [("Ti", 1 << 40), ("Gi", 1 << 30), ("Mi", 1 << 20), ("Ki", 1 << 10)];
@@ -56,10 +65,13 @@ impl FromStr for ByteSize {
             let unit = unit.trim_start();
             let unit = unit.strip_suffix('B').unwrap_or(unit);
             let (_, scale) = BINARY_UNITS.iter().chain(&DECIMAL_UNITS).find(|u| u.0 == unit)?;
-            let bytes = number.parse::<f64>().ok()? * *scale as f64;
-            (bytes < (1u64 << 53) as f64).then_some(Self(bytes as u64))
+            Some(number.parse::<f64>().ok()? * *scale as f64)
         };
-        parse(text.trim()).ok_or_else(|| BadQuantity::Size(text.to_owned()))
+        match parse(text.trim()) {
+            Some(bytes) if bytes < (1u64 << 53) as f64 => Ok(Self(bytes as u64)),
+            Some(_) => Err(BadQuantity::TooLarge(text.to_owned())),
+            None => Err(BadQuantity::Size(text.to_owned())),
+        }
     }
 }
 
@@ -129,13 +141,34 @@ impl fmt::Display for Period {
     }
 }
 
+/// Reads a duration such as `90s` or `1h 30m`, of up to [`MAX_DURATION`].
+pub fn parse_duration(text: &str) -> Result<Duration, BadQuantity> {
+    let malformed = || BadQuantity::Duration(text.to_owned());
+    let mut sum = None;
+    // Term by term, since `humantime` can panic when it adds them up itself.
+    let is_one_term = |a: &u8, b: &u8| !a.is_ascii_alphabetic() || b.is_ascii_alphabetic();
+    for term in text.trim().as_bytes().chunk_by(is_one_term) {
+        let term = match humantime::parse_duration(str::from_utf8(term).map_err(|_| malformed())?) {
+            Err(humantime::DurationError::NumberOverflow) => Duration::MAX,
+            parsed => parsed.map_err(|_| malformed())?,
+        };
+        sum = Some(term.saturating_add(sum.unwrap_or_default()));
+    }
+    match sum.ok_or_else(malformed)? {
+        sum if sum > MAX_DURATION => Err(BadQuantity::TooLong(text.to_owned())),
+        sum => Ok(sum),
+    }
+}
+
 fn duration_within(
     text: &str,
     range: RangeInclusive<Duration>,
     outside: fn(String) -> BadQuantity,
 ) -> Result<Duration, BadQuantity> {
-    let duration = humantime::parse_duration(text.trim())
-        .map_err(|_| BadQuantity::Duration(text.to_owned()))?;
+    let duration = match parse_duration(text) {
+        Err(BadQuantity::TooLong(_)) => Duration::MAX,
+        parsed => parsed?,
+    };
     range.contains(&duration).then_some(duration).ok_or_else(|| outside(text.to_owned()))
 }
 
@@ -200,8 +233,18 @@ mod tests {
     #[test]
     fn what_is_no_size_is_refused() {
         // To Kubernetes `256m` is a quarter of a byte, which nobody means.
-        for text in ["", "Mi", "256m", "-1Gi", "1.2.3Gi", "lots", "1,5Gi", "99999999Ti"] {
+        for text in ["", "Mi", "256m", "-1Gi", "1.2.3Gi", "lots", "1,5Gi"] {
             assert_eq!(text.parse::<ByteSize>(), Err(BadQuantity::Size(text.into())));
+        }
+        assert!(matches!("99999999Ti".parse::<ByteSize>(), Err(BadQuantity::TooLarge(_))));
+    }
+
+    #[test]
+    fn a_duration_has_a_limit() {
+        assert_eq!(parse_duration("1h 30m"), Ok(Duration::from_secs(5400)));
+        assert_eq!(parse_duration("100y"), Ok(MAX_DURATION));
+        for text in ["100y 1s", "584000000000y", "18446744073709551615s 1000000000ns"] {
+            assert_eq!(parse_duration(text), Err(BadQuantity::TooLong(text.into())));
         }
     }
 

@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use anyhow::bail;
 use atoll_client::{Client, DirectoryInfo, Error};
-use atoll_placement::{parent_of, resolve};
+use atoll_placement::{Escape, legs_of, parent_of, resolve};
 use tokio::time::timeout;
 
 use crate::args::directories as args;
-use crate::output::{note, readable};
+use crate::output::note;
 
 /// How long a command waits to learn of a directory that it can do without.
 const GLANCE: Duration = Duration::from_secs(1);
@@ -48,10 +48,10 @@ pub(crate) async fn rename(client: &Client, args: args::Mv) -> anyhow::Result<()
     }
     match client.rename_directory(from, to).await {
         Err(Error::NotFound(_)) if !from.ends_with(b"/") => {
-            bail!("there is no object and no directory `{}`", readable(from))
+            bail!("there is no object and no directory `{}`", from.escaped())
         }
         Err(Error::NotEmpty(why)) => {
-            bail!("{why}; to move into it, name `{}`", readable(&within(to, from)))
+            bail!("{why}; to move into it, name `{}`", within(to, from).escaped())
         }
         result => Ok(result?),
     }
@@ -80,7 +80,7 @@ pub(crate) async fn link(client: &Client, args: args::Ln) -> anyhow::Result<()> 
     let (target, name) = (args.target.as_encoded_bytes(), args.name.as_encoded_bytes());
     let is_relative =
         args.relative || matches!(target.split(|byte| *byte == b'/').next(), Some(b"." | b".."));
-    let real = if is_relative { resolve(parent_of(name), target) } else { target.into() };
+    let real = if is_relative { destination(client, name, target).await? } else { target.into() };
     let is_object = has_object(client, &real).await?;
     let is_there = is_object || client.stat_directory(&real).await?.is_some();
     let old = client.stat_directory(name).await?;
@@ -89,7 +89,7 @@ pub(crate) async fn link(client: &Client, args: args::Ln) -> anyhow::Result<()> 
         || (is_there && !is_object)
         || old.as_ref().is_some_and(|old| old.link.is_some());
     if is_object && is_to_directory && client.stat_directory(&real).await?.is_none() {
-        bail!("`{}` is an object, and `{}` names a directory", readable(&real), readable(name));
+        bail!("`{}` is an object, and `{}` names a directory", real.escaped(), name.escaped());
     }
     let link = match is_to_directory {
         true => client.link_directory(name, target),
@@ -100,9 +100,21 @@ pub(crate) async fn link(client: &Client, args: args::Ln) -> anyhow::Result<()> 
         result => result?,
     }
     if !is_there {
-        note(format_args!("the link leads to `{}`, where nothing lies yet", readable(&real)));
+        note(format_args!("the link leads to `{}`, where nothing lies yet", real.escaped()));
     }
     Ok(())
+}
+
+/// The key or the path that a relative link would name.
+async fn destination(client: &Client, name: &[u8], target: &[u8]) -> Result<Vec<u8>, Error> {
+    let (mut at, (legs, last)) = (parent_of(name).to_vec(), legs_of(target));
+    // The link's own directory may be named through a link too.
+    let own = target.split(|byte| *byte == b'/').any(|part| part == b"..").then_some(&b""[..]);
+    for leg in own.into_iter().chain(legs) {
+        at = resolve(&at, leg);
+        at = client.stat_directory(&at).await?.map_or(at, |real| real.path.into());
+    }
+    Ok(resolve(&at, last))
 }
 
 pub(crate) async fn set(client: &Client, args: args::Attr) -> anyhow::Result<()> {

@@ -73,6 +73,8 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         Command::Query(args) => query::run(&connection.connect().await?, args).await?,
         Command::Watch(args) => watch::run(&connection.connect().await?, args).await?,
         Command::Lock(args) => return lock::run(&connection.connect().await?, args).await,
+        Command::LockGuard(args) => return lock::guard::run(args).await,
+        Command::LockExec(args) => return lock::guard::exec(args),
         Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,
         Command::Export(args) => transfer::export(&connection.connect().await?, args).await?,
         Command::Backup(args) => {

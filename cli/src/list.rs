@@ -1,59 +1,105 @@
 //! `atoll ls`.
 
-use std::cell::Cell;
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, BufWriter, StdoutLock, Write};
 
-use atoll_client::{Client, Link, ObjectInfo};
+use anyhow::ensure;
+use atoll_client::{Client, DirectoryEntry, Link, ObjectInfo};
+use atoll_placement::Escape;
 use futures::TryStreamExt;
+use serde_json::{Value, json};
 
 use crate::args;
 use crate::directories::glance;
-use crate::output::{note, readable, timestamp};
+use crate::output::{attributes_as_json, json_text, note, timestamp};
 
 pub(crate) async fn run(client: &Client, args: args::Ls) -> anyhow::Result<()> {
-    let directory = args.directory.unwrap_or_default();
-    let list = client.list(directory.as_encoded_bytes()).recursive(args.recursive);
-    let (for_a_person, is_empty) = (io::stdout().is_terminal(), Cell::new(true));
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    let mut print = |details: [String; 3], name: &[u8], link: Option<Link>| {
-        is_empty.set(false);
-        let [size, version, time] = details;
-        if args.long {
-            write!(out, "{size:>10} {version:>8} {time:>20} ")?;
-        }
-        let target = link.filter(|_| args.long).map(arrow);
-        let line = [name, &target.unwrap_or_default()].concat();
-        out.write_all(&if for_a_person { readable(&line).into_bytes() } else { line })?;
-        out.write_all(b"\n")
-    };
+    let name = args.directory.as_deref().unwrap_or_default().as_encoded_bytes();
+    let list = client.list(name).recursive(args.recursive);
+    let mut lines = Lines { args: &args, out: BufWriter::new(io::stdout().lock()), count: 0 };
     if !args.objects {
         let mut directories = list.clone().directories();
         while let Some(entry) = directories.try_next().await? {
-            print(["-"; 3].map(Into::into), &entry.path, entry.link)?;
+            lines.directory(&entry)?;
         }
     }
     if !args.directories {
         let mut objects = list.objects();
         while let Some(info) = objects.try_next().await? {
-            print(details(&info), &info.key, info.link)?;
+            lines.object(&info)?;
         }
     }
-    let name = directory.as_encoded_bytes();
-    if is_empty.get() && glance(client, name).await.is_none() {
+    if lines.count == 0 && glance(client, name).await.is_none() {
         match client.stat_link(name).await?.filter(|_| !args.directories) {
-            Some(info) => print(details(&info), &info.key, info.link)?,
+            Some(info) => lines.object(&info)?,
             None => note("nothing lies there"),
         }
     }
-    Ok(out.flush()?)
+    Ok(lines.out.flush()?)
 }
 
-fn details(info: &ObjectInfo) -> [String; 3] {
-    [info.size.to_string(), info.version.to_string(), timestamp(info.modified_at)]
+/// Prints entries in the form that the flags ask for.
+struct Lines<'a> {
+    args: &'a args::Ls,
+    out: BufWriter<StdoutLock<'static>>,
+    count: u64,
+}
+
+impl Lines<'_> {
+    fn directory(
+        &mut self,
+        DirectoryEntry { path, link, .. }: &DirectoryEntry,
+    ) -> anyhow::Result<()> {
+        let json = || json!({ "type": "directory", "path": json_text(path) });
+        self.print(path, link.as_ref(), ["-"; 3].map(Into::into), json)
+    }
+
+    fn object(&mut self, info: &ObjectInfo) -> anyhow::Result<()> {
+        let json = || {
+            json!({
+                "type": if info.link.is_some() { "link" } else { "object" },
+                "key": json_text(&info.key),
+                "version": info.version.0,
+                "size": info.size,
+                "modified": timestamp(info.modified_at),
+                "expires": info.expires_at.map(timestamp),
+                "attributes": attributes_as_json(info),
+            })
+        };
+        let details =
+            [info.size.to_string(), info.version.to_string(), timestamp(info.modified_at)];
+        self.print(&info.key, info.link.as_ref(), details, json)
+    }
+
+    fn print(
+        &mut self,
+        name: &[u8],
+        link: Option<&Link>,
+        [size, version, time]: [String; 3],
+        json: impl FnOnce() -> Value,
+    ) -> anyhow::Result<()> {
+        self.count += 1;
+        if self.args.json {
+            let mut json = json();
+            json["link"] = link.map(|link| json_text(&link.target)).into();
+            json["relative"] = link.map(|link| link.relative).into();
+            writeln!(self.out, "{json}")?;
+        } else if self.args.null {
+            ensure!(!name.contains(&0), "`{}` has a zero byte; use --json", name.escaped());
+            self.out.write_all(&[name, b"\0"].concat())?;
+        } else if self.args.long {
+            // The first arrow on a line is that of a link.
+            let name = name.escaped().to_string().replace("->", r"-\x3E");
+            let arrow = link.map(arrow).unwrap_or_default();
+            writeln!(self.out, "{size:>10} {version:>8} {time:>20} {name}{arrow}")?;
+        } else {
+            writeln!(self.out, "{}", name.escaped())?;
+        }
+        Ok(())
+    }
 }
 
 /// A relative target is shown with a dot first, as `atoll ln` takes it.
-fn arrow(Link { target, relative, .. }: Link) -> Vec<u8> {
+fn arrow(Link { target, relative, .. }: &Link) -> String {
     let has_dots = matches!(target.split(|byte| *byte == b'/').next(), Some(b"." | b".."));
-    [if relative && !has_dots { &b" -> ./"[..] } else { b" -> " }, &target].concat()
+    format!(" -> {}{}", if *relative && !has_dots { "./" } else { "" }, target.escaped())
 }

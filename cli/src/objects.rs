@@ -8,11 +8,11 @@ use std::path::Path;
 use anyhow::{Context, anyhow, bail};
 use atoll_api::limits::MAX_VALUE_BYTES;
 use atoll_client::{Client, DirectoryInfo, Version};
+use atoll_placement::Escape;
 use tokio::fs::File;
 
 use crate::args;
 use crate::directories::glance;
-use crate::output::readable;
 
 pub(crate) async fn put(client: &Client, args: args::Put) -> anyhow::Result<()> {
     let key = args.key.as_encoded_bytes();
@@ -42,10 +42,10 @@ fn open_value(path: Option<&Path>) -> anyhow::Result<std::fs::File> {
     let source: Box<dyn Read> = match path.filter(|path| *path != Path::new("-")) {
         Some(path) => {
             let file = std::fs::File::open(path)
-                .with_context(|| format!("cannot read {}", path.display()))?;
+                .with_context(|| format!("cannot read {}", path.escaped()))?;
             let metadata = file.metadata()?;
             if metadata.is_dir() {
-                bail!("{} is a folder; store it with `atoll import`", path.display());
+                bail!("{} is a folder; store it with `atoll import`", path.escaped());
             }
             // The files of `/proc` and its like claim to be empty.
             if metadata.is_file() && metadata.len() > 0 {
@@ -107,5 +107,5 @@ pub(crate) async fn remove(client: &Client, args: args::Rm) -> anyhow::Result<()
 }
 
 pub(crate) fn missing(key: &OsStr) -> anyhow::Error {
-    anyhow!("the key `{}` is not found", readable(key.as_encoded_bytes()))
+    anyhow!("the key `{}` is not found", key.escaped())
 }

@@ -5,26 +5,12 @@ use std::io::{self, Write};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use atoll_client::ObjectInfo;
+use atoll_placement::Escape;
 use serde_json::{Map, Value};
 
 /// Writes a line to standard error. Unlike `eprintln!`, it survives a closed pipe.
 pub(crate) fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
-}
-
-/// Bytes as text for a person. Control characters and bytes that are not UTF-8 are escaped.
-pub(crate) fn readable(bytes: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in bytes.utf8_chunks() {
-        for character in chunk.valid().chars() {
-            match character.is_control() {
-                true => text.extend(character.escape_default()),
-                false => text.push(character),
-            }
-        }
-        text.extend(chunk.invalid().escape_ascii().map(char::from));
-    }
-    text
 }
 
 /// A count with its noun, such as "1 node" or "3 nodes".
@@ -51,11 +37,22 @@ pub(crate) fn timestamp(time: SystemTime) -> String {
     humantime::format_rfc3339_seconds(time.min(last)).to_string()
 }
 
-/// Bytes as text for JSON.
-pub(crate) fn lossy(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into_owned()
+/// Bytes as a string for JSON, which loses nothing. It is escaped like all other output, but for
+/// the line ends and tabs that JSON can write itself.
+pub(crate) fn json_text(bytes: &[u8]) -> String {
+    let is_own = |byte: &u8| matches!(byte, b'\n' | b'\r' | b'\t');
+    let text = |part: &[u8]| match part.split_last() {
+        Some((last, rest)) if is_own(last) => format!("{}{}", rest.escaped(), char::from(*last)),
+        _ => part.escaped().to_string(),
+    };
+    bytes.split_inclusive(is_own).map(text).collect()
+}
+
+/// `NAME=VALUE`, where the first `=` ends the name.
+pub(crate) fn attribute_text(name: &[u8], value: &[u8]) -> String {
+    format!("{}={}", name.escaped().to_string().replace('=', r"\x3D"), value.escaped())
 }
 
 pub(crate) fn attributes_as_json(info: &ObjectInfo) -> Map<String, Value> {
-    info.attributes.iter().map(|(name, value)| (lossy(name), lossy(value).into())).collect()
+    info.attributes.iter().map(|(name, value)| (json_text(name), json_text(value).into())).collect()
 }

@@ -3,10 +3,11 @@
 use std::io::{self, Write};
 
 use atoll_client::{Client, ObjectInfo};
+use atoll_placement::Escape;
 use serde_json::json;
 
 use crate::args::directories as args;
-use crate::output::{attributes_as_json, lossy, note, readable};
+use crate::output::{attribute_text, attributes_as_json, json_text, note};
 
 pub(crate) async fn run(client: &Client, args: args::Query) -> anyhow::Result<()> {
     let takes_all = args.select.iter().any(|name| name == "*");
@@ -38,7 +39,10 @@ pub(crate) async fn run(client: &Client, args: args::Query) -> anyhow::Result<()
             Some(next) if left > 0 => Some(next),
             last => {
                 last.inspect(|last| {
-                    note(format_args!("there may be more; go on with --after {last:x}"))
+                    note(format_args!(
+                        "there may be more; go on with --after {}",
+                        hex::encode(last)
+                    ))
                 });
                 return Ok(());
             }
@@ -48,7 +52,7 @@ pub(crate) async fn run(client: &Client, args: args::Query) -> anyhow::Result<()
 
 fn as_json(info: &ObjectInfo) -> String {
     let attributes = attributes_as_json(info);
-    json!({ "key": lossy(&info.key), "version": info.version.0, "size": info.size, "attributes": attributes })
+    json!({ "key": json_text(&info.key), "version": info.version.0, "size": info.size, "attributes": attributes })
         .to_string()
 }
 
@@ -56,8 +60,7 @@ fn as_json(info: &ObjectInfo) -> String {
 fn as_text(info: &ObjectInfo, order: &[String]) -> String {
     let mut attributes = Vec::from_iter(&info.attributes);
     attributes.sort_by_key(|(name, _)| order.iter().position(|own| own == *name));
-    let fields = attributes
-        .into_iter()
-        .map(|(name, value)| format!("\t{}={}", readable(name), readable(value)));
-    readable(&info.key) + &String::from_iter(fields)
+    let fields =
+        attributes.into_iter().map(|(name, value)| format!("\t{}", attribute_text(name, value)));
+    info.key.escaped().to_string() + &String::from_iter(fields)
 }

@@ -3,11 +3,12 @@
 use std::io::{self, Write};
 
 use atoll_client::{Bytes, Client, DirectoryInfo, Error, Link, ObjectInfo};
+use atoll_placement::Escape;
 use serde_json::{Value, json};
 
 use crate::args;
 use crate::objects::missing;
-use crate::output::{attributes_as_json, lossy, readable, table, timestamp};
+use crate::output::{attribute_text, attributes_as_json, json_text, table, timestamp};
 
 /// What is printed for a program, and for a person.
 type Description = (Value, Vec<[String; 2]>);
@@ -40,10 +41,10 @@ async fn object(client: &Client, key: &[u8]) -> Result<Option<Description>, Erro
     Ok(Some(match client.stat(key).await? {
         Some(target) => describe_object(&target, Some(link)),
         None => (
-            json!({ "type": "link", "key": lossy(key), "link": lossy(&link.target), "target": null }),
+            json!({ "type": "link", "key": json_text(key), "link": json_text(&link.target), "target": null }),
             vec![
-                ["key".into(), readable(key)],
-                ["link".into(), format!("{}, where there is no object", readable(&link.target))],
+                ["key".into(), key.escaped().to_string()],
+                ["link".into(), format!("{}, where there is no object", link.target.escaped())],
             ],
         ),
     }))
@@ -52,18 +53,18 @@ async fn object(client: &Client, key: &[u8]) -> Result<Option<Description>, Erro
 fn describe_object(info: &ObjectInfo, link: Option<&Link>) -> Description {
     let json = json!({
         "type": if link.is_some() { "link" } else { "object" },
-        "key": lossy(&info.key),
-        "link": link.map(|link| lossy(&link.target)),
-        "target": info.target.as_deref().map(lossy),
+        "key": json_text(&info.key),
+        "link": link.map(|link| json_text(&link.target)),
+        "target": info.target.as_deref().map(json_text),
         "version": info.version.0,
         "size": info.size,
         "modified": timestamp(info.modified_at),
         "expires": info.expires_at.map(timestamp),
         "attributes": attributes_as_json(info),
     });
-    let mut rows = vec![["key".into(), readable(&info.key)]];
-    rows.extend(link.map(|link| ["link".into(), readable(&link.target)]));
-    rows.extend(info.target.iter().map(|target| ["target".into(), readable(target)]));
+    let mut rows = vec![["key".into(), info.key.escaped().to_string()]];
+    rows.extend(link.map(|link| ["link".into(), link.target.escaped().to_string()]));
+    rows.extend(info.target.iter().map(|target| ["target".into(), target.escaped().to_string()]));
     rows.extend([
         ["version".into(), info.version.to_string()],
         ["size".into(), info.size.to_string()],
@@ -71,7 +72,7 @@ fn describe_object(info: &ObjectInfo, link: Option<&Link>) -> Description {
         ["expires".into(), info.expires_at.map_or("never".into(), timestamp)],
     ]);
     for (name, value) in &info.attributes {
-        rows.push(["attribute".into(), format!("{}={}", readable(name), readable(value))]);
+        rows.push(["attribute".into(), attribute_text(name, value)]);
     }
     (json, rows)
 }
@@ -83,16 +84,17 @@ async fn directory(client: &Client, path: &[u8]) -> anyhow::Result<Option<Descri
 fn describe_directory(info: &DirectoryInfo) -> Description {
     let json = json!({
         "type": "directory",
-        "path": lossy(&info.path),
-        "link": info.link.as_ref().map(|link| lossy(&link.target)),
+        "path": json_text(&info.path),
+        "link": info.link.as_ref().map(|link| json_text(&link.target)),
         "readOnly": info.read_only_by.is_some(),
-        "readOnlyBy": info.read_only_by.as_deref().map(lossy),
+        "readOnlyBy": info.read_only_by.as_deref().map(json_text),
         "defaultTtlMs": info.default_ttl.map(|ttl| ttl.as_millis() as u64),
-        "defaultTtlBy": info.default_ttl_by.as_deref().map(lossy),
+        "defaultTtlBy": info.default_ttl_by.as_deref().map(json_text),
         "moving": info.moving,
     });
-    let named =
-        |path: &Bytes| if path.is_empty() { "the top level".into() } else { readable(path) };
+    let named = |path: &Bytes| {
+        if path.is_empty() { "the top level".into() } else { path.escaped().to_string() }
+    };
     let source = |by: &Option<Bytes>| {
         let above = by.as_ref().filter(|by| **by != info.path);
         above.map(|by| format!(", from {}", named(by))).unwrap_or_default()
@@ -101,7 +103,7 @@ fn describe_directory(info: &DirectoryInfo) -> Description {
     let ttl =
         info.default_ttl.map_or("never".into(), |ttl| humantime::format_duration(ttl).to_string());
     let mut rows = vec![["directory".into(), named(&info.path)]];
-    rows.extend(info.link.iter().map(|link| ["link".into(), readable(&link.target)]));
+    rows.extend(info.link.iter().map(|link| ["link".into(), link.target.escaped().to_string()]));
     rows.extend([
         ["read-only".into(), format!("{read_only}{}", source(&info.read_only_by))],
         ["default expiry".into(), ttl + &source(&info.default_ttl_by)],

@@ -3,10 +3,11 @@
 use std::io::{self, Write};
 
 use atoll_client::{Client, Event};
+use atoll_placement::Escape;
 use serde_json::json;
 
 use crate::args;
-use crate::output::{note, readable};
+use crate::output::{json_text, note};
 
 pub(crate) async fn run(client: &Client, args: args::Watch) -> anyhow::Result<()> {
     let directory = args.directory.as_encoded_bytes();
@@ -14,7 +15,7 @@ pub(crate) async fn run(client: &Client, args: args::Watch) -> anyhow::Result<()
         true => client.watch_recursive(directory).await?,
         false => client.watch(directory).await?,
     };
-    note(format_args!("watching `{}`", readable(directory)));
+    note(format_args!("watching `{}`", directory.escaped()));
     loop {
         let (event, change) = match watch.next().await? {
             Event::Put { key, version } => ("put", Some((key, version))),
@@ -22,8 +23,10 @@ pub(crate) async fn run(client: &Client, args: args::Watch) -> anyhow::Result<()
             _ => ("missed", None),
         };
         let line = match (change, args.json) {
-            (Some((key, version)), true) => json!({ "event": event, "key": String::from_utf8_lossy(&key), "version": version.0 }).to_string(),
-            (Some((key, version)), false) => format!("{event} {version} {}", readable(&key)),
+            (Some((key, version)), true) => {
+                json!({ "event": event, "key": json_text(&key), "version": version.0 }).to_string()
+            }
+            (Some((key, version)), false) => format!("{event} {version} {}", key.escaped()),
             (None, true) => json!({ "event": event }).to_string(),
             (None, false) => event.into(),
         };

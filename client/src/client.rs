@@ -47,7 +47,7 @@ impl ClientBuilder {
     /// may take longer: its time runs from when it stalls or is interrupted. A write stops five
     /// minutes after a try that had no answer, since its request id is not remembered for ever.
     pub fn timeout(self, timeout: Duration) -> Self {
-        Self { timeout, ..self }
+        Self { timeout: timeout.min(atoll_api::quantity::MAX_DURATION), ..self }
     }
 
     /// Whether to connect to owners themselves, which is the default. With `false`, every request

@@ -131,7 +131,7 @@ pub struct BadAddressText(String);
 /// In hexadecimal: the hash, and then the key.
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}{:x}", self.hash, self.key)
+        write!(f, "{:016x}{}", self.hash, hex::encode(&self.key))
     }
 }
 
@@ -139,8 +139,7 @@ impl FromStr for Address {
     type Err = BadAddressText;
 
     fn from_str(text: &str) -> Result<Self, BadAddressText> {
-        let byte = |at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok();
-        let bytes: Option<Vec<u8>> = (0..text.len()).step_by(2).map(byte).collect();
+        let bytes = hex::decode(text).ok();
         let parts = bytes.as_deref().and_then(<[u8]>::split_first_chunk);
         let (hash, key) = parts.ok_or_else(|| BadAddressText(text.into()))?;
         Ok(Self { hash: u64::from_be_bytes(*hash), key: Bytes::copy_from_slice(key) })

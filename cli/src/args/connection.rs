@@ -3,7 +3,7 @@
 use std::time::Duration;
 use std::{env, fs};
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use atoll_client::{Client, Error};
 use clap::Args;
 use clap::builder::FalseyValueParser;
@@ -45,8 +45,10 @@ impl Connection {
         let mut client =
             Client::builder(&self.endpoint).direct(!self.no_direct).timeout(self.timeout);
         // There is no flag for it, since any user of the machine can read a process's arguments.
-        if let Some(password) = env::var_os("ATOLL_PASSWORD").filter(|text| !text.is_empty()) {
-            client = client.password(password.to_string_lossy());
+        match env::var("ATOLL_PASSWORD") {
+            Ok(password) if !password.is_empty() => client = client.password(password),
+            Err(env::VarError::NotUnicode(_)) => bail!("ATOLL_PASSWORD is not UTF-8"),
+            _ => {}
         }
         if let Some(user) = given(&self.user) {
             client = client.user(user);

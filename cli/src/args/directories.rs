@@ -113,7 +113,5 @@ fn default_expiry(text: &str) -> Result<DefaultExpiry, String> {
 }
 
 fn token(text: &str) -> Result<atoll_client::Bytes, &'static str> {
-    let byte = |at| u8::from_str_radix(text.get(at..at + 2)?, 16).ok();
-    let bytes: Option<Vec<u8>> = (0..text.len()).step_by(2).map(byte).collect();
-    bytes.map(Into::into).ok_or("give the token that the query before has printed")
+    hex::decode(text).map(Into::into).or(Err("give the token that the query before has printed"))
 }

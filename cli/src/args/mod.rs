@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use atoll_api::Eviction;
-use atoll_api::quantity::ByteSize;
+use atoll_api::quantity::{ByteSize, parse_duration};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use self::connection::Connection;
@@ -50,7 +50,8 @@ pub(crate) enum Command {
     Rm(Rm),
     /// List the directories and the objects in a directory
     ///
-    /// Directories come first, and end with `/`.
+    /// Directories come first, and end with `/`. Backslashes, control characters and bytes that are
+    /// not UTF-8 are escaped, as in `\\`, `\n` and `\xFF`.
     Ls(Ls),
     /// Make a directory that lasts until it is removed. A key needs none
     Mkdir(directories::Mkdir),
@@ -79,18 +80,26 @@ pub(crate) enum Command {
     /// Run a command while holding the lock on a key
     ///
     /// The command finds the fencing token in ATOLL_LOCK_TOKEN, and its exit status is passed on.
-    /// If the lock cannot be renewed, the command gets SIGTERM, and SIGKILL as the lease ends.
-    /// Signals are passed on, and the lock is held until the command has ended.
+    /// Signals are passed on, and the lock is held until the command has ended. The command and all
+    /// that it has started get SIGTERM, and then SIGKILL, before the lock ends for any reason.
     Lock(Lock),
+    /// The child of `atoll lock` that ends the command in time
+    #[command(hide = true)]
+    LockGuard(LockGuard),
+    /// The child of that, which becomes the command
+    #[command(hide = true)]
+    LockExec(LockExec),
     /// Store every file below a folder
     ///
-    /// FOLDER/a/b.txt becomes the key DIRECTORY/a/b.txt. Empty folders and links are kept. Special
-    /// files, and links that lead out of FOLDER, are reported and skipped.
+    /// FOLDER/a/b.txt becomes the key DIRECTORY/a/b.txt, and replaces a file or a link of that
+    /// name. Empty folders and links are kept. What cannot be stored, such as a special file or a
+    /// link that leads out of FOLDER, is named and left out, and the command then exits with 1.
     Import(Import),
     /// Write every object below a directory to a folder
     ///
-    /// Nothing is written outside FOLDER. A key that is no plain path, such as one with `..` in
-    /// it, or a link that leads out of DIRECTORY, is reported and skipped, and the command then exits with 1.
+    /// Nothing is written outside FOLDER. What a folder cannot hold, such as attributes, a key with
+    /// `..` in it, or a link that leads out of DIRECTORY, is named and left out, and the command
+    /// then exits with 1.
     Export(Export),
     /// Copy the whole store, as of one instant, while it serves
     ///
@@ -233,6 +242,12 @@ pub(crate) struct Ls {
     /// List only directories, and links to them
     #[arg(long)]
     pub(crate) directories: bool,
+    /// Print one JSON object a line
+    #[arg(long, conflicts_with = "long")]
+    pub(crate) json: bool,
+    /// Print each name unescaped, and end it with a zero byte, as `xargs -0` takes it
+    #[arg(short = '0', long, conflicts_with_all = ["long", "json"])]
+    pub(crate) null: bool,
 }
 
 #[derive(Args)]
@@ -269,12 +284,42 @@ pub(crate) struct Lock {
 }
 
 #[derive(Args)]
+pub(crate) struct LockGuard {
+    /// The descriptor on which the lock's deadlines arrive
+    #[arg(long)]
+    pub(crate) pipe: i32,
+    /// The time between SIGTERM and SIGKILL
+    #[arg(long)]
+    pub(crate) grace_ms: u32,
+    /// The process group to run the command in [default: its own]
+    #[arg(long)]
+    pub(crate) group: Option<i32>,
+    #[arg(last = true, required = true)]
+    pub(crate) command: Vec<OsString>,
+}
+
+#[derive(Args)]
+pub(crate) struct LockExec {
+    /// The process id of the parent
+    #[arg(long)]
+    pub(crate) guard: i32,
+    #[arg(last = true, required = true)]
+    pub(crate) command: Vec<OsString>,
+}
+
+#[derive(Args)]
 pub(crate) struct Import {
     /// The folder to read
     #[arg(value_hint = ValueHint::DirPath)]
     pub(crate) folder: PathBuf,
     /// The directory to store it under
     pub(crate) directory: OsString,
+    /// Remove all below DIRECTORY that the folder lacks
+    #[arg(long)]
+    pub(crate) delete: bool,
+    /// Also replace or remove hashes, and objects that have attributes or an expiry
+    #[arg(short, long)]
+    pub(crate) force: bool,
 }
 
 #[derive(Args)]
@@ -284,6 +329,12 @@ pub(crate) struct Export {
     /// The folder to write. It is made if it is missing
     #[arg(value_hint = ValueHint::DirPath)]
     pub(crate) folder: PathBuf,
+    /// Replace files, links and empty folders that are in the way
+    #[arg(short, long)]
+    pub(crate) force: bool,
+    /// Write only the values, and do without attributes and expiries. A hash becomes an empty file
+    #[arg(long)]
+    pub(crate) values_only: bool,
 }
 
 #[derive(Args)]
@@ -303,8 +354,12 @@ pub(crate) struct Drain {
 }
 
 fn duration(text: &str) -> Result<Duration, String> {
-    let duration = humantime::parse_duration(text).ok().filter(|duration| !duration.is_zero());
-    duration.ok_or_else(|| "write a number above 0 and a unit, such as 500ms, 90s or 7d".into())
+    match parse_duration(text) {
+        Ok(Duration::ZERO) => {
+            Err("write a number above 0 and a unit, such as 500ms, 90s or 7d".into())
+        }
+        parsed => parsed.map_err(|error| error.to_string()),
+    }
 }
 
 fn attribute(text: &str) -> Result<(String, String), &'static str> {

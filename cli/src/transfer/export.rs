@@ -1,145 +1,163 @@
-//! From objects to a folder, and never to anywhere else.
-//!
-//! Two things see to that. A key must be a plain relative path. And every file is opened through a
-//! handle on the folder that refuses to leave it, even by a link that lies there already.
+//! From objects, directories and links to a folder.
 
-use std::collections::HashSet;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Context, bail};
-use atoll_client::{Client, DirectoryEntry, Download, Link};
-use atoll_placement::parent_of;
-use cap_std::fs::{Dir, OpenOptions};
-use futures::{StreamExt, TryStreamExt, stream};
+use anyhow::{Context, bail, ensure};
+use atoll_client::{Client, Link};
+use atoll_placement::Escape;
+use futures::{TryStreamExt, stream};
 
-use super::links::{escapes, way_between};
-use super::{FILES_IN_FLIGHT, Kind, Progress, key_prefix};
+use super::destination::{Destination, is_plain};
+use super::links::{Astray, Found, follow, way_between};
+use super::progress::{Kind, Progress};
+use super::stored::{Extras, Stored};
+use super::{FILES_IN_FLIGHT, folders_above, key_prefix};
 use crate::args;
-use crate::output::readable;
+
+const SHARED_NAME: &str = "an object and a directory have that name, and a folder holds only one";
 
 pub(crate) async fn export(client: &Client, args: args::Export) -> anyhow::Result<()> {
-    let (prefix, progress) = (&key_prefix(&args.directory), &Progress::new());
-    let list = client.list(prefix).recursive(true);
-    let (mut keys, mut links, mut directories) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut objects, mut entries) = (list.clone().objects(), list.directories());
-    while let Some(info) = objects.try_next().await? {
-        progress.bar.inc_length(info.size);
-        match info.link {
-            Some(link) => links.push((info.key.to_vec(), link)),
-            None => keys.push(info.key.to_vec()),
-        }
+    let prefix = key_prefix(&args.directory);
+    let stored = Stored::list(client, &prefix).await?;
+    let root = client.stat_directory(&prefix).await?.map(|info| info.path);
+    if root.is_none() && stored.objects.is_empty() {
+        bail!("there is no object below `{}`", prefix.escaped());
     }
-    while let Some(DirectoryEntry { path, link, .. }) = entries.try_next().await? {
-        match link {
-            Some(link) => links.push((path[..path.len() - 1].to_vec(), link)),
-            None => directories.push(path.to_vec()),
-        }
-    }
-    let root = client.stat_directory(prefix).await?.map(|info| info.path);
-    if root.is_none() && keys.is_empty() {
-        bail!("there is no object below `{}`", readable(prefix));
-    }
-    let root = root.as_deref().unwrap_or(prefix);
-    let names = keys.iter().chain(links.iter().map(|(key, _)| key)).chain(&directories);
-    let parents = HashSet::<_>::from_iter(names.map(|name| parent_of(name)));
+    let directory_links = stored.directories.iter().filter(|(_, link)| link.is_some());
+    let leaves = stored.objects.keys().chain(directory_links.map(|(name, _)| name));
+    let export = Export {
+        client,
+        destination: Destination::open(&args.folder, args.force)?,
+        progress: Progress::new(prefix.clone()),
+        values_only: args.values_only,
+        stored: &stored,
+        folders: leaves
+            .filter(|name| is_plain(name))
+            .flat_map(|name| folders_above(name))
+            .collect(),
+    };
+    export.write_files(&prefix).await?;
+    export.write_empty_folders()?;
+    export.write_links(root.as_deref().unwrap_or(&prefix))?;
+    export.progress.finish("Exported")
+}
 
-    let open = std::fs::create_dir_all(&args.folder)
-        .and_then(|()| Dir::open_ambient_dir(&args.folder, cap_std::ambient_authority()));
-    let folder = &open.with_context(|| format!("cannot write to {}", args.folder.display()))?;
-    let fetch = async |key: &Vec<u8>| {
-        let result = async {
-            let path = plain_path(&key[prefix.len()..])?;
-            let download =
-                client.download(&key, ..).await?.context("it was deleted during the export")?;
-            save(download, folder, path, progress).await
+/// Of two things with one name, a directory that holds files or links goes first, then an object,
+/// and then any other directory.
+struct Export<'a> {
+    client: &'a Client,
+    destination: Destination,
+    progress: Progress,
+    values_only: bool,
+    stored: &'a Stored,
+    /// The directories that hold files or links.
+    folders: HashSet<&'a [u8]>,
+}
+
+impl Export<'_> {
+    async fn write_files(&self, prefix: &[u8]) -> anyhow::Result<()> {
+        let files = self.stored.objects.iter().filter(|(_, object)| object.link.is_none());
+        self.progress.bar.set_length(files.clone().map(|(_, object)| object.size).sum());
+        let write = async |name: &Vec<u8>| {
+            self.progress.count(Kind::File, name, self.write_file(prefix, name).await)
         };
-        progress.count(Kind::File, readable(key), result.await)
-    };
-    stream::iter(&keys).map(Ok).try_for_each_concurrent(FILES_IN_FLIGHT, fetch).await?;
-    for directory in directories.iter().filter(|path| !parents.contains(&path[..])) {
-        let path = plain_path(&directory[prefix.len()..directory.len() - 1]);
-        let made = path.and_then(|path| Ok(folder.create_dir_all(path)?));
-        progress.count(Kind::EmptyFolder, readable(directory), made)?;
+        let names = stream::iter(files.map(|(name, _)| Ok(name)));
+        names.try_for_each_concurrent(FILES_IN_FLIGHT, write).await
     }
-    // Last, so that nothing is written through them.
-    for (key, link) in &links {
-        progress.count(
-            Kind::Link,
-            readable(key),
-            save_link(folder, root, &key[prefix.len()..], link),
-        )?;
-    }
-    progress.finish("Exported")
-}
 
-/// `root` is the directory that is exported, and `name` lies below it.
-fn save_link(folder: &Dir, root: &[u8], name: &[u8], link: &Link) -> anyhow::Result<()> {
-    let target = match link.relative {
-        true => Some(link.target.to_vec()),
-        false if root.strip_suffix(b"/") == Some(&link.target) => Some(way_between(name, b"")),
-        false => link.target.strip_prefix(root).map(|other| way_between(name, other)),
-    };
-    let Some(target) = target.filter(|target| !escapes(name, target)) else {
-        bail!("skipped, since it leads out of the directory, to `{}`", readable(&link.target));
-    };
-    let path = plain_path(name)?;
-    let partial = Partial::beside(folder, path)?;
-    folder.symlink(OsStr::from_bytes(&target), &partial.path)?;
-    Ok(folder.rename(&partial.path, folder, path)?)
-}
-
-fn plain_path(name: &[u8]) -> anyhow::Result<&Path> {
-    let is_plain = |part: &[u8]| !matches!(part, b"" | b"." | b"..") && !part.contains(&0);
-    if !name.split(|&byte| byte == b'/').all(is_plain) {
-        bail!(
-            "skipped, since it is no plain path: a part of it is empty, `.` or `..`, or has a zero byte"
+    async fn write_file(&self, prefix: &[u8], name: &[u8]) -> anyhow::Result<()> {
+        ensure!(!self.folders.contains(name), SHARED_NAME);
+        let download = self.client.download([prefix, name].concat(), ..).await?;
+        let download = download.context("it was deleted during the export")?;
+        let extras = Extras::of(download.info()).filter(|_| !self.values_only);
+        ensure!(
+            extras != Some(Extras::Hash),
+            "it is a hash, or has attributes and no value, and a file cannot hold those"
         );
+        self.destination.write_file(name, download, &self.progress.bar).await?;
+        match extras.map(Extras::words) {
+            Some(extras) => {
+                bail!("it has {extras}, and only its value was written; see --values-only")
+            }
+            None => Ok(()),
+        }
     }
-    Ok(Path::new(OsStr::from_bytes(name)))
+
+    fn write_empty_folders(&self) -> anyhow::Result<()> {
+        let Stored { objects, directories } = self.stored;
+        let names = objects.keys().chain(directories.keys());
+        let parents = HashSet::<_>::from_iter(names.flat_map(|name| folders_above(name)));
+        let is_file = |name: &[u8]| objects.contains_key(name) && !self.folders.contains(name);
+        for (name, link) in directories {
+            let name = &name[..];
+            if link.is_none() && !parents.contains(name) {
+                let made = match folders_above(name).chain([name]).any(is_file) {
+                    true => Err(anyhow::Error::msg(SHARED_NAME)),
+                    false => self.destination.make_folder(name),
+                };
+                self.progress.count(Kind::EmptyFolder, name, made)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Where a link leads depends on the others, and on what the folder had before. So it first
+    /// settles which links have room, and only then follows each. `root` is the real path of the
+    /// directory that is exported.
+    fn write_links(&self, root: &[u8]) -> anyhow::Result<()> {
+        let Stored { objects, directories } = self.stored;
+        let to_objects = objects.iter().map(|(name, object)| (name, &object.link, false));
+        let to_directories = directories.iter().map(|(name, link)| (name, link, true));
+        let mut planned = BTreeMap::new();
+        for (name, link, is_to_directory) in to_objects.chain(to_directories) {
+            let (name, Some(link)) = (&name[..], link) else { continue };
+            let prepare = || -> anyhow::Result<Vec<u8>> {
+                let is_shared = is_to_directory && objects.contains_key(name);
+                ensure!(!is_shared && !self.folders.contains(name), SHARED_NAME);
+                let target = relative_target(root, name, link, is_to_directory)
+                    .with_context(|| format!("the link to `{}`", link.target.escaped()))?;
+                self.destination.prepare_link(name, &target)?;
+                Ok(target)
+            };
+            match prepare() {
+                Ok(target) => _ = planned.insert(name, (target, is_to_directory)),
+                Err(why) => self.progress.leave_out(name, why)?,
+            }
+        }
+        let look_up = |name: &[u8]| match planned.get(name) {
+            Some((target, is_to_directory)) => {
+                Found::Link { target: target.clone(), may_lead_to_folder: *is_to_directory }
+            }
+            None => self.destination.look_up(name),
+        };
+        for (name, (target, _)) in &planned {
+            let written = follow(name, target, look_up)
+                .with_context(|| format!("the link to `{}`", target.escaped()))
+                .and_then(|_| self.destination.write_link(name, target));
+            self.progress.count(Kind::Link, name, written)?;
+        }
+        Ok(())
+    }
 }
 
-/// Writes under another name first, so that a file is whole or absent.
-async fn save(
-    mut download: Download,
-    folder: &Dir,
-    path: &Path,
-    progress: &Progress,
-) -> anyhow::Result<()> {
-    let partial = Partial::beside(folder, path)?;
-    let mut file =
-        folder.open_with(&partial.path, OpenOptions::new().write(true).create_new(true))?;
-    while let Some(piece) = download.next_piece().await? {
-        std::io::Write::write_all(&mut file, &piece)?;
-        progress.bar.inc(piece.len() as u64);
+/// What a link holds on disk.
+fn relative_target(
+    root: &[u8],
+    name: &[u8],
+    link: &Link,
+    is_to_directory: bool,
+) -> anyhow::Result<Vec<u8>> {
+    if link.relative {
+        return Ok(link.target.to_vec());
     }
-    Ok(folder.rename(&partial.path, folder, path)?)
-}
-
-/// A file that is removed unless it has been renamed.
-struct Partial<'a> {
-    folder: &'a Dir,
-    path: PathBuf,
-}
-
-impl<'a> Partial<'a> {
-    /// A free name beside a path, whose folder it makes.
-    fn beside(folder: &'a Dir, path: &Path) -> anyhow::Result<Self> {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        let parent = path.parent().unwrap_or(Path::new(""));
-        folder
-            .create_dir_all(parent)
-            .with_context(|| format!("cannot make the folder {}", parent.display()))?;
-        let name =
-            format!(".atoll-{}-{}.part", std::process::id(), NEXT.fetch_add(1, Ordering::Relaxed));
-        Ok(Self { folder, path: parent.join(name) })
-    }
-}
-
-impl Drop for Partial<'_> {
-    fn drop(&mut self) {
-        let _ = self.folder.remove_file(&self.path);
-    }
+    let other = match link.target.strip_prefix(root) {
+        None if is_to_directory && root.strip_suffix(b"/") == Some(&link.target) => &[],
+        other => other.ok_or(Astray::Outside)?,
+    };
+    // In a key, `..` is a name like any other.
+    ensure!(
+        other.is_empty() || is_plain(other.strip_suffix(b"/").unwrap_or(other)),
+        "that is no plain path"
+    );
+    Ok(way_between(name, other))
 }

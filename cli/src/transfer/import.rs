@@ -1,157 +1,216 @@
 //! From a folder to objects, directories and links.
 
-use std::ffi::OsStr;
+use std::cell::RefCell;
+use std::collections::HashSet;
 use std::io::{self, SeekFrom};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use anyhow::{Context as _, anyhow, bail};
+use anyhow::bail;
 use atoll_api::limits::MAX_PIECE_BYTES;
-use atoll_client::Client;
+use atoll_client::{Client, Error, Link};
+use atoll_placement::{Escape, parent_of};
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncSeek, ReadBuf};
-use walkdir::WalkDir;
 
-use super::links::{escapes, way_between};
-use super::{FILES_IN_FLIGHT, Kind, Progress, key_prefix};
+use super::progress::{Kind, Progress};
+use super::source::{self, Entry, Tree};
+use super::stored::{Extras, Stored, StoredObject};
+use super::{FILES_IN_FLIGHT, as_path, folders_above, key_prefix};
 use crate::args;
+use crate::output::counted;
 
 pub(crate) async fn import(client: &Client, args: args::Import) -> anyhow::Result<()> {
-    let folder = &args.folder;
-    if !folder.metadata().with_context(|| format!("cannot read {}", folder.display()))?.is_dir() {
-        bail!(
-            "{} is not a folder; store one file with `atoll put KEY --file FILE`",
-            folder.display()
-        );
+    let prefix = key_prefix(&args.directory);
+    let progress = Progress::new(key_prefix(args.folder.as_os_str()));
+    let tree = source::read(&args.folder, &progress)?;
+    let stored = match client.stat_directory(&prefix).await? {
+        Some(_) => Stored::list(client, &prefix).await?,
+        None => Stored::default(),
+    };
+    let import = Import { client, args, prefix, progress, tree, blocked: RefCell::default() };
+    import.make_way(&stored).await?;
+    import.write_files_and_folders().await?;
+    import.write_links().await?;
+    import.progress.finish("Imported")
+}
+
+struct Import<'a> {
+    client: &'a Client,
+    args: args::Import,
+    prefix: Vec<u8>,
+    progress: Progress,
+    tree: Tree,
+    /// The names where something stays in the way. Nothing is written at or below them.
+    blocked: RefCell<HashSet<Vec<u8>>>,
+}
+
+impl Import<'_> {
+    fn key(&self, name: &[u8]) -> Vec<u8> {
+        [&self.prefix, name].concat()
     }
-    let (prefix, progress) = (&key_prefix(&args.directory), &Progress::new());
 
-    let tree = &Tree::read(folder, progress)?;
-    let key = |path: &Path| [prefix, name_in(folder, path)].concat();
-    remove_replaced_links(client, prefix, folder).await?;
-
-    let store = async |(path, size): &(PathBuf, u64)| {
-        let stored = store(client, &key(path), path, *size, progress).await;
-        progress.count(Kind::File, path.display().to_string(), stored)
-    };
-    stream::iter(&tree.files).map(Ok).try_for_each_concurrent(FILES_IN_FLIGHT, store).await?;
-    let make = async |path: &PathBuf| {
-        let made = client.make_directory(key(path)).parents(true).await;
-        progress.count(Kind::EmptyFolder, path.display().to_string(), made.map_err(Into::into))
-    };
-    stream::iter(&tree.empty_folders)
-        .map(Ok)
-        .try_for_each_concurrent(FILES_IN_FLIGHT, make)
-        .await?;
-    // One at a time, since each link to a directory is a change at every owner.
-    for (path, target) in &tree.links {
-        let link = match path.is_dir() {
-            true => client.link_directory(key(path), target),
-            false => client.link(key(path), target),
+    /// Removes what the store has under the same name but of another kind. Otherwise files would be
+    /// written through old links, and an export would have two things for one name. With
+    /// `--delete` it also removes what the folder lacks.
+    async fn make_way(&self, stored: &Stored) -> anyhow::Result<()> {
+        let is_unknown = |name: &[u8]| {
+            let is_left_out = |name: &[u8]| matches!(self.tree.get(name), Some(Entry::LeftOut));
+            is_left_out(b"") || folders_above(name).chain([name]).any(is_left_out)
         };
-        let made = link.relative(true).replace(true).await;
-        progress.count(Kind::Link, path.display().to_string(), made.map_err(Into::into))?;
+        let entry = |name: &[u8]| self.tree.get(name).filter(|_| !name.is_empty());
+        let is_kept =
+            |name: &[u8]| is_unknown(name) || (entry(name).is_none() && !self.args.delete);
+
+        let objects = stored.objects.iter().filter(|(name, _)| !is_kept(name));
+        let clear = async |(name, object): (&Vec<u8>, &StoredObject)| {
+            self.block_on_failure(name, self.clear_object(name, object, entry(name)).await)
+        };
+        stream::iter(objects).map(Ok).try_for_each_concurrent(FILES_IN_FLIGHT, clear).await?;
+        // A directory sorts before all that it holds.
+        for (name, link) in stored.directories.iter().rev().filter(|(name, _)| !is_kept(name)) {
+            self.block_on_failure(name, self.clear_directory(name, link, entry(name)).await)?;
+        }
+
+        let names = stored.objects.keys().chain(stored.directories.keys());
+        let others = names.filter(|name| entry(name).is_none() && !is_unknown(name)).count();
+        if others > 0 && !self.args.delete {
+            self.progress.tell(format!(
+                "`{}` keeps {} that the folder lacks; --delete removes such items",
+                self.prefix.escaped(),
+                counted(others as u64, "item")
+            ));
+        }
+        Ok(())
     }
-    progress.finish("Imported")
-}
 
-#[derive(Default)]
-struct Tree {
-    /// Each with its size.
-    files: Vec<(PathBuf, u64)>,
-    empty_folders: Vec<PathBuf>,
-    /// Each with its relative target.
-    links: Vec<(PathBuf, Vec<u8>)>,
-}
-
-fn name_in<'a>(folder: &Path, path: &'a Path) -> &'a [u8] {
-    path.strip_prefix(folder).unwrap_or(path).as_os_str().as_encoded_bytes()
-}
-
-impl Tree {
-    fn read(folder: &Path, progress: &Progress) -> anyhow::Result<Self> {
-        let (mut tree, root) = (Self::default(), folder.canonicalize()?);
-        for entry in WalkDir::new(folder).sort_by_file_name() {
-            let (metadata, path) =
-                match entry.and_then(|entry| Ok((entry.metadata()?, entry.into_path()))) {
-                    Ok((_, path)) if path == folder => (folder.metadata()?, path),
-                    Ok(found) => found,
-                    Err(error) => {
-                        progress.count(
-                            Kind::File,
-                            folder.display().to_string(),
-                            Err(anyhow!("{error}")),
-                        )?;
-                        continue;
-                    }
-                };
-            let link = path.read_link().ok().filter(|_| metadata.is_symlink());
-            let target =
-                link.as_ref().and_then(|link| target_within(&root, name_in(folder, &path), link));
-            if !metadata.is_file() && !metadata.is_dir() && target.is_none() {
-                let what = if link.is_some() {
-                    "a link that leads out of the folder"
-                } else {
-                    "a special file"
-                };
-                progress.warn(format!("skipping {}: it is {what}", path.display()));
-                continue;
+    async fn clear_object(
+        &self,
+        name: &[u8],
+        object: &StoredObject,
+        new: Option<&Entry>,
+    ) -> anyhow::Result<()> {
+        let key = self.key(name);
+        if let Some(extras) = object.extras.filter(|_| !self.args.force) {
+            // Where the directory gives every object an expiry, the new one gets its own.
+            let is_renewed = extras == Extras::Expiry && {
+                let directory = self.client.stat_directory(parent_of(&key)).await?;
+                directory.is_some_and(|directory| directory.default_ttl.is_some())
+            };
+            if !is_renewed {
+                let (key, extras) = (key.escaped(), extras.words());
+                bail!("the object `{key}` has {extras}, which would be lost; --force allows that");
             }
-            // A folder comes right before what it holds.
-            tree.empty_folders.pop_if(|last| path.starts_with(last));
-            match target {
-                Some(target) => tree.links.push((path, target)),
-                None if metadata.is_dir() => tree.empty_folders.push(path),
-                None => {
-                    progress.bar.inc_length(metadata.len());
-                    tree.files.push((path, metadata.len()));
+        }
+        let is_replaced_at_one_instant = match new {
+            Some(Entry::File { .. }) => object.link.is_none(),
+            Some(Entry::Link { is_to_folder: false, .. }) => object.link.is_some(),
+            _ => false,
+        };
+        match object.link {
+            _ if is_replaced_at_one_instant => {}
+            Some(_) => _ = self.client.delete(key).await?,
+            None => _ = self.client.delete(key).if_version(object.version).await?,
+        }
+        Ok(())
+    }
+
+    async fn clear_directory(
+        &self,
+        name: &[u8],
+        link: &Option<Link>,
+        new: Option<&Entry>,
+    ) -> anyhow::Result<()> {
+        if let (Some(Entry::Folder), None)
+        | (Some(Entry::Link { is_to_folder: true, .. }), Some(_)) = (new, link)
+        {
+            return Ok(());
+        }
+        match self.client.remove_directory([&self.prefix, name, b"/"].concat()).await {
+            // An implied directory goes by itself once it is empty.
+            Ok(()) | Err(Error::NotFound(_)) => Ok(()),
+            Err(Error::NotEmpty(why)) if !self.args.delete => {
+                bail!("{why}, and has the same name; --delete removes it")
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    fn block_on_failure(&self, name: &[u8], result: anyhow::Result<()>) -> anyhow::Result<()> {
+        match result {
+            Err(why) if self.blocked.borrow_mut().insert(name.into()) => {
+                self.progress.leave_out(name, why)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The entries that nothing is in the way of.
+    fn entries(&self) -> impl Iterator<Item = (&[u8], &Entry)> {
+        let is_free = |name: &[u8]| {
+            let blocked = self.blocked.borrow();
+            name.is_empty() || !folders_above(name).chain([name]).any(|name| blocked.contains(name))
+        };
+        let entries = self.tree.iter().map(|(name, entry)| (&name[..], entry));
+        entries.filter(move |(name, entry)| !matches!(entry, Entry::LeftOut) && is_free(name))
+    }
+
+    async fn write_files_and_folders(&self) -> anyhow::Result<()> {
+        let Self { client, progress, .. } = self;
+        let mut parents = HashSet::new();
+        for (name, entry) in self.entries().filter(|(name, _)| !name.is_empty()) {
+            parents.insert(folders_above(name).last().unwrap_or_default());
+            if let Entry::File { size } = entry {
+                progress.bar.inc_length(*size);
+            }
+        }
+        let write = async |(name, entry): (&[u8], &Entry)| match entry {
+            Entry::File { size } => {
+                let path = self.args.folder.join(as_path(name));
+                let stored = store(client, &self.key(name), &path, *size, progress).await;
+                progress.count(Kind::File, name, stored)
+            }
+            Entry::Folder if !parents.contains(name) => {
+                let made = client.make_directory(self.key(name)).parents(true).await;
+                progress.count(Kind::EmptyFolder, name, made.map_err(Into::into))
+            }
+            _ => Ok(()),
+        };
+        stream::iter(self.entries()).map(Ok).try_for_each_concurrent(FILES_IN_FLIGHT, write).await
+    }
+
+    /// One at a time, since each link to a directory is a change at every owner.
+    async fn write_links(&self) -> anyhow::Result<()> {
+        let mut links = Vec::from_iter(self.entries().filter_map(|(name, entry)| match entry {
+            Entry::Link { target, is_to_folder } => Some((name, target, *is_to_folder)),
+            _ => None,
+        }));
+        // A new link can close a loop with an old one that is yet to be replaced. So those that are
+        // refused get another turn, for as long as others succeed.
+        loop {
+            let mut refused = Vec::new();
+            for &link in &links {
+                let (name, target, is_to_folder) = link;
+                let make = match is_to_folder {
+                    true => self.client.link_directory(self.key(name), target),
+                    false => self.client.link(self.key(name), target),
+                };
+                match make.relative(true).replace(true).await {
+                    Err(why @ Error::Invalid(_)) => refused.push((link, why)),
+                    made => self.progress.count(Kind::Link, name, made.map_err(Into::into))?,
                 }
             }
-        }
-        Ok(tree)
-    }
-}
-
-/// The relative target of the link with a name, unless it leads out of the tree.
-fn target_within(root: &Path, name: &[u8], target: &Path) -> Option<Vec<u8>> {
-    let relative = match target.strip_prefix(root) {
-        Ok(other) => way_between(name, other.as_os_str().as_encoded_bytes()),
-        Err(_) => target.as_os_str().as_encoded_bytes().into(),
-    };
-    (!escapes(name, &relative)).then_some(relative)
-}
-
-/// Removes the links of an earlier import where the folder now has a file or a folder. Those would
-/// be written through them.
-async fn remove_replaced_links(
-    client: &Client,
-    prefix: &[u8],
-    folder: &Path,
-) -> anyhow::Result<()> {
-    if client.stat_directory(prefix).await?.is_none() {
-        return Ok(());
-    }
-    let own = |key: &[u8]| {
-        let name = key[prefix.len()..].strip_suffix(b"/").unwrap_or(&key[prefix.len()..]);
-        folder.join(OsStr::from_bytes(name)).symlink_metadata().ok()
-    };
-    let list = client.list(prefix).recursive(true);
-    let (mut directories, mut objects) = (list.clone().directories(), list.objects());
-    while let Some(entry) = directories.try_next().await? {
-        if entry.link.is_some() && own(&entry.path).is_some_and(|own| own.is_dir()) {
-            client.remove_directory(&entry.path).await?;
+            if refused.len() == links.len() {
+                let mut refused = refused.into_iter();
+                return refused
+                    .try_for_each(|((name, ..), why)| self.progress.leave_out(name, why.into()));
+            }
+            links = refused.into_iter().map(|(link, _)| link).collect();
         }
     }
-    while let Some(info) = objects.try_next().await? {
-        if info.link.is_some() && own(&info.key).is_some_and(|own| own.is_file()) {
-            client.delete(&info.key).await?;
-        }
-    }
-    Ok(())
 }
 
 async fn store(

@@ -95,13 +95,20 @@ async fn export_writes_nothing_outside_its_folder() {
     for name in refused.iter().chain(&["fine/file", "linked-file"]) {
         client.put(format!("d/{name}"), "value").await.unwrap();
     }
-    fails(cluster.command().args(["export", "d"]).arg(&folder), "8 files failed");
+    fails(cluster.command().args(["export", "d"]).arg(&folder), "9 items left out");
+    assert!(folder.join("linked-file").is_symlink());
+    fails(cluster.command().args(["export", "-f", "d"]).arg(&folder), "7 items left out");
 
     let files = WalkDir::new(root.path()).sort_by_file_name().into_iter().map(Result::unwrap);
     let files = files.filter(|entry| entry.file_type().is_file()).map(|entry| entry.into_path());
     assert_eq!(
         Vec::from_iter(files),
-        [folder.join("fine/file"), folder.join("linked-file"), outside.join("victim")]
+        [
+            folder.join("fine/file"),
+            folder.join("linked-file"),
+            folder.join("linked-folder/in"),
+            outside.join("victim")
+        ]
     );
     assert_eq!(fs::read_to_string(outside.join("victim")).unwrap(), "untouched");
 }

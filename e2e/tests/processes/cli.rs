@@ -93,6 +93,21 @@ async fn status_names_every_process_and_each_has_probes_and_structured_logs() {
 }
 
 #[test]
+fn a_duration_or_a_size_that_is_out_of_all_range_is_refused_with_the_limit() {
+    for (line, expected) in [
+        ("get k --timeout 584000000000y", "the limit is 100y"),
+        ("get k --timeout 18446744073709551615s1000000000ns", "the limit is 100y"),
+        ("lock k --wait 584000000000y -- true", "the limit is 100y"),
+        ("put k v --ttl 101y", "the limit is 100y"),
+        ("up --memory 99999999Ti", "less than 8192Ti"),
+    ] {
+        let output = Command::new(ATOLL).args(line.split(' ')).output().unwrap();
+        let said = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.code() == Some(2) && said.contains(expected), "{line}: {said}");
+    }
+}
+
+#[test]
 fn help_and_completions_need_no_cluster() {
     assert!(succeeds(Command::new(ATOLL).arg("--help")).contains("atoll put notes/hello world"));
     for shell in ["bash", "zsh", "fish"] {

@@ -29,7 +29,8 @@ async fn a_tree_comes_back_with_its_empty_folders_and_links_after_a_rename() {
         symlink(target, tree.join(name)).unwrap();
     }
     symlink("../outside", tree.join("out")).unwrap();
-    let printed = succeeds(cluster.command().arg("import").arg(&tree).arg("first"));
+    let printed = fails(cluster.command().arg("import").arg(&tree).arg("first"), "1 item left out");
+    let printed = String::from_utf8(printed.stdout).unwrap();
     assert!(printed.contains("1 file (7 B), 4 links, 1 empty folder"), "{printed}");
     fs::remove_file(tree.join("out")).unwrap();
 
