@@ -20,6 +20,8 @@ pub const CURRENT_VERSION: &str = "atoll-current-version";
 pub const DIRECTORY: &str = "atoll-directory";
 /// A key that changed after a transaction had read it.
 pub const CHANGED_KEY: &str = "atoll-changed-key-bin";
+/// Marks the refusal of a call that came without TLS.
+pub const NEEDS_TLS: &str = "atoll-needs-tls";
 /// The label of a [`crate::Reason`].
 pub const REASON: &str = "atoll-reason";
 

@@ -1,7 +1,7 @@
 //! Why a request failed.
 
 use atoll_api::limits::OverLimit;
-use atoll_api::{Reason, headers, net};
+use atoll_api::{Reason, headers, net, tls};
 use atoll_placement::KeyTooLong;
 use bytes::Bytes;
 use tonic::{Code, Status};
@@ -42,9 +42,15 @@ pub enum Error {
     /// The directory is not empty. Nothing changed.
     #[error("{0}")]
     NotEmpty(String),
-    /// The password is missing or wrong, or the cluster needs TLS. Nothing changed.
+    /// The password is missing or wrong. Nothing changed.
     #[error("{0}")]
     Denied(String),
+    /// The cluster needs TLS, and the client is not set up for it. Only connecting fails with this.
+    #[error("{0}")]
+    NeedsTls(String),
+    /// The endpoint has no TLS, or no certificate that is trusted. Only connecting fails with this.
+    #[error("{0}")]
+    Handshake(String),
     /// The user has no right to do that. Nothing changed.
     #[error("{0}")]
     Forbidden(String),
@@ -69,6 +75,23 @@ pub enum Error {
 }
 
 impl Error {
+    /// What the failure of the first call to the endpoint means.
+    pub(crate) fn from_greeting(address: &str, status: &Status) -> Self {
+        match Self::from_status(address, status) {
+            Some(Self::Unavailable(why)) if tls::is_handshake_failure(status) => {
+                Self::Handshake(why)
+            }
+            Some(Self::Denied(why)) if status.metadata().contains_key(headers::NEEDS_TLS) => {
+                Self::NeedsTls(why)
+            }
+            Some(error) => error,
+            None => Self::Invalid(format!(
+                "{address} is not an Atoll node: it answered {:?}",
+                status.code()
+            )),
+        }
+    }
+
     /// What a call's failure means. `address` is where it was sent. Unset for a status that the
     /// protocol gives no meaning, such as one from a proxy.
     pub(crate) fn from_status(address: &str, status: &Status) -> Option<Self> {

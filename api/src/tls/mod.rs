@@ -10,9 +10,12 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ConfigBuilder, RootCertStore, client::WantsClientCert};
 use tokio_rustls::TlsConnector;
+use tonic::Status;
+use tonic::metadata::MetadataValue;
 
 pub use self::identity::{AUTHORITY_KEY, CERTIFICATE_KEY, Identity, PRIVATE_KEY_KEY};
-use crate::net::{Connection, Dialer, within};
+use crate::headers;
+use crate::net::{self, Connection, Dialer, within};
 
 /// The name of HTTP/2 in a handshake.
 const HTTP2: &[u8] = b"h2";
@@ -63,13 +66,27 @@ impl Connector {
                         plain.dial_with(address, patience).await
                     }
                     Err(error) if is_garbled(&error) => {
-                        Err(io::Error::new(error.kind(), "the server does not speak TLS"))
+                        let cause = TlsError("the server does not speak TLS".into());
+                        Err(io::Error::new(error.kind(), cause))
                     }
                     Err(error) => Err(error),
                 }
             }
         })
     }
+}
+
+/// The answer to a call without TLS, where that is needed.
+pub fn refusal_of_plaintext() -> Status {
+    let mut status = Status::unauthenticated("the cluster needs TLS");
+    status.metadata_mut().insert(headers::NEEDS_TLS, MetadataValue::from_static("true"));
+    status
+}
+
+/// Whether a call has failed in the handshake, for instance on a certificate that is not trusted.
+pub fn is_handshake_failure(status: &Status) -> bool {
+    let mut causes = net::causes(status).filter_map(|c| c.downcast_ref::<io::Error>()?.get_ref());
+    causes.any(|cause| cause.is::<rustls::Error>() || cause.is::<TlsError>())
 }
 
 fn tls_cause(error: &io::Error) -> Option<&rustls::Error> {

@@ -68,15 +68,11 @@ impl Connection {
 
     fn advice(&self, error: &Error) -> Option<&'static str> {
         Some(match error {
-            Error::Denied(cause) if cause.contains("TLS") => {
-                "give --ca-file, or begin the endpoint with https://"
-            }
+            Error::NeedsTls(_) => "give --ca-file, or begin the endpoint with https://",
+            Error::Handshake(_) => "check --ca-file and --server-name",
             Error::Denied(_) if self.user.is_some() => "set ATOLL_PASSWORD to that user's password",
             Error::Denied(_) => {
                 "set ATOLL_PASSWORD to the key `password` of the Secret COORDINATOR-credentials"
-            }
-            Error::Unavailable(cause) if cause.contains("certificate") || cause.contains("TLS") => {
-                "check --ca-file and --server-name"
             }
             Error::Unavailable(_) => "start a cluster with `atoll up`, or name one with --endpoint",
             _ => return None,

@@ -75,14 +75,7 @@ impl Router {
             let cause = format!("cannot reach {address}: no answer within {:?}", self.timeout);
             return Err(Error::Unavailable(cause));
         };
-        result.map_err(|status| {
-            Error::from_status(address, &status).unwrap_or_else(|| {
-                Error::Invalid(format!(
-                    "{address} is not an Atoll node: it answered {:?}",
-                    status.code()
-                ))
-            })
-        })
+        result.map_err(|status| Error::from_greeting(address, &status))
     }
 
     pub(crate) fn endpoint(&self) -> (Channel, Login) {

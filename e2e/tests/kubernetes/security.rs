@@ -47,7 +47,7 @@ async fn a_running_cluster_gets_users_and_tls_and_a_new_certificate_and_fails_no
     plain_load.finish(&client).await;
     sandbox.patch("coordinator/quickstart", r#"{"tls": {"allowPlaintext": false}}"#).await;
     sandbox.until_ready().await;
-    assert!(matches!(sandbox.builder().await.connect().await, Err(Error::Denied(_))));
+    assert!(matches!(sandbox.builder().await.connect().await, Err(Error::NeedsTls(_))));
 
     let before = lives(&sandbox.pods(NODES).await);
     issue(&sandbox, &authority, &["first.test", "second.test"]).await;

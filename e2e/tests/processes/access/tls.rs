@@ -24,6 +24,11 @@ async fn the_cli_says_what_is_wrong_with_its_tls() {
     fails(&mut status(&["--ca-file=other.crt"]), "UnknownIssuer; check --ca-file");
     fails(&mut status(&["--ca-file=tls/tls.key"]), "holds no certificate");
     fails(&mut status(&["--ca-file=tls/ca.crt", "--server-name=else.test"]), "not valid for name");
+
+    let client = || atoll_client::Client::builder(cluster.grpc(HOME)).password(CLIENT_WORD);
+    assert!(matches!(client().connect().await, Err(atoll_client::Error::NeedsTls(_))));
+    let distrustful = client().authority(Authority::new("other").unwrap().pem()).connect().await;
+    assert!(matches!(distrustful, Err(atoll_client::Error::Handshake(_))));
 }
 
 #[test]
