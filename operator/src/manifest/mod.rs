@@ -311,8 +311,9 @@ fn documents<'a>(text: &'a mut &[u8]) -> Box<dyn Iterator<Item = Result<Node, Mi
     let mut json = serde_json::Deserializer::from_slice(bytes).into_iter::<IgnoredAny>();
     let is_json = bytes.trim_ascii_start().starts_with(b"{");
     if is_json && matches!((json.next(), json.next()), (Some(Ok(_)), Some(Ok(_)))) {
-        let nodes = serde_json::Deserializer::from_slice(bytes).into_iter::<Node>();
-        return Box::new(nodes.map(|node| node.map_err(|error| Mistake(0, error.to_string()))));
+        let all = serde_json::Deserializer::from_slice(bytes).into_iter::<serde_json::Value>();
+        let as_mistake = |error: serde_json::Error| Mistake(error.line() as u64, error.to_string());
+        return Box::new(all.map(move |json| json.map(Node::from).map_err(as_mistake)));
     }
     let mut budget = serde_saphyr::Budget::default();
     (budget.max_nodes, budget.max_events) = (MAX_VALUES, 2 * MAX_VALUES);

@@ -7,7 +7,7 @@ use std::fmt;
 
 use serde::de::value::{MapDeserializer, SeqDeserializer};
 use serde::de::{self, Deserialize, Deserializer, IntoDeserializer, MapAccess, SeqAccess, Visitor};
-use serde_json::Number;
+use serde_json::{Number, Value as Json};
 use serde_saphyr::Spanned;
 
 #[derive(Debug)]
@@ -70,6 +70,25 @@ impl Node {
     /// Gives an error this line, unless a value within has given it one.
     fn locate<T>(&self, result: Result<T, Mismatch>) -> Result<T, Mismatch> {
         result.map_err(|error| Mismatch { line: error.line.or(Some(self.line)), ..error })
+    }
+}
+
+impl From<Json> for Node {
+    fn from(json: Json) -> Self {
+        let value = match json {
+            Json::Null => Value::Null,
+            Json::Bool(value) => Value::Bool(value),
+            Json::Number(number) => Value::Number(number),
+            Json::String(text) => Value::Text(text),
+            Json::Array(items) => Value::List(items.into_iter().map(Self::from).collect()),
+            Json::Object(fields) => {
+                let set = fields.into_iter().filter(|(_, value)| !value.is_null());
+                Value::Map(
+                    set.map(|(name, value)| (Json::String(name).into(), value.into())).collect(),
+                )
+            }
+        };
+        Self { line: 0, value }
     }
 }
 
