@@ -54,7 +54,7 @@ async fn admit(credentials: &Credentials, head: &request::Parts) -> Result<Admit
     let arrival = head.extensions.get::<Arrival>();
     let arrival = arrival.ok_or_else(|| Status::internal("the call has no connection"))?;
     if arrival.lacks_tls {
-        return Err(Status::unauthenticated("the cluster needs TLS"));
+        return Err(atoll_api::tls::refusal_of_plaintext());
     }
     let is_of_client = FOR_CLIENTS.iter().any(|service| path.starts_with(service));
     let mut admitted = Admitted::default();
