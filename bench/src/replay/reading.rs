@@ -84,7 +84,9 @@ impl Reading {
 
         let (text, is_at_start) = (line.trim_ascii_start(), self.trace.requests.is_empty());
         let is_empty_row = text.iter().all(|byte| MARKS.contains(byte));
-        if is_empty_row || text.starts_with(b"// ") || self.header.as_deref() == Some(line) {
+        // Excel takes the separator from a first line such as `sep=;`.
+        let is_remark = text.starts_with(b"// ") || (is_at_start && text.starts_with(b"sep="));
+        if is_empty_row || is_remark || self.header.as_deref() == Some(line) {
             return Ok(());
         }
         if let Some(comment) = text.strip_prefix(b"#") {
@@ -173,8 +175,7 @@ impl Reading {
             optional(Column::Node).map(|name| *self.names.entry(name.into()).or_insert(next));
         let index = self.trace.push(field(Column::Key).context("the key is missing")?, node)?;
         if let Some(size) = optional(Column::Size) {
-            let bytes = str::from_utf8(size).ok().and_then(|size| size.parse().ok());
-            let bytes = bytes.filter(|bytes| *bytes <= MAX_VALUE_BYTES).with_context(|| {
+            let bytes = whole_bytes(size).with_context(|| {
                 let size = size.escaped();
                 format!(
                     "the size `{size}` is not a number of bytes up to {MAX_VALUE_BYTES}; {FORMAT}"
@@ -223,6 +224,14 @@ impl Reading {
     }
 }
 
+/// Spreadsheets and data frames also write `140.0` and `1.4E+02`.
+fn whole_bytes(size: &[u8]) -> Option<u64> {
+    // In many countries `1.000` is a thousand.
+    let size = str::from_utf8(size).ok().filter(|size| !size.ends_with(".000"))?;
+    let bytes = size.parse::<f64>().ok().filter(|bytes| bytes.fract() == 0.0)?;
+    (0.0..=MAX_VALUE_BYTES as f64).contains(&bytes).then_some(bytes as u64)
+}
+
 fn check_columns(columns: &[Column]) -> anyhow::Result<()> {
     let count = |column| columns.iter().filter(|own| **own == column).count();
     ensure!(
@@ -261,11 +270,12 @@ mod tests {
             (format!("key node size\n{lines}").into_bytes(), None, None),
             (format!("#made today\n# the key comes first\n{lines}# the end").into(), None, None),
             (format!("# key,node,size\n{}", by(",")).into(), None, None),
-            (format!("Key;Host;Bytes\n{};;\n", by(";")).into(), None, None),
+            (format!("sep=;\nKey;Host;Bytes\n{};;\n", by(";")).into(), None, None),
             (format!("time size key node\n{moved}").into(), None, None),
             (lines.replace("b web-2 20", "\"b\" web-2 20 # new").into(), None, None),
             (by(" | ").into(), Some(Separator::Bar), None),
             (moved.into(), None, Some(vec![Skip, Size, Key, Node])),
+            (lines.replace("10", "10.0").replace("20", "2.0E+01").into(), None, None),
             (utf16, None, None),
         ] {
             let trace = read("log", &text[..], Layout { separator, columns }, 2).unwrap();
@@ -296,6 +306,7 @@ mod tests {
         for (text, expected) in [
             (&b"a\nb 1 2 3"[..], "log:2: there are more than 3 fields"),
             (b"a 1 2kB", "log:1: the size `2kB` is not a number"),
+            (b"a 1 1.000", "log:1: the size `1.000` is not a number"),
             (b"a 1 1073741825", "log:1: the size `1073741825` is not a number"),
             (b"a\rb\r", "log:1: lines must end in a line feed"),
             (b"\0\0\0\x01", "log:1: this is not text"),
