@@ -19,14 +19,16 @@ pub struct SecondPass {
 impl SecondPass {
     /// Writes the data, empties all memory, and returns where the second pass was answered from.
     pub async fn measure(&self, setup: Setup) -> anyhow::Result<Reads> {
-        let mut cluster =
-            Setup { cache_size: Some(self.cache_bytes.to_string()), ..setup }.start().await?;
+        // A restart waits out the lease from before it, so the given one holds only afterwards.
+        let (cache_size, lease) = (Some(self.cache_bytes.to_string()), Setup::new("").lease);
+        let mut cluster = Setup { cache_size, lease, ..setup.clone() }.start().await?;
         let count = 2 * self.cache_bytes / self.object_bytes;
         let value = |index| seeded_bytes(index as u64, self.object_bytes);
         let writer = cluster.client().await?;
         let write = async |index| writer.put((self.key)(index), value(index)).await.map(drop);
         stream::iter(0..count).map(Ok).try_for_each_concurrent(64, write).await?;
 
+        cluster.setup.lease = setup.lease;
         cluster.restart().await?;
         let node = cluster.settled().await?.nodes.remove(0);
         let reader = Client::builder(&node.grpc).direct(false).connect().await?;

@@ -6,7 +6,7 @@ use atoll_e2e::{Reads, SecondPass, Setup, metric, until};
 use atoll_placement::{Address, INITIAL_BUCKETS};
 use futures::future::join_all;
 
-use crate::{setup, start, through};
+use crate::{setup, start, through, unhurried};
 
 async fn reads_during(node: &NodeStatus, reading: impl Future) -> Reads {
     let before = Reads::at(&node.metrics).await.unwrap();
@@ -17,7 +17,7 @@ async fn reads_during(node: &NodeStatus, reading: impl Future) -> Reads {
 /// Data of twice one node's cache and half the pool's, all read through one node.
 async fn check_second_pass(object_bytes: usize, key: fn(usize) -> String) {
     let pass = SecondPass { cache_bytes: 8 << 20, object_bytes, key };
-    let reads = pass.measure(Setup { nodes: 4, ..setup() }).await.unwrap();
+    let reads = pass.measure(Setup { nodes: 4, ..unhurried() }).await.unwrap();
     println!("{reads:?}");
     assert!(reads.memory_share() >= 0.95);
 }
@@ -51,6 +51,7 @@ async fn a_page_is_read_from_the_volume_once_and_brings_its_neighbours() {
     for index in 0..20 {
         client.put(format!("dir/{index:02}"), "value").await.unwrap();
     }
+    cluster.setup.lease = unhurried().lease;
     cluster.restart().await.unwrap();
     let nodes = cluster.settled().await.unwrap().nodes;
     let read_all = async |reader: Client| {

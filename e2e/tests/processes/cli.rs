@@ -6,6 +6,7 @@ use std::process::Command;
 use atoll_e2e::{http_get, seeded_bytes};
 use serde_json::Value;
 
+use crate::load::until_even;
 use crate::{ATOLL, fails, start, succeeds};
 
 #[tokio::test]
@@ -56,6 +57,7 @@ async fn objects_are_written_read_listed_and_removed() {
 #[tokio::test]
 async fn status_names_every_process_and_each_has_probes_and_structured_logs() {
     let (cluster, _) = start().await;
+    until_even(&cluster).await;
     let status: Value =
         serde_json::from_str(&succeeds(cluster.command().args(["status", "--json"]))).unwrap();
     let (coordinators, nodes) =

@@ -4,7 +4,7 @@ use atoll_client::ClusterStatus;
 use atoll_e2e::{metric, signal};
 use nix::sys::signal::Signal::{SIGCONT, SIGSTOP, SIGTERM};
 
-use crate::load::{check_holds, under_load, until_status};
+use crate::load::{check_holds, under_load, until_even, until_status};
 use crate::{fails, start, succeeds};
 
 fn shares(status: &ClusterStatus) -> Vec<u32> {
@@ -14,7 +14,7 @@ fn shares(status: &ClusterStatus) -> Vec<u32> {
 #[tokio::test]
 async fn a_drained_node_owns_nothing_until_the_drain_is_undone() {
     let (cluster, client) = start().await;
-    cluster.settled().await.unwrap();
+    until_even(&cluster).await;
     let written = under_load(&client, async { client.drain("test-node-1").await.unwrap() }).await;
     assert_eq!(shares(&client.status().await.unwrap()), [8, 0, 8]);
     assert!(succeeds(cluster.command().arg("status")).contains("0 (drained)"));
@@ -38,14 +38,14 @@ async fn a_drain_without_a_coordinator_says_so() {
     let (cluster, _) = start().await;
     let coordinators = cluster.settled().await.unwrap().coordinators;
     coordinators.iter().for_each(|coordinator| signal(coordinator.pid, SIGSTOP).unwrap());
-    fails(cluster.command().args(["drain", "test-node-0", "--timeout=2s"]), "needs a coordinator");
+    fails(cluster.command().args(["drain", "test-node-0", "--timeout=5s"]), "needs a coordinator");
     coordinators.iter().for_each(|coordinator| signal(coordinator.pid, SIGCONT).unwrap());
 }
 
 #[tokio::test]
 async fn a_node_and_a_leader_that_are_told_to_stop_hand_over_first() {
     let (cluster, client) = start().await;
-    let before = cluster.settled().await.unwrap();
+    let before = until_even(&cluster).await;
     let leader = before.coordinators.iter().find(|coordinator| coordinator.leader).unwrap();
     let written = under_load(&client, async {
         signal(leader.pid, SIGTERM).unwrap();

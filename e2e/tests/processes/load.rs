@@ -41,13 +41,18 @@ pub(crate) async fn under_load(
     tokio::join!(join_all((0..KEYS).map(writer)), disturb).0.into_iter().collect()
 }
 
-pub(crate) async fn check_holds(cluster: &Cluster, expected: &BTreeMap<String, String>) {
+/// A cluster is ready before its last buckets have moved.
+pub(crate) async fn until_even(cluster: &Cluster) -> ClusterStatus {
     let is_even = |status: &ClusterStatus| {
         let shares = || status.nodes.iter().map(|node| node.buckets);
         shares().sum::<u32>() == 16 && shares().max() <= shares().min().map(|least| least + 1)
     };
     cluster.settled().await.unwrap();
-    until_status(&cluster.client().await.unwrap(), "the shares are even", is_even).await;
+    until_status(&cluster.client().await.unwrap(), "the shares are even", is_even).await
+}
+
+pub(crate) async fn check_holds(cluster: &Cluster, expected: &BTreeMap<String, String>) {
+    until_even(cluster).await;
     for node in &cluster.settled().await.unwrap().nodes {
         let objects = through(node).await.batch_get(expected.keys()).await.unwrap();
         assert_eq!(

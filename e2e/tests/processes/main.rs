@@ -45,6 +45,12 @@ fn setup() -> Setup {
     Setup::new(ATOLL)
 }
 
+/// For tests that count where reads are answered. A node waits for a peer's copy for only a share
+/// of the lease, which with the default one a busy machine can exceed.
+fn unhurried() -> Setup {
+    Setup { lease: "10s".into(), ..setup() }
+}
+
 async fn start() -> (Cluster, Client) {
     let cluster = setup().start().await.unwrap();
     let client = cluster.client().await.unwrap();

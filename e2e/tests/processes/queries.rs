@@ -11,7 +11,7 @@ use atoll_e2e::{RedisConnection, Setup, metric, seeded_bytes, signal, until};
 use futures::TryStreamExt;
 use nix::sys::signal::Signal::SIGKILL;
 
-use crate::{setup, succeeds, through};
+use crate::{setup, succeeds, through, unhurried};
 
 const CITIES: [&str; 3] = ["Lima", "Lyon", "Oslo"];
 
@@ -97,7 +97,7 @@ async fn a_search_key_is_added_to_a_live_volume_and_outlasts_a_failover_and_a_re
 #[tokio::test]
 async fn a_query_and_a_batch_run_where_their_objects_are_cached() {
     let search_keys = "[{directory: people, numbers: [age]}]".into();
-    let cluster = Setup { search_keys, ..setup() }.start().await.unwrap();
+    let cluster = Setup { search_keys, ..unhurried() }.start().await.unwrap();
     fill(&cluster.client().await.unwrap(), 90).await;
     let nodes = cluster.settled().await.unwrap().nodes;
     let gathered = async |index: usize, source| {

@@ -76,16 +76,18 @@ async fn attributes_hold_through_every_interface_and_outlast_splits_and_a_crash(
         check_redis(
             node.resp.as_ref().unwrap(),
             "SET brief/c/x 1 => OK
-             TTL brief/c/x => 3600
+             TTL brief/c/x => 3
              SET fixed/deep/x 2 => read-only
              MSET free 1 fixed/x 2 => read-only
              DEL fixed/deep/x => read-only
-             SET brief/d/x 1 EX 70 => OK
+             SET brief/d/x 1 EXAT 9000000000 => OK
              MGET free fixed/deep/x => [nil, 1]
              TTL brief/a/x => 3
              TTL brief/b/x => 3
-             TTL brief/d/x => 70",
+             EXPIRETIME brief/d/x => 9000000000",
         );
+        let info = cluster.client().await.unwrap().stat("brief/c/x").await.unwrap().unwrap();
+        assert_eq!(info.expires_at, Some(info.modified_at + Duration::from_secs(3600)));
     }
     check_redis(&cluster.redis_endpoint(), "FLUSHALL => read-only\nGET fixed/deep/x => 1");
 }

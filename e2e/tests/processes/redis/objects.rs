@@ -6,7 +6,7 @@ use std::time::Duration;
 use atoll_e2e::{Leader, Reads, RedisConnection, RedisReply, Setup, seeded_bytes, until};
 
 use super::{check, connect_to_each};
-use crate::{setup, start};
+use crate::{setup, start, unhurried};
 
 #[tokio::test]
 async fn values_fields_and_expiries_are_those_of_grpc_and_outlast_every_process() {
@@ -44,7 +44,8 @@ async fn values_fields_and_expiries_are_those_of_grpc_and_outlast_every_process(
 
 #[tokio::test]
 async fn a_hit_is_counted_and_never_stale() {
-    let (cluster, client) = start().await;
+    let cluster = unhurried().start().await.unwrap();
+    let client = cluster.client().await.unwrap();
     let nodes = cluster.settled().await.unwrap().nodes;
     let mut connections = connect_to_each(&cluster).await;
     for (round, key) in (0..30).zip(["flat", "in/directory"].into_iter().cycle()) {
@@ -123,10 +124,15 @@ async fn a_watched_key_that_changes_or_expires_aborts_exec() {
     let mut redis = RedisConnection::open(&cluster.redis_endpoint()).unwrap();
     let aborted = "MULTI -> OK \n SET other 1 -> QUEUED \n EXEC -> nil \n EXISTS other -> 0";
     check(&mut redis, "WATCH key -> OK");
-    client.put("key", "v").ttl(Duration::from_secs(3)).await.unwrap();
+    client.put("key", "v").await.unwrap();
     check(&mut redis, aborted);
 
-    check(&mut redis, "WATCH key -> OK \n EXISTS key -> 1");
+    let is_watched = async || {
+        client.put("key", "v").ttl(Duration::from_secs(1)).await.unwrap();
+        check(&mut redis, "UNWATCH -> OK \n WATCH key -> OK");
+        (redis.run("EXISTS key").unwrap() == RedisReply::Integer(1)).then_some(())
+    };
+    until("it is watched before it expires", is_watched).await.unwrap();
     until("it expires", async || client.get("key").await.unwrap().is_none().then_some(()))
         .await
         .unwrap();
