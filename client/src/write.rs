@@ -30,6 +30,8 @@ pub(crate) trait Source: AsyncRead + AsyncSeek + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncSeek + Send + Unpin> Source for T {}
 
+type Reply = Result<Response<PutResponse>, Status>;
+
 enum Value<'a> {
     Bytes(Bytes),
     Source(Box<dyn Source + 'a>),
@@ -166,7 +168,7 @@ async fn try_pieces(
     header: Header,
     source: &mut dyn Source,
     start: u64,
-) -> io::Result<(Option<Result<Response<PutResponse>, Status>>, u64)> {
+) -> io::Result<(Option<Reply>, u64)> {
     source.seek(SeekFrom::Start(start)).await?;
     let (mut objects, (sender, parts), mut read_bytes) = (link.objects(), mpsc::channel(1), 0);
     let result = tokio::select! {
