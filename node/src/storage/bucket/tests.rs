@@ -33,7 +33,7 @@ impl Writer {
         let (id, timing) = (NodeId(id), Timing { lease: LEASE });
         let log = Arc::new(Log::new(volume.clone(), id, timing, 1 << 20, Arc::default()));
         let running = log.clone();
-        tokio::spawn(async move { running.run().await });
+        tokio::spawn(async move { running.run(tokio::runtime::Handle::current()).await });
         Self { id, volume: volume.clone(), log }
     }
 
