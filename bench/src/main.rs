@@ -4,6 +4,7 @@ mod affinity;
 mod caching;
 mod chaos;
 mod failover;
+mod long_reads;
 mod memory;
 mod moves;
 mod oo7;
@@ -80,7 +81,7 @@ enum Command {
     Chaos(chaos::Options),
     /// Whether memory, open files and the volume level off under steady overwrites
     Soak {
-        /// Files are deleted up to 12 minutes late, so a third of this should be no less
+        /// Receipts stay for ten minutes, so a third of this should be no less
         #[arg(long, default_value_t = 36, value_parser = clap::value_parser!(u16).range(1..=1440))]
         minutes: u16,
     },
@@ -88,6 +89,12 @@ enum Command {
     Durability,
     /// The S3 requests of an idle and of a busy cluster. Needs `e2e/s3/run` around it
     Requests,
+    /// A cold scan and a backup, with 30 ms added to each call. Needs `e2e/s3/run` around it
+    LongReads {
+        /// How much the backup holds, in objects of 1,000 bytes
+        #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+        megabytes: u32,
+    },
     /// A node under ten times the writes that it can take. Needs `e2e/s3/run` around it
     Overload(overload::Options),
     /// The hit ratios of a trace of your own, in the nodes' cache code with no network
@@ -158,6 +165,7 @@ fn run(
         Command::Soak { minutes } => finish(soak::measure(setup()?, minutes))?,
         Command::Durability => vec![finish(s3::durability(setup()?))?],
         Command::Requests => finish(s3::requests(setup()?)).map(|()| Vec::new())?,
+        Command::LongReads { megabytes } => finish(long_reads::measure(setup()?, megabytes))?,
         Command::Overload(options) => finish(overload::measure(setup()?, options))?,
         Command::Replay(options) => replay::run(options, setup).map(|()| Vec::new())?,
         Command::Workload(shape) => shape.print().map(|()| Vec::new())?,

@@ -104,6 +104,11 @@ impl Pool {
         }
     }
 
+    /// The most that one lane gets.
+    pub(crate) fn lane_bytes(&self) -> usize {
+        self.capacity_bytes / 2
+    }
+
     pub(crate) fn used_bytes(&self) -> usize {
         self.capacity_bytes - self.free.available_permits()
     }

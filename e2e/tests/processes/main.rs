@@ -28,6 +28,7 @@ mod ports;
 mod queries;
 mod redis;
 mod remote;
+mod restores;
 mod s3_settings;
 mod sizing;
 mod transactions;

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use super::{BackupError, FILES_IN_FLIGHT, Summary, at, read_backup, read_rows, rows_path};
 use crate::clock::unix_ms;
 use crate::storage::blobs::Blob;
-use crate::storage::bucket::{StoredBucket, is_wrapped};
+use crate::storage::bucket::{DataFile, StoredBucket, is_wrapped};
 use crate::storage::rows::{self, Kind, RowRange};
 use crate::storage::tables::Tables;
 use crate::storage::volume::{INFO_FILE, decode};
@@ -24,6 +24,7 @@ use crate::storage::{StorageError, Volume, VolumeLocation, log, pins};
 
 /// The folders whose files all have our envelope.
 const FOLDERS: [&str; 5] = ["table", log::FOLDER, "decisions", "blobs", pins::FOLDER];
+const READ_AHEAD_BYTES: usize = 8 << 20;
 
 /// What a check has found.
 #[derive(Debug, Default)]
@@ -171,10 +172,10 @@ impl<F: Fn(u64)> Checker<F> {
         if self.check_data(&stored).await? {
             let mut rest = rows::all_of(Kind::Object);
             loop {
-                let start = rest.start.clone();
+                let (start, files) = (rest.start.clone(), self.data_paths(&stored).await?);
                 match self.check_objects(&stored, &mut rest).await {
                     // Compaction may have replaced the files that the scan began with.
-                    Err(_) if rest.start != start => {}
+                    Err(_) if rest.start != start || self.data_paths(&stored).await? != files => {}
                     result => {
                         self.note(result)?;
                         break;
@@ -191,13 +192,13 @@ impl<F: Fn(u64)> Checker<F> {
         stored: &StoredBucket,
         rest: &mut RowRange,
     ) -> Result<(), StorageError> {
-        let mut objects = pin!(stored.rows(None, rest.clone()).await?);
+        let mut objects = pin!(stored.rows(None, rest.clone(), READ_AHEAD_BYTES).await?);
         while let Some((key, value)) = objects.try_next().await? {
             let (missing, next) =
                 (self.missing_chunks(&key, &value).await?, [&key[..], &[0]].concat());
             if !missing.is_empty() {
                 let now =
-                    pin!(stored.rows(None, key..next.clone().into()).await?).try_next().await?;
+                    pin!(stored.rows(None, key..next.clone().into(), 0).await?).try_next().await?;
                 self.note_missing(
                     missing.into_iter().filter(|_| now.iter().any(|row| row.1 == value)),
                 );
@@ -211,18 +212,27 @@ impl<F: Fn(u64)> Checker<F> {
         paths.into_iter().for_each(|path| _ = self.note::<()>(Err(StorageError::missing(path))));
     }
 
+    async fn data_files(&self, stored: &StoredBucket) -> Result<Vec<DataFile>, StorageError> {
+        let contents = self.note(stored.contents().await)?.flatten();
+        Ok(contents.map(|contents| contents.files).unwrap_or_default())
+    }
+
+    async fn data_paths(&self, stored: &StoredBucket) -> Result<Vec<Path>, StorageError> {
+        Ok(self.data_files(stored).await?.into_iter().map(|file| file.path).collect())
+    }
+
     /// Returns whether all data files are sound.
     async fn check_data(&self, stored: &StoredBucket) -> Result<bool, StorageError> {
-        let files = async || {
-            let contents = self.note(stored.contents().await)?.flatten();
-            Ok::<_, StorageError>(contents.map(|contents| contents.files).unwrap_or_default())
-        };
         let mut is_sound = true;
-        for file in files().await? {
-            let verdict = stored.verify(&file).await;
-            if verdict.is_ok() || files().await?.iter().any(|needed| needed.path == file.path) {
-                is_sound &= self.count(verdict)?.is_some();
+        for file in self.data_files(stored).await? {
+            let mut verdict = stored.verify(&file).await;
+            if verdict.is_err() {
+                if !self.data_paths(stored).await?.contains(&file.path) {
+                    continue;
+                }
+                verdict = stored.verify(&file).await;
             }
+            is_sound &= self.count(verdict)?.is_some();
         }
         Ok(is_sound)
     }

@@ -20,11 +20,11 @@ pub use self::take::{Source, take};
 use crate::storage::blobs::Blob;
 use crate::storage::numbered::numbered_path;
 use crate::storage::rows::{self, Kind};
-use crate::storage::volume::{BACKUP_FILE, decode};
+use crate::storage::volume::{BACKUP_FILE, INFO_FILE, decode};
 use crate::storage::{StorageError, Volume};
 
 /// How many files are read or written at once.
-const FILES_IN_FLIGHT: usize = 16;
+const FILES_IN_FLIGHT: usize = 32;
 
 /// Why a backup, a restore or a check has failed.
 #[derive(Debug, thiserror::Error)]
@@ -96,9 +96,13 @@ fn rows_path(bucket: usize, file: u64) -> Path {
 
 /// Unset if the files are no backup.
 async fn read_backup(files: &Volume) -> Result<Option<Backup>, StorageError> {
-    files.check_finished().await?;
     let path = BACKUP_FILE.into();
-    files.read(&path).await?.map(|content| decode(&path, content)).transpose()
+    match files.read(&path).await? {
+        // It is written last, so the backup is whole even if its mark as unfinished has stayed.
+        Some(content) => decode(&path, content).map(Some),
+        None if files.has(&INFO_FILE.into()).await? => Ok(None),
+        None => files.check_finished().await.map(|()| None),
+    }
 }
 
 /// Reads a file of rows, counts them, and also returns their large values.

@@ -6,8 +6,10 @@ use atoll_placement::{Address, BucketId, Table};
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 
-use super::{BackupError, FILES_IN_FLIGHT, Summary, at, read_backup, read_rows, rows_path, target};
+use super::target::{self, LastFile};
+use super::{BackupError, FILES_IN_FLIGHT, Summary, at, read_backup, read_rows, rows_path};
 use crate::budget::Budget;
+use crate::clock::unix_ms;
 use crate::storage::blobs::{Blob, Chunk};
 use crate::storage::bucket::{Databases, Loader};
 use crate::storage::tables::Tables;
@@ -39,41 +41,68 @@ pub async fn restore(
             let data = files.read_required(&chunk.path()).await.map_err(at(from))?;
             volume.write(&chunk.path(), data).await.map_err(at(to))
         };
+        let version =
+            first_version(buckets.iter().map(|b| b.version).max().unwrap_or(0), unix_ms());
         for (index, bucket) in buckets.iter().enumerate() {
-            let loader = Loader::open(&databases, BucketId(index as u64), bucket.version).await;
+            let loader = Loader::open(&databases, BucketId(index as u64), version).await;
             let mut loader = loader.map_err(at(to))?;
             for path in (0..bucket.files).map(|file| rows_path(index, file)) {
                 let (page, blobs) =
                     read_rows(files, &path, &mut summary).await.map_err(at(from))?;
                 let chunks = stream::iter(blobs.into_iter().flat_map(Blob::chunks));
                 chunks.map(copy).buffer_unordered(FILES_IN_FLIGHT).try_collect::<()>().await?;
-                loader
-                    .add(page.rows.into_iter().map(Into::into).collect())
-                    .await
-                    .map_err(at(to))?;
+                loader.add(page.rows.into_iter().map(Into::into)).await.map_err(at(to))?;
                 tell(&summary);
             }
             loader.finish().await.map_err(at(to))?;
         }
         let starts = buckets.iter().map(|bucket| bucket.start.clone().unwrap_or_default().into());
-        publish(volume, starts.collect(), info.unwrap_or_default()).await.map_err(at(to))?;
-        Ok(summary)
+        publish(volume, starts.collect()).await.map_err(at(to))?;
+        // A process opens the volume once it has this file.
+        let info = VolumeInfo { id: rand::random(), ..info.unwrap_or_default() };
+        Ok((summary, LastFile { name: INFO_FILE, content: info.encode_to_vec().into() }))
     };
     target::fill(to, &["table", "buckets", "blobs"], stop, fill).await
 }
 
-/// A process opens the volume once it has its own file, so that comes last.
-async fn publish(
-    volume: &Volume,
-    starts: Vec<Address>,
-    info: VolumeInfo,
-) -> Result<(), StorageError> {
-    let taken = || StorageError::Unusable("a cluster has started on it meanwhile".into());
-    let tables = Tables::open(volume.clone()).await?;
-    if tables.version() > 0 || volume.has(&INFO_FILE.into()).await? {
-        return Err(taken());
+/// Where a restored bucket's commits go on from, which are also its versions and lock tokens.
+///
+/// The backup cannot know how many were given out after it, by its own cluster or by one that was
+/// restored from it before. But no bucket commits a million times a second, so none has caught up
+/// with the time in microseconds. That stays below 2^53, for clients whose numbers are floats.
+fn first_version(last_in_backup: u64, now_ms: u64) -> u64 {
+    match now_ms * 1000 {
+        now_us if now_us > last_in_backup => now_us,
+        // This clock is behind that of an earlier restore.
+        now_us => last_in_backup + now_us,
     }
-    tables.update(|table| *table = Table::restored(starts.clone())).await?;
-    let info = VolumeInfo { id: rand::random(), ..info };
-    volume.write(&INFO_FILE.into(), info.encode_to_vec().into()).await
+}
+
+async fn publish(volume: &Volume, starts: Vec<Address>) -> Result<(), StorageError> {
+    let restored = Table::restored(starts);
+    // It runs again on the table that is there, which may be this one from a call that was repeated.
+    let write = |table: &mut Table| {
+        if table.version == 0 {
+            *table = restored.clone();
+        }
+        table.version <= 1 && table.buckets == restored.buckets
+    };
+    match Tables::open(volume.clone()).await?.update(write).await? {
+        true => Ok(()),
+        false => Err(StorageError::Unusable("a cluster has started on it meanwhile".into())),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_later_restore_starts_higher_even_by_a_clock_that_is_behind() {
+        let now_ms = unix_ms();
+        for last in [0, 7, first_version(7, now_ms + 3_600_000)] {
+            let [first, second] = [now_ms, now_ms + 1].map(|at_ms| first_version(last, at_ms));
+            assert!(last + (1 << 40) < first && first + 1000 <= second && second < 1 << 53);
+        }
+    }
 }

@@ -9,12 +9,14 @@ use atoll_api::password::Login;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
+use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
-use super::{BackupError, FILES_IN_FLIGHT, Summary, at, rows_path, target};
+use super::target::{self, LastFile};
+use super::{BackupError, FILES_IN_FLIGHT, Summary, at, rows_path};
 use crate::storage::blobs::{Blob, Chunk};
 use crate::storage::rows::{self, Kind};
 use crate::storage::volume::BACKUP_FILE;
@@ -22,6 +24,10 @@ use crate::storage::{Volume, VolumeLocation, pins};
 
 /// The size of a file of rows.
 const FILE_BYTES: usize = 4 << 20;
+/// As many as a node reads at once. While one is being opened, the other is read.
+const BUCKETS_IN_FLIGHT: usize = 2;
+/// How many of a bucket's files of rows are on their way at once.
+const ROW_FILES_IN_FLIGHT: usize = 4;
 /// Each try at a snapshot holds up writes for a moment.
 const RETRY: Duration = Duration::from_millis(500);
 const FAREWELL: Duration = Duration::from_secs(10);
@@ -47,14 +53,14 @@ pub async fn take(
     let copy = async |files: &Volume| {
         let begin = async || source.client().begin(source.login.request(Empty {})).await;
         let snapshot = &*begun.insert(source.call(begin).await?.into_inner());
-        let summary = Summary::new(snapshot.taken_at_ms);
+        let summary = Mutex::new(Summary::new(snapshot.taken_at_ms));
         let copier = Copier { source, destination, files, snapshot, summary, tell };
         tokio::select! {
             summary = copier.run() => summary,
             error = source.keep_renewing(snapshot) => Err(error),
         }
     };
-    let result = target::fill(destination, &[BACKUP_FILE, "rows", "blobs"], stop, copy).await;
+    let result = target::fill(destination, &["rows", "blobs"], stop, copy).await;
     if let Some(snapshot) = begun {
         // It would expire by itself.
         let _ = timeout(FAREWELL, source.client().end(source.login.request(snapshot))).await;
@@ -94,7 +100,7 @@ impl Source {
 
     async fn keep_renewing(&self, snapshot: &Snapshot) -> BackupError {
         loop {
-            sleep(pins::LIFETIME / 3).await;
+            sleep(pins::LIFETIME / 15).await;
             let renew = async || self.client().renew(self.login.request(snapshot.clone())).await;
             if let Err(error) = self.call(renew).await {
                 return error;
@@ -108,7 +114,7 @@ struct Copier<'a, F> {
     destination: &'a VolumeLocation,
     files: &'a Volume,
     snapshot: &'a Snapshot,
-    summary: Summary,
+    summary: Mutex<Summary>,
     tell: F,
 }
 
@@ -142,46 +148,60 @@ impl Scan<'_> {
 }
 
 impl<F: Fn(&Summary)> Copier<'_, F> {
-    async fn run(mut self) -> Result<Summary, BackupError> {
+    async fn run(&self) -> Result<(Summary, LastFile), BackupError> {
         let Snapshot { volume, taken_at_ms, buckets, .. } = self.snapshot;
-        let mut backup = Backup { volume: *volume, taken_at_ms: *taken_at_ms, buckets: Vec::new() };
-        for (index, bucket) in buckets.iter().enumerate() {
-            let files = self.copy_bucket(index, bucket).await?;
-            let start = bucket.range.clone().unwrap_or_default().start;
-            backup.buckets.push(backup::Bucket { start, version: bucket.version, files });
-        }
-        self.write(&BACKUP_FILE.into(), backup.encode_to_vec().into()).await?;
-        Ok(self.summary)
+        let copies = buckets.iter().enumerate().map(|(index, of)| self.copy_bucket(index, of));
+        let copies = stream::iter(Vec::from_iter(copies)).buffer_unordered(BUCKETS_IN_FLIGHT);
+        let mut copied: Vec<_> = copies.try_collect().await?;
+        copied.sort_by_key(|(index, _)| *index);
+        let buckets = copied.into_iter().map(|(_, bucket)| bucket).collect();
+        let backup = Backup { volume: *volume, taken_at_ms: *taken_at_ms, buckets };
+        let last = LastFile { name: BACKUP_FILE, content: backup.encode_to_vec().into() };
+        Ok((*self.summary.lock(), last))
     }
 
-    /// Returns how many files of rows it has.
     async fn copy_bucket(
-        &mut self,
+        &self,
         index: usize,
         bucket: &snapshot::Bucket,
-    ) -> Result<u64, BackupError> {
-        let (mut scan, mut files) =
-            (Scan { source: self.source, bucket, from: Bytes::new(), pages: None }, 0);
-        let (mut rows, mut has_ended) = (BackupRows::default(), false);
-        while !has_ended {
+    ) -> Result<(usize, backup::Bucket), BackupError> {
+        let scan = Scan { source: self.source, bucket, from: Bytes::new(), pages: None };
+        let contents = stream::try_unfold(Some(scan), |scan| async move {
+            let Some(mut scan) = scan else { return Ok::<_, BackupError>(None) };
+            let (content, has_ended) = self.next_file(&mut scan).await?;
+            Ok(Some((content, (!has_ended).then_some(scan))))
+        });
+        let mut files = 0;
+        let writes = contents.map_ok(|content| {
+            let path = rows_path(index, files);
+            files += 1;
+            async move { self.write(&path, content).await }
+        });
+        writes.try_buffer_unordered(ROW_FILES_IN_FLIGHT).try_collect::<()>().await?;
+        let start = bucket.range.clone().unwrap_or_default().start;
+        Ok((index, backup::Bucket { start, version: bucket.version, files }))
+    }
+
+    /// Gathers a file of rows, and copies their large values. Also returns whether it is the last.
+    async fn next_file(&self, scan: &mut Scan<'_>) -> Result<(Bytes, bool), BackupError> {
+        let (mut content, mut blobs, mut has_ended) = (Vec::new(), Vec::new(), false);
+        while !has_ended && content.len() < FILE_BYTES {
             let mut page = self.source.call(async || scan.next().await).await?;
             has_ended = page.rows.is_empty();
             page.rows.retain(|row| is_wanted(row, self.snapshot.taken_at_ms));
-            let blobs = self.summary.add(&page).map_err(|e| BackupError::Cluster(e.to_string()))?;
-            if !blobs.is_empty() {
-                // It would hold the node's memory that the chunks need.
-                scan.pages = None;
-                self.copy_blobs(blobs).await?;
-            }
-            rows.rows.append(&mut page.rows);
-            if has_ended || rows.encoded_len() >= FILE_BYTES {
-                let content = std::mem::take(&mut rows).encode_to_vec();
-                self.write(&rows_path(index, files), content.into()).await?;
-                files += 1;
-            }
-            (self.tell)(&self.summary);
+            // Messages that follow each other decode as one with all their rows.
+            content.extend(page.encode_to_vec());
+            let mut summary = self.summary.lock();
+            blobs.extend(summary.add(&page).map_err(|e| BackupError::Cluster(e.to_string()))?);
+            (self.tell)(&summary);
         }
-        Ok(files)
+        if !blobs.is_empty() {
+            // It would hold the node's memory that the chunks need.
+            scan.pages = None;
+            self.copy_blobs(blobs).await?;
+        }
+        // A copy, since the buffer has grown to twice that size.
+        Ok((Bytes::copy_from_slice(&content), has_ended))
     }
 
     async fn copy_blobs(&self, blobs: Vec<Blob>) -> Result<(), BackupError> {

@@ -5,7 +5,7 @@ use atoll_api::internal::{self as wire, Empty, Snapshot, backups_server, log_ent
 use atoll_placement::BucketId;
 use bytes::Bytes;
 use futures::TryStreamExt;
-use futures::future::try_join_all;
+use futures::future::join_all;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Status};
@@ -21,9 +21,11 @@ use crate::storage::bucket::StoredBucket;
 use crate::storage::pins;
 
 /// The rows of one message.
-const PAGE_BYTES: usize = 256 << 10;
-/// What a scan takes, with its pages on their way.
-const SCAN_BYTES: usize = 4 << 20;
+const PAGE_BYTES: usize = 128 << 10;
+/// What a scan takes beside its read-ahead: its pages on their way.
+const PAGES_BYTES: usize = 4 * PAGE_BYTES;
+/// The least and the most that a scan takes in all. Otherwise it gets half of the lane.
+const SCAN_BYTES: (usize, usize) = (1 << 20, 16 << 20);
 /// Backups get no more than half of the memory for transfers.
 const LANE: Lane = Lane(u64::MAX);
 
@@ -45,7 +47,7 @@ impl backups_server::Backups for Api<Node> {
                 Ok(Snapshot { id, volume: Some(node.volume.info()), taken_at_ms, buckets }.into())
             }
             Err(error) => {
-                // It would expire by itself, as the checkpoints do.
+                // It would expire by itself. The checkpoints go after it.
                 let _ = pins::remove(&node.volume, id).await;
                 Err(error.into())
             }
@@ -84,12 +86,7 @@ impl backups_server::Backups for Api<Node> {
     }
 
     async fn renew(&self, request: Request<Snapshot>) -> Reply<Empty> {
-        let (Snapshot { id, buckets, .. }, volume) = (admit(request)?, &self.0.volume);
-        let renew = async |bucket: wire::snapshot::Bucket| {
-            StoredBucket::new(volume, BucketId(bucket.id)).renew(&bucket.checkpoint).await
-        };
-        let renewals = try_join_all(buckets.into_iter().map(renew));
-        tokio::try_join!(pins::set(volume, id), renewals).map_err(Error::from)?;
+        pins::set(&self.0.volume, admit(request)?.id).await.map_err(Error::from)?;
         Ok(Empty {}.into())
     }
 
@@ -99,7 +96,8 @@ impl backups_server::Backups for Api<Node> {
             StoredBucket::new(volume, BucketId(bucket.id)).release(&bucket.checkpoint).await
         };
         // In this order, since the pin keeps a retired bucket's manifest from being deleted.
-        try_join_all(buckets.into_iter().map(release)).await.map_err(Error::from)?;
+        // A checkpoint that stays is removed by its bucket's owner, once there is no pin.
+        join_all(buckets.into_iter().map(release)).await;
         pins::remove(volume, id).await.map_err(Error::from)?;
         Ok(Empty {}.into())
     }
@@ -112,10 +110,13 @@ async fn send_rows(
     pages: &Pages,
 ) -> Result<(), Error> {
     let bucket = request.bucket.ok_or(Malformed("bucket"))?;
-    let _room = node.objects.reader.transfers.reserve(LANE, SCAN_BYTES).await;
+    let transfers = &node.objects.reader.transfers;
+    let scan_bytes = (transfers.lane_bytes() / 2).clamp(SCAN_BYTES.0, SCAN_BYTES.1);
+    let _room = transfers.reserve(LANE, scan_bytes).await;
     let stored = StoredBucket::new(&node.volume, BucketId(bucket.id));
     let range = request.from.max(Bytes::from_static(&[0]))..Bytes::from_static(&[u8::MAX]);
-    let mut rows = std::pin::pin!(stored.rows(Some(&bucket.checkpoint), range).await?);
+    let rows = stored.rows(Some(&bucket.checkpoint), range, scan_bytes - PAGES_BYTES).await?;
+    let mut rows = std::pin::pin!(rows);
     let mut has_ended = false;
     loop {
         let (mut page, mut bytes) = (wire::BackupRows::default(), 0);

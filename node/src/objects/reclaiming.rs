@@ -29,6 +29,11 @@ async fn keep_reclaiming(owner: &Owner) {
             sleep(LOOK_INTERVAL).await;
         }
         owner.log.ask_for_installs();
+        for bucket in owner.buckets.served() {
+            if let Err(error) = bucket.store.reclaim().await {
+                tracing::debug!(%error, bucket = %bucket.store.id, "cannot give space back");
+            }
+        }
         sleep(PASS_INTERVAL).await;
     }
 }

@@ -6,7 +6,7 @@ use tokio::sync::MutexGuard;
 
 use super::BucketStore;
 use super::buffer::Layer;
-use crate::storage::{StorageError, pins};
+use crate::storage::StorageError;
 
 pub(crate) struct Checkpoint {
     /// SlateDB's.
@@ -44,7 +44,7 @@ impl Cut<'_> {
             self.store.install_layer(layer).await?;
         }
         let database = self.store.database();
-        let id = database.checkpoint(pins::LIFETIME).await?;
+        let id = database.checkpoint().await?;
         Ok(Checkpoint { id, version: database.installed_version() })
     }
 }

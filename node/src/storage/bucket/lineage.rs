@@ -4,22 +4,27 @@
 //! them with a checkpoint until compaction has replaced them. Parents never change again, so
 //! whoever owns the new bucket makes it, and can do so again after a crash.
 
+use std::collections::HashSet;
 use std::ops::Bound;
-use std::sync::Arc;
 
 use atoll_placement::{AddressRange, BucketId, Table};
-use object_store::ObjectStore;
+use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use slatedb::CloneSourceSpec;
 
+use super::chains::{MANIFESTS, file_at};
 use super::checked_store::CheckedStore;
-use super::compaction::collection_options;
-use super::database::{Databases, FOLDER, admin, explain, path_of};
+use super::collection::{Collector, is_of_backup, is_passing};
+use super::database::{Databases, FOLDER, admin, explain_upkeep, path_of};
+use super::steady_clock::SteadyClock;
 use crate::storage::{StorageError, Volume, pins, rows};
+
+/// How many manifests are read at once.
+const SIDE_BY_SIDE: usize = 8;
 
 /// Makes the database of `bucket`, with what `parents` hold in `range`, unless that is done.
 pub(super) async fn make(
-    Databases { store, volume, .. }: &Databases,
+    Databases { volume, .. }: &Databases,
     bucket: BucketId,
     parents: &[BucketId],
     range: &AddressRange,
@@ -27,8 +32,9 @@ pub(super) async fn make(
     let mut sources = parents.iter().map(|parent| CloneSourceSpec::new(path_of(*parent)));
     let Some(first) = sources.next() else { return Ok(()) };
     let (path, range) = (path_of(bucket), range.clone());
-    let admin = admin(&path, store).build();
-    match admin.read_manifest(None).await.map_err(|error| explain(&path, error))? {
+    // A new store for each step, since one would not forget a manifest that is deleted below.
+    let admin = || admin(&path, &CheckedStore::new(volume)).build();
+    match admin().read_manifest(None).await.map_err(|error| explain_upkeep(&path, error))? {
         Some(manifest) if manifest.initialized() => return Ok(()),
         Some(unfinished) => {
             // SlateDB resumes only if this names every parent, and a union names none that has no
@@ -37,8 +43,8 @@ pub(super) async fn make(
                 unfinished.external_dbs().iter().any(|db| db.path == path_of(*parent).as_ref())
             };
             if !parents.iter().all(is_named) {
-                let file = format!("{path}/manifest/{:020}.manifest", unfinished.id());
-                volume.delete(vec![file.into()]).await?;
+                let file = file_at(&path.clone().join(MANIFESTS), unfinished.id());
+                volume.delete(vec![file]).await?;
             }
         }
         None => {}
@@ -49,51 +55,90 @@ pub(super) async fn make(
     };
     // Both parents of a merge have the same rules, and a union takes no row twice.
     let without_rules = (Bound::Unbounded, Bound::Excluded(rows::RULES_KEY.into()));
-    let builder = sources.fold(admin.create_clone_builder_from_source(first), |builder, source| {
-        builder.with_source(source.with_projection_range(without_rules.clone()))
-    });
-    // SlateDB calls it bad data when another maker, or an earlier try, was first.
-    builder.with_segment_projection(in_range).build().await.map_err(|error| {
-        CheckedStore::verdict_in(&error)
-            .unwrap_or_else(|| StorageError::failed(format_args!("make {path}"), &error))
-    })
+    let builder = sources
+        .fold(admin().create_clone_builder_from_source(first), |builder, source| {
+            builder.with_source(source.with_projection_range(without_rules.clone()))
+        });
+    let made = builder.with_segment_projection(in_range).build().await;
+    made.map_err(|error| explain_upkeep(&path, error))
 }
 
-/// Deletes the retired buckets whose files no other needs. Returns how many remain.
+/// Deletes the retired buckets whose files no other needs. Returns 0 once there is no retired bucket
+/// left to look at.
 pub(crate) async fn collect_retired(volume: &Volume, table: &Table) -> Result<usize, StorageError> {
-    let store: Arc<dyn ObjectStore> = Arc::new(CheckedStore(volume.store()));
-    let listing = store.list_with_delimiter(Some(&Path::from(FOLDER))).await;
+    let listing = volume.store().list_with_delimiter(Some(&Path::from(FOLDER))).await;
     let folders =
         listing.map_err(|error| StorageError::failed("list the buckets", &error))?.common_prefixes;
-    let ids = folders.iter().filter_map(|folder| folder.filename()?.parse().ok().map(BucketId));
-    let mut retired = Vec::from_iter(ids.filter(|id| table.is_retired(*id)));
-    // The youngest first, since deleting one lets go of its parents.
-    retired.sort_by(|a, b| b.cmp(a));
-    if retired.is_empty() || pins::any(volume).await? {
-        return Ok(retired.len());
+    let id_of = |folder: &Path| folder.filename()?.parse().ok().map(BucketId);
+    if folders.is_empty() || pins::any(volume).await? {
+        return Ok(folders.len().max(1));
     }
-
-    let mut remaining = 0;
-    for path in retired.into_iter().map(path_of) {
-        let admin = admin(&path, &store).build();
-        let collect = async {
-            if let Some(manifest) = admin.read_manifest(None).await?
-                && manifest.checkpoints().iter().any(|pin| pin.expire_time.is_none())
-            {
-                // A checkpoint with an end was a reader's or a maker's. The files that only it
-                // kept can go.
-                if manifest.checkpoints().iter().any(|pin| pin.expire_time.is_some()) {
-                    admin.run_gc_once(collection_options()).await?;
-                }
-                remaining += 1;
-                return Ok(());
-            }
-            admin.delete_db(true).await.map(drop)
-        };
-        if let Err(error) = collect.await {
-            tracing::warn!(error = %explain(&path, error), "cannot collect a retired bucket");
-            remaining += 1;
+    let (needed, mut remaining) = (needed_parents(volume, table).await?, 0);
+    for path in folders {
+        if id_of(&path).is_some_and(|id| table.is_retired(id)) {
+            let collected = match needed.contains(&path) {
+                true => collect_garbage(volume, &path).await.map(|()| true),
+                false => delete(volume, &path).await,
+            };
+            let had_files = collected.unwrap_or_else(|error| {
+                tracing::warn!(%error, "cannot collect a retired bucket");
+                true
+            });
+            remaining += usize::from(had_files);
         }
     }
-    Ok(remaining)
+    Ok(remaining.max(needed.len()))
+}
+
+/// The folders in which the table's buckets have files, or had them when a read began.
+///
+/// A bucket only ever lets go of parents, so even a manifest that is out of date names all of them.
+/// The parents' own manifests say the same, but there an old one would lack a child's checkpoint.
+async fn needed_parents(volume: &Volume, table: &Table) -> Result<HashSet<Path>, StorageError> {
+    let mut reads = Vec::new();
+    for bucket in &table.buckets {
+        // Until it is made, it needs what those need that it is made from.
+        for id in bucket.made_from.iter().chain(bucket.created.then_some(&bucket.id)) {
+            let collector = collector(volume, &path_of(*id));
+            reads.push(async move { collector.manifest(None).await });
+        }
+    }
+    let (mut manifests, mut needed) = (stream::iter(reads).buffered(SIDE_BY_SIDE), HashSet::new());
+    while let Some(manifest) = manifests.try_next().await? {
+        for parent in manifest.external_dbs() {
+            if parent.final_checkpoint_id.is_some() || !parent.sst_ids.is_empty() {
+                needed.insert(Path::from(parent.path.as_str()));
+            }
+        }
+    }
+    Ok(needed)
+}
+
+/// Returns whether there were files. If so, the next pass looks for any that the listing lacked.
+async fn delete(volume: &Volume, path: &Path) -> Result<bool, StorageError> {
+    let files: Vec<Path> = volume.files(path).try_collect().await?;
+    let had_files = !files.is_empty();
+    volume.delete(files).await.map(|()| had_files)
+}
+
+/// Deletes the dead files that a retired bucket's last owner has left. That takes one pass, which
+/// removes the checkpoints that call for it.
+async fn collect_garbage(volume: &Volume, path: &Path) -> Result<(), StorageError> {
+    let collector = collector(volume, path);
+    let manifest = collector.manifest(None).await?;
+    let Some(first) = manifest.checkpoints().iter().find(|c| is_passing(c) || is_of_backup(c))
+    else {
+        return Ok(());
+    };
+    let files = collector.data_files().await?;
+    // After a write, the manifest that is read is sure to have every child's checkpoint.
+    collector.release(&manifest, |other| other.id == first.id || is_of_backup(other)).await?;
+    let manifest = collector.manifest(None).await?;
+    volume.delete(collector.unnamed(files, &manifest).await?).await?;
+    collector.release(&manifest, is_passing).await?;
+    collector.trim(&collector.manifest(None).await?).await
+}
+
+fn collector(volume: &Volume, path: &Path) -> Collector {
+    Collector::new(volume, path, CheckedStore::new(volume), SteadyClock::new())
 }

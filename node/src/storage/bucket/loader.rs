@@ -5,14 +5,13 @@ use atoll_placement::BucketId;
 use super::buffer::Layer;
 use super::database::{Database, Databases};
 use crate::storage::StorageError;
-use crate::storage::log::{Commit, weight_bytes};
+use crate::storage::log::weight_bytes;
 use crate::storage::rows::Row;
 
-/// The size of the files that it makes.
-const LAYER_BYTES: usize = 32 << 20;
+/// The weight of the rows that it installs at once. An install takes about three times as much.
+const LAYER_BYTES: usize = 4 << 20;
 
 pub(crate) struct Loader {
-    bucket: BucketId,
     database: Database,
     version: u64,
     layer: Layer,
@@ -28,17 +27,23 @@ impl Loader {
     ) -> Result<Self, StorageError> {
         let database = databases.open(bucket, false, None).await?;
         let layer = Layer::numbered(version + 1);
-        Ok(Self { bucket, database, version: layer.version, layer, layer_bytes: 0 })
+        Ok(Self { database, version: layer.version, layer, layer_bytes: 0 })
     }
 
-    pub(crate) async fn add(&mut self, rows: Vec<Row>) -> Result<(), StorageError> {
-        // SlateDB would refuse a last layer that is empty.
-        if self.layer_bytes >= LAYER_BYTES && !rows.is_empty() {
-            self.database.install(&std::mem::take(&mut self.layer)).await?;
-            (self.version, self.layer_bytes) = (self.version + 1, 0);
+    pub(crate) async fn add(
+        &mut self,
+        rows: impl IntoIterator<Item = Row>,
+    ) -> Result<(), StorageError> {
+        for row in rows {
+            // Only now, since SlateDB would refuse a last layer that is empty.
+            if self.layer_bytes >= LAYER_BYTES {
+                self.database.install(&std::mem::take(&mut self.layer)).await?;
+                (self.version, self.layer_bytes) = (self.version + 1, 0);
+            }
+            self.layer_bytes += weight_bytes(std::slice::from_ref(&row));
+            self.layer.rows.insert(row.key, row.value);
+            self.layer.version = self.version;
         }
-        self.layer_bytes += weight_bytes(&rows);
-        self.layer.apply(Commit { bucket: self.bucket, version: self.version, rows });
         Ok(())
     }
 

@@ -7,17 +7,22 @@
 
 mod block_cache;
 mod buffer;
+mod chains;
 mod checked_store;
 mod checkpoint;
+mod collection;
 mod compaction;
 mod database;
 mod history;
 mod lineage;
 mod loader;
 mod no_wal;
+mod read_ahead;
 mod reading;
 mod steady_clock;
 mod turn;
+mod upkeep;
+mod waste;
 
 use std::sync::Arc;
 
@@ -34,7 +39,7 @@ pub(crate) use self::database::Databases;
 pub(crate) use self::history::{Edit, History};
 pub(crate) use self::lineage::collect_retired;
 pub(crate) use self::loader::Loader;
-pub(crate) use self::reading::StoredBucket;
+pub(crate) use self::reading::{DataFile, StoredBucket};
 use super::StorageError;
 use super::log::{Commit, Durable, Log, Replay, Ticket};
 use super::rows::{Kind, Row, RowRange};
@@ -43,6 +48,8 @@ use crate::pool::Reservation;
 /// More than a node can commit in a lease. A client may know the version of a lost write, so that
 /// must never come to mean another.
 const VERSIONS_OF_A_LOSS: u64 = 1 << 28;
+/// A scan that may return this many rows and bytes reads ahead.
+const LONG_SCAN: (usize, usize) = (100, 64 << 10);
 
 /// The outcome of a scan: rows in order, and the key to go on from if the range has more.
 #[derive(Debug, Default, PartialEq)]
@@ -132,12 +139,29 @@ impl BucketStore {
     /// pass a limit, but always makes progress.
     pub(crate) async fn scan(
         &self,
-        mut range: RowRange,
+        range: RowRange,
         max_rows: usize,
         max_bytes: usize,
     ) -> Result<Scanned, StorageError> {
         let _turn = self.databases.scans.acquire().await;
         let database = self.database();
+        let is_long = max_rows >= LONG_SCAN.0 && max_bytes >= LONG_SCAN.1;
+        let plan = is_long.then(|| self.databases.read_ahead(&database, &range)).flatten();
+        let scanned = self.scan_in(&database, range, max_rows, max_bytes, plan.is_some()).await?;
+        if plan.is_some() {
+            database.keep_for_next_page(plan.filter(|_| scanned.next.is_some()));
+        }
+        Ok(scanned)
+    }
+
+    async fn scan_in(
+        &self,
+        database: &Database,
+        mut range: RowRange,
+        max_rows: usize,
+        max_bytes: usize,
+        reads_ahead: bool,
+    ) -> Result<Scanned, StorageError> {
         let (overlay, snapshot) = {
             let buffer = self.buffer_for_reading();
             (buffer.overlay(&range, max_rows + 1), database.snapshot()?)
@@ -146,7 +170,7 @@ impl BucketStore {
         range.end = overlay.cut_at.unwrap_or(range.end);
 
         let mut buffered = overlay.rows.into_iter().peekable();
-        let mut cursor = database.scan(&snapshot, range).await?;
+        let mut cursor = database.scan(&snapshot, range, reads_ahead).await?;
         let mut installed = cursor.next().await?;
         let mut bytes = 0;
         loop {
@@ -228,6 +252,27 @@ impl BucketStore {
             let reopened = self.databases.open(self.id, true, Some(&self.log)).await?;
             *self.database.write() = Arc::new(reopened);
         }
+        self.install_published().await
+    }
+
+    /// Frees what space it can, for a volume that is short of room. It installs, rewrites the files
+    /// that have deleted or expired rows, and deletes dead files. That takes room for the live rows
+    /// of one bucket of the node, and no call to the volume if nothing has changed.
+    pub(crate) async fn reclaim(&self) -> Result<(), StorageError> {
+        let installed = {
+            let _turn = self.install_turn.lock().await;
+            // Opening it anew could fence the owner that it has been handed to.
+            if self.database().is_closed() {
+                return Ok(());
+            }
+            self.install_published().await
+        };
+        // An install that lacks room may get it from this.
+        self.databases.reclaim(&self.database()).await.and(installed)
+    }
+
+    /// The caller must hold the turn to install.
+    async fn install_published(&self) -> Result<(), StorageError> {
         self.publish(self.log.durable_now());
         // Twice, since the first layer may be the one that a failed call left.
         for _ in 0..2 {

@@ -5,25 +5,24 @@ use std::sync::Arc;
 use atoll_placement::BucketId;
 use bytes::Bytes;
 use futures::{Stream, stream};
+use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
 use slatedb::admin::Admin;
 use slatedb::config::{DbReaderOptions, ScanOptions};
 use slatedb::manifest::SsTableHandle;
 use slatedb::{DbReader, DbReaderMode, PathResolver, SstReader};
 
 use super::checked_store::CheckedStore;
-use super::database::{RETRIES, RowKinds, admin, explain, path_of};
+use super::database::{RowKinds, admin, explain, explain_upkeep, path_of};
+use super::read_ahead::{LONG_READ_BYTES, ReadAhead};
 use crate::storage::rows::RowRange;
-use crate::storage::{StorageError, Volume, pins};
-
-/// For each of the files that a scan merges.
-const READ_AHEAD_BYTES: usize = 128 << 10;
+use crate::storage::{StorageError, Volume};
 
 pub(crate) struct StoredBucket {
     path: Path,
-    store: Arc<dyn ObjectStore>,
+    volume: Volume,
+    store: Arc<CheckedStore>,
 }
 
 /// What a bucket's newest manifest says.
@@ -41,7 +40,7 @@ pub(crate) struct DataFile {
 
 impl StoredBucket {
     pub(crate) fn new(volume: &Volume, id: BucketId) -> Self {
-        Self { path: path_of(id), store: Arc::new(CheckedStore(volume.store())) }
+        Self { path: path_of(id), volume: volume.clone(), store: CheckedStore::new(volume) }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -53,6 +52,7 @@ impl StoredBucket {
         &self,
         checkpoint: Option<&str>,
         range: RowRange,
+        read_ahead_bytes: usize,
     ) -> Result<impl Stream<Item = Result<(Bytes, Bytes), StorageError>> + use<>, StorageError>
     {
         let mode = match checkpoint {
@@ -61,7 +61,7 @@ impl StoredBucket {
         };
         let options = DbReaderOptions {
             skip_wal_replay: true,
-            object_store_max_retries: RETRIES,
+            object_store_max_retries: Some(0),
             ..DbReaderOptions::default()
         };
         let reader = DbReader::builder(self.path.clone(), self.store.clone())
@@ -70,18 +70,17 @@ impl StoredBucket {
             .with_segment_extractor(Arc::new(RowKinds))
             .with_db_cache_disabled();
         let reader = Closing(Some(reader.build().await.map_err(|error| self.explain(error))?));
-        let options = ScanOptions::default().with_read_ahead_bytes(READ_AHEAD_BYTES);
+        let manifest = reader.get().manifest();
+        let plan = ReadAhead::plan(&self.path, &manifest, &range, read_ahead_bytes, |_| true);
+        let plan = self.store.read_ahead(plan);
+        let options = ScanOptions::default().with_read_ahead_bytes(LONG_READ_BYTES);
         let rows = reader.get().scan_with_options(range, &options).await;
-        let state = (rows.map_err(|error| self.explain(error))?, self.path.clone(), reader);
+        let rows = rows.map_err(|error| explain(&self.path, error))?;
+        let state = (rows, self.path.clone(), reader, plan);
         Ok(stream::try_unfold(state, async |mut state| {
             let row = state.0.next().await.map_err(|error| explain(&state.1, error))?;
             Ok(row.map(|row| ((row.key, row.value), state)))
         }))
-    }
-
-    pub(crate) async fn renew(&self, checkpoint: &str) -> Result<(), StorageError> {
-        let id = self.parse(checkpoint)?;
-        self.admin().refresh_checkpoint(id, Some(pins::LIFETIME)).await.map_err(|e| self.explain(e))
     }
 
     pub(crate) async fn release(&self, checkpoint: &str) -> Result<(), StorageError> {
@@ -103,7 +102,7 @@ impl StoredBucket {
     /// Checks every part of a data file that a node would read.
     pub(crate) async fn verify(&self, file: &DataFile) -> Result<(), StorageError> {
         let DataFile { path, handle } = file;
-        let bytes = match async { self.store.get(path).await?.bytes().await }.await {
+        let bytes = match async { self.volume.store().get(path).await?.bytes().await }.await {
             Ok(bytes) => bytes,
             Err(object_store::Error::NotFound { .. }) => return Err(StorageError::missing(path)),
             Err(error) => return Err(StorageError::failed(format_args!("read {path}"), &error)),
@@ -133,7 +132,7 @@ impl StoredBucket {
     }
 
     fn explain(&self, error: slatedb::Error) -> StorageError {
-        explain(&self.path, error)
+        explain_upkeep(&self.path, error)
     }
 }
 

@@ -1,3 +1,8 @@
+mod long_reads;
+mod room;
+mod test_store;
+mod wrong_answers;
+
 use std::collections::BTreeMap;
 use std::sync::LazyLock;
 use std::time::Duration;
@@ -54,6 +59,8 @@ impl Writer {
     }
 
     async fn seal(&self) -> SealedLog {
+        // Only a node that has appended is ever sealed.
+        self.log.prove_unsealed().await;
         let seal_slot = crate::storage::log::seal(&self.volume, self.id).await.unwrap();
         SealedLog { node: self.id, seal_slot, lease: LEASE }
     }
