@@ -59,6 +59,7 @@ pub(crate) async fn node(args: args::Node) -> ExitCode {
                 durability: args.durability,
                 machine: args.machine.clone(),
                 size_limit_bytes: args.size_limit.map(|limit| limit.0),
+                allows_flush: args.allow_flush,
                 credentials,
             };
             anyhow::Ok((Node::open(config, volume, dialer).await?, grpc, resp, metrics))

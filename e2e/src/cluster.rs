@@ -41,6 +41,8 @@ pub struct Setup {
     pub search_keys: String,
     /// The volume's `durability`.
     pub durability: Durability,
+    /// Whether a flush may delete what gRPC has written.
+    pub allow_flush: bool,
     /// The `leaseDuration`.
     pub lease: String,
     /// The S3 server to keep the volume on. Unset: a folder.
@@ -63,6 +65,7 @@ impl Setup {
             eviction: Eviction::default(),
             search_keys: "[]".into(),
             durability: Durability::default(),
+            allow_flush: false,
             lease: "2s".into(),
             s3_endpoint: std::env::var(S3_ENDPOINT_VARIABLE).ok(),
         }
@@ -195,6 +198,7 @@ impl Cluster {
         let output = File::create(self.dir().join("output"))?;
         let mut command = self.command();
         command.arg("up").arg("-f").arg(manifest).arg("--dir").arg(self.dir());
+        command.envs(self.setup.allow_flush.then_some(("ATOLL_ALLOW_FLUSH", "true")));
         command
             .arg(format!("--port={}", self.ports.first))
             .stdout(output.try_clone()?)

@@ -57,6 +57,8 @@ pub struct NodeConfig {
     pub durability: Durability,
     /// The machine that it runs on. Others prefer keepers on machines apart from their own.
     pub machine: Option<String>,
+    /// Whether a Redis flush may delete what gRPC clients have written.
+    pub allows_flush: bool,
     /// Who may call it.
     pub credentials: Credentials,
     /// How much the volume may hold before new data is refused.
@@ -128,6 +130,7 @@ impl Node {
             starts_idle,
             durability,
             machine,
+            allows_flush,
             credentials,
             size_limit_bytes,
         } = config;
@@ -179,6 +182,7 @@ impl Node {
             volume.clone(),
             &budget,
             metrics.clone(),
+            allows_flush,
         );
         let errands: Arc<dyn Errands> = Arc::new(objects.clone());
         buckets.connect(Arc::downgrade(&errands));

@@ -53,7 +53,8 @@ impl Object {
         if value_bytes == 0 && fields > 0 { "hash" } else { "string" }
     }
 
-    pub(crate) fn type_name(&self) -> &'static str {
+    /// What `TYPE` says of it.
+    pub fn type_name(&self) -> &'static str {
         Self::type_of(self.value.len(), self.fields.len())
     }
 }
@@ -68,6 +69,12 @@ pub trait Keyspace {
 
     /// Says that a [`Value::Stored`] is needed. The run is then void, and must be repeated with it.
     fn want(&mut self, key: &[u8]);
+
+    /// Says that the run has come to a command over the whole store. Returns whether the caller of
+    /// the run answers that. Its reply is then left empty.
+    fn defer(&mut self, _: &Command) -> bool {
+        false
+    }
 }
 
 /// All else that commands depend on.
@@ -104,6 +111,7 @@ pub fn run(commands: &[Command], keys: &mut dyn Keyspace, context: &Context) -> 
         let mut call = Call { command, args, keys, context, out: &mut out, work: &mut work };
         let result = match command.spec.kind {
             Kind::Read(apply) | Kind::Write(apply) => apply(&mut call),
+            Kind::Store(_) if call.keys.defer(command) => Ok(()),
             _ => Err(Refusal::new("the command names no keys")),
         };
         result.unwrap_or_else(|refusal| out.error(&refusal));

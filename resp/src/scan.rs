@@ -20,6 +20,8 @@ pub fn cursor(text: &[u8]) -> Result<u64, Refusal> {
 pub struct Filter {
     /// About how many it looks at.
     pub count: usize,
+    /// The text of its `MATCH`.
+    pub text: Option<Bytes>,
     pattern: Option<Pattern>,
     type_name: Option<Bytes>,
 }
@@ -27,11 +29,10 @@ pub struct Filter {
 impl Filter {
     /// Reads `MATCH` and `COUNT`, and `TYPE` if the scan is `of_keys`.
     pub fn parse(words: &[Bytes], of_keys: bool) -> Result<Self, Refusal> {
-        let mut filter = Self { count: 10, pattern: None, type_name: None };
-        let mut pattern = None;
+        let mut filter = Self { count: 10, text: None, pattern: None, type_name: None };
         for option in words.chunks(2) {
             match option {
-                [name, value] if is(name, "match") => pattern = Some(value),
+                [name, value] if is(name, "match") => filter.text = Some(value.clone()),
                 [name, value] if is(name, "type") && of_keys => {
                     filter.type_name = Some(value.clone());
                 }
@@ -42,7 +43,7 @@ impl Filter {
                 _ => return Err(Refusal::SYNTAX),
             }
         }
-        filter.pattern = pattern.map(|text| Pattern::new(text)).transpose()?;
+        filter.pattern = filter.text.as_deref().map(Pattern::new).transpose()?;
         Ok(filter)
     }
 

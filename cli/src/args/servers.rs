@@ -31,6 +31,9 @@ pub(crate) struct Node {
     /// Where a write must be before it is acknowledged: Volume, or the Memory of two other nodes
     #[arg(long, value_name = "KIND", default_value = "Volume")]
     pub(crate) durability: Durability,
+    /// Let FLUSHDB and FLUSHALL run although gRPC or the CLI has written to the volume
+    #[arg(long, env = "ATOLL_ALLOW_FLUSH")]
+    pub(crate) allow_flush: bool,
     /// The machine that it runs on. With Memory, nodes prefer those on other machines
     #[arg(long, value_name = "NAME")]
     pub(crate) machine: Option<String>,

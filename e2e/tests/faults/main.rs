@@ -9,6 +9,7 @@
 
 mod client;
 mod directories;
+mod leftovers;
 mod memory;
 mod nemesis;
 mod network;

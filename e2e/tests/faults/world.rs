@@ -343,6 +343,7 @@ async fn process(
                 durability,
                 machine: None,
                 size_limit_bytes: None,
+                allows_flush: false,
                 credentials: Credentials::default(),
             },
             volume,

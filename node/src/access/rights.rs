@@ -89,6 +89,11 @@ impl Rights {
         cover(&paths.write) || (right == Right::Read && cover(&paths.read))
     }
 
+    /// The directories below which it may write.
+    pub(crate) fn writable(&self) -> Vec<Bytes> {
+        self.0.as_ref().map_or_else(|| vec![Bytes::new()], |grants| grants.paths.write.clone())
+    }
+
     pub(crate) fn check(&self, right: Right, key: &[u8]) -> Result<(), Error> {
         self.check_via(right, key, key)
     }

@@ -1,6 +1,6 @@
 //! How a manager keeps copies from showing a key while it is written.
 
-use atoll_placement::Address;
+use atoll_placement::{Address, AddressRange};
 use bytes::Bytes;
 
 use super::directory::PageCopy;
@@ -61,6 +61,11 @@ impl Manager {
                 self.notify(followers, copy.node, Notice::Recall(page.clone()))
             };
             let mut deliveries = Vec::from_iter(copies.iter().filter_map(recall));
+            if paths.iter().any(Bytes::is_empty) {
+                // The directory does not list the flat keys that only this node holds.
+                let all = Notice::RecallRange(AddressRange::default());
+                self.notify(followers, self.router.node, all);
+            }
             for path in paths {
                 deliveries.extend(feeds.tell_all(FeedNotice::Below(path.clone())));
             }

@@ -67,7 +67,7 @@ fn span(directory: Bytes) -> Result<Span, Error> {
         return Err(Error::Invalid(limits::NO_TOP_LEVEL.into()));
     }
     let listing = Listing::new(&directory, false)?;
-    Ok(Span { range: listing.range().clone(), listing })
+    Ok(Span { range: listing.range().clone(), listing, is_fence: false })
 }
 
 fn write(

@@ -24,6 +24,9 @@ fn key(key: &[u8]) -> Result<Bytes, Error> {
 }
 
 async fn commit(objects: &Objects, change: Change, request_id: Bytes) -> Reply<ChangeResponse> {
+    if !matches!(change, Change::Remove { .. }) {
+        objects.note_grpc_write().await?;
+    }
     objects.change(change, request_id).await?;
     Ok(ChangeResponse {}.into())
 }

@@ -14,7 +14,7 @@ use super::{Api, Reply, address};
 use crate::Node;
 use crate::cache::{Fetched, Follow, Item, Lent, Located, Position, Release, Source};
 use crate::error::Error;
-use crate::objects::{Interest, LockState, Work};
+use crate::objects::{Interest, LockState, Work, sweep, version_or_token};
 
 impl Api<Node> {
     /// The message of a call to an owner. The caller may know before we do that we are one.
@@ -112,6 +112,17 @@ impl peer_server::Peer for Api<Node> {
         Ok(Response::new(
             self.0.owner.examine(role, range.into(), request.limit as usize).await?.into(),
         ))
+    }
+
+    async fn sweep(&self, request: Request<wire::AddressRange>) -> Reply<wire::SweepResponse> {
+        let next = sweep(&self.0.owner, self.as_owner(request).await?.into()).await?;
+        Ok(wire::SweepResponse { next: next.map(Into::into) }.into())
+    }
+
+    async fn watch_key(&self, request: Request<wire::Address>) -> Reply<wire::WatchKeyResponse> {
+        let address = self.as_owner(request).await?.into();
+        let version = version_or_token(&self.0.owner, &address).await?;
+        Ok(wire::WatchKeyResponse { version }.into())
     }
 
     async fn get_rules(

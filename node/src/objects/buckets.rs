@@ -11,14 +11,17 @@ use prometheus::IntCounter;
 use tokio::sync::{OwnedRwLockReadGuard, RwLock, watch};
 use tokio::time::timeout;
 
+use super::absences::Absences;
 use super::claims::Claims;
-use super::directories::{Errands, Implied, Pruning, Rules};
+use super::directories::{Errands, Implied, Lengths, Pruning, Rules};
 use super::locks::Timers;
+use super::write::{Before, Outcome, Write};
 use crate::cache::{Content, Item, SMALLEST_ROW_BYTES, Source, Upstream};
 use crate::error::Error;
 use crate::router::Router;
 use crate::storage::bucket::BucketStore;
 use crate::storage::log::Log;
+use crate::storage::rows::{Kind, Row};
 use crate::storage::{StorageError, Volume, rows};
 
 /// An open bucket whose former owners can no longer serve.
@@ -32,13 +35,77 @@ pub(super) struct Served {
     pub(super) lock_timers: Timers,
     pub(super) implied: Implied,
     pub(super) pruning: Mutex<Pruning>,
+    pub(super) lengths: Lengths,
+    pub(super) absences: Arc<Absences>,
+    /// A reader looks at them before it looks at a row. Afterwards they may have forgotten the flush
+    /// that hid the row.
+    rules: watch::Receiver<Arc<Rules>>,
 }
 
 impl Served {
-    pub(super) fn new(tenancy: Tenancy, range: AddressRange, store: BucketStore) -> Self {
-        let writable = Arc::new(RwLock::new(true));
-        let (lock_timers, implied, pruning) = Default::default();
-        Self { tenancy, range, store, writable, lock_timers, implied, pruning }
+    pub(super) fn new(
+        tenancy: Tenancy,
+        range: AddressRange,
+        store: BucketStore,
+        buckets: &Buckets,
+    ) -> Self {
+        Self {
+            tenancy,
+            range,
+            store,
+            writable: Arc::new(RwLock::new(true)),
+            lock_timers: Timers::default(),
+            implied: Implied::default(),
+            pruning: Mutex::default(),
+            lengths: Lengths::default(),
+            absences: buckets.absences.clone(),
+            rules: buckets.rules.subscribe(),
+        }
+    }
+
+    /// The rules, if they have a flush.
+    fn flushing_rules(&self) -> Option<Arc<Rules>> {
+        let rules = self.rules.borrow();
+        (!rules.flushes.is_empty()).then(|| rules.clone())
+    }
+
+    /// An object's published row, if the buffer knows it. Like all rows that these methods give, it
+    /// has expired if it is flushed.
+    pub(super) fn buffered_object(&self, address: &Address) -> Option<Content> {
+        let rules = self.flushing_rules();
+        Some(unless_flushed(rules, address, self.store.buffered(&rows::object_key(address))?))
+    }
+
+    /// The published row of an object, an entry or a marker.
+    pub(super) async fn published_record(&self, address: &Address) -> Result<Content, Error> {
+        let rules = self.flushing_rules();
+        let row = Box::pin(self.store.published(&rows::record_key(address))).await?;
+        Ok(unless_flushed(rules, address, row))
+    }
+
+    /// The same as it will be once all staged commits are durable.
+    pub(super) async fn latest_record(&self, address: &Address) -> Result<Content, Error> {
+        let rules = self.flushing_rules();
+        // Boxed, because SlateDB's futures are large and most of a write's life is spent elsewhere.
+        let row = Box::pin(self.store.latest(&rows::record_key(address))).await?;
+        Ok(unless_flushed(rules, address, row))
+    }
+
+    /// Decides a write whose rows the caller stages next.
+    pub(super) fn decide(
+        &self,
+        write: &Write,
+        before: Before,
+        version: u64,
+        now_ms: u64,
+    ) -> (Vec<Row>, Result<Outcome, Error>) {
+        let (rows, outcome) = write.decide(before, version, now_ms);
+        let is_named = |row: &Row| [Kind::Object as u8, Kind::Entry as u8].contains(&row.key[0]);
+        if rows.iter().any(|row| is_named(row) && row.value.is_some()) {
+            self.absences.end(self.tenancy, &write.address);
+            self.lengths.note(&write.address.key);
+        }
+        (rows, outcome)
     }
 
     /// Keeps the bucket from being handed over, unless that has begun. Whoever also needs a claim
@@ -60,6 +127,22 @@ impl Served {
         max_objects: usize,
         max_bytes: usize,
     ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
+        let rules = self.flushing_rules().filter(|_| role == Role::Object);
+        let (mut rows, next) = self.scan_rows(role, range, max_objects, max_bytes).await?;
+        if let Some(rules) = rules {
+            rows.iter_mut().for_each(|(key, row)| *row = rules.flushes.apply(key, row.clone()));
+        }
+        Ok((rows, next))
+    }
+
+    /// The same, with flushed objects as they are stored.
+    pub(super) async fn scan_rows(
+        &self,
+        role: Role,
+        range: AddressRange,
+        max_objects: usize,
+        max_bytes: usize,
+    ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error> {
         let next_bucket = self.range.end.clone().filter(|end| range.contains(end));
         let rows = rows::record_range(role, &range.until(next_bucket.clone()));
         let scanned = self.store.scan(rows, max_objects, max_bytes).await?;
@@ -67,6 +150,13 @@ impl Served {
             scanned.rows.into_iter().map(|(key, record)| Ok((rows::address_in(&key)?.key, record)));
         let next = scanned.next.as_ref().map(rows::address_in).transpose()?;
         Ok((objects.collect::<Result<_, Error>>()?, next.or(next_bucket)))
+    }
+}
+
+fn unless_flushed(rules: Option<Arc<Rules>>, address: &Address, row: Content) -> Content {
+    match rules.filter(|_| Role::at(address) == Role::Object) {
+        Some(rules) => row.map(|row| rules.flushes.apply(&address.key, row)),
+        None => row,
     }
 }
 
@@ -89,6 +179,7 @@ pub(crate) struct Buckets {
     /// any, but for a change that is undecided.
     rules: watch::Sender<Arc<Rules>>,
     errands: OnceLock<Weak<dyn Errands>>,
+    absences: Arc<Absences>,
 }
 
 impl Buckets {
@@ -98,8 +189,8 @@ impl Buckets {
         log: Arc<Log>,
         steps: IntCounter,
     ) -> Self {
-        let (health, claims, rules, errands) = Default::default();
-        Self { router, volume, log, steps, health, claims, rules, errands }
+        let (health, claims, rules, errands, absences) = Default::default();
+        Self { router, volume, log, steps, health, claims, rules, errands, absences }
     }
 
     /// Call it before any bucket is served.
@@ -253,11 +344,10 @@ impl Upstream for Buckets {
 
     fn is_cacheable(&self, address: &Address) -> bool {
         // In this order, since new rules are in place before their claim ends.
-        address.is_flat()
-            || !(self.claims.has_tree_over(address) || {
-                let rules = self.rules.borrow();
-                rules.renames.touch(&address.key) || rules.is_linked(&address.key)
-            })
+        !self.claims.has_tree_over(address) && {
+            let rules = self.rules.borrow();
+            !rules.renames.touch(&address.key) && !rules.is_linked(&address.key)
+        }
     }
 
     async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
@@ -271,10 +361,10 @@ impl Upstream for Buckets {
         };
         self.until_decided(&item.address.alone()).await?;
         // Settling may have taken long enough for the bucket to move.
-        let (bucket, key) = (self.serving(&item.address).await?.0, rows::object_key(&item.address));
-        let found = match bucket.store.buffered(&key) {
+        let (bucket, _) = self.serving(&item.address).await?;
+        let found = match bucket.buffered_object(&item.address) {
             Some(content) => (content, Source::Local),
-            None => (bucket.store.installed(&key).await?, Source::Volume),
+            None => (bucket.published_record(&item.address).await?, Source::Volume),
         };
         self.still_settled(&settled, [&item.address.key]).map(|_| found)
     }

@@ -14,7 +14,7 @@ use super::{Objects, Owner, Read};
 use crate::cache::{Item, MISS_BYTES, Parcel, Stamp, Update, Upstream};
 use crate::error::Error;
 use crate::router::Route;
-use crate::storage::rows::{self, RowValue};
+use crate::storage::rows::RowValue;
 
 /// A reply takes no further page beyond this size.
 pub(crate) const PARCEL_BYTES: usize = 512 << 10;
@@ -108,8 +108,7 @@ impl Owner {
             self.buckets.until_decided(&address.alone()).await?;
             let (since, is_being_written) = self.manager.mark(group, address);
             let (bucket, _) = self.buckets.serving(address).await?;
-            let row =
-                bucket.store.buffered(&rows::object_key(address)).filter(|_| !is_being_written);
+            let row = bucket.buffered_object(address).filter(|_| !is_being_written);
             let record = row.map(|row| row.map(Record::from_row_value).transpose()).transpose()?;
             let own = record.filter(|record| record.as_ref().map_or(0, |r| r.version) == *version);
             // A write through a link has changed another key.

@@ -1,5 +1,6 @@
 //! Listings, one page at a time.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use atoll_api::internal::SearchKey;
@@ -7,10 +8,10 @@ use atoll_api::v1::ObjectInfo;
 use atoll_placement::{Address, AddressRange, Listing, Role, contents_of};
 use bytes::Bytes;
 use prost::Message;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::buckets::Served;
-use super::{LINK_TRIES, Objects, Owner, info_of, record};
+use super::{LINK_TRIES, Objects, Owner, Rules, info_of, record};
 use crate::access::Right;
 use crate::error::Error;
 use crate::router::Route;
@@ -58,7 +59,8 @@ impl Objects {
         result
     }
 
-    async fn list_real(
+    /// The same for a directory that is no link, whatever the rights.
+    pub(super) async fn list_real(
         &self,
         listing: &Listing,
         from: Option<Address>,
@@ -79,12 +81,44 @@ impl Objects {
         {
             let (range, limit) =
                 (AddressRange { start, end: whole.end.clone() }, limit - page.objects.len());
-            let part = self.scan_once(listing, range, limit, None).await?;
+            let part = match listing.is_recursive() {
+                true => {
+                    let scan = |()| Box::pin(self.scan_below(listing, range.clone(), limit));
+                    self.router.keep_trying(|_| (), scan).await?
+                }
+                false => self.scan_once(listing, range, limit, None).await?,
+            };
             bytes += part.objects.iter().map(Message::encoded_len).sum::<usize>();
             page.objects.extend(part.objects);
             page.next = part.next.and_then(|next| listing.skip_others(next));
         }
         Ok(page)
+    }
+
+    /// One step of a recursive listing, with the records that renames have yet to bring.
+    async fn scan_below(
+        &self,
+        listing: &Listing,
+        range: AddressRange,
+        limit: usize,
+    ) -> Result<Listed, Error> {
+        let rules = self.rules(&range.start).await?;
+        if !rules.renames.touch_below(listing.directory()) {
+            return self.scan_once(listing, range, limit, None).await;
+        }
+        let unmoved = self.arrivals.list(self, &rules, listing, (&range.start, limit)).await?;
+        let settled =
+            self.scan_once(listing, range.until(unmoved.next.clone()), limit, None).await?;
+        let next = settled.next.or(unmoved.next);
+        // Of a record that has moved between the two readings, the second counts.
+        let both = unmoved.objects.into_iter().chain(settled.objects);
+        let both = both.map(|info| (listing.role().with_key(info.key.clone()).address(), info));
+        let mut both = BTreeMap::from_iter(both)
+            .into_iter()
+            .filter(|(address, _)| next.as_ref().is_none_or(|next| address < next));
+        let objects = both.by_ref().take(limit).map(|(_, info)| info).collect();
+        let first_left_out = both.next().map(|(address, _)| address);
+        Ok(Listed { objects, next: first_left_out.or(next.clone()) })
     }
 
     /// What one call to an owner gives. With a search key, only its columns come along.
@@ -114,7 +148,7 @@ impl Owner {
     ) -> Result<Listed, Error> {
         let Some(key) = columns else { return self.scan_by_name(listing, range, limit).await };
         // A replica has the rows as they lie, and follows their moves.
-        let mut page = self.scan_bucket(listing, range, limit).await?;
+        let mut page = self.scan_bucket(listing, range, limit, None).await?;
         for ObjectInfo { attributes, .. } in &mut page.objects {
             *attributes = SearchKey::columns_among(&[key], std::mem::take(attributes));
         }
@@ -136,16 +170,13 @@ impl Owner {
             return Err(Error::linked(directory));
         }
         let mut rest = None;
-        if listing.is_recursive() && rules.renames.touch_below(directory) {
-            // Objects would move from ahead of the walk to behind it.
-            sleep(self.router.timing.retry()).await;
-            return Ok(Listed { objects: Vec::new(), next: Some(range.start) });
-        } else if rules.renames.touch(directory) {
+        if !listing.is_recursive() && rules.renames.touch(directory) {
             let end = buckets.errands()?.settle_from(&rules, listing, &range.start).await?;
             rest = end.filter(|end| range.contains(end));
         }
 
-        let page = self.scan_bucket(listing, range.until(rest.clone()), limit).await?;
+        let page =
+            self.scan_bucket(listing, range.until(rest.clone()), limit, Some(&rules)).await?;
         let now = buckets.rules();
         if now.generation != rules.generation && now.renames.touch_below(directory) {
             return Err(Error::Unavailable("the directory is being renamed".into()));
@@ -153,11 +184,13 @@ impl Owner {
         Ok(Listed { next: page.next.or(rest), ..page })
     }
 
+    /// With `rules`, it leaves out the records whose real names lie elsewhere.
     async fn scan_bucket(
         &self,
         listing: &Listing,
         range: AddressRange,
         limit: usize,
+        rules: Option<&Rules>,
     ) -> Result<Listed, Error> {
         let (bucket, _) = &self.buckets.serving(&range.start).await?;
         self.buckets.until_decided(&range.clone().until(bucket.range.end.clone())).await?;
@@ -180,7 +213,9 @@ impl Owner {
                     return Ok(Listed { objects, next: Some(role.of(&key).address()) });
                 }
                 bytes += key.len() + row.len();
-                if let Some(record) = record::live(Some(row))? {
+                if let Some(record) = record::live(Some(row))?
+                    && rules.is_none_or(|rules| rules.renames.name_of(&key, record.era) == key)
+                {
                     objects.push(info_of(key, &record::detached(record)));
                 }
             }
@@ -194,7 +229,7 @@ impl Owner {
 
 /// The parts of a range that can hold anything below a directory, as far as one look at a bucket's
 /// markers tells. Also returns where the rest begins.
-async fn parts_below(
+pub(super) async fn parts_below(
     bucket: &Served,
     directory: &Bytes,
     range: AddressRange,

@@ -4,6 +4,7 @@
 //! writes and listings. [`Owner`] is what the owner of the key does with them. Rights are checked
 //! here, wherever a key is taken or a link is followed. An owner follows no link, and checks none.
 
+mod absences;
 mod buckets;
 mod claims;
 mod commands;
@@ -36,9 +37,11 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
 
+pub(crate) use self::absences::version_or_token;
 pub(crate) use self::buckets::Buckets;
 pub(crate) use self::commands::{Batch, MAX_KEYS, Terms, Trial, Work};
-pub(crate) use self::directories::{Change, Errands, Examined, Expiry, Rules, as_directory};
+use self::directories::Arrivals;
+pub(crate) use self::directories::{Change, Errands, Examined, Expiry, Rules, as_directory, sweep};
 pub(crate) use self::exporting::{PARCEL_BYTES, digest};
 pub(crate) use self::listing::Listed;
 pub(crate) use self::locks::{LockState, LockStep};
@@ -61,6 +64,7 @@ use crate::pool::Lane;
 use crate::router::{Route, Router};
 use crate::storage::Volume;
 use crate::storage::blobs::CHUNK_BYTES;
+use crate::storage::writers::Writers;
 use crate::usage::Usage;
 
 /// How often a request follows its links anew, if they have changed under it.
@@ -72,6 +76,8 @@ pub(crate) struct Objects {
     cache: Arc<Cache>,
     owner: Arc<Owner>,
     volume: Volume,
+    writers: Arc<Writers>,
+    arrivals: Arc<Arrivals>,
     metrics: Arc<NodeMetrics>,
     pub(crate) reader: Reader<Sampled>,
     pub(crate) usage: Arc<Usage>,
@@ -131,6 +137,7 @@ impl Objects {
         volume: Volume,
         budget: &Budget,
         metrics: Arc<NodeMetrics>,
+        allows_flush: bool,
     ) -> Self {
         let usage = Arc::<Usage>::default();
         let items = Sampled {
@@ -140,7 +147,9 @@ impl Objects {
             usage: usage.clone(),
         };
         let reader = Reader::new(items, budget, metrics.clone());
-        Self { router, cache, owner, volume, metrics, reader, usage, endings: TaskTracker::new() }
+        let writers = Arc::new(Writers::new(volume.clone(), allows_flush));
+        let (arrivals, endings) = (Arc::default(), TaskTracker::new());
+        Self { router, cache, owner, volume, writers, arrivals, metrics, reader, usage, endings }
     }
 
     /// The same objects, for a user with these rights.
@@ -154,6 +163,15 @@ impl Objects {
 
     pub(crate) fn rights(&self) -> &Rights {
         &self.reader.rights
+    }
+
+    /// Call it before a gRPC client stores anything, so that no flush deletes that unasked.
+    pub(crate) async fn note_grpc_write(&self) -> Result<(), Error> {
+        if self.writers.has_noted_grpc() {
+            return Ok(());
+        }
+        let note = async |()| Ok(self.writers.note_grpc().await?);
+        Box::pin(self.router.keep_trying(|_| (), note)).await
     }
 
     /// Writes a value of `size` bytes that arrives in `pieces`.
@@ -181,6 +199,7 @@ impl Objects {
         let attributes = in_order_of_name(attributes)?;
         let request_id = request_id_or_new(request_id)?;
         self.owner.space.admit(size + address.key.len() as u64)?;
+        self.note_grpc_write().await?;
         // The steps of an upload must all meet one key.
         let address = match size > MAX_INLINE_BYTES {
             true => self.reader.resolve(&address, Follow::All, Right::Write).await?,

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use atoll_api::internal::Record;
 use atoll_placement::Address;
 use tokio::sync::{Mutex, RwLock, Semaphore};
 use tokio::time::timeout;
@@ -179,28 +180,28 @@ impl Owner {
         room: Reservation,
     ) -> Result<Outcome, Error> {
         let _kept = bucket.keep().await?;
-        let commit = self.commit(&bucket.store, write, rules, room);
+        let commit = self.commit(bucket, write, rules, room);
         if !write.changes_object() {
             return commit.await;
         }
-        let published = |address: &Address| bucket.store.buffered(&rows::object_key(address));
+        let published = |address: &Address| bucket.buffered_object(address);
         self.manager.write(&[&write.address], commit, published, Afterwards::Uncached).await
     }
 
     async fn commit(
         &self,
-        store: &BucketStore,
+        bucket: &Served,
         write: &Write,
         rules: &Rules,
         room: Reservation,
     ) -> Result<Outcome, Error> {
         let (ticket, outcome) = {
             let _turn = self.key_locks[self.key_lock_of(&write.address)].lock().await;
-            let before = before(store, write, rules).await?;
+            let before = before(bucket, write, rules).await?;
             write.check_unlinked(rules, &before)?;
-            store.stage(room, |version| write.decide(before, version, unix_ms()))
+            bucket.store.stage(room, |version| bucket.decide(write, before, version, unix_ms()))
         };
-        store.publish(self.log.until_durable(ticket).await);
+        bucket.store.publish(self.log.until_durable(ticket).await);
         outcome
     }
 
@@ -210,12 +211,8 @@ impl Owner {
 }
 
 /// The rows that a write depends on.
-pub(super) async fn before(
-    store: &BucketStore,
-    write: &Write,
-    rules: &Rules,
-) -> Result<Before, Error> {
-    let address = &write.address;
+pub(super) async fn before(bucket: &Served, write: &Write, rules: &Rules) -> Result<Before, Error> {
+    let (store, address) = (&bucket.store, &write.address);
     let loose = match write.blob() {
         Some(blob) => latest(store, &rows::loose_blob_key(address, blob.id)).await?,
         None => None,
@@ -224,7 +221,7 @@ pub(super) async fn before(
         true => None,
         false => latest(store, &rows::receipt_key(address, &write.request_id)).await?,
     };
-    let record = latest(store, &rows::record_key(address)).await?;
+    let record = bucket.latest_record(address).await?.map(Record::from_row_value).transpose()?;
     Ok(Before { receipt, record, loose, inherited: rules.inherited(&address.key) })
 }
 

@@ -10,6 +10,7 @@ use atoll_api::v1::Link;
 use atoll_placement::{Address, legs_of, path_of, resolve};
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::time::sleep;
 
 use super::{Found, record};
 use crate::access::{Right, Rights};
@@ -23,6 +24,10 @@ use crate::storage::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
 
 /// How many chunks of one value are read at once.
 const READS_IN_FLIGHT: usize = 3;
+/// The pauses before a chunk that was not found is looked for again. A store may not show a new file
+/// at once, and its reader must not be told that data is lost.
+const PAUSES_FOR_A_CHUNK: [Duration; 3] =
+    [Duration::from_millis(100), Duration::from_millis(900), Duration::from_secs(3)];
 
 /// A download whose client reads nothing for this long gives its chunks back, so that other
 /// transfers go on. It reads them again when the client is ready.
@@ -238,16 +243,18 @@ impl<I: Items> Reader<I> {
         version: u64,
         chunk: Chunk,
     ) -> Result<(Bytes, Source), Error> {
-        let (data, source) =
-            self.items.read(&Item { chunk: Some(chunk), address: address.clone() }).await?;
-        match data {
-            Some(data) => Ok((data, source)),
-            None if self.find(address).await?.record.is_some_and(|now| now.version == version) => {
-                Err(StorageError::missing(chunk.path()).into())
+        let item = Item { chunk: Some(chunk), address: address.clone() };
+        let mut pauses = PAUSES_FOR_A_CHUNK.into_iter();
+        loop {
+            if let (Some(data), source) = self.items.read(&item).await? {
+                return Ok((data, source));
             }
-            None => Err(Error::Aborted(
-                "the object was replaced while it was being read; read it again".into(),
-            )),
+            if self.find(address).await?.record.is_none_or(|now| now.version != version) {
+                return Err(Error::Aborted(
+                    "the object was replaced while it was being read; read it again".into(),
+                ));
+            }
+            sleep(pauses.next().ok_or_else(|| StorageError::missing(chunk.path()))?).await;
         }
     }
 }

@@ -170,7 +170,7 @@ impl Tenure {
         if !sabotage::has_removed(Safeguard::LeaseWait) {
             sleep_until(leases_over).await;
         }
-        Some(Arc::new(Served::new(self.tenancy, range, store)))
+        Some(Arc::new(Served::new(self.tenancy, range, store, &self.owner.buckets)))
     }
 
     /// Installs whenever the log asks. Returns once the bucket is to change, takes no more writes,
@@ -197,6 +197,13 @@ impl Tenure {
             if self.is_to_change(&tables.current()) {
                 // Only what came in during the install above is left, so writers pause briefly.
                 let mut writable = served.writable.write().await;
+                // Nobody waits for the commit of a marker. Left staged, it would never be installed,
+                // and the next owner would give its version to another commit.
+                if served.store.has_staged() {
+                    served
+                        .store
+                        .publish(self.owner.log.until_durable(self.owner.log.barrier()).await);
+                }
                 if served.store.install().await.is_ok() {
                     *writable = false;
                     return turn;

@@ -21,7 +21,6 @@ impl<B: Backend> Connection<B> {
     pub(super) async fn run_pipeline(&mut self, mut commands: Vec<Command>) -> Result<(), End> {
         let Some(last_write) = commands.iter().rposition(Command::writes) else { return Ok(()) };
         let reads = commands.split_off(last_write + 1);
-        let unborn = self.transaction.unborn_among(&commands);
         self.begin_command().await?;
         self.has_written = true;
         let (mut replies, rest) = self.backend.run_pipeline(commands, self.terms()).await;
@@ -35,7 +34,6 @@ impl<B: Backend> Connection<B> {
             Box::pin(self.run_alone(command)).await?;
             self.check_doubt()?;
         }
-        self.transaction.note_births(self.backend.reader(), unborn).await;
         Ok(())
     }
 
@@ -57,9 +55,9 @@ impl<B: Backend> Connection<B> {
                 .iter()
                 .any(|command| matches!(command.spec.kind, Kind::Store(own) if own == which))
         };
-        let (flushes, is_pass) = (has(OnStore::Flush), has(OnStore::DbSize) || has(OnStore::Keys));
+        let is_pass = has(OnStore::DbSize) || has(OnStore::Keys);
         let batch = Batch::new(commands, watched, self.terms());
-        let writes = batch.writes() || flushes;
+        let writes = batch.writes();
         self.has_written |= writes;
         let (mut result, pass) = match is_pass {
             true => Box::pin(self.run_pass(batch)).await,
@@ -203,6 +201,10 @@ impl<B: Backend> Connection<B> {
     }
 
     fn terms(&self) -> Terms {
-        Terms { protocol: self.socket.out.protocol, max_bytes: self.server.port.limits.bulk_bytes }
+        Terms {
+            protocol: self.socket.out.protocol,
+            max_bytes: self.server.port.limits.bulk_bytes,
+            is_transaction: self.transaction.is_open(),
+        }
     }
 }

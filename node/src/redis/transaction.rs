@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use atoll_api::Malformed;
 use atoll_placement::Address;
 use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
 
@@ -9,7 +10,7 @@ use super::backend::Backend;
 use super::connection::Connection;
 use super::socket::End;
 use crate::error::Error;
-use crate::objects::{Items, MAX_KEYS, Read, Reader};
+use crate::objects::{MAX_KEYS, Read};
 
 const MAX_QUEUED: usize = 50_000;
 
@@ -20,9 +21,9 @@ pub(super) struct Transaction {
     queued: Option<Vec<Command>>,
     /// Whether a command was refused since.
     is_spoiled: bool,
-    /// Each with its version, 0 for no object.
+    /// Each with its version, or with its owner's token for there being no object.
     watched: HashMap<Address, u64>,
-    /// Whether a watched key is known to have changed.
+    /// Whether a `WATCH` has failed.
     is_interrupted: bool,
     bytes: usize,
 }
@@ -72,8 +73,9 @@ impl Transaction {
         refusal
     }
 
-    /// Returns the commands, and the watched keys unless one is known to have changed.
-    fn end(&mut self) -> Result<(Vec<Command>, Option<Vec<Read>>), Refusal> {
+    /// Returns the commands, and the watched keys unless a `WATCH` has failed. It stays open until
+    /// they have run.
+    fn take(&mut self) -> Result<(Vec<Command>, Option<Vec<Read>>), Refusal> {
         let queued = self.queued.take().ok_or_else(|| Refusal::new("EXEC without MULTI"))?;
         let Self { is_spoiled, watched, is_interrupted, .. } = std::mem::take(self);
         if is_spoiled {
@@ -81,120 +83,89 @@ impl Transaction {
                 "EXECABORT Transaction discarded because of previous errors.",
             ));
         }
+        self.queued = Some(Vec::new());
         let reads = watched.into_iter().map(|(address, version)| Read { address, version });
         Ok((queued, (!is_interrupted).then(|| reads.collect())))
-    }
-
-    /// The keys of these commands that were watched while they had no object.
-    pub(super) fn unborn_among(&self, commands: &[Command]) -> Vec<Address> {
-        let keys = commands.iter().take_while(|_| self.is_watching()).flat_map(Command::keys);
-        let addresses = keys.filter_map(|key| Address::of(key).ok());
-        addresses.filter(|address| self.watched.get(address) == Some(&0)).collect()
-    }
-
-    /// Looks whether the connection has made any of them. Deleted again, it would leave no version
-    /// to tell by.
-    pub(super) async fn note_births(&mut self, reader: &Reader<impl Items>, unborn: Vec<Address>) {
-        for address in unborn {
-            self.is_interrupted |= !reader.find(&address).await.is_ok_and(|f| f.record.is_none());
-        }
-    }
-
-    async fn watch(
-        &mut self,
-        reader: &Reader<impl Items>,
-        command: &Command,
-        max_bytes: usize,
-    ) -> Result<(), Error> {
-        if self.is_open() {
-            return Err(Error::Invalid("WATCH inside MULTI is not allowed".into()));
-        }
-        // A client that misses the error must not commit with a key unwatched.
-        let was_interrupted = std::mem::replace(&mut self.is_interrupted, true);
-        for key in &command.args[1..] {
-            let address = Address::of(key)?;
-            if self.watched.len() == MAX_KEYS || self.bytes > max_bytes {
-                let limit = format!("up to {MAX_KEYS} keys and {max_bytes} bytes can be watched");
-                return Err(Error::Invalid(limit));
-            }
-            if !self.watched.contains_key(&address) {
-                let found = reader.find(&address).await?;
-                if found.target.is_some() {
-                    return Err(Error::linked(key));
-                }
-                let version = found.record.map_or(0, |record| record.version);
-                self.bytes += key.len() + size_of::<Read>();
-                self.watched.insert(address, version);
-            }
-        }
-        self.is_interrupted = was_interrupted;
-        Ok(())
     }
 }
 
 impl<B: Backend> Connection<B> {
     pub(super) async fn watch(&mut self, command: &Command) -> Result<(), End> {
-        let max_bytes = self.server.port.limits.bulk_bytes;
-        match self.transaction.watch(self.backend.reader(), command, max_bytes).await {
+        match self.try_to_watch(command).await {
             Ok(()) => self.socket.out.ok(),
             Err(error) => self.reply(Err(error), 1).await?,
         }
         Ok(())
     }
 
-    /// A command over the whole store cannot be part of a batch. Those before and after it are a
-    /// batch each, and the watched keys guard the first.
+    async fn try_to_watch(&mut self, command: &Command) -> Result<(), Error> {
+        let (transaction, max_bytes) = (&mut self.transaction, self.server.port.limits.bulk_bytes);
+        if transaction.is_open() {
+            return Err(Error::Invalid("WATCH inside MULTI is not allowed".into()));
+        }
+        // A client that misses the error must not commit with a key unwatched.
+        let was_interrupted = std::mem::replace(&mut transaction.is_interrupted, true);
+        let mut absent = Command { spec: command.spec, args: command.args[..1].into() };
+        for key in &command.args[1..] {
+            let address = Address::of(key)?;
+            if transaction.watched.len() == MAX_KEYS || transaction.bytes > max_bytes {
+                let limit = format!("up to {MAX_KEYS} keys and {max_bytes} bytes can be watched");
+                return Err(Error::Invalid(limit));
+            }
+            if !transaction.watched.contains_key(&address) {
+                let found = self.backend.reader().find(&address).await?;
+                if found.target.is_some() {
+                    return Err(Error::linked(key));
+                }
+                absent.args.extend(found.record.is_none().then(|| key.clone()));
+                transaction.bytes += key.len() + size_of::<Read>();
+                transaction.watched.insert(address, found.record.map_or(0, |r| r.version));
+            }
+        }
+        if absent.args.len() > 1 {
+            // Only its owner can tell if such a key gets an object and loses it again.
+            let reply = self.run_batch(vec![absent.clone()], Vec::new()).await?;
+            let reply = reply.ok_or(Malformed("reply to WATCH"))?.bytes;
+            for (key, token) in absent.keys().zip(reply.as_chunks().0) {
+                self.transaction.watched.insert(Address::of(key)?, u64::from_be_bytes(*token));
+            }
+        }
+        self.transaction.is_interrupted = was_interrupted;
+        Ok(())
+    }
+
+    /// All commands but those that the connection answers by itself run as one batch.
     pub(super) async fn exec(&mut self) -> Result<(), End> {
-        let (queued, watched) = match self.transaction.end() {
-            Ok(ended) => ended,
+        let (queued, watched) = match self.transaction.take() {
+            Ok(taken) => taken,
             Err(refusal) => {
                 self.socket.out.error(&refusal);
                 return Ok(());
             }
         };
-        let mut stretches = queued.split_inclusive(|c| matches!(c.spec.kind, Kind::Store(_)));
-        let first = stretches.next().unwrap_or_default();
+        let batch = queued.iter().filter(|c| !matches!(c.spec.kind, Kind::Connection(_)));
+        let batch = Vec::from_iter(batch.cloned());
         let result = match watched {
-            Some(watched) => self.run_batch(with_keys(first), watched).await,
+            Some(watched) => self.run_batch(batch, watched).await,
             None => Ok(None),
         };
+        self.transaction = Transaction::default();
         let Ok(replies) = result else { return self.reply(result, 1).await };
         self.server.port.metrics.count_transaction(replies.is_some());
-        if replies.is_none() {
+        let Some(replies) = replies else {
             self.socket.out.no_array();
             return Ok(());
-        }
+        };
         self.socket.out.array(queued.len());
-        self.finish(first, Ok(replies)).await?;
-        for stretch in Vec::from_iter(stretches) {
-            let result = self.run_batch(with_keys(stretch), Vec::new()).await;
-            self.finish(stretch, result).await?;
-        }
-        Ok(())
-    }
-
-    /// Answers a stretch whose commands with keys have run.
-    async fn finish(
-        &mut self,
-        stretch: &[Command],
-        result: Result<Option<Replies>, Error>,
-    ) -> Result<(), End> {
-        let mut replies =
-            Vec::from_iter(result.iter().flatten().flat_map(Replies::each)).into_iter();
-        for command in stretch {
+        let mut replies = Vec::from_iter(Replies::each(&replies)).into_iter();
+        for command in &queued {
             let mut reply = None;
             match command.spec.kind {
                 Kind::Connection(which) => self.answer_here(which, command),
-                Kind::Store(_) => self.run_alone(command.clone()).await?,
-                _ if result.is_err() => self.reply(result.clone(), 1).await?,
                 _ => reply = replies.next(),
             }
             self.socket.send(reply.unwrap_or_default(), &self.server.port).await?;
         }
         Ok(())
     }
-}
-
-fn with_keys(commands: &[Command]) -> Vec<Command> {
-    commands.iter().filter(|command| command.reads() || command.writes()).cloned().collect()
 }

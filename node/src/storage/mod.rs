@@ -17,6 +17,7 @@ mod s3;
 pub(crate) mod space;
 pub(crate) mod tables;
 pub(crate) mod volume;
+pub(crate) mod writers;
 
 pub use error::StorageError;
 pub use location::VolumeLocation;

@@ -26,6 +26,8 @@ pub(crate) enum Kind {
     Intent = b'i',
     Lock = b'k',
     LooseBlob = b'l',
+    /// Says that an object or an entry has a long key. It is a record with nothing but the expiry.
+    LongKey = b'n',
     Object = b'o',
     Receipt = b'r',
     /// Says that a directory's parent may lack its entry. It has no content.
@@ -33,6 +35,9 @@ pub(crate) enum Kind {
     /// The one row that has no address. It is the last kind, so that a merge can cut it off.
     Rules = b'z',
 }
+
+/// A key beyond this length is long. Stored data depends on it.
+pub(crate) const LONG_KEY_BYTES: usize = 512;
 
 pub(crate) const RULES_KEY: &[u8] = &[Kind::Rules as u8];
 
@@ -71,6 +76,20 @@ pub(crate) fn unlisted_row(marker: &Address, is_unlisted: bool) -> Row {
     Row { key: plain_key(Kind::Unlisted as u8, marker), value }
 }
 
+/// The change that goes with a change of the record at an address, if that has a long key.
+pub(crate) fn long_key_row(address: &Address, record: Option<&Record>) -> Option<Row> {
+    let expiry = |own: &Record| Record { expires_at_ms: own.expires_at_ms, ..Record::default() };
+    (address.key.len() > LONG_KEY_BYTES).then(|| Row {
+        key: plain_key(Kind::LongKey as u8, address),
+        value: record.map(|record| expiry(record).to_row_value()),
+    })
+}
+
+/// The rows of the long keys from an address on.
+pub(crate) fn long_keys_from(address: &Address) -> RowRange {
+    plain_key(Kind::LongKey as u8, address)..all_of(Kind::LongKey).end
+}
+
 fn plain_key(kind: u8, address: &Address) -> Bytes {
     [&[kind][..], &address.hash.to_be_bytes(), &address.key].concat().into()
 }
@@ -98,7 +117,8 @@ pub(crate) fn all_of(kind: Kind) -> RowRange {
 
 /// The keys of one kind's rows for a range of addresses.
 pub(super) fn bounds_of(kind: u8, range: &AddressRange) -> (Bound<Bytes>, Bound<Bytes>) {
-    const PLAIN: [Kind; 4] = [Kind::Marker, Kind::Entry, Kind::Object, Kind::Unlisted];
+    const PLAIN: [Kind; 5] =
+        [Kind::Marker, Kind::Entry, Kind::LongKey, Kind::Object, Kind::Unlisted];
     if kind == Kind::Rules as u8 {
         return (Bound::Unbounded, Bound::Unbounded);
     }
@@ -184,7 +204,7 @@ pub(crate) fn blob_in(key: &[u8], value: &Bytes) -> Result<Option<Blob>, Malform
 /// When a row stops counting, so that compaction can remove it.
 pub(crate) fn expires_at_ms(key: &[u8], value: &Bytes) -> Option<u64> {
     match *key.first()? {
-        kind if kind == Kind::Object as u8 => {
+        kind if kind == Kind::Object as u8 || kind == Kind::LongKey as u8 => {
             Record::from_row_value(value.clone()).ok()?.expires_at_ms
         }
         kind if kind == Kind::Receipt as u8 => {

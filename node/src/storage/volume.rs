@@ -40,6 +40,8 @@ pub struct Volume {
     id: VolumeId,
     /// Whether each directory has had a marker from its first object on.
     pub(crate) marks_directories: bool,
+    /// Whether each long key has a row that says so.
+    pub(crate) indexes_long_keys: bool,
 }
 
 /// How a create-if-absent ended.
@@ -82,6 +84,7 @@ impl Volume {
             location: location.cloned().map(Arc::new),
             id: VolumeId(0),
             marks_directories: false,
+            indexes_long_keys: false,
         }
     }
 
@@ -92,12 +95,16 @@ impl Volume {
             Ok(None) => self.set_up(&path).await?,
             Err(error) => return Err(error),
         };
-        let VolumeInfo { id, marks_directories } = decode(&path, info)?;
-        Ok(Self { id: VolumeId(id), marks_directories, ..self })
+        let VolumeInfo { id, marks_directories, indexes_long_keys } = decode(&path, info)?;
+        Ok(Self { id: VolumeId(id), marks_directories, indexes_long_keys, ..self })
     }
 
     pub(crate) fn info(&self) -> VolumeInfo {
-        VolumeInfo { id: self.id.0, marks_directories: self.marks_directories }
+        VolumeInfo {
+            id: self.id.0,
+            marks_directories: self.marks_directories,
+            indexes_long_keys: self.indexes_long_keys,
+        }
     }
 
     /// The id that was drawn when the volume was set up.
@@ -125,8 +132,13 @@ impl Volume {
             });
         }
         self.probe_first_use().await?;
+        super::writers::set_up(self).await?;
         let marks_directories = !sabotage::has_removed(Safeguard::Markers);
-        let info = VolumeInfo { id: rand::random(), marks_directories };
+        let info = VolumeInfo {
+            id: rand::random(),
+            marks_directories,
+            indexes_long_keys: marks_directories,
+        };
         let info = Bytes::from(info.encode_to_vec());
         Ok(match self.create(path, info.clone()).await? {
             Claim::Won => info,

@@ -1,5 +1,6 @@
 //! Directories, renames, links and queries, under the same faults and with buckets on the move.
 
+mod renames;
 mod upkeep;
 
 use std::time::Duration;

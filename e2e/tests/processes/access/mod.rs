@@ -73,7 +73,7 @@ impl Guarded {
                 "--home",
                 &self.grpc(HOME),
             ]),
-            _ => command.args(["node", "--volume=volume"]),
+            _ => command.args(["node", "--volume=volume", "--allow-flush"]),
         };
         if process != COORDINATOR {
             command.args(["--resp", &self.address(10 + process)]);

@@ -1,6 +1,7 @@
 //! Directories, their attributes, links and renames, through gRPC and Redis.
 
 mod isolation;
+mod long;
 mod transfer;
 
 use std::sync::atomic::Ordering::Relaxed;

@@ -197,7 +197,6 @@ impl Generator {
         }
     }
 
-    /// One write at most comes before `EXEC`, since Atoll overlooks a key that came and went.
     fn watched_transaction(&mut self, on: usize) -> Vec<Step> {
         let template = self.pick(WRITES);
         let (write, mut watch) = (self.expand(template), self.expand("WATCH <key> [<key>]"));
@@ -205,7 +204,11 @@ impl Generator {
             watch.push(write[1].clone());
         }
         let writer = self.rng.random_range(0..CONNECTIONS);
+        let delete = vec![b"DEL".to_vec(), write[1].clone()];
         let mut steps = vec![Step::Pipeline(on, vec![watch]), Step::Pipeline(writer, vec![write])];
+        if self.rng.random_bool(0.3) {
+            steps.push(Step::Pipeline(writer, vec![delete]));
+        }
         if self.rng.random_bool(0.1) {
             steps.push(self.step(on, &["UNWATCH"]));
         }

@@ -7,6 +7,7 @@ mod differential;
 mod limits;
 mod neighbours;
 mod objects;
+mod whole_store;
 
 use atoll_e2e::{Cluster, RedisConnection};
 

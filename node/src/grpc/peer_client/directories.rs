@@ -28,6 +28,11 @@ impl Peer {
         ))
     }
 
+    pub(crate) async fn sweep(&self, range: AddressRange) -> Result<Option<Address>, Error> {
+        let request = self.request(wire::AddressRange::from(range));
+        Ok(self.reply(client(&self.errands).sweep(request).await).await?.next.map(Into::into))
+    }
+
     /// Its rules, if they are newer than a generation.
     pub(crate) async fn rules(
         &self,

@@ -76,6 +76,11 @@ impl Peer {
         Ok(self.reply(client(&self.writes).execute(request).await).await?.try_into()?)
     }
 
+    pub(crate) async fn watch_key(&self, address: &Address) -> Result<u64, Error> {
+        let request = self.request(wire::Address::from(address.clone()));
+        Ok(self.reply(client(&self.writes).watch_key(request).await).await?.version)
+    }
+
     pub(crate) async fn remember(
         &self,
         address: Address,

@@ -15,6 +15,7 @@ fn request(commands: &[Command], watched: &[Read], terms: Terms) -> wire::Execut
         watched: convert_all(watched.to_vec()),
         resp3: terms.protocol == Protocol::Resp3,
         max_bytes: terms.max_bytes as u64,
+        transaction: terms.is_transaction,
         ..wire::ExecuteRequest::default()
     }
 }
@@ -44,7 +45,11 @@ impl TryFrom<wire::ExecuteRequest> for Work {
         let commands = commands.collect::<Result<_, _>>();
         let commands = commands.map_err(|refusal| Error::Invalid(refusal.cause().into()))?;
         let protocol = if request.resp3 { Protocol::Resp3 } else { Protocol::Resp2 };
-        let terms = Terms { protocol, max_bytes: request.max_bytes as usize };
+        let terms = Terms {
+            protocol,
+            max_bytes: request.max_bytes as usize,
+            is_transaction: request.transaction,
+        };
         Ok(match request.pipeline {
             true => Self::Pipeline(commands, terms),
             false => Self::Batch(Batch::new(commands, try_convert_all(request.watched)?, terms)),

@@ -82,10 +82,11 @@ pub(in crate::grpc) fn part_to_wire(
     id: Option<TransactionId>,
     part: Transaction,
 ) -> wire::HoldRequest {
-    let span = |Span { listing, range }| hold_request::Span {
+    let span = |Span { listing, range, is_fence }| hold_request::Span {
         directory: listing.directory().clone(),
         range: Some(range.into()),
         directories: listing.role() == Role::Entry,
+        fence: is_fence,
     };
     let origin = match part.origin {
         Origin::Client => None,
@@ -104,9 +105,10 @@ pub(in crate::grpc) fn part_to_wire(
 pub(in crate::grpc) fn part_from_wire(
     request: wire::HoldRequest,
 ) -> Result<(Option<TransactionId>, Transaction), Malformed> {
-    let span = |hold_request::Span { directory, range, directories }| Span {
+    let span = |hold_request::Span { directory, range, directories, fence }| Span {
         listing: Listing::of(directory, false, listed_role(directories)),
         range: range.unwrap_or_default().into(),
+        is_fence: fence,
     };
     let origin = match request.origin {
         None => Origin::Client,

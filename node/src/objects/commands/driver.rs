@@ -4,14 +4,17 @@ use std::ops::Add;
 use std::sync::Arc;
 
 use atoll_placement::{Address, NodeId, Place, Table};
-use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
+use atoll_resp::{Command, Kind, OnConnection, Refusal, Replies, Writer};
 use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
+use super::census::Census;
 use super::{Batch, MAX_KEYS, Terms, Trial, owner, receipts};
 use crate::access::Right;
 use crate::error::Error;
-use crate::objects::{Objects, request_id_or_new};
+use crate::objects::owner::LOOKUPS;
+use crate::objects::{Objects, request_id_or_new, version_or_token};
 use crate::router::Route;
 
 /// A pipeline that changes owners more often takes fewer appends as one transaction.
@@ -23,12 +26,35 @@ type SoleOwner = Option<Option<NodeId>>;
 impl Objects {
     /// Returns no replies if a watched key has changed.
     pub(crate) async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
-        match batch.commands.first().map(|first| (first, first.spec.kind)) {
-            Some((command, Kind::Store(which))) => {
-                Box::pin(self.run_on_store(which, command, batch.terms)).await.map(Some)
+        match batch.commands.first().map(|first| first.spec.kind) {
+            Some(Kind::Connection(OnConnection::Watch)) => {
+                Box::pin(self.watch_keys(&batch)).await.map(Some)
+            }
+            Some(Kind::Store(_)) if !batch.terms.is_transaction && !batch.writes() => {
+                Box::pin(Census::run_alone(self, &batch)).await.map(Some)
             }
             _ => self.run_batch(batch).await,
         }
+    }
+
+    /// Answers a `WATCH` with what its connection has to keep: for each key a version or a token, in
+    /// eight bytes.
+    async fn watch_keys(&self, batch: &Batch) -> Result<Replies, Error> {
+        let keys = batch.commands.iter().flat_map(Command::keys);
+        let asks = stream::iter(Vec::from_iter(keys.map(|key| self.watch_key(key))));
+        let versions: Vec<_> = asks.buffered(LOOKUPS).try_collect().await?;
+        let bytes = Bytes::from_iter(versions.into_iter().flat_map(u64::to_be_bytes));
+        Ok(Replies { ends: vec![bytes.len() as u32], bytes })
+    }
+
+    async fn watch_key(&self, key: &Bytes) -> Result<u64, Error> {
+        self.rights().check(Right::Read, key)?;
+        let address = &Address::of(key)?;
+        let ask = async |route| match route {
+            Route::Here => version_or_token(&self.owner, address).await,
+            Route::To(peer) => peer.watch_key(address).await,
+        };
+        self.router.at_owner(address, ask).await
     }
 
     /// Runs commands in order, each with a reply of its own. Once they are large, it stops and
@@ -88,7 +114,8 @@ impl Objects {
             .watched
             .iter()
             .try_for_each(|read| self.rights().check(Right::Read, &read.address.key))?;
-        if !batch.writes() {
+        // Only owners can check a token, or keep the whole store still.
+        if !batch.writes() && !batch.is_over_store && batch.absences().next().is_none() {
             return Box::pin(self.read_batch(&batch)).await;
         }
         if let Some(bytes) = batch.commands.iter().filter_map(Command::added_bytes).reduce(Add::add)
@@ -105,13 +132,15 @@ impl Objects {
         }
         let is_small = batch.keys.iter().map(|key| key.bytes).sum::<usize>() <= owner::MAX_BYTES;
         let run = async {
-            match if is_small { self.run_at_owner(batch).await? } else { Trial::Declined } {
+            let may_have_one_owner = is_small && !batch.is_over_store;
+            match if may_have_one_owner { self.run_at_owner(batch).await? } else { Trial::Declined }
+            {
                 Trial::Replied(replies) => Ok(Some(replies)),
                 Trial::Interrupted => Ok(None),
                 Trial::Declined => Box::pin(self.run_spanning(batch)).await,
             }
         };
-        run.await.map_err(Error::of_write)
+        run.await.map_err(|error| if batch.writes() { error.of_write() } else { error })
     }
 
     /// Sends a batch to the owner of all its keys, or declines if there is none. A send that gets

@@ -7,7 +7,7 @@ use atoll_placement::Address;
 use atoll_resp::Replies;
 use bytes::Bytes;
 
-use super::{Batch, right_at};
+use super::{Batch, is_flush, right_at};
 use crate::access::Right;
 use crate::error::Error;
 use crate::objects::{Follow, LINK_TRIES, Objects};
@@ -30,13 +30,17 @@ impl Objects {
         result
     }
 
-    /// A command that deletes a link to an object leaves the object. Watched keys stay as they are.
+    /// A delete or a flush of a link to an object leaves the object. Watched keys stay as they are.
     async fn follow_keys(&self, batch: &Batch) -> Result<Batch, Error> {
         let (mut commands, mut known) = (batch.commands.clone(), HashMap::<_, Bytes>::new());
+        let mut follows_flush = false;
         for command in &mut commands {
-            let follow = if command.deletes() { Follow::Directories } else { Follow::All };
+            follows_flush |= is_flush(command);
             for place in command.key_places() {
                 let asked = command.args[place].clone();
+                let is_flushed = follows_flush && self.rights().allow(Right::Write, &asked);
+                let follow =
+                    if command.deletes() || is_flushed { Follow::Directories } else { Follow::All };
                 let key = match known.get(&(asked.clone(), follow)) {
                     Some(key) => key.clone(),
                     None => {

@@ -2,11 +2,12 @@
 //!
 //! Commands that only read run where they arrive, in [`reading`]. The [`driver`] sends those that
 //! write to the [`owner`] of their keys, or, if there are several, runs them as a [`spanning`]
-//! transaction. Those over the whole store are in [`listing`].
+//! transaction. A [`census`] answers those over the whole store, with [`cursors`] for a scan.
 
+mod census;
+mod cursors;
 mod driver;
 mod links;
-mod listing;
 mod owner;
 mod reading;
 mod receipts;
@@ -14,9 +15,10 @@ mod spanning;
 mod workspace;
 
 use atoll_placement::{Address, Place};
-use atoll_resp::{Command, Protocol, Replies};
+use atoll_resp::{Command, Kind, OnStore, Protocol, Replies};
 
 use super::Read;
+use super::absences::is_token;
 use crate::access::{Right, Rights};
 use crate::error::Error;
 
@@ -29,6 +31,8 @@ pub(crate) struct Terms {
     pub(crate) protocol: Protocol,
     /// The most that they may read, and write, and answer.
     pub(crate) max_bytes: usize,
+    /// Whether they were queued in `MULTI`.
+    pub(crate) is_transaction: bool,
 }
 
 /// Commands that take effect at one instant.
@@ -39,6 +43,8 @@ pub(crate) struct Batch {
     pub(crate) terms: Terms,
     /// In order of address.
     keys: Vec<Key>,
+    /// Whether any command goes through the whole store.
+    is_over_store: bool,
 }
 
 struct Key {
@@ -51,6 +57,8 @@ struct Key {
     may_be_new: bool,
     /// Whether it is deleted before any other use. Only then may it be a link.
     is_deleted_first: bool,
+    /// Whether a flush comes before its first use, which may have deleted a link too.
+    follows_flush: bool,
     /// Its share of the arguments.
     bytes: usize,
 }
@@ -82,10 +90,14 @@ impl Batch {
             is_written: false,
             may_be_new: false,
             is_deleted_first: false,
+            follows_flush: false,
             bytes: 0,
         }));
+        let (is_over_store, mut follows_flush) = (commands.iter().any(is_over_store), false);
         for command in &commands {
-            let (is_read, is_written) = (!command.is_blind(), command.writes());
+            follows_flush |= is_flush(command);
+            // A count of the store depends on whether a key had an object before it was written.
+            let (is_read, is_written) = (is_over_store || !command.is_blind(), command.writes());
             let (may_be_new, is_deleted_first) = (command.may_create(), command.deletes());
             let all_bytes: usize = command.args.iter().map(|arg| arg.len()).sum();
             let bytes = all_bytes / command.keys().count().max(1);
@@ -96,6 +108,7 @@ impl Batch {
                     is_written,
                     may_be_new,
                     is_deleted_first,
+                    follows_flush,
                     bytes,
                 });
             }
@@ -111,13 +124,36 @@ impl Batch {
             }
             is_same
         });
-        Self { commands, watched, terms, keys }
+        Self { commands, watched, terms, keys, is_over_store }
     }
 
     /// Whether it may change anything.
     pub(crate) fn writes(&self) -> bool {
-        self.keys.iter().any(|key| key.is_written)
+        self.keys.iter().any(|key| key.is_written) || self.flushes()
     }
+
+    fn flushes(&self) -> bool {
+        self.is_over_store && self.commands.iter().any(is_flush)
+    }
+
+    /// The keys that were watched while they had no object, each with its owner's token.
+    fn absences(&self) -> impl Iterator<Item = &Read> {
+        self.watched.iter().filter(|read| is_token(read.version))
+    }
+}
+
+fn is_over_store(command: &Command) -> bool {
+    matches!(command.spec.kind, Kind::Store(_))
+}
+
+/// Whether it is a flush, with arguments that suit one.
+fn is_flush(command: &Command) -> bool {
+    matches!(command.spec.kind, Kind::Store(OnStore::Flush))
+        && match &command.args[1..] {
+            [] => true,
+            [mode] => mode.eq_ignore_ascii_case(b"sync") || mode.eq_ignore_ascii_case(b"async"),
+            _ => false,
+        }
 }
 
 fn right_at(command: &Command, place: usize) -> Right {

@@ -23,11 +23,11 @@ use crate::objects::claims::Mode;
 use crate::objects::directories::try_again;
 use crate::objects::owner::{LOOKUPS, latest};
 use crate::objects::write::{Before, max_weight_bytes};
-use crate::objects::{Action, Owner, Rules, Write};
+use crate::objects::{Action, Owner, Read, Rules, Write};
 use crate::pool::{Lane, Reservation};
 use crate::storage::bucket::BucketStore;
 use crate::storage::log::Ticket;
-use crate::storage::rows::{self, Row};
+use crate::storage::rows::{self, Row, RowValue};
 
 /// An owner declines a batch that brings, reads, writes or answers more.
 pub(super) const MAX_BYTES: usize = 512 << 10;
@@ -137,7 +137,7 @@ impl Run {
         let written = Vec::from_iter(written.map(|key| &key.address));
         let published = |address: &Address| {
             let share = self.shares.iter().find(|share| share.bucket.range.contains(address))?;
-            share.bucket.store.buffered(&rows::object_key(address))
+            share.bucket.buffered_object(address)
         };
         let commit = async {
             let (ending, ticket) = self.stage(room).await?;
@@ -160,6 +160,9 @@ impl Run {
         }
         if self.was_refused().await? {
             return Err(Error::Unavailable("the batch came after its sender gave it up".into()));
+        }
+        if !self.batch.absences().all(|read| self.has_stayed_absent(read)) {
+            return Ok((Ending::Tried(Trial::Interrupted), None));
         }
         let mut workspace = Workspace::new(&self.batch).under(&self.rules);
         let fits = self.look_up(&mut workspace).await?;
@@ -189,6 +192,12 @@ impl Run {
         Ok((Ending::Tried(Trial::Replied(replies)), Some(ticket)))
     }
 
+    fn has_stayed_absent(&self, Read { address, version }: &Read) -> bool {
+        let mut buckets = self.shares.iter().map(|share| &share.bucket);
+        let own = buckets.find(|bucket| bucket.range.contains(address));
+        own.is_some_and(|bucket| bucket.absences.has_lasted(bucket.tenancy, address, *version))
+    }
+
     async fn was_refused(&self) -> Result<bool, Error> {
         let Some(first) = self.batch.keys.first().filter(|_| !self.request_id.is_empty()) else {
             return Ok(false);
@@ -204,7 +213,7 @@ impl Run {
             // A large value that is overwritten has to be given up, and a link to be followed.
             let may_hold_blobs = bucket.store.may_hold_blobs();
             let keys = keys.clone().filter(|at| may_hold_blobs || self.batch.keys[*at].is_read);
-            wanted.extend(keys.map(|index| self.find(&bucket.store, index)));
+            wanted.extend(keys.map(|index| self.find(bucket, index)));
         }
         let (mut found, mut bytes) = (stream::iter(wanted).buffered(LOOKUPS), 0);
         while bytes <= MAX_BYTES
@@ -216,12 +225,9 @@ impl Run {
         Ok(bytes <= MAX_BYTES)
     }
 
-    async fn find(
-        &self,
-        store: &BucketStore,
-        index: usize,
-    ) -> Result<(usize, Option<Record>), Error> {
-        Ok((index, latest(store, &rows::object_key(&self.batch.keys[index].address)).await?))
+    async fn find(&self, bucket: &Served, index: usize) -> Result<(usize, Option<Record>), Error> {
+        let row = bucket.latest_record(&self.batch.keys[index].address).await?;
+        Ok((index, row.map(Record::from_row_value).transpose()?))
     }
 
     fn log(
@@ -237,20 +243,21 @@ impl Run {
             (own, writes) = writes.split_at(writes.partition_point(|(at, _)| *at < keys.end));
             if !own.is_empty() || (keys.start == 0 && receipt.is_some()) {
                 stores.push(&bucket.store);
-                parts.push(own);
+                parts.push((bucket, own));
             }
         }
         let now_ms = unix_ms();
         BucketStore::stage_together(&self.owner.log, &stores, room, |part, version| {
             let mut rows = Vec::from_iter(receipt.take());
-            for (index, write) in parts[part] {
+            let (bucket, writes) = parts[part];
+            for (index, write) in writes {
                 let (record, inherited) = (
                     workspace.slots[*index].record.take(),
                     self.rules.inherited(&write.address.key),
                 );
                 let before = Before { record, inherited, ..Before::default() };
                 // Only a write that brings a new blob can fail.
-                rows.extend(write.decide(before, version, now_ms).0);
+                rows.extend(bucket.decide(write, before, version, now_ms).0);
             }
             rows
         })

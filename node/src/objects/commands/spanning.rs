@@ -1,24 +1,34 @@
-//! Runs a batch as a transaction: one with several owners, or with large values.
+//! Runs a batch as a transaction: one with several owners, with large values, or with commands over
+//! the whole store.
 //!
 //! It runs on what the cache shows, and the owners then hold its keys. If any has changed, it runs
 //! again while they are held. So it does not starve behind the writers of a hot key.
+//!
+//! To count or list the store, it also has every owner keep all writers out meanwhile. To flush, it
+//! gives every bucket new rules in the same commit.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
-use atoll_placement::{Address, Table};
+use atoll_placement::{Address, AddressRange, Listing, Role, Table};
 use atoll_resp::Replies;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::time::Instant;
 
+use super::census::{Answer, Census};
 use super::workspace::{Workspace, oversized};
-use super::{Batch, Trial};
+use super::{Batch, Trial, is_flush, is_over_store};
 use crate::error::Error;
+use crate::objects::directories::writes_of_rules;
 use crate::objects::large::Upload;
 use crate::objects::owner::LOOKUPS;
 use crate::objects::transaction::{Attempt, Parts};
-use crate::objects::{Action, Follow, Found, Objects, Origin, Transaction, Verdict, Write, record};
+use crate::objects::{
+    Action, Follow, Found, Objects, Origin, Span, Transaction, Verdict, Write, record,
+};
 
 /// How much more a second run may write than the owners have made room for.
 const SLACK_BYTES: usize = 256 << 10;
@@ -29,13 +39,16 @@ type Uploads<'a> = HashMap<Address, (Bytes, Upload<'a>)>;
 impl Objects {
     /// Returns no replies if a watched key has changed.
     pub(super) async fn run_spanning(&self, batch: &Batch) -> Result<Option<Replies>, Error> {
-        let began = Instant::now();
+        let (began, census) = (Instant::now(), Census::new(self, batch).await?);
         while began.elapsed() < self.router.timing.request() {
             let mut workspace = Workspace::new(batch).under(&self.owner.buckets.rules());
+            workspace.rights = self.rights().clone();
             self.look_up(&mut workspace, |_| true).await?;
             let (Some(replies), _) = self.reader.run_loading(&mut workspace).await? else {
                 return Ok(None);
             };
+            // What would be refused for its size is refused here, while it keeps nobody waiting.
+            census.answer(&workspace.moments).await?;
             let (mut writes, mut uploads) = (writes_of(&workspace), Uploads::new());
             for write in &mut writes {
                 let address = write.address.clone();
@@ -50,15 +63,17 @@ impl Objects {
             }
             let transaction = Transaction {
                 reads: workspace.reads(),
-                spans: Vec::new(),
+                spans: Vec::from_iter(fence_for(batch)),
                 writes,
                 origin: Origin::Commands,
             };
-            let attempt = |parts| self.try_spanning(&workspace, &replies, parts, &uploads);
+            let attempt = |parts| self.try_spanning(&workspace, &census, &replies, parts, &uploads);
             match self.router.keep_trying(|t: &Table| transaction.parts(t), attempt).await? {
-                Trial::Replied(replies) => return Ok(Some(replies)),
-                Trial::Interrupted => return Ok(None),
-                Trial::Declined => {}
+                (Trial::Replied(replies), answers) => {
+                    return Ok(Some(census.reply(answers, replies).await));
+                }
+                (Trial::Interrupted, _) => return Ok(None),
+                (Trial::Declined, _) => {}
             }
         }
         Err(Error::Invalid("its keys kept changing while their large values were read".into()))
@@ -68,10 +83,16 @@ impl Objects {
     async fn try_spanning(
         &self,
         workspace: &Workspace<'_>,
+        census: &Census<'_>,
         replies: &Replies,
         mut parts: Parts,
         uploads: &Uploads<'_>,
-    ) -> Result<Trial, Error> {
+    ) -> Result<(Trial, Vec<Answer>), Error> {
+        let batch = workspace.batch;
+        let flushes = batch.flushes() && self.add_flush(&mut parts).await?;
+        if batch.is_over_store && !flushes {
+            self.reach_all_owners().await?;
+        }
         let (mut attempt, mut changed, mut replies) =
             (Attempt::new(self), HashSet::new(), replies.clone());
         for verdict in attempt.hold(&parts).await? {
@@ -79,21 +100,59 @@ impl Objects {
                 changed.extend(keys);
             }
         }
+        if batch.absences().any(|read| changed.contains(&read.address)) {
+            return Ok((Trial::Interrupted, Vec::new()));
+        }
+        let mut workspace = Cow::Borrowed(workspace);
         if !changed.is_empty() {
-            let mut workspace = workspace.clone();
-            self.look_up(&mut workspace, |address| changed.contains(address)).await?;
-            replies = match workspace.run(workspace.batch.terms.max_bytes) {
-                Trial::Replied(replies) if revise(&mut parts, &workspace, uploads) => replies,
-                Trial::Interrupted => return Ok(Trial::Interrupted),
-                _ => return Ok(Trial::Declined),
+            let workspace = workspace.to_mut();
+            self.look_up(workspace, |address| changed.contains(address)).await?;
+            replies = match workspace.run(batch.terms.max_bytes) {
+                Trial::Replied(replies) if revise(&mut parts, workspace, uploads) => replies,
+                Trial::Interrupted => return Ok((Trial::Interrupted, Vec::new())),
+                _ => return Ok((Trial::Declined, Vec::new())),
             };
             attempt.amend(&parts).await?;
         }
+        if flushes {
+            // The first gRPC write may have committed since the check before the holds.
+            self.check_flush().await?;
+        }
+        let answers = census.answer(&workspace.moments).await?;
         match parts.values().flat_map(|part| &part.writes).all(|w| w.action == Action::Keep) {
             true => attempt.release().await?,
             false => attempt.commit_once(&parts).await?,
         }
-        Ok(Trial::Replied(replies))
+        Ok((Trial::Replied(replies), answers))
+    }
+
+    /// Adds the writes that flush all that the user may write. Returns whether there is any such.
+    async fn add_flush(&self, parts: &mut Parts) -> Result<bool, Error> {
+        let paths = self.rights().writable();
+        if paths.is_empty() {
+            return Ok(false);
+        }
+        let rules = self.rules(&Address::default()).await?.flushed(paths)?;
+        self.check_flush().await?;
+        let writes = writes_of_rules(self, Arc::new(rules)).await?;
+        let table = self.router.tables.current();
+        for write in writes {
+            let part = parts.entry(table.bucket_at(&write.address).owner).or_default();
+            part.origin = Origin::Commands;
+            part.writes.push(write);
+        }
+        Ok(true)
+    }
+
+    async fn check_flush(&self) -> Result<(), Error> {
+        self.writers.may_flush().await?.then_some(()).ok_or_else(|| {
+            Error::Invalid(
+                "gRPC or the CLI has written to this volume, or may have, and a flush would delete \
+                 those objects too; to allow that, set allowFlush, or start the nodes with \
+                 --allow-flush"
+                    .into(),
+            )
+        })
     }
 
     async fn look_up(
@@ -125,6 +184,17 @@ impl Objects {
     }
 }
 
+/// The span that keeps all objects still, if a batch counts or lists them.
+fn fence_for(batch: &Batch) -> Option<Span> {
+    let is_needed =
+        batch.commands.iter().any(|command| is_over_store(command) && !is_flush(command));
+    is_needed.then(|| Span {
+        listing: Listing::of(Bytes::new(), false, Role::Object),
+        range: AddressRange::default(),
+        is_fence: true,
+    })
+}
+
 fn writes_of(workspace: &Workspace) -> Vec<Write> {
     workspace.writes().map(|(_, write)| write).collect()
 }
@@ -134,7 +204,8 @@ fn revise(parts: &mut Parts, workspace: &Workspace, uploads: &Uploads) -> bool {
     let mut revised: HashMap<_, _> =
         workspace.writes().map(|(_, w)| (w.address.clone(), w)).collect();
     let mut growth = 0;
-    for write in parts.values_mut().flat_map(|part| &mut part.writes) {
+    let writes = parts.values_mut().flat_map(|part| &mut part.writes);
+    for write in writes.filter(|write| write.new_rules().is_none()) {
         let Some(mut new) = revised.remove(&write.address) else { return false };
         // Its owner has seen to the directories of the first run's puts only.
         let is_put = |write: &Write| matches!(write.action, Action::Put { .. });

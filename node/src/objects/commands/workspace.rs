@@ -4,13 +4,15 @@ use atoll_api::internal::Record;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_INLINE_BYTES};
 use atoll_api::v1::Attribute;
 use atoll_placement::Place;
-use atoll_resp::{Context, Keyspace, Object, Value};
+use atoll_resp::{Command, Context, Keyspace, Object, Value};
 use bytes::Bytes;
 
-use super::{Batch, Key, Trial};
+use super::{Batch, Key, Trial, is_flush};
+use crate::access::{Right, Rights};
 use crate::clock::unix_ms;
 use crate::error::Error;
-use crate::objects::{Action, Read, Rules, Write};
+use crate::objects::absences::is_token;
+use crate::objects::{Action, Read, Rules, Write, record};
 
 /// One key of the batch.
 #[derive(Clone, Default)]
@@ -27,18 +29,31 @@ pub(super) struct Slot {
     default_expiry_ms: Option<u64>,
 }
 
+/// What the commands before one over the whole store have done.
+#[derive(Clone)]
+pub(super) struct Moment {
+    /// For each key of the batch, the type of its object.
+    pub(super) types: Vec<Option<&'static str>>,
+    pub(super) follows_flush: bool,
+}
+
 #[derive(Clone)]
 pub(super) struct Workspace<'a> {
     pub(super) batch: &'a Batch,
     /// One for each of its keys.
     pub(super) slots: Vec<Slot>,
+    /// One for each command over the whole store, from the last run.
+    pub(super) moments: Vec<Moment>,
+    /// They say which keys a flush deletes.
+    pub(super) rights: Rights,
     /// What the changed objects may still take. Unset once they have taken more.
     room_bytes: Option<usize>,
 }
 
 impl<'a> Workspace<'a> {
     pub(super) fn new(batch: &'a Batch) -> Self {
-        Self { batch, slots: vec![Slot::default(); batch.keys.len()], room_bytes: None }
+        let slots = vec![Slot::default(); batch.keys.len()];
+        Self { batch, slots, moments: Vec::new(), rights: Rights::default(), room_bytes: None }
     }
 
     pub(super) fn under(mut self, rules: &Rules) -> Self {
@@ -52,7 +67,8 @@ impl<'a> Workspace<'a> {
     /// Takes what lies at a key, unless that is a link which has to be followed.
     pub(super) fn fill(&mut self, index: usize, record: Option<Record>) -> Result<(), Error> {
         let (key, slot) = (&self.batch.keys[index], &mut self.slots[index]);
-        if record.as_ref().is_some_and(|record| record.link.is_some()) && !key.is_deleted_first {
+        let is_flushed = key.follows_flush && self.rights.allow(Right::Write, &key.address.key);
+        if record.as_ref().is_some_and(record::is_link) && !key.is_deleted_first && !is_flushed {
             return Err(Error::linked(&key.address.key));
         }
         (slot.record, slot.loaded) = (record, None);
@@ -67,7 +83,7 @@ impl<'a> Workspace<'a> {
         let has_changed = |read: &Read| {
             let slot = &self.slots[self.index_of(&read.address.key)];
             slot.record.as_ref().filter(|_| slot.object.is_some()).map_or(0, |r| r.version)
-                != read.version
+                != if is_token(read.version) { 0 } else { read.version }
         };
         if watched.iter().any(has_changed) {
             return Trial::Interrupted;
@@ -81,6 +97,7 @@ impl<'a> Workspace<'a> {
             max_reply_bytes: max_bytes,
         };
         self.room_bytes = Some(max_bytes);
+        self.moments.clear();
         let replies = atoll_resp::run(commands, self, &context);
         let is_whole = self.room_bytes.is_some() && self.slots.iter().all(|slot| !slot.is_wanted);
         replies.filter(|_| is_whole).map_or(Trial::Declined, Trial::Replied)
@@ -102,7 +119,12 @@ impl<'a> Workspace<'a> {
             address: key.address.clone(),
             version: slot.record.as_ref().map_or(0, |record| record.version),
         };
-        self.batch.keys.iter().zip(&self.slots).filter(|(key, _)| key.is_read).map(read).collect()
+        let slots = self.batch.keys.iter().zip(&self.slots);
+        slots
+            .filter(|(key, _)| key.is_read)
+            .map(read)
+            .chain(self.batch.absences().cloned())
+            .collect()
     }
 
     /// What the last run does to each key that it might have changed, with the key's index.
@@ -188,6 +210,19 @@ impl Keyspace for Workspace<'_> {
         slot.is_changed = true;
         self.room_bytes = room_bytes.checked_sub(slot.changed_bytes());
         old
+    }
+
+    fn defer(&mut self, command: &Command) -> bool {
+        let (batch, flushes) = (self.batch, is_flush(command));
+        for Key { address, .. } in batch.keys.iter().filter(|_| flushes) {
+            if self.rights.allow(Right::Write, &address.key) {
+                self.set(&address.key, None);
+            }
+        }
+        let follows_flush = flushes || self.moments.last().is_some_and(|last| last.follows_flush);
+        let types = self.slots.iter().map(|slot| slot.object.as_ref().map(Object::type_name));
+        self.moments.push(Moment { types: types.collect(), follows_flush });
+        true
     }
 
     fn want(&mut self, key: &[u8]) {

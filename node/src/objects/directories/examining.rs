@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use atoll_api::internal::Record;
 use atoll_placement::{Address, AddressRange, Name, Role};
+use futures::future::try_join_all;
 
 use super::{Rules, rules_changed};
 use crate::error::Error;
 use crate::objects::{Objects, Owner, record};
 use crate::router::Route;
-use crate::storage::rows;
 
 /// About the most that one call returns, and so that one transaction moves.
 const MAX_BYTES: usize = 256 << 10;
@@ -34,7 +34,16 @@ impl Objects {
         }
     }
 
-    pub(super) async fn rules_at(&self, address: &Address) -> Result<Arc<Rules>, Error> {
+    /// Comes before a transaction with all owners. While one is down, holds at the others would only
+    /// keep their writers waiting.
+    pub(in crate::objects) async fn reach_all_owners(&self) -> Result<(), Error> {
+        let table = self.router.tables.current();
+        try_join_all(table.buckets.iter().map(|bucket| self.rules_at(&bucket.start)))
+            .await
+            .map(drop)
+    }
+
+    async fn rules_at(&self, address: &Address) -> Result<Arc<Rules>, Error> {
         let buckets = &self.owner.buckets;
         let ask = async |route| match route {
             Route::Here => self.owner.rules_at(address).await,
@@ -47,7 +56,8 @@ impl Objects {
         self.router.at_owner(address, ask).await
     }
 
-    /// The first rows of a range. It fails if the rules are no longer these.
+    /// The first rows of a range. It fails if the rules are no longer these. It tries once, with no
+    /// deadline, since passing over many deleted rows can take longer than any request.
     pub(super) async fn examine(
         &self,
         rules: &Rules,
@@ -59,7 +69,8 @@ impl Objects {
             Route::Here => self.owner.examine(role, range.clone(), limit).await,
             Route::To(peer) => peer.examine(role, range.clone(), limit).await,
         };
-        let examined = self.router.at_owner(&range.start, ask).await?;
+        let owner = self.router.tables.current().bucket_at(&range.start).owner;
+        let examined = self.router.at_node(owner, ask).await?;
         (examined.generation == rules.generation).then_some(examined).ok_or_else(rules_changed)
     }
 
@@ -88,7 +99,7 @@ impl Owner {
         let generation = self.buckets.decided_rules(|_| true).await?.generation;
         self.buckets.until_decided(&range.clone().until(bucket.range.end.clone())).await?;
         let (found, next) = if range == range.start.alone() {
-            let row = bucket.store.published(&rows::record_key(&range.start)).await?;
+            let row = bucket.published_record(&range.start).await?;
             (Vec::from_iter(row.map(|row| (range.start.key, row))), None)
         } else {
             bucket.scan_records(role, range, limit, MAX_BYTES).await?

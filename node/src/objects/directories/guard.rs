@@ -9,13 +9,16 @@ use atoll_api::internal::Record;
 use atoll_api::v1::Link;
 use atoll_placement::{Address, Name, Role};
 use bytes::Bytes;
+use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::Instant;
 
+use super::lengths::Check;
 use super::{Rules, rules_changed, try_again};
 use crate::error::Error;
 use crate::objects::owner::LOOKUPS;
 use crate::objects::transaction::Touched;
-use crate::objects::{Action, Buckets, Origin, Owner, Span, Transaction};
+use crate::objects::{Action, Buckets, Origin, Owner, Span, Transaction, Write};
 use crate::storage::rows::RowValue;
 
 /// The rules under which some names were settled.
@@ -87,8 +90,25 @@ fn redirect(rules: &Rules, address: &Address) -> Result<Bytes, Error> {
 }
 
 impl Transaction {
+    /// The rules that it brings.
+    pub(in crate::objects) fn new_rules(&self) -> Option<&Arc<Rules>> {
+        self.writes.iter().find_map(Write::new_rules)
+    }
+
+    fn written(&self) -> impl Iterator<Item = &Address> {
+        self.writes.iter().filter(|write| write.new_rules().is_none()).map(|write| &write.address)
+    }
+
     fn keys(&self) -> impl Iterator<Item = &Address> {
-        self.reads.iter().map(|read| &read.address).chain(self.writes.iter().map(|w| &w.address))
+        self.reads.iter().map(|read| &read.address).chain(self.written())
+    }
+
+    /// The generation of the rules that it rests on, if any.
+    fn generation(&self) -> Option<u64> {
+        match self.origin {
+            Origin::Planned { generation } => Some(generation),
+            _ => self.new_rules().map(|new| new.generation - 1),
+        }
     }
 
     fn paths(&self) -> impl Iterator<Item = &Bytes> {
@@ -103,22 +123,26 @@ impl Owner {
         &self,
         part: &Transaction,
     ) -> Result<(Settled, Vec<Bytes>), Error> {
-        if let Origin::Planned { generation } = part.origin {
+        let mut changed = Vec::new();
+        if let Some(generation) = part.generation() {
             let rules = self.buckets.decided_rules(|_| true).await?;
-            let new = part.writes.iter().find_map(|write| write.new_rules());
-            let changed = new.map(|new| new.changed_since(&rules)).unwrap_or_default();
-            let is_current = rules.generation == generation;
-            return is_current.then_some((Settled(rules), changed)).ok_or_else(rules_changed);
+            if rules.generation != generation {
+                return Err(rules_changed());
+            }
+            changed = part.new_rules().map(|new| new.changed_since(&rules)).unwrap_or_default();
+            if let Origin::Planned { .. } = part.origin {
+                return Ok((Settled(rules), changed));
+            }
         }
         let Settled(rules) = self.buckets.settle(part.keys()).await?;
         let is_moving = |span: &&Span| rules.renames.touch(span.listing.directory());
-        for Span { listing, range } in Vec::from_iter(part.spans.iter().filter(is_moving)) {
+        for Span { listing, range, .. } in Vec::from_iter(part.spans.iter().filter(is_moving)) {
             let mut next = Some(range.start.clone());
             while let Some(start) = next.filter(|start| range.contains(start)) {
                 next = self.buckets.errands()?.settle_from(&rules, listing, &start).await?;
             }
         }
-        Ok((Settled(rules), Vec::new()))
+        Ok((Settled(rules), changed))
     }
 
     /// Gets ready for a part that has been claimed. Returns the rules that hold for it.
@@ -128,32 +152,50 @@ impl Owner {
         settled: &Settled,
         touched: &Touched,
     ) -> Result<Arc<Rules>, Error> {
-        let Origin::Planned { generation } = part.origin else {
-            let rules = self.buckets.still_settled(settled, part.paths())?;
+        let rules = match part.origin {
+            Origin::Planned { .. } => self.buckets.rules(),
+            _ => self.buckets.still_settled(settled, part.paths())?,
+        };
+        if part.generation().is_some_and(|generation| generation != rules.generation) {
+            return Err(rules_changed());
+        }
+        self.admit_rules(part, &rules, touched).await?;
+        if let Origin::Planned { .. } = part.origin {
+            for Span { range, .. } in &part.spans {
+                touched.buckets().for_each(|bucket| bucket.implied.forget(&range.start));
+            }
+        } else {
             let mut places = Vec::new();
             for write in part.writes.iter().filter(|write| write.may_create(&rules)) {
                 places.push((&**touched.at(&write.address)?, &write.address));
             }
             self.imply_directories(&rules, places).await.map_err(try_again)?;
-            return Ok(rules);
-        };
-        let rules = self.buckets.rules();
-        if rules.generation != generation {
-            return Err(rules_changed());
-        }
-        for write in &part.writes {
-            if let Action::SetRules { rules: new, end } = &write.action {
-                let bucket = touched.at(&write.address)?;
-                if (&bucket.range.start, &bucket.range.end) != (&write.address, end) {
-                    return Err(Error::Unavailable("a bucket has been split or merged".into()));
-                }
-                self.check_listed(bucket, &new.meanings_changed_since(&rules)).await?;
-            }
-        }
-        for Span { range, .. } in &part.spans {
-            touched.buckets().for_each(|bucket| bucket.implied.forget(&range.start));
         }
         Ok(rules)
+    }
+
+    /// Checks that each bucket can take the rules that a part brings in place of `old`.
+    async fn admit_rules(
+        &self,
+        part: &Transaction,
+        old: &Rules,
+        touched: &Touched,
+    ) -> Result<(), Error> {
+        let deadline = Instant::now() + self.router.timing.renewal();
+        let (mut checks, has_index) = (Vec::new(), self.volume.indexes_long_keys);
+        for write in &part.writes {
+            let Action::SetRules { rules: new, end } = &write.action else { continue };
+            let bucket = touched.at(&write.address)?;
+            if (&bucket.range.start, &bucket.range.end) != (&write.address, end) {
+                return Err(Error::Unavailable("a bucket has been split or merged".into()));
+            }
+            self.check_listed(bucket, &new.meanings_changed_since(old)).await?;
+            let rename = new.renames.0.last().filter(|rename| rename.generation > old.generation);
+            let check = |rename| Check { bucket, rules: old, rename }.run(has_index, deadline);
+            checks.extend(rename.map(check));
+        }
+        // A bucket that is out of time must not cut the others short.
+        join_all(checks).await.into_iter().collect()
     }
 }
 
@@ -166,6 +208,6 @@ impl Rules {
         if let Some(path) = part.paths().find(|path| self.is_linked(path)) {
             return Err(Error::linked(path));
         }
-        part.writes.iter().try_for_each(|write| self.check_writable(&write.address.key))
+        part.written().try_for_each(|address| self.check_writable(&address.key))
     }
 }

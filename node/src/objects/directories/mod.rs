@@ -3,13 +3,17 @@
 //! Every bucket has a copy of the [`rules`], so an owner needs no other to [`guard`] its keys. A
 //! change is one transaction, which [`changes`] builds with a [`plan`]. A directory that a key
 //! implies is entered in its parent by [`implying`]. After a rename, [`moving`] takes objects to
-//! their new keys, on demand or as [`upkeep`].
+//! their new keys, on demand or as [`upkeep`]. Until then, listings find them as [`arrivals`]. A
+//! rename checks the [`lengths`] of the new keys first. Redis's [`flushes`] change the rules too.
 
+mod arrivals;
 mod changes;
 mod describing;
 mod examining;
+mod flushes;
 mod guard;
 mod implying;
+mod lengths;
 mod links;
 mod moving;
 mod plan;
@@ -23,9 +27,13 @@ use async_trait::async_trait;
 use atoll_placement::{Address, Listing, Name};
 use bytes::Bytes;
 
+pub(super) use self::arrivals::Arrivals;
 pub(crate) use self::changes::{Change, Expiry};
 pub(crate) use self::examining::Examined;
+pub(crate) use self::flushes::sweep;
 pub(super) use self::implying::{Implied, gives_way, try_again};
+pub(super) use self::lengths::Lengths;
+pub(super) use self::plan::writes_of_rules;
 pub(super) use self::rules::Inherited;
 pub(crate) use self::rules::Rules;
 pub(super) use self::upkeep::Pruning;

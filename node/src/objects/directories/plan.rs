@@ -10,7 +10,6 @@ use atoll_api::internal::{self as wire, Record};
 use atoll_api::limits::MAX_RULES_BYTES;
 use atoll_placement::{AddressRange, Listing, Name, Role};
 use bytes::Bytes;
-use futures::future::try_join_all;
 use prost::Message;
 
 use super::{Rules, try_again};
@@ -94,14 +93,18 @@ impl<'a> Plan<'a> {
                 next = found.next.or(rest);
             }
         }
-        self.expect_empty(path);
+        self.add_spans(path, false);
         Ok(true)
     }
 
-    /// Has it commit only while no object and no entry lies in a directory, stale or not.
-    pub(super) fn expect_empty(&mut self, path: &Bytes) {
+    /// Keeps writers out of a directory while it commits.
+    pub(super) fn fence(&mut self, path: &Bytes) {
+        self.add_spans(path, true);
+    }
+
+    fn add_spans(&mut self, path: &Bytes, is_fence: bool) {
         for listing in [Role::Object, Role::Entry].map(|r| Listing::of(path.clone(), false, r)) {
-            self.transaction.spans.push(Span { range: listing.range().clone(), listing });
+            self.transaction.spans.push(Span { range: listing.range().clone(), listing, is_fence });
         }
     }
 
@@ -150,19 +153,23 @@ impl<'a> Plan<'a> {
             )));
         }
         rules.links.keys().try_for_each(|path| rules.follow(path).map(drop))?;
-
-        // While an owner is down, holds at the others would only keep their writers waiting.
-        let table = self.objects.router.tables.current();
-        try_join_all(table.buckets.iter().map(|bucket| self.objects.rules_at(&bucket.start)))
-            .await?;
-        let table = self.objects.router.tables.current();
-        for bucket in &table.buckets {
-            let AddressRange { start, end } = table.range_of(bucket);
-            let action = Action::SetRules { rules: rules.clone(), end };
-            self.transaction.writes.push(Write::unrecorded(&start, action));
-        }
+        self.transaction.writes.extend(writes_of_rules(self.objects, rules).await?);
         Ok(())
     }
+}
+
+/// The writes that give every bucket new rules.
+pub(in crate::objects) async fn writes_of_rules(
+    objects: &Objects,
+    rules: Arc<Rules>,
+) -> Result<Vec<Write>, Error> {
+    objects.reach_all_owners().await?;
+    let table = objects.router.tables.current();
+    let writes = table.buckets.iter().map(|bucket| {
+        let AddressRange { start, end } = table.range_of(bucket);
+        Write::unrecorded(&start, Action::SetRules { rules: rules.clone(), end })
+    });
+    Ok(writes.collect())
 }
 
 pub(super) fn no_directory(path: &[u8]) -> Error {

@@ -40,11 +40,17 @@ impl Renames {
     }
 
     /// The real name of a record.
-    pub(super) fn name_of(&self, path: &Bytes, era: u64) -> Bytes {
+    pub(in crate::objects) fn name_of(&self, path: &Bytes, era: u64) -> Bytes {
         let later = self.0.iter().filter(|rename| rename.generation > era);
         later.fold(path.clone(), |path, Rename { from, to, .. }| {
             rebased(&path, from, to).unwrap_or(path)
         })
+    }
+
+    /// Every other directory that the records which lie in one could belong in.
+    pub(super) fn successors_of(&self, path: &Bytes) -> impl Iterator<Item = Bytes> {
+        let moving = self.0.iter().filter(move |rename| path.starts_with(&rename.from));
+        moving.map(move |rename| self.name_of(path, rename.generation - 1))
     }
 
     /// Every place where the record with a real name could lie, that name first.

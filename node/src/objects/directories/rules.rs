@@ -10,6 +10,7 @@ use atoll_api::internal::{self as wire, SearchKey};
 use atoll_api::v1::Link;
 use bytes::Bytes;
 
+use super::flushes::Flushes;
 use super::renames::{Renames, rebased};
 use crate::error::Error;
 
@@ -21,6 +22,7 @@ pub(crate) struct Rules {
     /// Those to directories.
     pub(super) links: BTreeMap<Bytes, Link>,
     pub(crate) renames: Renames,
+    pub(in crate::objects) flushes: Flushes,
     pub(crate) search_keys: Vec<SearchKey>,
     /// Whether the directories of a volume from before there were markers have got theirs.
     pub(super) is_surveyed: bool,
@@ -78,8 +80,13 @@ impl Rules {
 
     pub(in crate::objects) fn inherited(&self, key: &[u8]) -> Inherited {
         Inherited {
-            // No rename moves a key of the top level, so its record is spared the bytes.
-            era: if self.generation > 0 && key.contains(&b'/') { self.generation } else { 0 },
+            // No rename moves a key of the top level, so its record is spared the bytes unless a
+            // flush has to tell it from older ones.
+            era: if !self.flushes.is_empty() || (self.generation > 0 && key.contains(&b'/')) {
+                self.generation
+            } else {
+                0
+            },
             is_read_only: self.read_only_by(key).is_some(),
             ttl_ms: self.default_ttl_by(key).map(|(_, ttl_ms)| ttl_ms).filter(|ttl_ms| *ttl_ms > 0),
         }
@@ -121,6 +128,20 @@ impl Rules {
         rename_in(&mut self.links, from, to);
     }
 
+    /// The next generation, in which no object is left below these directories.
+    pub(in crate::objects) fn flushed(&self, paths: Vec<Bytes>) -> Result<Self, Error> {
+        let mut new = Self { generation: self.generation + 1, ..self.clone() };
+        for path in paths {
+            self.check_writable_below(&path)?;
+            // A flush goes by where a record lies.
+            if !path.is_empty() && self.renames.touch_below(&path) {
+                return Err(Error::Unavailable("a rename is still moving the objects".into()));
+            }
+            new.flushes.0.insert(path, new.generation);
+        }
+        Ok(new)
+    }
+
     /// The directories below which a key now means something else than under `old`.
     pub(in crate::objects) fn meanings_changed_since(&self, old: &Self) -> Vec<Bytes> {
         let new = self.renames.0.iter().filter(|rename| rename.generation > old.generation);
@@ -128,10 +149,16 @@ impl Rules {
         ends.chain(differences(&self.links, &old.links)).collect()
     }
 
+    /// Those, and the ones that were flushed. No page below them is right any more.
+    pub(in crate::objects) fn contents_changed_since(&self, old: &Self) -> Vec<Bytes> {
+        let flushed = self.flushes.since(old.generation);
+        self.meanings_changed_since(old).into_iter().chain(flushed).collect()
+    }
+
     /// Those, and the ones below which a write may now end differently.
     pub(in crate::objects) fn changed_since(&self, old: &Self) -> Vec<Bytes> {
         let attributes = differences(&self.attributes, &old.attributes);
-        self.meanings_changed_since(old).into_iter().chain(attributes).collect()
+        self.contents_changed_since(old).into_iter().chain(attributes).collect()
     }
 
     /// Those, and the ones whose search keys differ, which only a query can tell.
@@ -153,8 +180,13 @@ impl From<&Rules> for wire::Rules {
             path: path.clone(),
             link: Some(link.clone()),
         };
+        let flush = |(path, generation): (&Bytes, &u64)| stored::Flush {
+            path: path.clone(),
+            generation: *generation,
+        };
         Self {
             generation: rules.generation,
+            flushes: rules.flushes.0.iter().map(flush).collect(),
             attributes: rules.attributes.iter().map(attributes).collect(),
             links: rules.links.iter().map(link).collect(),
             renames: rules.renames.0.clone(),
@@ -177,6 +209,7 @@ impl From<wire::Rules> for Rules {
             attributes: rules.attributes.into_iter().map(attributes).collect(),
             links: rules.links.into_iter().map(|l| (l.path, l.link.unwrap_or_default())).collect(),
             renames: Renames(rules.renames),
+            flushes: Flushes(rules.flushes.into_iter().map(|f| (f.path, f.generation)).collect()),
             search_keys: rules.search_keys,
             is_surveyed: rules.surveyed,
         }

@@ -1,5 +1,5 @@
 //! The work on directories that nobody waits for. Each step can be repeated, so a successor starts
-//! again from the beginning.
+//! again from the beginning. One node keeps its place for as long as a step takes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,18 +9,22 @@ use atoll_placement::{Address, AddressRange, Listing, Role, path_of};
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::plan::Plan;
-use super::{Change, Rules, rules_changed, try_again};
+use super::{Change, Rules, rules_changed, sweep, try_again};
 use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::{Objects, Verdict};
+use crate::problem::Problem;
+use crate::router::Route;
 use crate::sabotage::{self, Safeguard};
 
 /// How many markers are read at once, and how many of their directories are worked on at once.
 const MARKERS: usize = 256;
 const DIRECTORIES: usize = 16;
+/// How many buckets are swept at once.
+const SWEEPS: usize = 8;
 /// How often empty directories are looked for. One that is younger than this stays.
 const PRUNING_INTERVAL: Duration = Duration::from_secs(60);
 
@@ -37,7 +41,12 @@ pub(in crate::objects) struct Pruning {
 impl Objects {
     /// Never returns.
     pub(crate) async fn keep_directories(&self) {
-        tokio::join!(self.keep_listing(), self.keep_finishing(), self.keep_pruning());
+        tokio::join!(
+            self.keep_listing(),
+            self.keep_finishing(),
+            self.keep_sweeping(),
+            self.keep_pruning()
+        );
     }
 
     async fn keep_listing(&self) {
@@ -49,12 +58,14 @@ impl Objects {
     }
 
     /// The owner of the first bucket works for all.
+    fn works_for_all(&self) -> bool {
+        self.owner.buckets.served().iter().any(|bucket| bucket.range.start == Address::default())
+    }
+
     async fn keep_finishing(&self) {
-        let buckets = &self.owner.buckets;
         loop {
-            let is_first = |bucket: &Arc<Served>| bucket.range.start == Address::default();
-            let rules = buckets.rules();
-            let result = if !buckets.served().iter().any(is_first) {
+            let rules = self.owner.buckets.rules();
+            let result = if !self.works_for_all() {
                 Ok(())
             } else if !self.owner.has_all_markers() && !sabotage::has_removed(Safeguard::Markers) {
                 self.survey().await
@@ -71,13 +82,61 @@ impl Objects {
         }
     }
 
-    /// Calls `step` with the current rules until it succeeds.
+    async fn keep_sweeping(&self) {
+        loop {
+            let rules = self.owner.buckets.rules();
+            if !rules.flushes.is_empty()
+                && self.works_for_all()
+                && let Err(error) = self.finish_flushes(rules.generation).await
+            {
+                tracing::warn!(%error, "cannot finish deleting flushed objects");
+                sleep(self.router.timing.lease).await;
+            }
+            sleep(self.router.timing.heartbeat()).await;
+        }
+    }
+
+    /// Deletes what the flushes up to a generation have hidden, and then has them forgotten.
+    async fn finish_flushes(&self, through: u64) -> Result<(), Error> {
+        let table = self.router.tables.current();
+        let ranges = table.buckets.iter().map(|bucket| table.range_of(bucket));
+        let sweeps = Vec::from_iter(ranges.map(|range| self.sweep_range(range)));
+        stream::iter(sweeps).buffer_unordered(SWEEPS).try_collect::<()>().await?;
+        self.under_rules(|_| self.change(Change::EndFlushes { through }, Bytes::new())).await
+    }
+
+    async fn sweep_range(&self, whole: AddressRange) -> Result<(), Error> {
+        let mut next = Some(whole.start);
+        while let Some(start) = next {
+            let range = &AddressRange { start, end: whole.end.clone() };
+            let ask = async |route| match route {
+                Route::Here => sweep(&self.owner, range.clone()).await,
+                Route::To(peer) => peer.sweep(range.clone()).await,
+            };
+            let owner = || self.router.tables.current().bucket_at(&range.start).owner;
+            next = self.under_rules(|_| self.router.at_node(owner(), &ask)).await?;
+        }
+        Ok(())
+    }
+
+    /// Calls `step` with the current rules until it succeeds, or another node has the work.
     async fn under_rules<T, F>(&self, step: impl Fn(Arc<Rules>) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let attempt = async |()| step(self.rules(&Address::default()).await?).await;
-        self.router.keep_trying(|_| (), attempt).await
+        let (began, timing, problem) = (Instant::now(), self.router.timing, Problem::default());
+        loop {
+            let attempt = async { step(self.rules(&Address::default()).await?).await };
+            match Box::pin(attempt).await {
+                Err(error @ Error::Unavailable(_)) if self.works_for_all() => {
+                    if began.elapsed() > timing.request() {
+                        problem.report(&error);
+                    }
+                    sleep(timing.retry()).await;
+                }
+                result => return result,
+            }
+        }
     }
 
     /// Moves all that is stale under `old`, and then has its renames forgotten.
@@ -93,7 +152,8 @@ impl Objects {
             stream::iter(work).buffer_unordered(DIRECTORIES).try_collect::<()>().await?;
             next = found.next;
         }
-        self.change(Change::EndRenames { through: old.generation }, Bytes::new()).await
+        let through = old.generation;
+        self.under_rules(|_| self.change(Change::EndRenames { through }, Bytes::new())).await
     }
 
     async fn empty_out(&self, old: &Rules, path: &Bytes) -> Result<(), Error> {
@@ -104,7 +164,8 @@ impl Objects {
                 next = self.under_rules(step).await?;
             }
         }
-        // Whatever has arrived since has renewed the marker.
+        // Whatever has arrived since has renewed the marker. So the directory is not read again,
+        // which would pass over every row that has left it.
         let drop_marker = async |rules: Arc<Rules>| {
             let name = Role::Marker.of(path);
             let marker = self.peek(&rules, &name).await?;
@@ -122,7 +183,7 @@ impl Objects {
                 }
             }
             plan.expect(&name, Some(&marker));
-            plan.expect_empty(path);
+            plan.fence(path);
             plan.place(&name, None, false);
             let has_changed = matches!(plan.commit().await?, Verdict::Changed(_));
             if has_changed { Err(rules_changed()) } else { Ok(()) }
@@ -135,7 +196,7 @@ impl Objects {
         let all = Listing::new(b"", true)?;
         let mut next = Some(Address::default());
         while next.is_some() {
-            let page = self.list(&all, next, MARKERS).await?;
+            let page = self.under_rules(|_| self.list(&all, next.clone(), MARKERS)).await?;
             let mut paths = Vec::from_iter(page.objects.iter().map(|info| path_of(&info.key)));
             paths.dedup();
             for marker in paths.into_iter().filter(|p| !p.is_empty()).map(|p| Role::Marker.of(p)) {

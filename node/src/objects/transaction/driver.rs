@@ -38,6 +38,9 @@ impl Objects {
             };
             self.note_write(&write.address, size);
         }
+        if transaction.writes.iter().any(|write| write.action != Action::Delete) {
+            self.note_grpc_write().await?;
+        }
         let ending = match self.is_valid_in_memory(&transaction) {
             true => Ending::Committed(Vec::new()),
             false => {

@@ -12,6 +12,7 @@ use tokio::sync::OwnedRwLockReadGuard;
 use super::{Origin, Read, Span, Transaction, Verdict};
 use crate::clock::unix_ms;
 use crate::error::Error;
+use crate::objects::absences::is_token;
 use crate::objects::buckets::Served;
 use crate::objects::claims::{Claim, Mode};
 use crate::objects::owner::{LOOKUPS, before};
@@ -19,7 +20,6 @@ use crate::objects::write::Before;
 use crate::objects::{Action, Outcome, Owner, Rules, Write, record};
 use crate::pool::{Lane, Reservation};
 use crate::sabotage::{self, Safeguard};
-use crate::storage::rows;
 
 const SCAN_ROWS: usize = 1000;
 const SCAN_BYTES: usize = 512 << 10;
@@ -103,8 +103,11 @@ impl Owner {
             kept.push(bucket.keep().await?);
         }
 
-        let befores =
-            Vec::from_iter(part.writes.iter().map(|write| slim_before(&touched, write, &rules)));
+        // What is written together with a flush comes after it.
+        let next_rules = part.new_rules().unwrap_or(&rules);
+        let befores = Vec::from_iter(
+            part.writes.iter().map(|write| slim_before(&touched, write, next_rules)),
+        );
         let befores: Vec<_> = stream::iter(befores).buffered(LOOKUPS).try_collect().await?;
         let verdict = match earlier_try(&part.writes, &befores)? {
             Some(verdict) => verdict,
@@ -160,7 +163,7 @@ impl Owner {
 
 /// Leaves out the old value, which the write does not need.
 async fn slim_before(touched: &Touched, write: &Write, rules: &Rules) -> Result<Before, Error> {
-    let before = before(&touched.at(&write.address)?.store, write, rules).await?;
+    let before = before(touched.at(&write.address)?, write, rules).await?;
     let slim = |Record { version, blob, expires_at_ms, link, .. }| Record {
         version,
         blob,
@@ -202,7 +205,7 @@ async fn validate(touched: &Touched, part: &Transaction) -> Result<Verdict, Erro
     let changed: Vec<_> = stream::iter(checks).buffered(LOOKUPS).try_collect().await?;
     let mut changed = Vec::from_iter(changed.into_iter().flatten());
     let known = HashSet::from_iter(part.reads.iter().map(|read| &read.address));
-    for span in &part.spans {
+    for span in part.spans.iter().filter(|span| !span.is_fence) {
         changed.extend(newcomer(touched, span, &known).await?);
     }
     let is_valid = changed.is_empty() || sabotage::has_removed(Safeguard::Validation);
@@ -214,8 +217,12 @@ async fn if_changed(
     part: &Transaction,
     Read { address, version }: &Read,
 ) -> Result<Option<Address>, Error> {
-    let (store, key) = (&touched.at(address)?.store, rows::record_key(address));
-    let record = record::live(Box::pin(store.latest(&key)).await?)?.unwrap_or_default();
+    let bucket = touched.at(address)?;
+    if part.origin == Origin::Commands && is_token(*version) {
+        let has_lasted = bucket.absences.has_lasted(bucket.tenancy, address, *version);
+        return Ok((!has_lasted).then(|| address.clone()));
+    }
+    let record = record::live(bucket.latest_record(address).await?)?.unwrap_or_default();
     // Only a listing gives a link's own version. Any other read has followed it.
     let is_listed =
         || record.version == *version && part.spans.iter().any(|span| span.range.contains(address));

@@ -53,6 +53,8 @@ pub(crate) struct Read {
 pub(crate) struct Span {
     pub(crate) listing: Listing,
     pub(crate) range: AddressRange,
+    /// Whether it only keeps writers out while the transaction is held, whatever lies there.
+    pub(crate) is_fence: bool,
 }
 
 /// What an owner finds of its part.
@@ -96,9 +98,9 @@ impl Transaction {
         for read in &self.reads {
             parts.entry(owner(&read.address)).or_default().reads.push(read.clone());
         }
-        for Span { listing, range } in &self.spans {
-            for (range, bucket) in table.pieces_of(range) {
-                let span = Span { listing: listing.clone(), range };
+        for whole in &self.spans {
+            for (range, bucket) in table.pieces_of(&whole.range) {
+                let span = Span { range, ..whole.clone() };
                 parts.entry(bucket.owner).or_default().spans.push(span);
             }
         }

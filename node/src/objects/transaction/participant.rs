@@ -179,13 +179,13 @@ impl Owner {
         let (old, new) = (self.buckets.rules(), new_rules(shares));
         let trees = new.map(|new| new.visibly_changed_since(&old)).unwrap_or_default();
         if let Some(new) = new.filter(|_| !sabotage::has_removed(Safeguard::Recall)) {
-            self.manager.recall_below(&new.meanings_changed_since(&old)).await;
+            self.manager.recall_below(&new.contents_changed_since(&old)).await;
         }
         let objects = writes(shares).filter(|write| write.changes_object());
         let addresses = Vec::from_iter(objects.map(|write| &write.address));
         let published = |address: &Address| {
             let share = shares.iter().find(|share| share.bucket.range.contains(address))?;
-            share.bucket.store.buffered(&rows::object_key(address))
+            share.bucket.buffered_object(address)
         };
         let undecided =
             Vec::from_iter(writes(shares).map(|w| (Mode::Undecided, w.address.clone())));
@@ -237,7 +237,7 @@ impl Share {
     fn decide(&self, version: u64, outcomes: &mut Outcomes) -> Vec<Row> {
         let now_ms = unix_ms();
         let rows = self.writes.iter().flat_map(|(place, write, before)| {
-            let (rows, outcome) = write.decide(before.clone(), version, now_ms);
+            let (rows, outcome) = self.bucket.decide(write, before.clone(), version, now_ms);
             outcomes.push((*place, outcome));
             rows
         });

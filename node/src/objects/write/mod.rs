@@ -103,7 +103,7 @@ impl Before {
     }
 
     pub(super) fn is_link(&self) -> bool {
-        self.record.as_ref().is_some_and(|record| record.link.is_some())
+        self.record.as_ref().is_some_and(super::record::is_link)
     }
 }
 
@@ -182,10 +182,10 @@ impl Write {
     }
 }
 
-/// The most that a write of so much content weighs. It has up to five rows, two of which repeat
+/// The most that a write of so much content weighs. It has up to six rows, two of which repeat
 /// the key.
 pub(super) fn max_weight_bytes(address: &Address, content_bytes: usize) -> usize {
-    content_bytes + 12 * address.key.len() + 5 * ROW_OVERHEAD_BYTES + 4 * 128
+    content_bytes + 13 * address.key.len() + 6 * ROW_OVERHEAD_BYTES + 4 * 128
 }
 
 fn blob_of(record: &Record) -> Option<Blob> {

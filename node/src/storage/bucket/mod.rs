@@ -239,6 +239,11 @@ impl BucketStore {
         ticket
     }
 
+    /// Whether a commit is in the log's queue, or durable and not yet published.
+    pub(crate) fn has_staged(&self) -> bool {
+        self.buffer.lock().has_staged()
+    }
+
     /// Shows readers all commits that are durable.
     pub(crate) fn publish(&self, durable: Durable) {
         self.buffer.lock().publish(durable, |commit| self.record(commit));

@@ -63,6 +63,10 @@ pub(crate) enum Change {
     EndRenames {
         through: u64,
     },
+    /// The same for flushes, whose objects have all been deleted.
+    EndFlushes {
+        through: u64,
+    },
     EndSurvey,
 }
 
@@ -88,9 +92,10 @@ impl Change {
             Self::RenameObject { from: key, .. } | Self::LinkObject { key, .. } => {
                 Role::Object.of(key)
             }
-            Self::SetSearchKeys(_) | Self::EndRenames { .. } | Self::EndSurvey => {
-                Role::Entry.of(b"")
-            }
+            Self::SetSearchKeys(_)
+            | Self::EndRenames { .. }
+            | Self::EndFlushes { .. }
+            | Self::EndSurvey => Role::Entry.of(b""),
         };
         Address { key: [&name.path, &b"/\0"[..]].concat().into(), ..name.address() }
     }
@@ -166,6 +171,9 @@ impl Plan<'_> {
             Change::SetSearchKeys(keys) => self.new_rules().search_keys = keys.clone(),
             Change::EndRenames { through } => {
                 self.new_rules().renames.0.retain(|rename| rename.generation > *through);
+            }
+            Change::EndFlushes { through } => {
+                self.new_rules().flushes.0.retain(|_, generation| *generation > *through);
             }
             Change::EndSurvey => self.new_rules().is_surveyed = true,
         }

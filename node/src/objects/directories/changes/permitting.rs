@@ -59,6 +59,7 @@ impl Change {
             Self::Prune { .. }
             | Self::SetSearchKeys(_)
             | Self::EndRenames { .. }
+            | Self::EndFlushes { .. }
             | Self::EndSurvey => rights.check_all("do the cluster's upkeep"),
         }
     }

@@ -206,6 +206,7 @@ impl Decision<'_> {
         if (was || is) && Role::at(address) == Role::Object {
             self.rows.push(rows::held_blob_row(address, is));
         }
+        self.rows.extend(rows::long_key_row(address, record.as_ref()));
         let value = record.as_ref().map(RowValue::to_row_value);
         self.rows.push(Row { key: rows::record_key(address), value });
     }
