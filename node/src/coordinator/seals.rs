@@ -15,10 +15,15 @@ use crate::storage::{StorageError, Volume, log};
 /// How the last try has ended, if one has.
 type Outcome = Option<Result<SealedLog, StorageError>>;
 
+struct Seal {
+    outcome: watch::Receiver<Outcome>,
+    _task: AbortOnDropHandle<()>,
+}
+
 pub(super) struct Seals {
     volume: Volume,
     timing: Timing,
-    begun: Mutex<BTreeMap<NodeId, (watch::Receiver<Outcome>, AbortOnDropHandle<()>)>>,
+    begun: Mutex<BTreeMap<NodeId, Seal>>,
 }
 
 impl Seals {
@@ -36,7 +41,7 @@ impl Seals {
                 let (tell, outcome) = watch::channel(None);
                 let task = keep_sealing(self.volume.clone(), member.clone(), self.timing, tell);
                 new.push(outcome.clone());
-                (outcome, AbortOnDropHandle::new(tokio::spawn(task)))
+                Seal { outcome, _task: AbortOnDropHandle::new(tokio::spawn(task)) }
             });
         }
         let tried = join_all(new.iter_mut().map(|outcome| outcome.changed()));
@@ -47,7 +52,7 @@ impl Seals {
     pub(super) fn outcomes(&self, table: &Table) -> (Vec<SealedLog>, Result<(), StorageError>) {
         let mut begun = self.begun.lock();
         begun.retain(|node, _| table.member(*node).is_some());
-        let outcomes = || begun.values().filter_map(|(outcome, _)| outcome.borrow().clone());
+        let outcomes = || begun.values().filter_map(|seal| seal.outcome.borrow().clone());
         (outcomes().flatten().collect(), outcomes().try_for_each(|outcome| outcome.map(drop)))
     }
 

@@ -164,8 +164,8 @@ impl Volume {
     pub(crate) async fn foreign_file(&self) -> Result<Option<Path>, StorageError> {
         let matters = |path: &Path| {
             let name = path.as_ref();
-            !(matches!(name, "" | "lost+found") || name.starts_with('.'))
-                && !SET_UP_FILES.contains(&name)
+            let is_the_systems = matches!(name, "" | "lost+found") || name.starts_with('.');
+            !is_the_systems && !SET_UP_FILES.contains(&name)
         };
         let (files, folders) = self.top().await?;
         if let Some(file) = files.into_iter().find(matters) {

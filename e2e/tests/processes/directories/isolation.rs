@@ -143,7 +143,7 @@ async fn involves_one_owner(cluster: &Cluster, client: &Client) -> [[bool; MIX.l
             // Owners hear of a commit after its client. The next operation would meet the rest of it.
             try_join_all(each.iter().map(|node| node.stat_directory(""))).await.unwrap();
             let before = steps().await;
-            operate(&client, kind, &path, &link).await.unwrap();
+            operate(client, kind, &path, &link).await.unwrap();
             let after = steps().await;
             *alone = after.iter().zip(before).filter(|(now, then)| *now != then).count() <= 1;
         }
