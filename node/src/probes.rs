@@ -8,8 +8,17 @@ use axum::extract::State;
 use axum::http::{StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
+use axum::serve::Listener;
+use futures::StreamExt;
+use futures::stream::BoxStream;
 use prometheus::{Registry, TEXT_FORMAT, TextEncoder};
 use tokio::net::TcpListener;
+
+use crate::{Credentials, Inbound};
+
+/// The port needs no password, so anyone could use up the process's files with it. It keeps half of
+/// this many connections, and then closes the oldest.
+const SEATS: usize = 256;
 
 /// A process that can be watched.
 pub trait Probed: Send + Sync + 'static {
@@ -33,7 +42,23 @@ pub async fn serve(listener: TcpListener, process: Arc<dyn Probed>) -> io::Resul
         // Liveness depends on nothing outside the process, since a restart would not mend that.
         .route("/livez", get(async || "ok\n"))
         .route("/healthz", get(async || "ok\n"));
-    axum::serve(listener, routes.with_state(process)).await
+    let connections = Inbound::accept(listener, Credentials::default(), SEATS).boxed();
+    axum::serve(Connections(connections), routes.with_state(process)).await
+}
+
+struct Connections(BoxStream<'static, Inbound>);
+
+impl Listener for Connections {
+    type Io = Inbound;
+    type Addr = ();
+
+    async fn accept(&mut self) -> (Inbound, ()) {
+        (self.0.next().await.expect("a port takes connections for ever"), ())
+    }
+
+    fn local_addr(&self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 async fn metrics(State(process): State<Arc<dyn Probed>>) -> impl IntoResponse {

@@ -11,8 +11,9 @@ use atoll_api::net::Dialer;
 use atoll_api::v1::objects_client::ObjectsClient;
 use atoll_api::v1::put_stream_request::{Header, Part};
 use atoll_api::v1::{GetRequest, PutStreamRequest, StatRequest};
-use atoll_e2e::{Setup, seeded_bytes, until};
+use atoll_e2e::{Setup, code_bytes, http_get, peak_memory_bytes, seeded_bytes, until};
 use futures::{StreamExt, stream};
+use tokio::io::{copy, duplex, split};
 use tokio::task::JoinSet;
 use tonic::Code;
 use tonic::transport::Channel;
@@ -114,4 +115,59 @@ async fn stalled_grpc_transfers_give_way_to_others() {
         resumed.extend_from_slice(&reply.piece);
     }
     assert!(resumed == value);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn replies_that_are_never_read_cost_only_their_own_connection() {
+    let cluster = Setup { nodes: 1, memory: "64Mi".into(), ..setup() }.start().await.unwrap();
+    let node = cluster.settled().await.unwrap().nodes.remove(0);
+    let value = seeded_bytes(1, 1 << 20);
+    cluster.client().await.unwrap().put("key", value.clone()).await.unwrap();
+    let gets = |channel: Channel| {
+        JoinSet::from_iter((0..100).map(|_| {
+            let mut objects = ObjectsClient::new(channel.clone());
+            async move { objects.get(GetRequest { key: "key".into(), ..Default::default() }).await }
+        }))
+    };
+
+    // A relay that passes the requests on, and takes no reply.
+    let (near, far) = duplex(1 << 20);
+    let near = parking_lot::Mutex::new(Some(near));
+    let deaf = Dialer::new(move |_| {
+        std::future::ready(near.lock().take().ok_or(std::io::ErrorKind::NotConnected.into()))
+    });
+    let _unread = gets(deaf.channel(&node.grpc, Duration::from_secs(600)).unwrap());
+    let mut socket = tokio::net::TcpStream::connect(&node.grpc).await.unwrap();
+    let (mut requests, _replies) = split(far);
+    let (from_node, mut to_node) = socket.split();
+    let relay = async {
+        let _ = copy(&mut requests, &mut to_node).await;
+        std::future::pending().await
+    };
+    let others_go_on = async {
+        for reply in gets(connect(&node.grpc)).join_all().await {
+            assert!(reply.unwrap().into_inner().value == value);
+        }
+        let is_closed = async || {
+            let own = format!(":{:04X}", from_node.local_addr().unwrap().port());
+            let is_open = |line: &str| {
+                let fields = Vec::from_iter(line.split_whitespace());
+                fields[2].ends_with(&own) && fields[3] == "01"
+            };
+            (!fs::read_to_string("/proc/net/tcp").unwrap().lines().any(is_open)).then_some(())
+        };
+        until("the node has closed the connection", is_closed).await.unwrap();
+    };
+    tokio::select! { () = relay => {}, () = others_go_on => {} }
+    assert!(peak_memory_bytes(node.pid).unwrap() - code_bytes(node.pid).unwrap() < 48 << 20);
+}
+
+#[tokio::test]
+async fn idle_connections_to_the_probes_give_way_to_new_ones() {
+    let cluster = Setup { nodes: 1, ..setup() }.start().await.unwrap();
+    let address = cluster.settled().await.unwrap().nodes.remove(0).metrics;
+    let mut idle = Vec::from_iter((0..140).map(|_| TcpStream::connect(&address).unwrap()));
+    assert_eq!(http_get(&address, "/livez").await.unwrap().0, 200);
+    idle[0].set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+    idle[0].read_to_end(&mut Vec::new()).unwrap();
 }

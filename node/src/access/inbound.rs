@@ -122,7 +122,9 @@ impl AsyncWrite for Inbound {
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
         self.check_seat(cx)?;
-        Pin::new(&mut self.stream).poll_write(cx, buf)
+        let sent = std::task::ready!(Pin::new(&mut self.stream).poll_write(cx, buf))?;
+        self.arrival.seat.iter().for_each(|seat| seat.note_sent(sent));
+        Poll::Ready(Ok(sent))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

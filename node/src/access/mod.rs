@@ -32,6 +32,7 @@ pub use self::inbound::Inbound;
 use self::keyring::Keyring;
 pub use self::listener::listen;
 pub(crate) use self::rights::{Right, Rights};
+pub(crate) use self::seats::Seat;
 pub(crate) use self::transport::{Protocol, Transport};
 use self::users::Users;
 pub use self::users::check_user;

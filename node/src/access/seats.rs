@@ -1,4 +1,4 @@
-//! Limits the connections of a gRPC port.
+//! Limits the connections of a gRPC port, and of the HTTP port, where all stay strangers.
 //!
 //! Peers use the same port as clients, and clients must not be able to shut them out. Only a call
 //! tells the two apart. So a new connection is a *stranger*, whose place goes to a newer one when
@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -28,7 +29,9 @@ pub(super) struct Seats {
 /// One connection's place.
 pub(crate) struct Seat {
     seats: Arc<Seats>,
-    number: u64,
+    /// No other connection of the port has had it.
+    pub(crate) number: u64,
+    sent_bytes: AtomicU64,
     standing: Mutex<Standing>,
     /// Tells the connection to end.
     pub(super) lost: CancellationToken,
@@ -61,7 +64,13 @@ impl Seats {
         }
         let (lost, standing) = (CancellationToken::new(), Mutex::new(Standing::Stranger));
         self.strangers.lock().insert(number, (Instant::now(), lost.clone()));
-        Arc::new(Seat { seats: self.clone(), number, standing, lost })
+        Arc::new(Seat {
+            seats: self.clone(),
+            number,
+            sent_bytes: AtomicU64::new(0),
+            standing,
+            lost,
+        })
     }
 
     fn make_room(&self) -> bool {
@@ -75,6 +84,20 @@ impl Seats {
 }
 
 impl Seat {
+    pub(super) fn note_sent(&self, bytes: usize) {
+        self.sent_bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// How much its connection has taken from this process.
+    pub(crate) fn sent_bytes(&self) -> u64 {
+        self.sent_bytes.load(Relaxed)
+    }
+
+    /// Closes its connection.
+    pub(crate) fn end(&self) {
+        self.lost.cancel();
+    }
+
     pub(crate) fn take_as_client(&self) -> Result<(), TooManyClients> {
         let (mut standing, seats) = (self.standing.lock(), &self.seats);
         if matches!(*standing, Standing::Stranger) {

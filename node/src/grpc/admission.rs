@@ -14,6 +14,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
+use super::unread;
 use crate::budget::Budget;
 use crate::lease::Timing;
 use crate::metrics::NodeMetrics;
@@ -63,11 +64,17 @@ pub(crate) struct Intake {
     calls: Pool,
     /// Messages that have been admitted and not answered.
     messages: Pool,
+    /// Large replies that their clients have yet to take.
+    replies: Pool,
 }
 
 impl Intake {
     pub(crate) fn new(budget: &Budget, message_bytes: usize) -> Self {
-        Self { calls: Pool::new(budget.memory_bytes / 8), messages: Pool::new(message_bytes) }
+        Self {
+            calls: Pool::new(budget.memory_bytes / 8),
+            messages: Pool::new(message_bytes),
+            replies: Pool::new(budget.memory_bytes / 16),
+        }
     }
 }
 
@@ -160,7 +167,7 @@ async fn call(
     request: Request,
     next: Next,
 ) -> Result<Response, Status> {
-    let (id, timing, ..) = node.parts();
+    let (id, timing, intake, _) = node.parts();
     node.check_volume(header(&request, headers::VOLUME))?;
     if header(&request, headers::NODE).is_some_and(|meant| meant.parse() != Ok(id.0)) {
         return Err(Status::unavailable("the key's owner has restarted"));
@@ -170,10 +177,18 @@ async fn call(
         Some("PutStream" | "GetStream") => Some(wait_in_line(node, WAITING_BYTES + WINDOW_BYTES)?),
         Some(_) => Some(wait_in_line(node, WAITING_BYTES)?),
     };
+    let may_reply_much =
+        matches!(method, Some("Get" | "BatchGet" | "List" | "ListBelow" | "Query"));
+    let run = |request| async move {
+        match may_reply_much {
+            true => unread::read(&intake.replies, request, next).await,
+            false => Ok(next.run(request).await),
+        }
+    };
     if !matches!(method, Some("Put" | "BatchGet" | "Commit" | "Query"))
         && request.uri().path() != RELAYED_WRITE
     {
-        return Ok(next.run(request).await);
+        return run(request).await;
     }
     // The limit keeps a caller that never sends its message from holding the memory.
     let limit = timing.request();
@@ -184,7 +199,7 @@ async fn call(
             .await
             .map_err(busy)??;
     let late = |_| Status::unavailable("the request did not finish in time");
-    timeout(limit * 3, next.run(request)).await.map_err(late)
+    timeout(limit * 3, run(request)).await.map_err(late)?
 }
 
 /// Refuses a call at once if too many are under way. To hold them all would take memory without end,

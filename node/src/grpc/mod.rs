@@ -18,6 +18,7 @@ mod peer_service;
 mod reads;
 mod remote;
 mod undecodable;
+mod unread;
 mod watch;
 mod wire;
 
