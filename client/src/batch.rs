@@ -3,7 +3,7 @@
 use atoll_api::limits;
 use atoll_api::v1::BatchGetRequest;
 use atoll_api::v1::batch_get_response::{Entry, entry};
-use atoll_placement::Address;
+use atoll_placement::{Address, Escape};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
@@ -56,7 +56,7 @@ impl Client {
                     Some(now) if now.info.version.0 == version => Ok(Some(now)),
                     _ => Err(Error::Interrupted(format!(
                         "`{}` keeps being replaced while the batch is read",
-                        key.escape_ascii()
+                        key.escaped()
                     ))),
                 },
             }

@@ -2,7 +2,7 @@
 
 use atoll_api::limits::OverLimit;
 use atoll_api::{Reason, headers, net, tls};
-use atoll_placement::KeyTooLong;
+use atoll_placement::{Escape, KeyTooLong};
 use bytes::Bytes;
 use tonic::{Code, Status};
 
@@ -22,7 +22,7 @@ pub enum Error {
         current: Option<Version>,
     },
     /// What a transaction read has changed since. Nothing changed; run it again.
-    #[error("`{}` has changed since the transaction read it", key.escape_ascii())]
+    #[error("`{}` has changed since the transaction read it", key.escaped())]
     Outdated {
         /// One of the keys that have changed.
         key: Bytes,

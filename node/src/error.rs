@@ -2,7 +2,7 @@
 
 use atoll_api::limits::OverLimit;
 use atoll_api::{Malformed, Reason, net};
-use atoll_placement::KeyTooLong;
+use atoll_placement::{Escape, KeyTooLong};
 use atoll_resp::Refusal;
 use tonic::{Code, Status};
 
@@ -39,7 +39,7 @@ impl Error {
 
     /// An owner's word that a key has to be followed first. Only a transaction passes it on.
     pub(crate) fn linked(key: &[u8]) -> Self {
-        let key = key.escape_ascii();
+        let key = key.escaped();
         let message =
             format!("`{key}` is a link or lies below one; name the object by its own key");
         Self::Refused(Reason::Link, message)

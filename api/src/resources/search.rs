@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use atoll_placement::Escape;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
@@ -39,7 +40,7 @@ impl StorageVolumeSpec {
             self.search_keys.iter().map(SearchKey::stored).collect::<Result<Vec<_>, _>>()?;
         keys.sort_by(|a, b| a.directory.cmp(&b.directory));
         if let Some(twice) = keys.windows(2).find(|pair| pair[0].directory == pair[1].directory) {
-            let directory = twice[0].directory.escape_ascii();
+            let directory = twice[0].directory.escaped();
             return Err(format!(
                 "`{directory}` is declared twice; put its attributes in one entry"
             ));

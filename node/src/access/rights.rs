@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use atoll_api::password::DEFAULT_USER;
 use atoll_api::{Malformed, Reason, headers, internal as wire};
+use atoll_placement::Escape;
 use bytes::Bytes;
 use prost::Message;
 use tokio_util::sync::CancellationToken;
@@ -104,7 +105,7 @@ impl Rights {
             return Ok(());
         }
         let verb = if right == Right::Read { "read" } else { "write" };
-        Err(self.refusal(&match asked.escape_ascii() {
+        Err(self.refusal(&match asked.escaped() {
             _ if asked.is_empty() => format!("{verb} the top level"),
             shown if asked == key => format!("{verb} `{shown}`"),
             shown => format!("{verb} where `{shown}` leads"),

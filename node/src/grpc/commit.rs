@@ -6,7 +6,7 @@ use atoll_api::internal::Record;
 use atoll_api::v1::commit_request::{self, write};
 use atoll_api::v1::{CommitRequest, CommitResponse};
 use atoll_api::{headers, limits};
-use atoll_placement::Listing;
+use atoll_placement::{Escape, Listing};
 use bytes::Bytes;
 use tonic::Status;
 use tonic::metadata::MetadataValue;
@@ -26,7 +26,7 @@ pub(super) async fn commit(objects: &Objects, request: CommitRequest) -> Reply<C
             Ok(CommitResponse { versions: outcomes.into_iter().map(version).collect() }.into())
         }
         Ending::Conflict(changed) => {
-            let key = changed.key.escape_ascii();
+            let key = changed.key.escaped();
             let mut status = Status::aborted(format!(
                 "`{key}` has changed since it was read; run the transaction again"
             ));
@@ -45,7 +45,7 @@ fn transaction(request: CommitRequest) -> Result<Transaction, Error> {
     if let Some(twice) = request.writes.iter().find(|write| !written.insert(&write.key)) {
         return Err(Error::Invalid(format!(
             "the transaction writes `{}` twice",
-            twice.key.escape_ascii()
+            twice.key.escaped()
         )));
     }
     let read =
@@ -89,7 +89,7 @@ fn write(
         _ => {
             return Err(Error::Invalid(format!(
                 "the write of `{}` is neither a put nor a delete",
-                key.escape_ascii()
+                key.escaped()
             )));
         }
     };

@@ -32,7 +32,7 @@ use std::sync::Arc;
 use atoll_api::internal::Record;
 use atoll_api::limits::{self, MAX_INLINE_BYTES};
 use atoll_api::v1::{Attribute, PutOptions};
-use atoll_placement::{Address, Place, Table};
+use atoll_placement::{Address, Escape, Place, Table};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
@@ -299,7 +299,7 @@ pub(crate) fn in_order_of_name(mut attributes: Vec<Attribute>) -> Result<Vec<Att
     limits::check_attributes(&attributes)?;
     attributes.sort_by(|a, b| a.name.cmp(&b.name));
     if let Some(twice) = attributes.windows(2).find(|pair| pair[0].name == pair[1].name) {
-        let name = twice[0].name.escape_ascii();
+        let name = twice[0].name.escaped();
         return Err(Error::Invalid(format!("the attribute `{name}` is given twice")));
     }
     Ok(attributes)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use atoll_api::internal::Record;
-use atoll_placement::{Address, Name, Role};
+use atoll_placement::{Address, Escape, Name, Role};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -63,7 +63,7 @@ impl Implied {
 }
 
 pub(super) fn unlisted(path: &[u8]) -> Error {
-    let path = path.escape_ascii();
+    let path = path.escaped();
     Error::Unavailable(format!("the directory `{path}` has yet to be entered in its parent"))
 }
 

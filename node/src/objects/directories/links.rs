@@ -2,7 +2,7 @@
 
 use atoll_api::limits::MAX_LINK_HOPS;
 use atoll_api::v1::Link;
-use atoll_placement::{Address, legs_of, parent_of, resolve};
+use atoll_placement::{Address, Escape, legs_of, parent_of, resolve};
 use bytes::Bytes;
 
 use super::{Rules, as_directory};
@@ -12,7 +12,7 @@ use crate::objects::Objects;
 
 impl Error {
     pub(crate) fn link_loop(key: &[u8]) -> Self {
-        let key = key.escape_ascii();
+        let key = key.escaped();
         Self::Invalid(format!(
             "`{key}` leads into a loop of links, or through more than {MAX_LINK_HOPS}"
         ))

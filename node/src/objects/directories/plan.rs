@@ -8,7 +8,7 @@ use std::sync::Arc;
 use atoll_api::Reason;
 use atoll_api::internal::{self as wire, Record};
 use atoll_api::limits::MAX_RULES_BYTES;
-use atoll_placement::{AddressRange, Listing, Name, Role};
+use atoll_placement::{AddressRange, Escape, Listing, Name, Role};
 use bytes::Bytes;
 use prost::Message;
 
@@ -173,5 +173,5 @@ pub(in crate::objects) async fn writes_of_rules(
 }
 
 pub(super) fn no_directory(path: &[u8]) -> Error {
-    Error::Refused(Reason::NotFound, format!("there is no directory `{}`", path.escape_ascii()))
+    Error::Refused(Reason::NotFound, format!("there is no directory `{}`", path.escaped()))
 }

@@ -8,6 +8,7 @@ use atoll_api::Reason;
 use atoll_api::internal::rules::{self as stored, Rename};
 use atoll_api::internal::{self as wire, SearchKey};
 use atoll_api::v1::Link;
+use atoll_placement::Escape;
 use bytes::Bytes;
 
 use super::flushes::Flushes;
@@ -111,8 +112,8 @@ impl Rules {
     pub(in crate::objects) fn read_only(&self, key: &[u8]) -> Error {
         let message = match self.read_only_by(key) {
             Some(path) if path.is_empty() => "the whole store is read-only".into(),
-            Some(path) => format!("the directory `{}` is read-only", path.escape_ascii()),
-            None => format!("`{}` was read-only when this was first tried", key.escape_ascii()),
+            Some(path) => format!("the directory `{}` is read-only", path.escaped()),
+            None => format!("`{}` was read-only when this was first tried", key.escaped()),
         };
         Error::Refused(Reason::ReadOnly, message)
     }

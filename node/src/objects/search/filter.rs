@@ -4,6 +4,7 @@ use atoll_api::internal::SearchKey;
 use atoll_api::limits::MAX_COMPARED_BYTES;
 use atoll_api::v1::Condition;
 use atoll_api::v1::condition::{Comparison, Kind, Operator};
+use atoll_placement::Escape;
 use bytes::Bytes;
 
 use super::cells;
@@ -36,7 +37,7 @@ pub(super) fn attributes_of(condition: Option<&Condition>) -> Result<Vec<&Bytes>
 
 pub(super) fn column_of(key: &SearchKey, attribute: &[u8]) -> Result<usize, Error> {
     let found = key.columns.iter().position(|column| column.attribute == attribute);
-    found.ok_or_else(|| Error::Invalid(format!("`{}` is not declared", attribute.escape_ascii())))
+    found.ok_or_else(|| Error::Invalid(format!("`{}` is not declared", attribute.escaped())))
 }
 
 impl Filter {
@@ -94,7 +95,7 @@ impl Filter {
 fn interval_of(key: &SearchKey, comparison: &Comparison) -> Result<(usize, Interval), Error> {
     let Comparison { attribute, operator, value } = comparison;
     let index = column_of(key, attribute)?;
-    let invalid = |why: String| Error::Invalid(format!("`{}` {why}", attribute.escape_ascii()));
+    let invalid = |why: String| Error::Invalid(format!("`{}` {why}", attribute.escaped()));
     let operator = Operator::try_from(*operator)
         .map_err(|_| invalid(format!("is compared by the unknown operator {operator}")))?;
     if value.len() >= MAX_COMPARED_BYTES {
@@ -106,7 +107,7 @@ fn interval_of(key: &SearchKey, comparison: &Comparison) -> Result<(usize, Inter
         return Err(invalid("is a number, and has no prefix; give a range".into()));
     }
     let cell = cells::of_value(column, value)
-        .ok_or_else(|| invalid(format!("is a number, and `{}` is none", value.escape_ascii())))?;
+        .ok_or_else(|| invalid(format!("is a number, and `{}` is none", value.escaped())))?;
     let (own, all) = (Interval::starting_with(&cell), cells::any_value());
     let interval = match operator {
         Operator::Equal => own,

@@ -8,7 +8,7 @@ use atoll_api::internal::search_key::Column;
 use atoll_api::limits::{self, MAX_BATCH_KEYS};
 use atoll_api::quantity::ByteSize;
 use atoll_api::v1::{QueryRequest, QueryResponse};
-use atoll_placement::{Address, AddressRange, Listing, NodeId, Role, Table};
+use atoll_placement::{Address, AddressRange, Escape, Listing, NodeId, Role, Table};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use tokio::time::{Instant, timeout_at};
@@ -93,7 +93,7 @@ impl Search {
         if rules.renames.touch(directory)
             || (!request.shallow && rules.renames.touch_below(directory))
         {
-            let directory = directory.escape_ascii();
+            let directory = directory.escaped();
             return Err(Error::Unavailable(format!(
                 "a rename is still moving objects in `{directory}`"
             )));
@@ -160,8 +160,7 @@ impl Search {
             return Error::Unavailable("the columns are being read again".into());
         }
         let key = &replica.key;
-        let (directory, limit) =
-            (key.directory.escape_ascii(), ByteSize(self.meter.limit_bytes as u64));
+        let (directory, limit) = (key.directory.escaped(), ByteSize(self.meter.limit_bytes as u64));
         Error::Invalid(format!(
             "the columns of `{directory}` do not fit the {limit} that this node has for all search \
              keys, which is half of its cache; raise cacheSize, or declare fewer"
@@ -201,20 +200,20 @@ fn needed(
             columns: columns.cloned().collect(),
         });
     }
-    let shown = directory.escape_ascii();
+    let shown = directory.escaped();
     let fault = match attributes.iter().find(|name| above.iter().all(|key| !has(key, name))) {
         _ if above.is_empty() => format!("no attribute of `{shown}` can be searched"),
         Some(name) => {
-            format!("the attribute `{}` of `{shown}` cannot be searched", name.escape_ascii())
+            format!("the attribute `{}` of `{shown}` cannot be searched", name.escaped())
         }
         None => format!("no one search key of `{shown}` has all the attributes of the query"),
     };
     let readable = keys.iter().filter(|key| rights.allow(Right::Read, &key.directory));
     let declared = if above.is_empty() { readable.collect() } else { above };
     let describe = |key: &SearchKey| {
-        let name = |column: &Column| format!("`{}`", column.attribute.escape_ascii());
+        let name = |column: &Column| format!("`{}`", column.attribute.escaped());
         let names = Vec::from_iter(key.columns.iter().map(name)).join(", ");
-        format!("{names} in `{}`", key.directory.escape_ascii())
+        format!("{names} in `{}`", key.directory.escaped())
     };
     let declared = match Vec::from_iter(declared.into_iter().map(describe)).join("; ") {
         none if none.is_empty() => "none".into(),

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use atoll_api::internal::SearchKey;
-use atoll_placement::{Address, AddressRange, Listing, Role};
+use atoll_placement::{Address, AddressRange, Escape, Listing, Role};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::RwLock;
@@ -85,7 +85,7 @@ impl State {
         let others =
             self.parts.range(&range.start..).take_while(|(start, _)| range.contains(start));
         let (_, late) = first.into_iter().chain(others).find(|(_, p)| p.through < Some(commit))?;
-        let directory = self.columns.key.directory.escape_ascii();
+        let directory = self.columns.key.directory.escaped();
         let why =
             || Error::Unavailable(format!("the columns of `{directory}` are still being read"));
         Some(late.problem.clone().unwrap_or_else(why))

@@ -7,7 +7,7 @@ mod renaming;
 use atoll_api::internal::{Record, SearchKey};
 use atoll_api::v1::Link;
 use atoll_api::{Malformed, Reason};
-use atoll_placement::{Address, Role, parent_of};
+use atoll_placement::{Address, Escape, Role, parent_of};
 use bytes::Bytes;
 
 use super::plan::{Plan, no_directory};
@@ -284,10 +284,10 @@ impl Plan<'_> {
 }
 
 fn exists(path: &[u8]) -> Error {
-    Error::Refused(Reason::Exists, format!("`{}` exists already", path.escape_ascii()))
+    Error::Refused(Reason::Exists, format!("`{}` exists already", path.escaped()))
 }
 
 fn not_empty(path: &[u8]) -> Error {
-    let message = format!("the directory `{}` is not empty", path.escape_ascii());
+    let message = format!("the directory `{}` is not empty", path.escaped());
     Error::Refused(Reason::NotEmpty, message)
 }

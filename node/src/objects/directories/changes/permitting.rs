@@ -3,7 +3,7 @@
 //! To rename a directory, to remove it, to make it a link or to set its attributes is a write to
 //! its parent. So a user cannot undo what was set for the directory that the user was given.
 
-use atoll_placement::{parent_of, path_of};
+use atoll_placement::{Escape, parent_of, path_of};
 use bytes::Bytes;
 
 use super::Change;
@@ -21,7 +21,7 @@ impl Change {
         let write = |key: &Bytes| rules.follow_for(rights, Right::Write, key);
         let write_parent = |path: &Bytes| {
             if !rights.allow(Right::Write, parent_of(path)) && rights.allow(Right::Write, path) {
-                let deed = format!("change `{}` itself, only what is in it", path.escape_ascii());
+                let deed = format!("change `{}` itself, only what is in it", path.escaped());
                 return Err(rights.refusal(&deed));
             }
             rights.check(Right::Write, path)?;

@@ -2,7 +2,7 @@
 
 use atoll_api::Reason;
 use atoll_api::internal::Record;
-use atoll_placement::{Role, parent_of, path_of};
+use atoll_placement::{Escape, Role, parent_of, path_of};
 use bytes::Bytes;
 
 use super::{Plan, exists, no_directory, not_empty};
@@ -21,7 +21,7 @@ impl Plan<'_> {
             });
         };
         if to.starts_with(from) {
-            let (from, to) = (from.escape_ascii(), to.escape_ascii());
+            let (from, to) = (from.escaped(), to.escaped());
             return Err(Error::Invalid(format!("`{from}` cannot move into itself, as `{to}`")));
         }
         let taken = self.read(&Role::Entry.of(to)).await?;
@@ -52,7 +52,7 @@ impl Plan<'_> {
     ) -> Result<(), Error> {
         let (from, to) = (&self.own_key(from)?, &self.own_key(to)?);
         let record = self.read(&Role::Object.of(from)).await?.ok_or_else(|| {
-            let message = format!("there is no object `{}`", from.escape_ascii());
+            let message = format!("there is no object `{}`", from.escaped());
             Error::Refused(Reason::NotFound, message)
         })?;
         if from == to {
