@@ -1,13 +1,10 @@
 //! A Secret, a resource or a claim is deleted by mistake.
 
+use serde_json::json;
+
 use crate::harness::{GROUP, Sandbox, lives, until_true};
 
 const PODS: &str = "atoll.dev/coordinator";
-
-async fn until_claim_is_gone(sandbox: &Sandbox) {
-    sandbox.run("kubectl delete pods -l atoll.dev/coordinator --grace-period 1").await;
-    sandbox.until_reason("StorageVolume", GROUP, "ClaimNotFound").await;
-}
 
 #[tokio::test]
 async fn the_password_outlasts_its_secret_and_every_resource() {
@@ -26,10 +23,10 @@ async fn the_password_outlasts_its_secret_and_every_resource() {
     // With `foreground`, each deletion returns only once Kubernetes has collected all that it owned.
     let uids = "kubectl get secrets -l app.kubernetes.io/name=atoll -o jsonpath={..metadata.uid}";
     let before = sandbox.run(uids).await;
-    sandbox.run("kubectl delete --cascade foreground coordinator quickstart").await;
+    sandbox.run("kubectl delete --cascade=foreground coordinator quickstart").await;
     sandbox.apply("Coordinator", GROUP, "{volume: quickstart, replicas: 1}").await;
     sandbox.until_ready().await;
-    sandbox.run("kubectl delete --cascade foreground storagevolume quickstart").await;
+    sandbox.run("kubectl delete --cascade=foreground storagevolume quickstart").await;
     sandbox.apply("StorageVolume", GROUP, "{}").await;
     sandbox.until_reason("StorageVolume", GROUP, "Opened").await;
     assert_eq!((sandbox.run(uids).await, sandbox.password().await), (before, password));
@@ -59,12 +56,17 @@ async fn deleting_the_claim_takes_two_steps_and_the_manual_rescues_it_or_starts_
     assert_eq!(sandbox.client().await.get("k").await.unwrap().unwrap().value, "v");
 
     // Pods that still want the lost volume's id are what could keep an empty start from working.
-    let pods = "kubectl get pods -l atoll.dev/coordinator -o yaml";
-    let stale = sandbox.run(&format!("{pods} | grep -v nodeName: | sed 's/^    uid: .*//'")).await;
+    let mut stale = sandbox.pods(PODS).await;
+    for pod in &mut stale {
+        let spec = pod.spec.as_mut().unwrap();
+        (spec.node_name, spec.affinity, pod.metadata.uid) = (None, None, None);
+    }
+    let stale = json!({ "apiVersion": "v1", "kind": "List", "items": stale }).to_string();
     assert!(stale.contains("--volume-id="));
     sandbox.run(delete).await;
     sandbox.until_reason("StorageVolume", GROUP, "ClaimDeleted").await;
-    until_claim_is_gone(&sandbox).await;
+    sandbox.run(&format!("kubectl delete pods -l {PODS} --grace-period 1")).await;
+    sandbox.until_reason("StorageVolume", GROUP, "ClaimNotFound").await;
     sandbox.attempt("kubectl create -f -", &stale).await.unwrap();
     sandbox.run("kubectl delete storagevolume quickstart").await;
     sandbox.apply("StorageVolume", GROUP, "{}").await;

@@ -42,7 +42,7 @@ async fn the_install_without_helm_is_current_and_works() {
     let (client, before) = (sandbox.client().await, lives(&sandbox.pods(NODES).await));
     client.put("k", "v").await.unwrap();
 
-    sandbox.run(&format!("{install} | kubectl delete --cascade foreground -f -")).await;
+    sandbox.run(&format!("{install} | kubectl delete --cascade=foreground -f -")).await;
     assert_eq!(sandbox.run("kubectl get atoll -o name").await.lines().count(), 3);
     assert_eq!(lives(&sandbox.pods(NODES).await), before);
     assert_eq!(sandbox.client().await.get("k").await.unwrap().unwrap().value, "v");

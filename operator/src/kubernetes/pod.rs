@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::children::{metadata, typed};
 use super::claim::Claim;
-use super::labels;
+use super::labels::{self, Labels};
 use super::passwords::{client_secret, peer_secret};
 use super::snapshot::Subject;
 use super::volume::{Mount, Usable};
@@ -94,6 +94,22 @@ impl Template<'_> {
         self.mount().is_some() && self.volume.is_on_one_machine()
     }
 
+    /// The labels of the pods that its own must share a machine with.
+    fn machine_mates(&self) -> Option<Labels> {
+        let claim = self.claim().filter(|_| self.is_on_one_machine())?;
+        Some(match claim.sub_path {
+            None => labels::from([
+                (labels::COORDINATOR, self.coordinator),
+                (labels::ONE_MACHINE, "true"),
+            ]),
+            // Other clusters may have folders in the claim too. Its name may be too long for a label.
+            Some(_) => {
+                let claim = format!("{:016x}", xxh3_64(claim.name.as_bytes()));
+                labels::from([(labels::ONE_MACHINE, &claim)])
+            }
+        })
+    }
+
     fn mount(&self) -> Option<&Mount> {
         (!self.set.is_remote()).then_some(&self.volume.mount)
     }
@@ -120,8 +136,7 @@ impl Template<'_> {
     fn build(&self, name: &str, arguments: Vec<String>) -> Pod {
         let mut labels = self.settings.labels.clone();
         labels.extend(labels::of_set(self.coordinator, self.set));
-        labels
-            .extend(self.is_on_one_machine().then(|| (labels::ONE_MACHINE.into(), "true".into())));
+        labels.extend(self.machine_mates().into_iter().flatten());
         let metadata = metadata(name, labels, self.owner);
         let mut pod: Pod = typed(json!({ "metadata": metadata, "spec": self.spec(arguments) }));
         let annotations = pod.annotations_mut();
@@ -314,14 +329,10 @@ impl Template<'_> {
             let terms = [apart(100, HOSTNAME), apart(50, "topology.kubernetes.io/zone")];
             typed(json!({ "preferredDuringSchedulingIgnoredDuringExecution": terms }))
         });
-        if self.is_on_one_machine() {
-            let cluster = labels::from([
-                (labels::COORDINATOR, self.coordinator),
-                (labels::ONE_MACHINE, "true"),
-            ]);
+        if let Some(mates) = self.machine_mates() {
             let together = affinity.pod_affinity.get_or_insert_default();
             let terms = &mut together.required_during_scheduling_ignored_during_execution;
-            terms.get_or_insert_default().push(typed(term(cluster, HOSTNAME)));
+            terms.get_or_insert_default().push(typed(term(mates, HOSTNAME)));
         }
         affinity
     }

@@ -57,11 +57,12 @@ async fn autoscalers_may_evict_only_a_pod_that_another_stands_in_for() {
 }
 
 #[tokio::test]
-async fn pods_that_share_a_claim_share_an_selinux_level_and_each_volume_has_its_folder() {
+async fn pods_that_share_a_claim_share_its_selinux_level_and_machine_but_no_folder() {
     let api = ApiServer::start().await;
     api.put("persistentvolumeclaims/mine", json!({ "spec": { "accessModes": ["ReadWriteMany"] } }));
     for (name, folder) in [("a", "apps/a"), ("b", "apps/ab"), ("c", "apps/a/logs")] {
-        declare_cluster(&api, name, json!({ "claim": { "existing": "mine", "subPath": folder } }));
+        let claim = json!({ "existing": "mine", "subPath": folder, "accessMode": "ReadWriteOnce" });
+        declare_cluster(&api, name, json!({ "claim": claim }));
     }
     declare_cluster(&api, "other", json!({}));
     let picked = json!({ "coordinator": "other", "pod": { "securityContext": {} } });
@@ -82,6 +83,12 @@ async fn pods_that_share_a_claim_share_an_selinux_level_and_each_volume_has_its_
         assert!(
             api.get("pods/a-node-0").to_string().contains(r#""--volume=/atoll/volume/apps/a""#)
         );
+        let terms = "/spec/affinity/podAffinity/requiredDuringSchedulingIgnoredDuringExecution";
+        let (pod, other) = (api.get("pods/a-node-0"), api.get("pods/b-node-0"));
+        let mates = pod.pointer(&format!("{terms}/0/labelSelector/matchLabels")).unwrap();
+        for (key, value) in mates.as_object().unwrap() {
+            assert_eq!(other["metadata"]["labels"][key], *value, "{key}");
+        }
         until_reason(&api, "coordinators/c", "VolumeInUse").await;
     })
     .await;
