@@ -47,6 +47,8 @@ pub struct Setup {
     pub lease: String,
     /// The S3 server to keep the volume on. Unset: a folder.
     pub s3_endpoint: Option<String>,
+    /// The volume's `sizeLimit`.
+    pub size_limit: Option<String>,
 }
 
 impl Setup {
@@ -68,6 +70,7 @@ impl Setup {
             allow_flush: false,
             lease: "2s".into(),
             s3_endpoint: std::env::var(S3_ENDPOINT_VARIABLE).ok(),
+            size_limit: None,
         }
     }
 
@@ -89,8 +92,10 @@ impl Setup {
         let place = self.s3_endpoint.as_ref().map_or(String::new(), |endpoint| {
             format!(", s3: {{bucket: atoll, prefix: '{prefix}', endpoint: '{endpoint}'}}")
         });
+        let limit =
+            self.size_limit.as_ref().map_or(String::new(), |size| format!(", sizeLimit: {size}"));
         let volume = format!(
-            "{{durability: {:?}, searchKeys: {}{place}}}",
+            "{{durability: {:?}, searchKeys: {}{place}{limit}}}",
             self.durability, self.search_keys
         );
         let cache =

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use atoll_client::{Client, Error};
-use atoll_e2e::{PortBlock, RedisConnection, RedisReply, seeded_bytes, until};
+use atoll_e2e::{PortBlock, RedisConnection, RedisReply, Setup, seeded_bytes, until};
 
 use crate::ATOLL;
 use crate::by_hand::{process, spawn};
@@ -65,6 +65,16 @@ async fn fill_and_empty(folder: &Path, size_bytes: usize, flags: &[&str]) {
             async || (set(&mut redis, key) == RedisReply::Status("OK".into())).then_some(());
         until("there is room again", stored).await.unwrap();
     }
+}
+
+#[tokio::test]
+async fn atoll_up_gives_the_volumes_size_limit_to_its_nodes() {
+    let setup = Setup { nodes: 1, size_limit: Some("8Mi".into()), ..crate::setup() };
+    let cluster = setup.start().await.unwrap();
+    let client = cluster.client().await.unwrap();
+    client.put("small", value(0)).await.unwrap();
+    let too_large = client.put("large", vec![0; 16 << 20]).await;
+    assert!(matches!(too_large, Err(Error::Full(_))), "{too_large:?}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
