@@ -1,6 +1,8 @@
 //! An API server on loopback with one namespace, whose calls can fail or hang. It runs no pods.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::future::ready;
 use std::sync::Arc;
 
 use axum::Router;
@@ -8,6 +10,7 @@ use axum::body::{Body, Bytes};
 use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use axum::response::{IntoResponse, Response};
+use futures::{StreamExt, stream};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
@@ -82,19 +85,16 @@ impl ApiServer {
         object
     }
 
+    /// It keeps no history, so it begins with every object, in case one is newer than the last list.
     fn watch(&self, plural: String) -> Response {
-        let next = |(mut changes, plural): (broadcast::Receiver<(String, Value)>, String)| async move {
-            loop {
-                let (kind, event) = changes.recv().await.ok()?;
-                if kind == plural {
-                    return Some((
-                        Ok::<_, std::io::Error>(format!("{event}\n")),
-                        (changes, plural),
-                    ));
-                }
-            }
-        };
-        Body::from_stream(futures::stream::unfold((self.changes.subscribe(), plural), next))
+        let changes = stream::unfold(self.changes.subscribe(), |mut changes| async move {
+            Some((changes.recv().await.ok()?, changes))
+        });
+        let present = self.list(&plural).into_iter();
+        let present = present.map(|object| json!({ "type": "MODIFIED", "object": object }));
+        let own = changes.filter_map(move |(kind, event)| ready((kind == plural).then_some(event)));
+        let events = stream::iter(present).chain(own);
+        Body::from_stream(events.map(|event| Ok::<_, Infallible>(format!("{event}\n"))))
             .into_response()
     }
 }
