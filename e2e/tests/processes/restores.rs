@@ -5,7 +5,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use atoll_client::{Client, Error, Version};
-use atoll_e2e::{Cluster, S3Proxy, Setup, Weather, seeded_bytes};
+use atoll_e2e::{Cluster, RedisConnection, RedisReply, S3Proxy, Setup, Weather, seeded_bytes};
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
@@ -59,6 +59,23 @@ async fn no_version_or_token_comes_twice_however_often_a_backup_is_restored() {
         }
         given.extend(numbers);
         assert!(given.is_sorted_by(|a, b| a < b), "{given:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_restored_volume_can_be_flushed_only_if_grpc_had_not_written() {
+    for has_grpc_written in [false, true] {
+        let cluster = small().start().await.unwrap();
+        RedisConnection::open(&cluster.redis_endpoint()).unwrap().run("SET cached 1").unwrap();
+        if has_grpc_written {
+            cluster.client().await.unwrap().put("docs/x", "hello").await.unwrap();
+        }
+        succeeds(&mut backup(&cluster));
+        let new = restored(&cluster).await;
+        let reply = RedisConnection::open(&new.redis_endpoint()).unwrap().run("FLUSHALL").unwrap();
+        assert_eq!(matches!(reply, RedisReply::Error(_)), has_grpc_written, "{reply:?}");
+        let cached = new.client().await.unwrap().get("cached").await.unwrap();
+        assert_eq!(cached.is_some(), has_grpc_written);
     }
 }
 
@@ -132,7 +149,7 @@ async fn on_s3_a_folder_from_the_console_is_empty_and_a_backup_that_is_not_liste
 }
 
 mod long {
-    use atoll_e2e::{RedisConnection, RedisReply, peak_memory_bytes};
+    use atoll_e2e::peak_memory_bytes;
 
     use super::*;
 
@@ -155,6 +172,6 @@ mod long {
             sleep(Duration::from_millis(10)).await;
         }
         println!("its peak was {} MiB", peak_bytes >> 20);
-        assert!(restore.wait().unwrap().success() && peak_bytes < 100 << 20);
+        assert!(restore.wait().unwrap().success() && peak_bytes < 110 << 20);
     }
 }

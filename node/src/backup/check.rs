@@ -20,7 +20,7 @@ use crate::storage::bucket::{DataFile, StoredBucket, is_wrapped};
 use crate::storage::rows::{self, Kind, RowRange};
 use crate::storage::tables::Tables;
 use crate::storage::volume::{INFO_FILE, decode};
-use crate::storage::{StorageError, Volume, VolumeLocation, log, pins};
+use crate::storage::{StorageError, Volume, VolumeLocation, log, pins, writers};
 
 /// The folders whose files all have our envelope.
 const FOLDERS: [&str; 5] = ["table", log::FOLDER, "decisions", "blobs", pins::FOLDER];
@@ -100,6 +100,7 @@ impl<F: Fn(u64)> Checker<F> {
             return Err(StorageError::Unusable("it holds neither a volume nor a backup".into()));
         }
         self.count(self.files.read_required(&info).await)?;
+        self.count(self.files.read(&writers::FILE.into()).await)?;
         let manifests =
             self.files.files(&"buckets".into()).try_filter(|p| std::future::ready(is_wrapped(p)));
         let wrapped = stream::iter(FOLDERS).flat_map(|folder| self.files.files(&folder.into()));

@@ -14,7 +14,7 @@ use crate::storage::blobs::{Blob, Chunk};
 use crate::storage::bucket::{Databases, Loader};
 use crate::storage::tables::Tables;
 use crate::storage::volume::INFO_FILE;
-use crate::storage::{StorageError, Volume, VolumeLocation};
+use crate::storage::{StorageError, Volume, VolumeLocation, writers};
 
 /// It sizes the buckets' files as a node with this much would.
 const MEMORY: ByteSize = ByteSize::mebibytes(256);
@@ -30,7 +30,8 @@ pub async fn restore(
     let files = &from.existing().and_then(Volume::files_at).map_err(at(from))?;
     let none = || StorageError::Unusable("it holds no backup".into());
     let backup = read_backup(files).await.and_then(|found| found.ok_or_else(none));
-    let Backup { volume: info, taken_at_ms, buckets } = backup.map_err(at(from))?;
+    let Backup { volume: info, taken_at_ms, buckets, only_redis_writers } =
+        backup.map_err(at(from))?;
 
     let fill = async |volume: &Volume| {
         volume.probe_first_use().await.map_err(at(to))?;
@@ -58,11 +59,17 @@ pub async fn restore(
         }
         let starts = buckets.iter().map(|bucket| bucket.start.clone().unwrap_or_default().into());
         publish(volume, starts.collect()).await.map_err(at(to))?;
+        let noted = match only_redis_writers {
+            true => writers::set_up(volume).await,
+            // Without the file a flush is refused. A process that died here may have left one.
+            false => volume.delete(vec![writers::FILE.into()]).await,
+        };
+        noted.map_err(at(to))?;
         // A process opens the volume once it has this file.
         let info = VolumeInfo { id: rand::random(), ..info.unwrap_or_default() };
         Ok((summary, LastFile { name: INFO_FILE, content: info.encode_to_vec().into() }))
     };
-    target::fill(to, &["table", "buckets", "blobs"], stop, fill).await
+    target::fill(to, &["table", "buckets", "blobs", writers::FILE], stop, fill).await
 }
 
 /// Where a restored bucket's commits go on from, which are also its versions and lock tokens.

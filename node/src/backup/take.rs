@@ -149,13 +149,13 @@ impl Scan<'_> {
 
 impl<F: Fn(&Summary)> Copier<'_, F> {
     async fn run(&self) -> Result<(Summary, LastFile), BackupError> {
-        let Snapshot { volume, taken_at_ms, buckets, .. } = self.snapshot;
+        let Snapshot { volume, taken_at_ms, ref buckets, only_redis_writers, .. } = *self.snapshot;
         let copies = buckets.iter().enumerate().map(|(index, of)| self.copy_bucket(index, of));
         let copies = stream::iter(Vec::from_iter(copies)).buffer_unordered(BUCKETS_IN_FLIGHT);
         let mut copied: Vec<_> = copies.try_collect().await?;
         copied.sort_by_key(|(index, _)| *index);
         let buckets = copied.into_iter().map(|(_, bucket)| bucket).collect();
-        let backup = Backup { volume: *volume, taken_at_ms: *taken_at_ms, buckets };
+        let backup = Backup { volume, taken_at_ms, buckets, only_redis_writers };
         let last = LastFile { name: BACKUP_FILE, content: backup.encode_to_vec().into() };
         Ok((*self.summary.lock(), last))
     }

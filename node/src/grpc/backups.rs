@@ -18,7 +18,7 @@ use crate::error::Error;
 use crate::pool::Lane;
 use crate::storage::blobs::{Blob, CHUNK_IN_TRANSIT_BYTES};
 use crate::storage::bucket::StoredBucket;
-use crate::storage::pins;
+use crate::storage::{pins, writers};
 
 /// The rows of one message.
 const PAGE_BYTES: usize = 128 << 10;
@@ -42,10 +42,15 @@ impl backups_server::Backups for Api<Node> {
         let (node, id) = (&*self.0, rand::random());
         pins::set(&node.volume, id).await.map_err(Error::from)?;
         let taken_at_ms = unix_ms();
-        match freezing::checkpoint_all(node).await {
-            Ok(buckets) => {
-                Ok(Snapshot { id, volume: Some(node.volume.info()), taken_at_ms, buckets }.into())
-            }
+        let snapshot = async {
+            let buckets = freezing::checkpoint_all(node).await?;
+            // Only now, so that the answer covers every write that the checkpoints have.
+            let only_redis_writers = writers::are_only_redis(&node.volume).await?;
+            let volume = Some(node.volume.info());
+            Ok::<_, Error>(Snapshot { id, volume, taken_at_ms, buckets, only_redis_writers })
+        };
+        match snapshot.await {
+            Ok(snapshot) => Ok(snapshot.into()),
             Err(error) => {
                 // It would expire by itself. The checkpoints go after it.
                 let _ = pins::remove(&node.volume, id).await;
