@@ -41,7 +41,7 @@ pub struct Setup {
     pub search_keys: String,
     /// The volume's `durability`.
     pub durability: Durability,
-    /// Whether a flush may delete what gRPC has written.
+    /// The volume's `allowFlush`.
     pub allow_flush: bool,
     /// The `leaseDuration`.
     pub lease: String,
@@ -95,8 +95,8 @@ impl Setup {
         let limit =
             self.size_limit.as_ref().map_or(String::new(), |size| format!(", sizeLimit: {size}"));
         let volume = format!(
-            "{{durability: {:?}, searchKeys: {}{place}{limit}}}",
-            self.durability, self.search_keys
+            "{{durability: {:?}, searchKeys: {}, allowFlush: {}{place}{limit}}}",
+            self.durability, self.search_keys, self.allow_flush
         );
         let cache =
             self.cache_size.as_ref().map_or(String::new(), |size| format!(", cacheSize: {size}"));
@@ -203,7 +203,6 @@ impl Cluster {
         let output = File::create(self.dir().join("output"))?;
         let mut command = self.command();
         command.arg("up").arg("-f").arg(manifest).arg("--dir").arg(self.dir());
-        command.envs(self.setup.allow_flush.then_some(("ATOLL_ALLOW_FLUSH", "true")));
         command
             .arg(format!("--port={}", self.ports.first))
             .stdout(output.try_clone()?)

@@ -3,9 +3,10 @@
 use std::thread;
 
 use atoll_client::Event;
-use atoll_e2e::{RedisConnection, RedisReply, Setup, seeded_bytes, until};
+use atoll_e2e::{PortBlock, RedisConnection, RedisReply, Setup, seeded_bytes, until};
 
 use super::{check, connect_to_each};
+use crate::by_hand::{process, spawn};
 use crate::{setup, start};
 
 const REFUSED: &str = "ERR gRPC or the CLI has written to this volume, or may have...";
@@ -142,6 +143,29 @@ async fn a_flush_is_refused_on_a_volume_that_does_not_say_who_has_written() {
     let cluster = Setup { nodes: 1, s3_endpoint: None, ..setup() }.start().await.unwrap();
     std::fs::remove_file(cluster.dir().join("volume/writers")).unwrap();
     check(&mut connect_to_each(&cluster).await[0], &format!("FLUSHALL -> {REFUSED}"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flush_makes_room_on_a_full_volume() {
+    let (folder, ports) = (tempfile::tempdir().unwrap(), PortBlock::claim().unwrap());
+    let (address, mut node) =
+        (format!("127.0.0.1:{}", ports.first), process("node", folder.path(), "127.0.0.1:0"));
+    node.args(["--size-limit=8Mi", "--resp", &address]);
+    let _processes = [spawn(process("coordinator", folder.path(), "127.0.0.1:0")), spawn(node)];
+    let mut redis =
+        until("it listens", async || RedisConnection::open(&address).ok()).await.unwrap();
+    let set = |redis: &mut RedisConnection, number: u64| {
+        let (key, value) = (number.to_string(), seeded_bytes(number, 32 << 10));
+        redis.call(&[b"SET", key.as_bytes(), &value]).unwrap().to_string()
+    };
+    until("it is ready", async || (set(&mut redis, 0) == "OK").then_some(())).await.unwrap();
+    let count = (0..1000).find(|number| set(&mut redis, *number).starts_with("OOM")).unwrap();
+
+    check(&mut redis, "FLUSHALL -> OK \n DBSIZE -> 0");
+    for number in 1000..1000 + count * 3 / 4 {
+        let is_stored = async || (set(&mut redis, number) == "OK").then_some(());
+        until("there is room again", is_stored).await.unwrap();
+    }
 }
 
 #[tokio::test]
