@@ -7,6 +7,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
 use futures::FutureExt;
@@ -39,6 +40,9 @@ pub(super) struct ReadAhead {
 
 /// Files whose rows follow each other.
 struct Run {
+    segment: Bytes,
+    /// Set until it is first read, if the pass begins at its first row.
+    is_at_start: AtomicBool,
     /// What a scan reads, in its order.
     stretches: Vec<(Path, Range<u64>)>,
     share_bytes: u64,
@@ -85,7 +89,14 @@ impl ReadAhead {
                 }
                 let share_bytes = (bytes as f64 * size(&source) as f64 / total_bytes as f64) as u64;
                 let share_bytes = share_bytes.max(2 * LONG_READ_BYTES as u64);
-                runs.push(Run { stretches, share_bytes, parts: Mutex::default() });
+                let first_key = source.first().and_then(|file| file.sst.info.first_entry.as_ref());
+                runs.push(Run {
+                    segment: segment.prefix().clone(),
+                    is_at_start: first_key.is_some_and(|key| rows.contains(key)).into(),
+                    stretches,
+                    share_bytes,
+                    parts: Mutex::default(),
+                });
             }
         }
         Self { manifest: manifest.id(), rows: rows.clone(), files, runs, _memory: None }
@@ -115,6 +126,14 @@ impl ReadAhead {
             whole.start <= range.start && range.end <= whole.end
         };
         let stretch = [index, index + 1].into_iter().find(has_range)?;
+        if stretch == 0 && run.is_at_start.load(Relaxed) {
+            // SlateDB would open the runs four at a time, each with two reads in a row.
+            let others = self.runs.iter().filter(|other| other.segment == run.segment);
+            for run in others.filter(|run| run.is_at_start.swap(false, Relaxed)) {
+                let start = run.stretches[0].1.start;
+                run.take(store, 0, &(start..start), true);
+            }
+        }
         let is_long = stretch != index && range.end - range.start >= LONG_READ_BYTES as u64;
         // A copy, since a block that is cached would keep its whole part in memory.
         let mut content = Vec::with_capacity((range.end - range.start) as usize);
