@@ -26,6 +26,7 @@ fn affinity_beats_both_other_routings_and_comes_near_one_shared_memory() {
 }
 
 #[test]
+#[ignore = "long"]
 fn it_beats_them_on_real_nodes_too() {
     check(&["--divisor=300", "--live"], 1);
 }

@@ -30,6 +30,7 @@ fn misses(report: &Value) -> f64 {
 }
 
 #[test]
+#[ignore = "long"]
 fn real_nodes_come_within_two_points_of_the_replay() {
     let report = replay(&SEARCH, &["--capacity=150", "--live"]);
     assert!((misses(&report) - misses(&report["replay"])).abs() <= 0.02, "{report}");

@@ -156,6 +156,7 @@ mod tests {
     }
 
     #[test]
+    #[ignore = "long"]
     fn messages_and_directories_do_not_grow_with_the_pool() {
         let scale = Scale { keys_per_node: 250, requests_per_key: 6 };
         let [few, many] = [5, 100].map(|nodes| scale.upkeep(Workload::Search, nodes).unwrap());

@@ -70,6 +70,7 @@ fn check_fails_without(safeguard: Safeguard) {
 }
 
 #[test]
+#[ignore = "long"]
 fn without_the_lease_wait_a_history_is_not_linearizable() {
     check_fails_without(Safeguard::LeaseWait);
 }

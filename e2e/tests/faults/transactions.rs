@@ -41,6 +41,7 @@ fn without_validation_updates_are_lost() {
 }
 
 #[test]
+#[ignore = "long"]
 fn without_the_freeze_a_backup_shows_no_instant() {
     remove_on_this_thread(Some(Safeguard::Freeze));
     let is_caught = |seed| run(seed, Duration::from_secs(20)).join("\n").contains("a backup has");

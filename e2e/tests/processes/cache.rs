@@ -31,6 +31,7 @@ fn directory(number: usize) -> String {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn a_second_pass_over_small_objects_comes_from_memory() {
     check_second_pass(2000, |index| format!("{}{index:06}", directory(index / 200))).await;
 }

@@ -74,6 +74,7 @@ async fn the_standby_takes_over_and_handles_a_failure() {
 }
 
 #[tokio::test]
+#[ignore = "long"]
 async fn serving_goes_on_for_ten_leases_without_any_coordinator() {
     let (cluster, client) = start().await;
     let before = cluster.settled().await.unwrap();

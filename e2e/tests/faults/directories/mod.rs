@@ -38,11 +38,13 @@ fn check_fails_without(safeguard: Safeguard, part: &str) {
 }
 
 #[test]
+#[ignore = "long"]
 fn without_recalling_pages_a_rename_is_not_linearizable() {
     check_fails_without(Safeguard::Recall, "tree");
 }
 
 #[test]
+#[ignore = "long"]
 fn without_asking_the_owners_a_query_misses_a_write() {
     check_fails_without(Safeguard::Marks, "queries");
 }

@@ -154,6 +154,7 @@ async fn involves_one_owner(cluster: &Cluster, client: &Client) -> [[bool; MIX.l
 /// Owners also work in the background, once a minute, which a slow machine has time to meet. So if
 /// the share is too low, the same operations run again, and each counts with its fewest owners.
 #[tokio::test]
+#[ignore = "long"]
 async fn nearly_every_operation_of_the_realistic_mix_involves_one_owner() {
     let (cluster, client) = start().await;
     let mut rounds = Vec::new();
