@@ -9,15 +9,21 @@
 //! [landmark](super::collector), and creating it would fail. Fences also stop a busy writer, which
 //! the sealer would otherwise chase.
 
+use std::time::Duration;
+
 use atoll_api::internal::LogEntry;
 use atoll_placement::NodeId;
 use bytes::Bytes;
+use tokio::time::timeout;
 
 use super::{folder, seal_entry, sealing_path, slot_path};
 use crate::sabotage::{self, Safeguard};
-use crate::storage::numbered::{descend, highest, round_ups};
+use crate::storage::numbered::{BASE, descend, highest, round_ups};
 use crate::storage::volume::{Claim, decode};
 use crate::storage::{StorageError, Volume};
+
+/// A listing only helps to find damage, so a failover does not wait long for one.
+const LISTING_PATIENCE: Duration = Duration::from_millis(250);
 
 /// Returns the slot of the seal. The node must have appended once, as every member has.
 pub(crate) async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageError> {
@@ -38,10 +44,32 @@ pub(crate) async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageEr
     }
     let mut last = 0;
     let is_passed = |slot| async move { Ok(!put_seal(volume, node, slot).await?) };
-    while let Some(passed) = highest(round_ups(last), is_passed).await? {
+    loop {
+        let passed = match highest(round_ups(last), is_passed).await? {
+            None => entry_past_a_hole(volume, node, last).await?,
+            passed => passed,
+        };
+        let Some(passed) = passed else { return Ok(last + 1) };
         last = descend(passed, |slot| holds_entry(volume, node, slot)).await?;
     }
-    Ok(last + 1)
+}
+
+/// A file that someone has deleted looks like the log's end. If a later entry shows, the sealer goes
+/// on from there, and the replay reports the hole.
+async fn entry_past_a_hole(
+    volume: &Volume,
+    node: NodeId,
+    last: u64,
+) -> Result<Option<u64>, StorageError> {
+    let (folder, fences) = (folder(node), round_ups(last));
+    let holds_entry = |slot| holds_entry(volume, node, slot);
+    let (near, listed) = tokio::join!(
+        highest((last + 2..last + 2 + BASE).collect(), holds_entry),
+        timeout(LISTING_PATIENCE, volume.numbered(&folder))
+    );
+    let listed = listed.into_iter().flatten().flatten();
+    let far = listed.filter(|slot| *slot > last && !fences.contains(slot)).max();
+    Ok(near?.max(highest(far.into_iter().collect(), holds_entry).await?))
 }
 
 /// Seals a log without landmarks, which is one of release 0.1 or one that is collected. Its writer

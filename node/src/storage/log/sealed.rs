@@ -118,5 +118,9 @@ pub(crate) async fn check_seal(
 }
 
 async fn read_entry(volume: &Volume, path: Path) -> Result<LogEntry, StorageError> {
-    decode(&path, volume.read_required(&path).await?)
+    match decode(&path, volume.read_required(&path).await?)? {
+        // A sealer has found the slot empty.
+        LogEntry { seal: true, .. } => Err(StorageError::missing(path)),
+        entry => Ok(entry),
+    }
 }

@@ -83,7 +83,9 @@ async fn installed_entries_are_collected_and_the_seal_still_lands_at_the_end() {
     }
     log.mark_installed(BUCKET, 100);
     sleep(LEASE).await;
-    assert!(volume.numbered(&folder(NODE)).await.unwrap().len() < 10);
+    let mut slots = volume.numbered(&folder(NODE)).await.unwrap();
+    slots.retain(|slot| ![0, 0o100, 0o110, 0o120, 0o130].contains(slot));
+    assert!(slots.len() < 10, "beside the landmarks it has {slots:?}");
     assert!(sealed(&volume).await.seal_slot > 100);
     writer.await.unwrap();
 }
@@ -119,6 +121,15 @@ async fn the_seal_lands_at_the_end_however_much_is_collected() {
         check_seal(&volume, NODE, Some(end)).await.unwrap();
         collect(&volume, SealedLog { node: NODE, seal_slot: end, lease: LEASE }).await.unwrap();
         assert_eq!(volume.numbered(&folder(NODE)).await.unwrap(), [end]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hole_of_any_size_is_not_taken_for_the_end() {
+    for (hole, end) in [(1..2, 3), (8..9, 12), (64..65, 70), (64..100, 110), (1..60, 62)] {
+        let volume = lay_out(0, end).await;
+        volume.delete(hole.map(|slot| slot_path(NODE, slot)).collect()).await.unwrap();
+        assert_eq!(seal(&volume, NODE).await.unwrap(), end);
     }
 }
 
