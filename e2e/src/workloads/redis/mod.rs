@@ -1,5 +1,5 @@
-//! Clients of the Redis port, at home and in both remote groups: [`pipelines`], transactions with
-//! [`watches`], and [`groups`] of keys that `MSET` writes together.
+//! Clients of the Redis port, at home and in both remote groups: `pipelines`, transactions with
+//! `watches`, and `groups` of keys that `MSET` writes together.
 
 mod connection;
 mod groups;
