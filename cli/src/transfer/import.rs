@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 
 use anyhow::bail;
 use atoll_api::limits::MAX_PIECE_BYTES;
-use atoll_client::{Client, Error, Link};
+use atoll_client::{Client, Error, Link, Version};
 use atoll_placement::{Escape, parent_of};
 use futures::{StreamExt, TryStreamExt, stream};
 use indicatif::ProgressBar;
@@ -22,6 +22,9 @@ use super::stored::{Extras, Stored, StoredObject};
 use super::{FILES_IN_FLIGHT, as_path, folders_above, key_prefix};
 use crate::args;
 use crate::output::counted;
+
+/// What a recursive listing gives an object that a rename has yet to move. No condition matches it.
+const UNMOVED: Version = Version(u64::MAX);
 
 pub(crate) async fn import(client: &Client, args: args::Import) -> anyhow::Result<()> {
     let prefix = key_prefix(&args.directory);
@@ -58,13 +61,20 @@ impl Import<'_> {
     /// `--delete` it also removes what the folder lacks.
     async fn make_way(&self, stored: &Stored) -> anyhow::Result<()> {
         let is_unknown = |name: &[u8]| {
-            let is_left_out = |name: &[u8]| matches!(self.tree.get(name), Some(Entry::LeftOut));
+            let is_left_out = |name: &[u8]| {
+                matches!(self.tree.get(name), Some(Entry::LeftOut))
+                    || (!name.is_empty() && self.blocked.borrow().contains(name))
+            };
             is_left_out(b"") || folders_above(name).chain([name]).any(is_left_out)
         };
         let entry = |name: &[u8]| self.tree.get(name).filter(|_| !name.is_empty());
         let is_kept =
             |name: &[u8]| is_unknown(name) || (entry(name).is_none() && !self.args.delete);
 
+        // First, since nothing may be removed below a name that turns out to be left out.
+        for (name, object) in stored.objects.iter().filter(|(name, _)| !is_kept(name)) {
+            self.block_on_failure(name, self.check_extras(name, object.extras).await)?;
+        }
         let objects = stored.objects.iter().filter(|(name, _)| !is_kept(name));
         let clear = async |(name, object): (&Vec<u8>, &StoredObject)| {
             self.block_on_failure(name, self.clear_object(name, object, entry(name)).await)
@@ -87,6 +97,22 @@ impl Import<'_> {
         Ok(())
     }
 
+    /// Refuses to replace or remove an object that has more than a file can hold.
+    async fn check_extras(&self, name: &[u8], extras: Option<Extras>) -> anyhow::Result<()> {
+        let Some(extras) = extras.filter(|_| !self.args.force) else { return Ok(()) };
+        let key = self.key(name);
+        // Where the directory gives every object an expiry, the new one gets its own.
+        let is_renewed = extras == Extras::Expiry && {
+            let directory = self.client.stat_directory(parent_of(&key)).await?;
+            directory.is_some_and(|directory| directory.default_ttl.is_some())
+        };
+        if !is_renewed {
+            let (key, extras) = (key.escaped(), extras.words());
+            bail!("the object `{key}` has {extras}, which would be lost; --force allows that");
+        }
+        Ok(())
+    }
+
     async fn clear_object(
         &self,
         name: &[u8],
@@ -94,17 +120,6 @@ impl Import<'_> {
         new: Option<&Entry>,
     ) -> anyhow::Result<()> {
         let key = self.key(name);
-        if let Some(extras) = object.extras.filter(|_| !self.args.force) {
-            // Where the directory gives every object an expiry, the new one gets its own.
-            let is_renewed = extras == Extras::Expiry && {
-                let directory = self.client.stat_directory(parent_of(&key)).await?;
-                directory.is_some_and(|directory| directory.default_ttl.is_some())
-            };
-            if !is_renewed {
-                let (key, extras) = (key.escaped(), extras.words());
-                bail!("the object `{key}` has {extras}, which would be lost; --force allows that");
-            }
-        }
         let is_replaced_at_one_instant = match new {
             Some(Entry::File { .. }) => object.link.is_none(),
             Some(Entry::Link { is_to_folder: false, .. }) => object.link.is_some(),
@@ -113,6 +128,11 @@ impl Import<'_> {
         match object.link {
             _ if is_replaced_at_one_instant => {}
             Some(_) => _ = self.client.delete(key).await?,
+            None if object.version == UNMOVED => {
+                let Some(moved) = self.client.stat_link(&key).await? else { return Ok(()) };
+                self.check_extras(name, Extras::of(&moved)).await?;
+                self.client.delete(key).if_version(moved.version).await?;
+            }
             None => _ = self.client.delete(key).if_version(object.version).await?,
         }
         Ok(())

@@ -1,8 +1,8 @@
 //! The folder that an import reads.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::path::Path;
+use std::{fs, io};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use atoll_placement::Escape;
@@ -62,6 +62,8 @@ fn name_in(root: &Path, path: &Path) -> Vec<u8> {
 fn describe(root: &Path, found: &DirEntry) -> anyhow::Result<Entry> {
     let metadata = found.path().symlink_metadata()?;
     Ok(if metadata.is_file() {
+        // Found now, so that nothing is removed to make way for a file that cannot be read.
+        fs::File::open(found.path())?;
         Entry::File { size: metadata.len() }
     } else if metadata.is_dir() {
         Entry::Folder

@@ -94,3 +94,23 @@ async fn a_link_means_what_it_does_on_disk_or_is_left_out() {
     fails(&mut atoll("export L box/out"), "L/esc: the link to `a/b/up/../secret`: it leads out");
     assert!(!cluster.dir().join("box/out/esc").is_symlink());
 }
+
+#[tokio::test]
+async fn deleting_spares_all_below_a_name_that_is_left_out_and_works_during_a_rename() {
+    let (cluster, client) = start().await;
+    let (atoll, tree) = (|line: &str| atoll(&cluster, line), cluster.dir().join("tree"));
+    fs::create_dir_all(tree.join("d")).unwrap();
+    fs::write(tree.join("d/f"), "new").unwrap();
+    let mut redis = RedisConnection::open(&cluster.redis_endpoint()).unwrap();
+    redis.run("HSET p/d f v").unwrap();
+    redis.run("SET p/d/extra keep").unwrap();
+    fails(&mut atoll("import tree p --delete"), "1 item left out");
+    assert!(client.stat("p/d/extra").await.unwrap().is_some());
+
+    let pairs = (0..400).map(|index| format!(" old/{}/{index} v", index % 20));
+    redis.run(&format!("MSET{}", String::from_iter(pairs))).unwrap();
+    succeeds(&mut atoll("mv old new"));
+    succeeds(&mut atoll("import tree new --delete"));
+    succeeds(&mut atoll("export new copy"));
+    assert_eq!(any_tree::outline(&cluster.dir().join("copy")), any_tree::outline(&tree));
+}

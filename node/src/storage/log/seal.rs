@@ -36,7 +36,9 @@ pub(crate) async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageEr
     told?;
     let keeps_landmarks = match claim {
         Ok(Claim::Lost(entry)) => decode::<LogEntry>(&first, entry)?.keeps_landmarks,
-        Ok(Claim::Won) | Err(StorageError::Damaged { .. }) => false,
+        Ok(Claim::Won) => false,
+        // A log without landmarks that still has its first slot has all the others too.
+        Err(StorageError::Damaged { .. }) => true,
         Err(error) => return Err(error),
     };
     if !keeps_landmarks {
