@@ -47,6 +47,16 @@ async fn a_command_over_the_whole_store_loses_no_update_of_its_transaction() {
 }
 
 #[tokio::test]
+async fn a_transaction_that_flushes_can_write_to_new_directories_of_any_owner() {
+    let (cluster, _) = start().await;
+    let mut redis = connect_to_each(&cluster).await.swap_remove(0);
+    for round in 0..3 {
+        let pairs = String::from_iter((0..12).map(|index| format!(" {round}-{index}/sub/k v")));
+        assert_eq!(exec(&mut redis, &format!("FLUSHDB; MSET{pairs}; DBSIZE")), "[OK, OK, 12]");
+    }
+}
+
+#[tokio::test]
 async fn a_transaction_sees_the_store_as_its_own_commands_leave_it_and_no_half_of_another() {
     let (cluster, _) = start().await;
     let [mut one, mut other, mut third] = connect_to_each(&cluster).await.try_into().ok().unwrap();

@@ -8,10 +8,10 @@
 //! gives every bucket new rules in the same commit.
 
 use std::borrow::Cow;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use atoll_placement::{Address, AddressRange, Listing, Role, Table};
+use atoll_placement::{Address, AddressRange, Listing, Name, Role, Table};
 use atoll_resp::Replies;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -22,7 +22,7 @@ use super::census::{Answer, Census};
 use super::workspace::{Workspace, oversized};
 use super::{Batch, Trial, is_flush, is_over_store};
 use crate::error::Error;
-use crate::objects::directories::writes_of_rules;
+use crate::objects::directories::{try_again, writes_of_rules};
 use crate::objects::large::Upload;
 use crate::objects::owner::LOOKUPS;
 use crate::objects::transaction::{Attempt, Parts};
@@ -132,8 +132,17 @@ impl Objects {
         if paths.is_empty() {
             return Ok(false);
         }
-        let rules = self.rules(&Address::default()).await?.flushed(paths)?;
+        let before = self.rules(&Address::default()).await?;
+        let rules = before.flushed(paths)?;
         self.check_flush().await?;
+        // Once the owners hold the flush, none enters a new directory in its parent. An owner that
+        // needed that for a write of the same transaction would wait for itself.
+        let new = parts.values().flat_map(|part| &part.writes).filter(|w| w.may_create(&before));
+        let directories =
+            BTreeSet::from_iter(new.map(|w| Name::at(&w.address).directory().to_vec()));
+        for directory in directories.iter().filter(|directory| directory.contains(&b'/')) {
+            self.try_to_imply(&before, &Role::Marker.of(directory)).await.map_err(try_again)?;
+        }
         let writes = writes_of_rules(self, Arc::new(rules)).await?;
         let table = self.router.tables.current();
         for write in writes {

@@ -79,7 +79,11 @@ pub(in crate::objects) fn try_again(error: Error) -> Error {
 }
 
 impl Objects {
-    pub(super) async fn try_to_imply(&self, rules: &Rules, name: &Name) -> Result<(), Error> {
+    pub(in crate::objects) async fn try_to_imply(
+        &self,
+        rules: &Rules,
+        name: &Name,
+    ) -> Result<(), Error> {
         let address = name.address();
         let write = Write::unrecorded(&address, Action::Imply { generation: rules.generation });
         let send = async |route| match route {
