@@ -8,6 +8,9 @@
 //! So each chain has a *floor*, which is raised before any file below it is deleted. Files below
 //! the floor are never taken for the newest, and a write there counts as failed. A write that
 //! succeeds thus proves that its writer had read the newest file.
+//!
+//! A former owner that was paused can write an old floor over a newer one. The file that it names
+//! is gone by then, so a floor counts only while its file, or a later one that was seen, exists.
 
 use std::collections::HashMap;
 
@@ -29,6 +32,9 @@ pub(super) struct Chains {
     volume: Volume,
     /// By folder. SlateDB panics or forgets files if a chain goes back.
     highest_seen: Mutex<HashMap<Path, u64>>,
+    /// By folder: the file that was the newest at first, or the latest floor since. While it exists,
+    /// nobody has collected the files after it.
+    anchors: Mutex<HashMap<Path, u64>>,
 }
 
 pub(super) fn is_chain(folder: &Path) -> bool {
@@ -57,7 +63,7 @@ fn denied(path: &Path) -> StorageError {
 
 impl Chains {
     pub(super) fn new(volume: Volume) -> Self {
-        Self { volume, highest_seen: Mutex::default() }
+        Self { volume, highest_seen: Mutex::default(), anchors: Mutex::default() }
     }
 
     /// Notes that a file has been read or written.
@@ -84,6 +90,11 @@ impl Chains {
         let mut number = seen.max(floor).max(listed).unwrap_or(1).max(1);
         let (first, mut next) =
             tokio::try_join!(self.find(folder, number), self.find(folder, number + 1))?;
+        let has_only_floor = seen.is_none() && floor > Some(0) && listed <= floor;
+        if has_only_floor && first.is_none() && next.is_some() {
+            // What follows a floor that has gone back is the write of a former owner.
+            return Err(denied(&file_at(folder, number)));
+        }
         let mut newest = first;
         // The numbers from the floor on have no gaps, so the search can take growing steps.
         let mut step = 1;
@@ -96,8 +107,32 @@ impl Chains {
         }
         match newest {
             None if seen.or(listed).is_some() => Err(denied(&file_at(folder, number))),
-            newest => Ok(newest),
+            None => Ok(None),
+            Some(newest) => {
+                self.anchors.lock().entry(folder.clone()).or_insert(number);
+                Ok(Some(newest))
+            }
         }
+    }
+
+    /// Whether a file that has just been written is part of the chain, and not on a branch of its own.
+    pub(super) async fn continues_with(
+        &self,
+        folder: &Path,
+        number: u64,
+    ) -> Result<bool, StorageError> {
+        let exists = async |at| Ok(at == 0 || self.find(folder, at).await?.is_some());
+        let anchor = self.anchors.lock().get(folder).copied().unwrap_or(0);
+        let (floor, has_anchor) = tokio::try_join!(self.proven_floor(folder), exists(anchor))?;
+        if number < floor || (has_anchor && floor <= anchor) {
+            return Ok(number >= floor);
+        }
+        // A trim may have come between the two calls.
+        let floor = self.proven_floor(folder).await?;
+        if number >= floor && (floor <= anchor || !exists(floor).await?) {
+            return Err(denied(&file_at(folder, floor.max(anchor))));
+        }
+        Ok(number >= floor)
     }
 
     /// The floor, for a decision that rests on it. The file's absence is not taken on trust.
@@ -121,6 +156,7 @@ impl Chains {
     pub(super) async fn trim(&self, folder: &Path, floor: u64) -> Result<(), StorageError> {
         let (before, mut old) = tokio::try_join!(self.proven_floor(folder), self.listed(folder))?;
         old.retain(|number| *number < floor);
+        self.anchors.lock().entry(folder.clone()).and_modify(|at| *at = floor.max(*at));
         if before < floor && !old.is_empty() {
             self.volume.write(&floor_path(folder), floor.to_be_bytes().to_vec().into()).await?;
         }

@@ -154,8 +154,8 @@ impl CheckedStore {
         };
         // SlateDB may find that the file which exists is its own, and call the write a success.
         if matches!(result, Ok(_) | Err(Error::AlreadyExists { .. })) {
-            let floor = self.chains.proven_floor(&folder).await;
-            if number < floor.map_err(|failure| self.failures.report(failure))? {
+            let is_in_chain = self.chains.continues_with(&folder, number).await;
+            if !is_in_chain.map_err(|failure| self.failures.report(failure))? {
                 let cause = std::io::Error::other("much later files have been written");
                 return Err(for_good(StorageError::failed(format_args!("write {path}"), &cause)));
             }

@@ -1,8 +1,9 @@
 //! Turns the many small reads of a scan or a merge into a few large ones, side by side.
 //!
 //! SlateDB reads ahead by the same amount in every run that it merges, stops at the end of each
-//! file, and starts over with each page of a listing. Here each run gets a share of the memory in
-//! proportion to its size, so that all last equally long, and is read on across files and pages.
+//! file, and starts over with each page of a listing. Here each run gets a share of the memory, and is
+//! read on across files and pages. The shares go by the square root of the runs' sizes. That takes
+//! the fewest round trips when runs are read in turn, as they are where each holds whole directories.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -48,6 +49,8 @@ struct Run {
     share_bytes: u64,
     /// Consecutive pieces of the stretches, which have arrived or are on their way.
     parts: Mutex<VecDeque<Part>>,
+    /// The farthest stretch and offset that has been asked for.
+    reached: Mutex<(usize, u64)>,
 }
 
 #[derive(Clone)]
@@ -70,7 +73,9 @@ impl ReadAhead {
     ) -> Self {
         let paths = PathResolver::new(root.clone(), manifest);
         let (mut files, mut runs) = (HashMap::new(), Vec::new());
-        let size = |run: &[&SsTableView]| run.iter().map(|file| file.estimate_size()).sum::<u64>();
+        let weight = |run: &[&SsTableView]| {
+            (run.iter().map(|file| file.estimate_size()).sum::<u64>() as f64).sqrt()
+        };
         let is_passed = |kind: &Bytes| kind.first() >= rows.start.first() && *kind < rows.end;
         // A pass goes through one segment after the other, so each may use all the memory.
         for segment in manifest.segments().iter().filter(|segment| is_passed(segment.prefix())) {
@@ -78,7 +83,7 @@ impl ReadAhead {
             let merged = segment.compacted().iter().filter(|r| wanted(SourceId::SortedRun(r.id)));
             let merged = merged.map(|run| Vec::from(run.tables_covering_range(rows.clone())));
             let sources = Vec::from_iter(unmerged.map(|file| vec![file]).chain(merged));
-            let total_bytes = sources.iter().map(|source| size(source)).sum::<u64>();
+            let total_weight = sources.iter().map(|source| weight(source)).sum::<f64>();
             for source in sources {
                 let mut stretches = Vec::new();
                 for file in &source {
@@ -87,7 +92,7 @@ impl ReadAhead {
                     files.insert(path.clone(), (runs.len(), stretches.len()));
                     stretches.extend([(path.clone(), index), (path, 0..info.filter_offset)]);
                 }
-                let share_bytes = (bytes as f64 * size(&source) as f64 / total_bytes as f64) as u64;
+                let share_bytes = (bytes as f64 * weight(&source) / total_weight) as u64;
                 let share_bytes = share_bytes.max(2 * LONG_READ_BYTES as u64);
                 let first_key = source.first().and_then(|file| file.sst.info.first_entry.as_ref());
                 runs.push(Run {
@@ -96,6 +101,7 @@ impl ReadAhead {
                     stretches,
                     share_bytes,
                     parts: Mutex::default(),
+                    reached: Mutex::default(),
                 });
             }
         }
@@ -112,6 +118,11 @@ impl ReadAhead {
         self.manifest == manifest.id() && self.rows.start <= rows.start && rows.end <= self.rows.end
     }
 
+    /// Changes whenever a run is read beyond all earlier reads.
+    pub(super) fn progress(&self) -> Vec<(usize, u64)> {
+        self.runs.iter().map(|run| *run.reached.lock()).collect()
+    }
+
     /// Returns nothing if the caller has to read for itself.
     pub(super) async fn read(
         &self,
@@ -126,6 +137,7 @@ impl ReadAhead {
             whole.start <= range.start && range.end <= whole.end
         };
         let stretch = [index, index + 1].into_iter().find(has_range)?;
+        run.reach((stretch, range.end));
         if stretch == 0 && run.is_at_start.load(Relaxed) {
             // SlateDB would open the runs four at a time, each with two reads in a row.
             let others = self.runs.iter().filter(|other| other.segment == run.segment);
@@ -152,6 +164,11 @@ impl ReadAhead {
 }
 
 impl Run {
+    fn reach(&self, place: (usize, u64)) {
+        let mut reached = self.reached.lock();
+        *reached = place.max(*reached);
+    }
+
     /// The parts that hold `range`. It lets go of those that are used up, and fetches more.
     fn take(
         &self,

@@ -179,10 +179,10 @@ async fn rows_match_a_model_through_splits_merges_and_the_collection_of_their_pa
         planned.into_iter().for_each(|tenancy| table.hand_over(tenancy));
         collect_retired(&volume, &table).await.unwrap();
     }
-    // Those stay whose files no compaction has replaced yet.
+    // Only the parents of the last round's buckets are still needed.
     let (retired, remaining) =
         (table.next_bucket.0 - 16, collect_retired(&volume, &table).await.unwrap());
-    assert!(remaining > 0 && remaining as u64 * 2 < retired, "{remaining} of {retired} remain");
+    assert!(remaining <= 2 && retired > 20, "{remaining} of {retired} remain");
 }
 
 #[tokio::test(start_paused = true)]

@@ -71,24 +71,29 @@ struct State {
     began: Option<Instant>,
     rewrites: usize,
     progress: Progress,
-    _read_ahead: Option<Arc<ReadAhead>>,
+    read_ahead: Option<Arc<ReadAhead>>,
 }
 
 /// The farthest that the current job has got, and the record in which it did.
 #[derive(Default)]
 struct Progress {
     job: u128,
-    bytes: u64,
+    files_written: usize,
+    /// A job that drops all its rows writes nothing.
+    read: Vec<(usize, u64)>,
     record: u64,
 }
 
-impl Progress {
+impl State {
     fn is_stuck(&mut self, job: &Compaction, record: u64) -> bool {
-        let now = Self { job: job.id().0, bytes: job.bytes_processed(), record };
-        if now.job != self.job || now.bytes > self.bytes {
-            *self = now;
+        let read = self.read_ahead.as_deref().map(ReadAhead::progress).unwrap_or_default();
+        let now =
+            Progress { job: job.id().0, files_written: job.output_ssts().len(), read, record };
+        let then = &mut self.progress;
+        if now.job != then.job || now.files_written > then.files_written || now.read != then.read {
+            *then = now;
         }
-        record > self.record + MAX_IDLE_RECORDS
+        record > then.record + MAX_IDLE_RECORDS
     }
 }
 
@@ -115,7 +120,7 @@ impl CompactionScheduler for TurnScheduler {
             return Vec::new();
         }
         if let Some((job, record)) = active_job(view) {
-            if state.progress.is_stuck(job, record) {
+            if state.is_stuck(job, record) {
                 ending.send_replace(Some(Ending::Stuck));
             }
             return Vec::new();
@@ -152,7 +157,7 @@ impl CompactionScheduler for TurnScheduler {
             let rows = job.segment().clone()..[job.segment(), &[u8::MAX; 10][..]].concat().into();
             let is_source = |source: SourceId| job.sources().contains(&source);
             let plan = ReadAhead::plan(path, view.manifest(), &rows, *read_ahead_bytes, is_source);
-            state._read_ahead = Some(store.read_ahead(plan));
+            state.read_ahead = Some(store.read_ahead(plan));
         }
         self.inner.validate(view, job)
     }

@@ -3,6 +3,7 @@
 //! One task does all three, so the collector never meets the files of a merge that is under way.
 //! A bucket in which nothing has changed makes no call to the volume.
 
+use std::mem::take;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -25,6 +26,9 @@ const RETRY: Duration = Duration::from_secs(5);
 const INTERVAL: Duration = Duration::from_secs(60);
 /// A pass takes about twenty calls, so a busy bucket makes one only after this many intervals.
 const INTERVALS_PER_COLLECTION: u32 = 3;
+/// A bucket with a trickle of writes is never idle, and no merge reaches its large runs. It is treated
+/// as idle once in so many intervals, if it has needed a merge in at most half of them.
+const INTERVALS_PER_SAMPLE: u32 = 30;
 /// How long a pass waits for reads. After that, the files go when the reads end.
 const READ_WAIT: Duration = Duration::from_secs(5);
 /// An idle bucket writes at most three bytes to free one.
@@ -56,6 +60,10 @@ pub(super) struct Upkeep {
 pub(super) struct Past {
     /// The manifest as of which no dead file is left.
     collected_at: Option<u64>,
+    /// Whether room has been short in this interval.
+    was_short: bool,
+    /// Since the last of [`INTERVALS_PER_SAMPLE`].
+    merges: u32,
     sample: Option<Sample>,
     /// The bucket's version at the last rewrite, and the time. What was dead then and is still
     /// there would survive another.
@@ -78,12 +86,12 @@ impl Upkeep {
                 () = stop.cancelled() => return,
                 () = sleep_until(next_interval) => {
                     let before = version.replace(db.manifest().last_l0_seq());
-                    let is_due = intervals.is_multiple_of(INTERVALS_PER_COLLECTION);
-                    let result = self.end_interval(before == version, is_due).await;
+                    let result = self.end_interval(intervals, before == version).await;
                     (intervals, next_interval) = (intervals + 1, Instant::now() + INTERVAL);
                     result
                 }
                 Some(Reclaim { turn, reply }) = wishes.recv() => {
+                    self.past.was_short = true;
                     let result = self.reclaim(WHEN_SHORT_OF_ROOM).await;
                     drop(turn);
                     let _ = reply.send(result.clone());
@@ -104,16 +112,23 @@ impl Upkeep {
         }
     }
 
-    async fn end_interval(&mut self, is_idle: bool, is_due: bool) -> Result<(), StorageError> {
-        match is_idle.then(|| self.rewrites.clone().try_lock_owned()) {
+    async fn end_interval(&mut self, number: u32, is_idle: bool) -> Result<(), StorageError> {
+        if take(&mut self.past.was_short) {
+            // A listing may have left dead files out, and a full volume brings no new manifest.
+            self.past.collected_at = None;
+        }
+        let is_quiet = (number + 1).is_multiple_of(INTERVALS_PER_SAMPLE)
+            && take(&mut self.past.merges) <= INTERVALS_PER_SAMPLE / 2;
+        match (is_idle || is_quiet).then(|| self.rewrites.clone().try_lock_owned()) {
             Some(Ok(_turn)) => self.reclaim(WHEN_IDLE).await,
-            _ if is_idle || is_due => self.collect().await,
+            _ if is_idle || number.is_multiple_of(INTERVALS_PER_COLLECTION) => self.collect().await,
             _ => Ok(()),
         }
     }
 
     async fn merge(&mut self) -> Result<(), StorageError> {
         (self.past.collected_at, self.past.sample) = (None, None);
+        self.past.merges += 1;
         let result = self.compaction.merge().await;
         self.failure.send_replace(result.clone().err());
         match result {
@@ -128,7 +143,7 @@ impl Upkeep {
         self.collect().await?;
         let Compaction { db, path, store, .. } = &self.compaction;
         let (manifest, now_ms) = (db.manifest(), unix_ms());
-        if size_bytes(&manifest) < threshold.bytes {
+        if size_bytes(&manifest) < threshold.bytes && manifest.external_dbs().is_empty() {
             return Ok(());
         }
         let version = manifest.last_l0_seq();

@@ -20,6 +20,9 @@ use crate::storage::rows;
 const SAMPLES: u64 = 64;
 const SIDE_BY_SIDE: usize = 8;
 
+/// Borrowed files are little if they are below this size, or this share of the bucket.
+const LITTLE: Threshold = Threshold { share: 0.25, bytes: 64 << 10 };
+
 /// How much must be dead for a rewrite to be worth its cost.
 #[derive(Clone, Copy)]
 pub(super) struct Threshold {
@@ -36,6 +39,8 @@ pub(super) struct Sample {
     rows: Vec<(Bytes, u64)>,
     /// The segments that have files in a parent's folder, which keep all of that folder.
     borrowing: BTreeSet<Bytes>,
+    /// Whether those files are so few that most of the parent's must be dead.
+    borrows_little: bool,
 }
 
 fn files_of(segment: &Segment) -> impl Iterator<Item = &SsTableView> {
@@ -55,11 +60,13 @@ impl Sample {
         let total: u64 = manifest.all_sst_views().map(|file| file.sst.info.filter_offset).sum();
         let row_bytes = total.div_ceil(SAMPLES).max(1);
         let (mut offset, mut looks, mut borrowing) = (row_bytes / 2, Vec::new(), BTreeSet::new());
+        let mut borrowed_bytes = 0;
         for segment in manifest.segments() {
             for file in files_of(segment) {
                 let folder = Path::from_iter(paths.sst_path(&file.sst.id).parts().take(2));
                 if folder != *root {
                     borrowing.insert(segment.prefix().clone());
+                    borrowed_bytes += file.sst.info.filter_offset;
                 }
                 while offset < file.sst.info.filter_offset {
                     let cache = Some(blocks.clone() as _);
@@ -72,7 +79,9 @@ impl Sample {
         }
         let rows: Vec<_> = stream::iter(looks).buffered(SIDE_BY_SIDE).try_collect().await?;
         let rows = rows.into_iter().flatten().collect();
-        Ok(Self { version: manifest.last_l0_seq(), row_bytes, rows, borrowing })
+        let borrows_little =
+            borrowed_bytes < LITTLE.bytes.max((total as f64 * LITTLE.share) as u64);
+        Ok(Self { version: manifest.last_l0_seq(), row_bytes, rows, borrowing, borrows_little })
     }
 
     /// Leaves out the rows that were dead at a time.
@@ -80,13 +89,13 @@ impl Sample {
         self.rows.iter_mut().filter(|row| row.1 <= time_ms).for_each(|row| row.1 = u64::MAX);
     }
 
-    /// The segments to rewrite at a time. There are none unless enough is dead.
+    /// The segments to rewrite at a time. There are none unless enough is dead, here or in a parent.
     pub(super) fn wasteful_segments(&self, now_ms: u64, threshold: Threshold) -> Vec<Bytes> {
         let dead = Vec::from_iter(self.rows.iter().filter(|(_, dies_at_ms)| *dies_at_ms <= now_ms));
         if (dead.len() as f64) < threshold.share * self.rows.len() as f64
             || dead.len() as u64 * self.row_bytes < threshold.bytes
         {
-            return Vec::new();
+            return self.borrowing.iter().filter(|_| self.borrows_little).cloned().collect();
         }
         let segments = dead.into_iter().map(|(segment, _)| segment).chain(&self.borrowing);
         BTreeSet::from_iter(segments.cloned()).into_iter().collect()

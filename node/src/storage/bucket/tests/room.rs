@@ -103,3 +103,45 @@ async fn a_bucket_that_cannot_install_says_why_serves_reads_and_goes_on_by_itsel
         assert_eq!(count(&writer.open(true, &[]).await.unwrap()).await, 200);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_rewrite_that_takes_many_minutes_ends_whether_it_writes_rows_or_not() {
+    for live in [4000, 0] {
+        let (volume, writer) = TestStore::start().await;
+        let store = writer.open(false, &[]).await.unwrap();
+        fill(&store, 8000, 2, value(1000, None)).await;
+        write_all(&store, live..8000, None).await;
+        store.install().await.unwrap();
+        volume.state.lock().data_delay = Duration::from_secs(5);
+        store.reclaim().await.unwrap();
+        assert!(volume.data_bytes().await <= live * 1100, "{live}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn dead_files_that_a_listing_left_out_go_later_while_room_is_short() {
+    let (volume, writer) = TestStore::start().await;
+    let store = writer.open(false, &[]).await.unwrap();
+    fill(&store, 1000, 2, value(1000, None)).await;
+    write_all(&store, 0..1000, None).await;
+    volume.state.lock().unlisted = Some(Box::new(|path| path.ends_with(".sst")));
+    store.reclaim().await.unwrap();
+    assert!(volume.data_bytes().await > MB);
+    volume.state.lock().unlisted = None;
+    sleep(Duration::from_secs(130)).await;
+    assert_eq!(volume.data_bytes().await, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_trickle_of_writes_does_not_keep_deleted_rows() {
+    let (volume, writer) = TestStore::start().await;
+    let store = writer.open(false, &[]).await.unwrap();
+    fill(&store, 4000, 6, value(1000, None)).await;
+    sleep(Duration::from_secs(10)).await;
+    write_all(&store, 0..4000, None).await;
+    for _ in 0..70 {
+        fill(&store, 1, 1, value(10, None)).await;
+        sleep(Duration::from_secs(30)).await;
+    }
+    assert!(volume.data_bytes().await < MB / 10);
+}

@@ -22,6 +22,8 @@ pub(super) type Paths = Option<Box<dyn Fn(&str) -> bool + Send>>;
 #[derive(Default)]
 pub(super) struct State {
     pub(super) delay: Duration,
+    /// Reads of data files take this much longer.
+    pub(super) data_delay: Duration,
     /// Data files must fit into this many bytes.
     pub(super) data_limit: Option<u64>,
     /// Writes to these fail as on a full disk.
@@ -143,6 +145,10 @@ impl ObjectStore for TestStore {
 
     async fn get_opts(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         self.call(Some(path)).await;
+        let delay = self.state.lock().data_delay;
+        if path.extension() == Some("sst") && !delay.is_zero() {
+            sleep(delay).await;
+        }
         if has(&self.state.lock().not_found, path) {
             return Err(Error::NotFound { path: path.to_string(), source: "404".into() });
         }

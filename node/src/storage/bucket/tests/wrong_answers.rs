@@ -86,6 +86,36 @@ async fn a_former_owner_that_has_seen_no_later_manifest_can_neither_install_nor_
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_floor_that_a_former_owner_takes_back_loses_nothing() {
+    let (volume, former) = TestStore::start().await;
+    let stale = former.open(false, &[]).await.unwrap();
+    fill(&stale, 10, 1, value(10, None)).await;
+    stale.reclaim().await.unwrap();
+    let (files, mut floors) = (former.volume.store(), Vec::new());
+    for floor in volume.files("floor").await {
+        let content = files.get(&floor.location).await.unwrap().bytes().await.unwrap();
+        floors.push((floor.location, content));
+    }
+    let successor = Writer::start(&former.volume, 2);
+    let store = successor.open(true, &[]).await.unwrap();
+    fill(&store, 100, 8, value(10, None)).await;
+    store.reclaim().await.unwrap();
+    for (path, content) in floors {
+        files.put(&path, content.into()).await.unwrap();
+    }
+
+    write_all(&stale, 0..10, None).await;
+    assert!(stale.install().await.is_err());
+    let _ = timeout(LEASE * 10, stale.reclaim()).await;
+    fill(&store, 200, 1, value(10, None)).await;
+    store.close().await;
+    let unlisted: Paths = Some(Box::new(|path| path.starts_with("buckets")));
+    let store = open_despite(&volume, &successor, [unlisted, None]).await;
+    fill(&store, 1, 1, value(10, None)).await;
+    assert_eq!(everything(&store, 1000).await.len(), 200);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_data_file_that_is_denied_for_seconds_is_not_reported_as_lost() {
     let (volume, writer) = TestStore::start().await;
     let store = writer.open(false, &[]).await.unwrap();
