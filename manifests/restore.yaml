@@ -24,7 +24,8 @@ spec:
       containers:
         - name: restore
           image: atoll:0.1.0
-          # For a StorageVolume with `claim.subPath`, restore to /volume/SUBPATH.
+          # For a StorageVolume with `claim.subPath`, restore to /volume/SUBPATH. If running pods
+          # share that claim, take their SELinux level above, or this Job locks them out.
           args: [restore, /backups/first, /volume]
           env:
             # For a backup or a volume in S3, add the AWS_ variables of the keys, or:

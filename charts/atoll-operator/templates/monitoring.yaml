@@ -15,7 +15,7 @@ spec:
       relabelings:
         - {targetLabel: job, replacement: {{ include "atoll-operator.job" . | quote }}}
 {{- end }}
-{{- if .Values.prometheusRule.enabled }}
+{{- if (.Values.prometheusRule).enabled }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule

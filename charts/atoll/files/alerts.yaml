@@ -30,8 +30,8 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.namespace }}/{{ $labels.pod }} cannot write its log, and so does not serve."
-          action: See whether the volume is full, read-only or unreachable. `kubectl get storagevolumes -o wide` has its error.
+          summary: "{{ $labels.namespace }}/{{ $labels.pod }} cannot write its log, or as a remote member cannot reach home, and so does not serve."
+          action: See whether the volume is full, read-only or unreachable, and whether the home group runs. `kubectl get atoll -o wide` has the error.
       - alert: AtollRequestsFailing
         expr: |
           sum by (namespace, coordinator) (rate(atoll_request_failures_total{job="atoll"}[5m]))

@@ -276,10 +276,18 @@ impl<'a> Reconciler<'a> {
     fn testimony(&self, seen: &[Seen]) -> Testimony {
         let witnesses = || seen.iter().filter(|seen| seen.is_on(self.volume));
         // A member of a remote group names no volume.
-        let answer = witnesses().flat_map(|seen| &seen.answer).find(|answer| answer.volume != 0);
-        Testimony {
-            id: answer.map(|answer| VolumeId(answer.volume).to_string()),
-            fault: witnesses().filter_map(Seen::fault).find(|f| f.reason == VOLUME_UNUSABLE),
-        }
+        let answers = witnesses().flat_map(|seen| &seen.answer).filter(|answer| answer.volume != 0);
+        let ids = Vec::from_iter(answers.map(|answer| VolumeId(answer.volume).to_string()));
+        // Pods from before the id was known take an emptied volume for a new one when they restart.
+        let stranger = self.volume.id.as_ref().and_then(|known| {
+            let found = ids.iter().find(|id| *id != known)?;
+            let message = format!(
+                "a pod has found the volume {found} in place of {known}, which holds this \
+                 cluster's data; bring that back, or restore a backup"
+            );
+            Some(Finding::fault(VOLUME_UNUSABLE, message))
+        });
+        let refusal = witnesses().filter_map(Seen::fault).find(|f| f.reason == VOLUME_UNUSABLE);
+        Testimony { id: ids.into_iter().next(), fault: stranger.or(refusal) }
     }
 }

@@ -223,6 +223,8 @@ impl Pass<'_> {
             let testimony = found.testimonies.remove(&volume.name_any()).unwrap_or_default();
             let (status, ready) =
                 volume::status(volume, &found.volumes[&volume.name_any()], testimony);
+            let flaw = found.sets.remove(&("StorageVolume", volume.name_any()));
+            let ready = flaw.and_then(Result::err).unwrap_or(ready);
             reports.push(Report::without_pods(snapshot.subject(volume), json!(status), ready));
         }
         for (subject, cause) in &snapshot.unreadable {

@@ -45,6 +45,17 @@ async fn a_generated_secret_with_an_owner_is_reported() {
     .await;
 }
 
+#[tokio::test]
+async fn a_volume_that_is_not_valid_says_why() {
+    let api = ApiServer::start().await;
+    declare_cluster(&api, "a", json!({ "sizeLimit": "500KB" }));
+    with_operator(&api, async |_| {
+        let message = until_reason(&api, "storagevolumes/a", "Invalid").await;
+        assert_eq!(message, "spec.sizeLimit: must be at least 1Mi");
+    })
+    .await;
+}
+
 fn declare_opened_cluster(api: &ApiServer) {
     declare_cluster(api, "a", json!({}));
     api.put("storagevolumes/a", json!({ "status": { "id": "lost" } }));
