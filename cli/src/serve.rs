@@ -253,13 +253,10 @@ fn credentials(args: &args::Access, is_local: bool) -> anyhow::Result<Credential
 
 async fn open_volume(args: &args::Volume) -> anyhow::Result<Volume> {
     let location = args.s3.locate(&args.volume)?;
-    let volume = Volume::open(&location).await?;
-    if let Some(wanted) = args.volume_id.as_ref().filter(|id| **id != volume.id().to_string()) {
-        bail!(StorageError::Unusable(format!(
-            "{location} is not the volume {wanted}, which holds this cluster's data"
-        )));
-    }
-    Ok(volume)
+    Ok(match &args.volume_id {
+        Some(id) => Volume::open_known(&location, id).await?,
+        None => Volume::open(&location).await?,
+    })
 }
 
 fn budget(args: &args::Member) -> anyhow::Result<Budget> {

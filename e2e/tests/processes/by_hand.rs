@@ -41,6 +41,7 @@ fn a_process_refuses_another_volume_than_the_one_it_was_promised() {
     let folder = tempfile::tempdir().unwrap();
     let mut node = process("node", folder.path(), "127.0.0.1:0");
     fails(node.arg("--volume-id=00000000000000aa"), "is not the volume 00000000000000aa");
+    assert_eq!(fs::read_dir(folder.path().join("volume")).unwrap().count(), 0);
 }
 
 #[tokio::test]

@@ -58,6 +58,18 @@ impl Volume {
         Self::new(location.connect()?, Some(location), Policy::SERVING).start().await
     }
 
+    /// Opens the volume with an id. It writes nothing to a place that has another, or none.
+    pub async fn open_known(location: &VolumeLocation, id: &str) -> Result<Self, StorageError> {
+        let (files, path) = (Self::files_at(location)?, Path::from(INFO_FILE));
+        let info = files.read_expected(&path).await?.map(|info| decode::<VolumeInfo>(&path, info));
+        if info.transpose()?.is_none_or(|info| VolumeId(info.id).to_string() != id) {
+            return Err(StorageError::Unusable(format!(
+                "{location} is not the volume {id}, which holds this cluster's data"
+            )));
+        }
+        Self::open(location).await
+    }
+
     /// Opens the volume that `store` holds, and sets it up if it is new.
     pub async fn over(store: Arc<dyn ObjectStore>) -> Result<Self, StorageError> {
         Self::new(store, None, Policy::SERVING).start().await
