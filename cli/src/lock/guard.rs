@@ -62,7 +62,8 @@ pub(crate) async fn run(args: LockGuard) -> anyhow::Result<ExitCode> {
         never = pass_on => never,
     };
     let left = deadline.saturating_duration_since(Instant::now());
-    if family.end(grace.min(left)).await && outcome.is_ok() {
+    // The other half is for SIGKILL to take effect on a busy machine.
+    if family.end(grace.min(left / 2)).await && outcome.is_ok() {
         note("the command has left processes running; they were ended before the lock");
     }
     outcome

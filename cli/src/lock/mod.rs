@@ -117,6 +117,6 @@ async fn supervise(
         never = pass_on => never,
     };
     // A guard that exits leaves nothing behind. One that was killed or paused does.
-    family.end(grace.min(lock.time_left())).await;
+    family.end(grace.min(lock.time_left() / 2)).await;
     ending.map(Ending::code).context(LOST)
 }

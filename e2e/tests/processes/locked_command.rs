@@ -32,7 +32,7 @@ struct Running {
 impl Running {
     async fn start(cluster: &Cluster, key: String) -> Self {
         let (mut lock, file) = (cluster.command(), cluster.dir().join(&key));
-        lock.args(["lock", &key, "--lease=4s", "--", "sh", "-c", SCRIPT]).arg(&file);
+        lock.args(["lock", &key, "--lease=10s", "--", "sh", "-c", SCRIPT]).arg(&file);
         let holder = lock.process_group(0).stderr(Stdio::null()).spawn().unwrap();
         let pids = until("the command runs", async || {
             let text = fs::read_to_string(&file).ok()?;

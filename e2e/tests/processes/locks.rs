@@ -75,7 +75,7 @@ async fn a_command_runs_under_a_lock_and_is_ended_when_that_is_lost() {
     let started = cluster.dir().join("started");
     let script = format!("touch {}; sleep 600; true", started.display());
     let holder =
-        lock(&["--lease", "3s"], &script).stderr(std::process::Stdio::piped()).spawn().unwrap();
+        lock(&["--lease", "10s"], &script).stderr(std::process::Stdio::piped()).spawn().unwrap();
     until("the command runs", async || started.exists().then_some(())).await.unwrap();
     fails(&mut lock(&["--no-wait"], "true"), "is held by another");
 

@@ -111,9 +111,10 @@ async fn pages_follow_their_buckets_through_splits_drains_and_merges() {
     let puts =
         keys.iter().enumerate().map(|(number, key)| client.put(key, value(number)).into_future());
     try_join_all(puts).await.unwrap();
+    cluster.setup.lease = crate::unhurried().lease;
     cluster.restart().await.unwrap();
 
-    let nodes = cluster.settled().await.unwrap().nodes;
+    let nodes = crate::load::until_even(&cluster).await.nodes;
     let leader = Leader::of(&client).await.unwrap();
     // Some pages lie with their owner, and some with a third node.
     let readers = [cluster.client().await.unwrap(), through(&nodes[2]).await];

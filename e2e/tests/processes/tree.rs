@@ -52,9 +52,9 @@ fn is_same_file(a: &Path, b: &Path) -> bool {
     }
 }
 
-fn check_export(cluster: &Cluster, original: &Path) {
+fn check_export(cluster: &Cluster, name: &str, original: &Path) {
     let copy = tempfile::tempdir().unwrap();
-    print!("{}", succeeds(cluster.command().args(["export", "tree"]).arg(copy.path())));
+    print!("{}", succeeds(cluster.command().args(["export", name]).arg(copy.path())));
     assert!(files(copy.path()) == files(original), "the export has other files");
     for file in files(original) {
         assert!(
@@ -73,34 +73,34 @@ async fn an_export_equals_the_import_through_crashes() {
         made.path().into()
     });
     let (mut cluster, _) = start().await;
-    let node = cluster.settled().await.unwrap().nodes.remove(0);
-
-    let mut import = cluster
-        .command()
-        .arg("import")
-        .arg(&tree)
-        .arg("tree")
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
+    let node = crate::load::until_even(&cluster).await.nodes.remove(0);
     // The node takes about a third of the files.
     let part_of_its_share = files(&tree).len() as f64 / 10.0;
     let puts = async || {
         metric(&node.metrics, "atoll_request_duration_seconds_count{method=\"Put\"}").await.ok()
     };
-    until("the import is under way", async || {
-        puts().await.filter(|puts| *puts > part_of_its_share)
-    })
-    .await
-    .unwrap();
-    assert!(import.try_wait().unwrap().is_none(), "the import ended before the crash");
+    // Each try has a name of its own, so that one which ended too soon hides no loss.
+    let mut names = (0..5).map(|number| format!("tree-{number}"));
+    let (import, name) = loop {
+        let name = names.next().expect("every import ended before the crash");
+        let enough = puts().await.unwrap_or(0.0) + part_of_its_share;
+        let mut command = cluster.command();
+        command.arg("import").arg(&tree).arg(&name).stdout(Stdio::piped());
+        let mut import = command.spawn().unwrap();
+        let is_under_way = async || puts().await.filter(|puts| *puts > enough);
+        until("the import is under way", is_under_way).await.unwrap();
+        match import.try_wait().unwrap() {
+            None => break (import, name),
+            Some(status) => assert!(status.success()),
+        }
+    };
     signal(node.pid, SIGKILL).unwrap();
     let imported = import.wait_with_output().unwrap();
     assert!(imported.status.success());
     print!("{}", String::from_utf8_lossy(&imported.stdout));
-    check_export(&cluster, &tree);
+    check_export(&cluster, &name, &tree);
 
     cluster.kill_all().await.unwrap();
     cluster.start().await.unwrap();
-    check_export(&cluster, &tree);
+    check_export(&cluster, &name, &tree);
 }

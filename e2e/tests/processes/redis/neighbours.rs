@@ -32,8 +32,12 @@ fn exec(redis: &mut RedisConnection, lines: &str, times: usize) -> String {
 
 #[tokio::test]
 async fn costly_commands_are_answered_or_refused_whole_and_evict_no_node() {
-    let (cluster, node, address) = one_node("256Mi").await;
-    let mut redis = RedisConnection::open(&address).unwrap();
+    // A silent node is evicted only while another is heard.
+    let cluster = Setup { nodes: 2, memory: "256Mi".into(), ..setup() }.start().await.unwrap();
+    let pids =
+        async || Vec::from_iter(cluster.settled().await.unwrap().nodes.iter().map(|n| n.pid));
+    let pids_before = pids().await;
+    let mut redis = RedisConnection::open(&cluster.redis_endpoint()).unwrap();
     let keys = (0..200).flat_map(|number| [format!("{number:a>1000}"), "v".into()]);
     redis.call(&Vec::from_iter(["MSET".into()].into_iter().chain(keys))).unwrap();
     let fields = (0..5000).flat_map(|number| [number.to_string(), "v".into()]);
@@ -63,7 +67,7 @@ async fn costly_commands_are_answered_or_refused_whole_and_evict_no_node() {
         assert!(refusal.contains("too much work"), "{lines}: {refusal:.100}");
     }
     check(&mut redis, "EXISTS other -> 0");
-    assert_eq!(cluster.settled().await.unwrap().nodes[0].pid, node.pid);
+    assert_eq!(pids().await, pids_before);
 }
 
 #[tokio::test]
