@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, MoveReason, ReportGoneRequest};
@@ -19,6 +20,7 @@ use crate::grpc::Control;
 use crate::lease::{Lease, Timing};
 use crate::lease_thread::Pulse;
 use crate::problem::Problem;
+use crate::storage::space::WorkingBytes;
 use crate::storage::tables::Tables;
 
 pub(crate) struct Membership {
@@ -30,6 +32,7 @@ pub(crate) struct Membership {
     control: Control,
     pulse: Pulse,
     draining: Arc<Draining>,
+    working_bytes: Arc<WorkingBytes>,
     timing: Timing,
     standing: Mutex<Standing>,
 }
@@ -50,6 +53,7 @@ impl Membership {
         lease: Arc<Lease>,
         control: Control,
         draining: Arc<Draining>,
+        working_bytes: Arc<WorkingBytes>,
     ) -> Self {
         let timing = Timing { lease: member.lease };
         Self {
@@ -60,6 +64,7 @@ impl Membership {
             control,
             pulse: Pulse::default(),
             draining,
+            working_bytes,
             timing,
             standing: Mutex::default(),
         }
@@ -124,6 +129,7 @@ impl Membership {
                 starts_idle: self.stance.starts_idle,
                 healthy: self.lease.is_valid() && self.pulse.silence() < self.timing.request(),
                 sees_leader: self.sees_leader(),
+                working_bytes: self.working_bytes.own.load(Relaxed),
                 table_version: self.tables.version(),
                 draining: self.draining.reason().map(|reason| MoveReason::from(reason).into()),
             };
@@ -155,6 +161,7 @@ impl Membership {
         standing.failure = None;
         if reply.leader {
             standing.leader_seen_at = Some(Instant::now());
+            self.working_bytes.all.store(reply.working_bytes, Relaxed);
         }
         drop(standing);
         if let Some(Ok(table)) = reply.table.map(TryInto::try_into) {

@@ -197,6 +197,7 @@ impl Node {
                 log.lease.clone(),
                 reports,
                 owner.draining.clone(),
+                owner.space.working_bytes.clone(),
             )),
             server: Shutdown::default(),
             keeper: Keeper::new(router.clone(), volume.clone(), owner.buffer.clone()),

@@ -14,6 +14,7 @@ struct Run {
     member: Member,
     joining: bool,
     stance: Stance,
+    working_bytes: u64,
     began: Instant,
     last: Instant,
 }
@@ -54,7 +55,14 @@ impl Liveness {
     pub(super) fn hear(&mut self, member: Member, joining: bool, stance: Stance, now: Instant) {
         let run = self.runs.get(&member.id).filter(|run| run.is_current(now));
         let began = run.map_or(now, |run| run.began);
-        self.runs.insert(member.id, Run { member, joining, stance, began, last: now });
+        self.runs
+            .insert(member.id, Run { member, joining, stance, working_bytes: 0, began, last: now });
+    }
+
+    /// Notes the room on the volume that a node needs to go on, and returns what all need together.
+    pub(super) fn add_up_working_bytes(&mut self, node: NodeId, bytes: u64) -> u64 {
+        self.runs.entry(node).and_modify(|run| run.working_bytes = bytes);
+        self.runs.values().map(|run| run.working_bytes).sum()
     }
 
     pub(super) fn report_gone(&mut self, node: NodeId) {

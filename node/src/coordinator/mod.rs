@@ -132,8 +132,11 @@ impl Coordinator {
             starts_idle: heartbeat.starts_idle,
             ..Stance::default()
         };
+        let mut working_bytes = 0;
         if let Some(member) = heartbeat.member.filter(|_| heartbeat.healthy) {
-            self.liveness.lock().hear(member.into(), heartbeat.joining, stance, now);
+            let (mut liveness, node) = (self.liveness.lock(), NodeId(member.id));
+            liveness.hear(member.into(), heartbeat.joining, stance, now);
+            working_bytes = liveness.add_up_working_bytes(node, heartbeat.working_bytes);
         }
         if heartbeat.sees_leader {
             *self.leader_seen_at.lock() = now;
@@ -141,7 +144,7 @@ impl Coordinator {
         self.catch_up(heartbeat.table_version).await;
         let table = self.tables.current();
         let newer = (table.version > heartbeat.table_version).then(|| Table::clone(&table).into());
-        HeartbeatResponse { leader: self.can_lead(), table: newer }
+        HeartbeatResponse { leader: self.can_lead(), table: newer, working_bytes }
     }
 
     pub(crate) fn report_gone(&self, node: NodeId) {

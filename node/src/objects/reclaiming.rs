@@ -1,11 +1,12 @@
 //! Keeps an owner's idea of the volume's room current, and gives space back while that is short.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::time::sleep;
 
 use super::Owner;
-use crate::storage::space::Needs;
+use crate::storage::space::{Needs, WorkingBytes};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// The pause between two passes over the buckets.
@@ -15,9 +16,13 @@ const PASS_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) async fn keep_room(owner: &Owner, buffer_bytes: u64) {
     let needs = || {
         let sizes = owner.buckets.served().into_iter().map(|b| b.store.installed_bytes());
+        let nodes = owner.router.tables.current().members.len().max(1) as u64;
+        let WorkingBytes { own, all } = &*owner.space.working_bytes;
+        let own_bytes = buffer_bytes + sizes.max().unwrap_or(0);
+        own.store(own_bytes, Relaxed);
         Needs {
-            nodes: owner.router.tables.current().members.len().max(1) as u64,
-            working_bytes: buffer_bytes + sizes.max().unwrap_or(0),
+            nodes,
+            working_bytes: all.load(Relaxed).max(own_bytes + (nodes - 1) * buffer_bytes),
         }
     };
     tokio::join!(owner.space.keep_measuring(needs), keep_reclaiming(owner));

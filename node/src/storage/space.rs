@@ -3,6 +3,8 @@
 //! New data is refused while there is still room for what must go on: heartbeats, deletes,
 //! failovers, and the installs and compactions that give space back.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -30,8 +32,16 @@ pub(crate) struct Full(String);
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Needs {
     pub(crate) nodes: u64,
-    /// What each may write before a file is deleted: its buffer, and a copy of its largest bucket.
+    /// Of all of them together.
     pub(crate) working_bytes: u64,
+}
+
+/// What a node may write before a file is deleted: its buffer, and a copy of its largest bucket.
+#[derive(Default)]
+pub(crate) struct WorkingBytes {
+    pub(crate) own: AtomicU64,
+    /// The sum over all nodes, as the leader has last told it.
+    pub(crate) all: AtomicU64,
 }
 
 /// One measurement, and what this node has admitted since.
@@ -48,6 +58,7 @@ struct Room {
 
 pub(crate) struct Space {
     pub(crate) volume: Volume,
+    pub(crate) working_bytes: Arc<WorkingBytes>,
     limit_bytes: Option<u64>,
     /// On the disk, and below the limit. Each is unset until it has been measured.
     rooms: Mutex<[Option<Room>; 2]>,
@@ -56,7 +67,8 @@ pub(crate) struct Space {
 
 impl Space {
     pub(crate) fn new(volume: Volume, limit_bytes: Option<u64>) -> Self {
-        Self { volume, limit_bytes, rooms: Mutex::default(), running_out: Notify::new() }
+        let (working_bytes, rooms, running_out) = Default::default();
+        Self { volume, working_bytes, limit_bytes, rooms, running_out }
     }
 
     /// Takes room for new data, or refuses it.
@@ -76,6 +88,12 @@ impl Space {
             }
         }
         Ok(())
+    }
+
+    /// Refuses more of an upload once no room is left. What was admitted for it counts only until
+    /// the next measurement, so others may have been promised the same room.
+    pub(crate) fn admit_next_chunk(&self) -> Result<(), Full> {
+        self.admit(0)
     }
 
     /// Whether there is no room, or a write has just been refused.
@@ -133,7 +151,7 @@ fn room_on(disk: Disk, Needs { nodes, working_bytes }: Needs) -> Room {
         let cause = "its file system has hardly any inodes left; delete data, or enlarge it";
         return Room { cause: cause.into(), ..Room::default() };
     }
-    let kept_bytes = (disk.floor_bytes() + nodes * working_bytes).min(disk.size_bytes / 2);
+    let kept_bytes = (disk.floor_bytes() + working_bytes).min(disk.size_bytes / 2);
     let cause = format!(
         "{} of {} are free, and {} are kept for deletes, compaction and failover; delete data, \
          or enlarge it",
