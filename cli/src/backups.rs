@@ -4,22 +4,22 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::bail;
-use atoll_client::Client;
 use atoll_node::backup::{self, Findings, Source, Summary};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish};
 
-use crate::args::backups as args;
+use crate::args::{Connection, backups as args};
 use crate::output::{counted, timestamp};
 use crate::serve::stop_signal;
 
-pub(crate) async fn take(
-    client: &Client,
-    patience: Duration,
-    args: args::Backup,
-) -> anyhow::Result<()> {
-    let ((channel, login), [destination]) =
-        (client.endpoint(), args.s3.locate_all([&args.destination])?);
-    let (source, bar) = (Source { channel, login, patience }, spinner());
+pub(crate) async fn take(connection: &Connection, args: args::Backup) -> anyhow::Result<()> {
+    let ((first, login), [destination]) =
+        (connection.connect().await?.endpoint(), args.s3.locate_all([&args.destination])?);
+    // A Service gives each connection to any of its nodes.
+    let mut channels = vec![first];
+    while channels.len() < backup::CONNECTIONS {
+        channels.push(connection.connect().await?.endpoint().0);
+    }
+    let (source, bar) = (Source { channels, login, patience: connection.timeout }, spinner());
     let tell = move |summary: &Summary| bar.set_message(size(summary));
     report("backed up", &backup::take(&source, &destination, stop_signal()?, tell).await?)
 }

@@ -77,9 +77,7 @@ async fn run(Cli { command, connection }: Cli) -> anyhow::Result<ExitCode> {
         Command::LockExec(args) => return lock::guard::exec(args),
         Command::Import(args) => transfer::import(&connection.connect().await?, args).await?,
         Command::Export(args) => transfer::export(&connection.connect().await?, args).await?,
-        Command::Backup(args) => {
-            backups::take(&connection.connect().await?, connection.timeout, args).await?
-        }
+        Command::Backup(args) => backups::take(&connection, args).await?,
         Command::Restore(args) => backups::restore(args).await?,
         Command::Check(args) => backups::check(args).await?,
         Command::Plan(args) => plan::run(&connection.connect().await?, args).await?,

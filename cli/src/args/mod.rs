@@ -14,7 +14,7 @@ use atoll_api::Eviction;
 use atoll_api::quantity::{ByteSize, parse_duration};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use self::connection::Connection;
+pub(crate) use self::connection::Connection;
 
 const EXAMPLES: &str = "Examples:
   atoll up                          Run a cluster on this machine

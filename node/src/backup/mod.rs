@@ -16,7 +16,7 @@ use object_store::path::Path;
 
 pub use self::check::{Findings, check};
 pub use self::restore::restore;
-pub use self::take::{Source, take};
+pub use self::take::{CONNECTIONS, Source, take};
 use crate::storage::blobs::Blob;
 use crate::storage::numbered::numbered_path;
 use crate::storage::rows::{self, Kind};

@@ -7,6 +7,7 @@ use atoll_api::internal::{self as wire, Backup, BackupRows, Empty, Snapshot, bac
 use atoll_api::net;
 use atoll_api::password::Login;
 use bytes::Bytes;
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use parking_lot::Mutex;
@@ -24,18 +25,19 @@ use crate::storage::{Volume, VolumeLocation, pins};
 
 /// The size of a file of rows.
 const FILE_BYTES: usize = 4 << 20;
-/// As many as a node reads at once. While one is being opened, the other is read.
-const BUCKETS_IN_FLIGHT: usize = 2;
+/// How many connections a backup makes use of. Each copies one bucket at a time, and a node reads two
+/// at once, so these keep three nodes busy.
+pub const CONNECTIONS: usize = 6;
 /// How many of a bucket's files of rows are on their way at once.
-const ROW_FILES_IN_FLIGHT: usize = 4;
+const ROW_FILES_IN_FLIGHT: usize = 2;
 /// Each try at a snapshot holds up writes for a moment.
 const RETRY: Duration = Duration::from_millis(500);
 const FAREWELL: Duration = Duration::from_secs(10);
 
 /// The cluster that a backup is of.
 pub struct Source {
-    /// To any home node, or to something that forwards to one.
-    pub channel: Channel,
+    /// At least one. Each is to a home node, or to something that forwards to one.
+    pub channels: Vec<Channel>,
     /// That of the user `default`.
     pub login: Login,
     /// How long it keeps trying while it makes no progress.
@@ -70,7 +72,7 @@ pub async fn take(
 
 impl Source {
     fn client(&self) -> BackupsClient<Channel> {
-        BackupsClient::new(self.channel.clone())
+        BackupsClient::new(self.channels[0].clone())
     }
 
     async fn call<T>(
@@ -120,7 +122,8 @@ struct Copier<'a, F> {
 
 /// The rows of a bucket. After a failure it goes on where it was, at any node.
 struct Scan<'a> {
-    source: &'a Source,
+    client: BackupsClient<Channel>,
+    login: &'a Login,
     bucket: &'a snapshot::Bucket,
     from: Bytes,
     pages: Option<Streaming<BackupRows>>,
@@ -129,13 +132,13 @@ struct Scan<'a> {
 impl Scan<'_> {
     /// The last page is empty.
     async fn next(&mut self) -> Result<BackupRows, Status> {
-        let Self { source, bucket, from, pages } = self;
+        let Self { client, login, bucket, from, pages } = self;
         let mut open = match pages.take() {
             Some(open) => open,
             None => {
                 let request =
                     wire::ReadRowsRequest { bucket: Some((*bucket).clone()), from: from.clone() };
-                source.client().read_rows(source.login.request(request)).await?.into_inner()
+                client.read_rows(login.request(request)).await?.into_inner()
             }
         };
         let page =
@@ -150,9 +153,15 @@ impl Scan<'_> {
 impl<F: Fn(&Summary)> Copier<'_, F> {
     async fn run(&self) -> Result<(Summary, LastFile), BackupError> {
         let Snapshot { volume, taken_at_ms, ref buckets, only_redis_writers, .. } = *self.snapshot;
-        let copies = buckets.iter().enumerate().map(|(index, of)| self.copy_bucket(index, of));
-        let copies = stream::iter(Vec::from_iter(copies)).buffer_unordered(BUCKETS_IN_FLIGHT);
-        let mut copied: Vec<_> = copies.try_collect().await?;
+        let left = Mutex::new(buckets.iter().enumerate());
+        let copy_over = async |channel: &Channel| {
+            let (next, mut copied) = (|| left.lock().next(), Vec::new());
+            while let Some((index, bucket)) = next() {
+                copied.push((index, self.copy_bucket(channel, index, bucket).await?));
+            }
+            Ok::<_, BackupError>(copied)
+        };
+        let mut copied = try_join_all(self.source.channels.iter().map(copy_over)).await?.concat();
         copied.sort_by_key(|(index, _)| *index);
         let buckets = copied.into_iter().map(|(_, bucket)| bucket).collect();
         let backup = Backup { volume, taken_at_ms, buckets, only_redis_writers };
@@ -162,10 +171,12 @@ impl<F: Fn(&Summary)> Copier<'_, F> {
 
     async fn copy_bucket(
         &self,
+        channel: &Channel,
         index: usize,
         bucket: &snapshot::Bucket,
-    ) -> Result<(usize, backup::Bucket), BackupError> {
-        let scan = Scan { source: self.source, bucket, from: Bytes::new(), pages: None };
+    ) -> Result<backup::Bucket, BackupError> {
+        let (client, login) = (BackupsClient::new(channel.clone()), &self.source.login);
+        let scan = Scan { client, login, bucket, from: Bytes::new(), pages: None };
         let contents = stream::try_unfold(Some(scan), |scan| async move {
             let Some(mut scan) = scan else { return Ok::<_, BackupError>(None) };
             let (content, has_ended) = self.next_file(&mut scan).await?;
@@ -179,12 +190,14 @@ impl<F: Fn(&Summary)> Copier<'_, F> {
         });
         writes.try_buffer_unordered(ROW_FILES_IN_FLIGHT).try_collect::<()>().await?;
         let start = bucket.range.clone().unwrap_or_default().start;
-        Ok((index, backup::Bucket { start, version: bucket.version, files }))
+        Ok(backup::Bucket { start, version: bucket.version, files })
     }
 
     /// Gathers a file of rows, and copies their large values. Also returns whether it is the last.
     async fn next_file(&self, scan: &mut Scan<'_>) -> Result<(Bytes, bool), BackupError> {
-        let (mut content, mut blobs, mut has_ended) = (Vec::new(), Vec::new(), false);
+        // With room for the page that fills it.
+        let mut content = Vec::with_capacity(FILE_BYTES + FILE_BYTES / 8);
+        let (mut blobs, mut has_ended) = (Vec::new(), false);
         while !has_ended && content.len() < FILE_BYTES {
             let mut page = self.source.call(async || scan.next().await).await?;
             has_ended = page.rows.is_empty();
@@ -198,24 +211,26 @@ impl<F: Fn(&Summary)> Copier<'_, F> {
         if !blobs.is_empty() {
             // It would hold the node's memory that the chunks need.
             scan.pages = None;
-            self.copy_blobs(blobs).await?;
+            self.copy_blobs(&scan.client, blobs).await?;
         }
-        // A copy, since the buffer has grown to twice that size.
-        Ok((Bytes::copy_from_slice(&content), has_ended))
+        Ok((content.into(), has_ended))
     }
 
-    async fn copy_blobs(&self, blobs: Vec<Blob>) -> Result<(), BackupError> {
+    async fn copy_blobs(
+        &self,
+        client: &BackupsClient<Channel>,
+        blobs: Vec<Blob>,
+    ) -> Result<(), BackupError> {
         let Source { login, .. } = self.source;
         let copy = async |(blob, chunk): (Blob, Chunk)| {
             let request =
                 wire::ReadChunkRequest { blob: Some(blob.into()), index: chunk.index.into() };
-            let read =
-                async || self.source.client().read_chunk(login.request(request.clone())).await;
+            let read = async || client.clone().read_chunk(login.request(request.clone())).await;
             self.write(&chunk.path(), self.source.call(read).await?.into_inner().data).await
         };
         let chunks =
             blobs.into_iter().flat_map(|blob| blob.chunks().map(move |chunk| (blob, chunk)));
-        stream::iter(chunks).map(copy).buffer_unordered(FILES_IN_FLIGHT).try_collect().await
+        stream::iter(chunks).map(copy).buffer_unordered(FILES_IN_FLIGHT / 2).try_collect().await
     }
 
     async fn write(&self, path: &Path, content: Bytes) -> Result<(), BackupError> {

@@ -173,7 +173,18 @@ impl ObjectStore for PolicyStore {
 async fn in_memory(opened: GetResult) -> Result<GetResult> {
     let (meta, range) = (opened.meta.clone(), opened.range.clone());
     let (attributes, extensions) = (opened.attributes.clone(), opened.extensions.clone());
-    let payload = GetResultPayload::Stream(stream::iter([Ok(opened.bytes().await?)]).boxed());
+    let content = match opened.payload {
+        // A copy, since a small body in a cache would keep its connection's whole buffer in memory.
+        GetResultPayload::Stream(mut pieces) => {
+            let mut content = Vec::with_capacity((range.end - range.start) as usize);
+            while let Some(piece) = pieces.try_next().await? {
+                content.extend_from_slice(&piece);
+            }
+            content.into()
+        }
+        GetResultPayload::File(..) => opened.bytes().await?,
+    };
+    let payload = GetResultPayload::Stream(stream::iter([Ok(content)]).boxed());
     Ok(GetResult { payload, meta, range, attributes, extensions })
 }
 
