@@ -8,16 +8,19 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use atoll_api::net::Dialer;
+use atoll_api::v1::RoutesRequest;
+use atoll_api::v1::cluster_client::ClusterClient;
 use atoll_client::Client;
 use atoll_e2e::workloads::Site;
 use atoll_node::Inbound;
+use atoll_placement::Address;
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
 
-use crate::world::OUTSIDE;
+use crate::world::{NODES, OUTSIDE};
 
 #[derive(Default)]
 struct State {
@@ -144,4 +147,15 @@ pub(crate) async fn connect(
     Site { dialer: network.dialer(OUTSIDE), ..Site::default() }
         .connect(address, direct, timeout)
         .await
+}
+
+/// Tells which of the nodes owns a key now.
+pub(crate) async fn owners(client: Client) -> impl Fn(&str) -> usize + Send + 'static {
+    let routes = ClusterClient::new(client.endpoint().0).routes(RoutesRequest {}).await;
+    let routes = routes.unwrap().into_inner().routes;
+    move |key| {
+        let Address { hash, key } = Address::of(key.as_bytes()).unwrap();
+        let route = routes.iter().rfind(|r| (r.start_hash, &r.start_key) <= (hash, &key)).unwrap();
+        NODES.iter().position(|node| *node == route.owner).unwrap()
+    }
 }

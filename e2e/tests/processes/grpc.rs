@@ -87,6 +87,44 @@ async fn a_repeated_request_id_takes_effect_once_even_after_every_process_has_di
 }
 
 #[tokio::test]
+async fn a_repeated_request_id_takes_effect_once_whatever_has_become_of_the_links_on_its_way() {
+    let (cluster, client) = start().await;
+    let send = async |key: &str, bytes: usize| {
+        let options = PutOptions { request_id: "id".into(), ..PutOptions::default() };
+        let reply =
+            ObjectsClient::new(channel(&cluster)).put(put(key, vec![1; bytes], options)).await;
+        reply.unwrap().into_inner()
+    };
+    for (top, bytes) in [("small", 1), ("large", 1 << 20)] {
+        let at = |name: &str| format!("{top}/{name}");
+        let link_to = async |version: &str| {
+            client.link_directory(at("live"), at(version)).replace(true).await.unwrap();
+            client.link(at("latest"), at(version) + "/y").replace(true).await.unwrap();
+        };
+        let send_all = async || {
+            let [x, y, z] = ["live/x", "latest", "plain/z"].map(at);
+            [send(&x, bytes).await, send(&y, bytes).await, send(&z, bytes).await]
+        };
+        link_to("v1").await;
+        let first = send_all().await;
+
+        link_to("v2").await;
+        client.delete(at("plain/z")).await.unwrap();
+        client.remove_directory(at("plain")).await.unwrap();
+        client.link_directory(at("plain"), at("v2")).await.unwrap();
+        assert_eq!(send_all().await, first);
+
+        client.remove_directory(at("live")).await.unwrap();
+        client.delete(at("latest")).await.unwrap();
+        assert_eq!(send_all().await, first);
+
+        let objects = client.list(top).recursive(true).objects();
+        let keys: Vec<_> = objects.map(|info| info.unwrap().key).collect().await;
+        assert_eq!(keys, ["v1/x", "v1/y"].map(at));
+    }
+}
+
+#[tokio::test]
 async fn a_stream_that_is_not_whole_writes_nothing() {
     let (cluster, client) = start().await;
     let mut objects = ObjectsClient::new(channel(&cluster));

@@ -135,6 +135,12 @@ impl peer_server::Peer for Api<Node> {
         Ok(wire::GetRulesResponse { rules }.into())
     }
 
+    async fn check_listed(&self, request: Request<wire::CheckListedRequest>) -> Reply<wire::Empty> {
+        let wire::CheckListedRequest { address, path } = self.as_owner(request).await?;
+        self.0.owner.check_listed_at(&address.unwrap_or_default().into(), path).await?;
+        Ok(wire::Empty {}.into())
+    }
+
     async fn marks(&self, request: Request<wire::MarksRequest>) -> Reply<wire::MarksResponse> {
         let wire::MarksRequest { search_key, ranges } = self.as_owner(request).await?;
         let key = search_key.ok_or(Malformed("search key"))?;

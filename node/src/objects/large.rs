@@ -7,7 +7,7 @@ use atoll_api::Reason;
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, TryStreamExt, stream};
 
-use super::{Action, Objects, Outcome, Write};
+use super::{Action, Objects, Write};
 use crate::error::Error;
 use crate::pool::{Lane, Pool, Reservation};
 use crate::storage::StorageError;
@@ -17,27 +17,6 @@ use crate::storage::blobs::{Blob, CHUNK_BYTES, Chunk};
 const WRITES_IN_FLIGHT: usize = 8;
 
 impl Objects {
-    /// Writes a blob's chunks, and then the record that makes it visible. `is_paid_for` says that
-    /// the pieces are in memory that is reserved already.
-    pub(super) async fn upload(
-        &self,
-        size: u64,
-        pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
-        is_paid_for: bool,
-        step: impl Fn(Action) -> Write,
-        commit: impl FnOnce(Blob) -> Write,
-    ) -> Result<Outcome, Error> {
-        let blob = Blob::new(size);
-        match self.write(step(Action::BeginUpload(blob))).await? {
-            Outcome::Noted => {}
-            settled => return Ok(settled),
-        }
-        let upload = self.fill(blob, pieces, is_paid_for, step).await?;
-        let outcome = self.write(commit(blob)).await?;
-        upload.keep();
-        Ok(outcome)
-    }
-
     /// Writes the chunks of a value that is at hand, for the caller to commit.
     pub(super) async fn upload_value(
         &self,
@@ -49,7 +28,9 @@ impl Objects {
         self.fill(blob, stream::iter([Ok(value)]), true, step).await
     }
 
-    async fn fill(
+    /// Writes the chunks of a blob whose upload has begun. `is_paid_for` says that the pieces are in
+    /// memory that is reserved already.
+    pub(super) async fn fill(
         &self,
         blob: Blob,
         pieces: impl Stream<Item = Result<Bytes, Error>> + Send + Unpin,
@@ -97,6 +78,7 @@ impl Objects {
         data: Bytes,
         _room: Option<Reservation>,
     ) -> Result<(), Error> {
+        self.owner.space.admit_next_chunk()?;
         match self.volume.write(&chunk.path(), data).await {
             Err(full @ StorageError::Unavailable { is_full: true, .. }) => {
                 Err(Error::Refused(Reason::Full, full.to_string()))
@@ -161,7 +143,7 @@ pub(super) struct Upload<'a> {
 }
 
 impl Upload<'_> {
-    fn keep(mut self) {
+    pub(super) fn keep(mut self) {
         self.abandon = None;
     }
 }

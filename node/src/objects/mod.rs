@@ -63,7 +63,7 @@ use crate::metrics::NodeMetrics;
 use crate::pool::Lane;
 use crate::router::{Route, Router};
 use crate::storage::Volume;
-use crate::storage::blobs::CHUNK_BYTES;
+use crate::storage::blobs::{Blob, CHUNK_BYTES};
 use crate::storage::writers::Writers;
 use crate::usage::Usage;
 
@@ -200,19 +200,8 @@ impl Objects {
         let request_id = request_id_or_new(request_id)?;
         self.owner.space.admit(size + address.key.len() as u64)?;
         self.note_grpc_write().await?;
-        // The steps of an upload must all meet one key.
-        let address = match size > MAX_INLINE_BYTES {
-            true => self.reader.resolve(&address, Follow::All, Right::Write).await?,
-            false => address,
-        };
-        let write = |action| Write {
-            address: address.clone(),
-            request_id: request_id.clone(),
-            if_version,
-            action,
-        };
-        let put =
-            |content| write(Action::Put { content: Record { attributes, ..content }, ttl_ms });
+        let write = |action| Write { address: address.clone(), request_id, if_version, action };
+        let put = |content| Action::Put { content: Record { attributes, ..content }, ttl_ms };
 
         self.note_write(&address, size as usize);
         let pieces = large::exactly(size, pieces);
@@ -231,13 +220,20 @@ impl Objects {
                 [whole] => whole.clone(),
                 pieces => pieces.concat().into(),
             };
-            let write = put(Record { value, ..Record::default() });
-            return self.write_through_links(write, Follow::All).await;
+            let mut write = write(put(Record { value, ..Record::default() }));
+            return self.write_through_links(&mut write, Follow::All).await;
         }
-        self.upload(size, pieces, is_paid_for, write, |blob| {
-            put(Record { blob: Some(blob.into()), ..Record::default() })
-        })
-        .await
+        let blob = Blob::new(size);
+        let mut first = write(Action::BeginUpload(blob));
+        match self.write_through_links(&mut first, Follow::All).await? {
+            Outcome::Noted => {}
+            settled => return Ok(settled),
+        }
+        // The later steps go to the key that the first has reached.
+        let step = |action| Write { action, ..first.clone() };
+        let upload = self.fill(blob, pieces, is_paid_for, step).await?;
+        let commit = step(put(Record { blob: Some(blob.into()), ..Record::default() }));
+        self.write(commit).await.inspect(|_| upload.keep())
     }
 
     /// Writes a value that is at hand, in memory that admission has reserved.
@@ -259,22 +255,8 @@ impl Objects {
         self.rights().check(Right::Write, &address.key)?;
         let request_id = request_id_or_new(request_id)?;
         self.note_write(&address, 0);
-        let write = Write { address, request_id, if_version, action: Action::Delete };
-        self.write_through_links(write, Follow::Directories).await
-    }
-
-    async fn write_through_links(&self, write: Write, follow: Follow) -> Result<Outcome, Error> {
-        let mut result = match self.owner.buckets.may_be_linked(&write.address.key) {
-            true => Err(Error::linked(&write.address.key)),
-            false => self.write(write.clone()).await,
-        };
-        for _ in 0..LINK_TRIES {
-            if result.as_ref().is_err_and(Error::is_linked) {
-                let address = self.reader.resolve(&write.address, follow, Right::Write).await?;
-                result = self.write(Write { address, ..write.clone() }).await;
-            }
-        }
-        result
+        let mut write = Write { address, request_id, if_version, action: Action::Delete };
+        self.write_through_links(&mut write, Follow::Directories).await
     }
 
     fn note_write(&self, address: &Address, size: usize) {

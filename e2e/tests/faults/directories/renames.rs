@@ -105,6 +105,25 @@ fn a_rename_that_would_make_a_key_or_a_path_too_long_is_refused() {
     });
 }
 
+/// The delete moves the key first, and its former owner may be the last to hear of that.
+#[test]
+fn a_long_key_that_was_deleted_in_the_middle_of_a_rename_refuses_no_other() {
+    let mut world = World::start(0);
+    let client = client(&mut world);
+    world.shuffle_messages();
+    world.hosts.iter().for_each(|host| host.storage.lock().delay = LEASE / 100);
+    world.finish(async move {
+        for top in 'a'..='l' {
+            let [first, second, third] = [1, 2, 3].map(|times| top.to_string().repeat(times));
+            let name = "k".repeat(1021);
+            client.put(format!("{first}/{name}"), "v").await.unwrap();
+            client.rename_directory(&first, &second).await.unwrap();
+            assert!(client.delete(format!("{second}/{name}")).await.unwrap());
+            client.rename_directory(&second, &third).await.unwrap();
+        }
+    });
+}
+
 /// Each try has time to read only some of the keys for their length.
 #[test]
 fn a_rename_keeps_its_progress_while_the_volume_is_slow() {

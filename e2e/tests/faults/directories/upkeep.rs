@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use atoll_client::Client;
+use atoll_client::{Client, Error};
 use atoll_e2e::workloads::directories::PATIENCE;
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 use futures::TryStreamExt;
 use tokio::time::sleep;
 
-use crate::network::connect;
+use crate::network::{connect, owners};
 use crate::world::{LEASE, NODES, World};
 
 fn client(world: &mut World) -> Client {
@@ -45,6 +45,27 @@ fn an_empty_directory_goes_unless_it_was_made_or_has_attributes() {
         sleep(Duration::from_secs(100)).await;
         until_directories_are(client, &["frozen/", "made/", "used/"]).await;
     });
+}
+
+#[test]
+fn a_directory_is_not_empty_while_one_below_it_has_yet_to_be_listed() {
+    let mut world = World::start(0);
+    let client = client(&mut world);
+    let owner = world.finish(owners(client.clone()));
+    let is_apart =
+        |top: &String| owner(&format!("{top}/x")) == 0 && owner(&format!("{top}/a/x")) == 2;
+    let top = (0..).map(|number| format!("top-{number}")).find(is_apart).unwrap();
+    let (own, path) = (client.clone(), top.clone());
+    world.finish(async move { own.make_directory(path).await }).unwrap();
+
+    world.network.cut(NODES[2], NODES[0]);
+    let (own, key) = (client.clone(), format!("{top}/a/x"));
+    world.finish(async move { own.put(key, "").await }).unwrap();
+    let removal = world.spawn(async move { client.remove_directory(top).await });
+    world.run_for(LEASE);
+    world.heal();
+    let result = world.finish(removal).unwrap();
+    assert!(matches!(result, Err(Error::NotEmpty(_))), "{result:?}");
 }
 
 #[test]

@@ -9,16 +9,14 @@ use atoll_api::internal::backups_client::BackupsClient;
 use atoll_api::internal::node_client::NodeClient;
 use atoll_api::internal::search_key::Column;
 use atoll_api::internal::{BackupRows, Empty, LogEntry, SearchKey, SearchKeys};
-use atoll_api::v1::RoutesRequest;
-use atoll_api::v1::cluster_client::ClusterClient;
 use atoll_client::DefaultExpiry;
 use atoll_e2e::workloads::mover;
-use atoll_placement::Address;
 use futures::TryStreamExt;
 use object_store::ObjectStore;
 use prost::Message;
 
 use super::*;
+use crate::network::owners;
 
 /// The header of every file.
 const HEADER_BYTES: usize = 10;
@@ -53,16 +51,6 @@ async fn write_settled(client: Client) {
 }
 
 /// Returns a function that tells which node owns a key.
-async fn owners(client: Client) -> impl Fn(&str) -> usize + Send + 'static {
-    let routes = ClusterClient::new(client.endpoint().0).routes(RoutesRequest {}).await;
-    let routes = routes.unwrap().into_inner().routes;
-    move |key| {
-        let Address { hash, key } = Address::of(key.as_bytes()).unwrap();
-        let route = routes.iter().rfind(|r| (r.start_hash, &r.start_key) <= (hash, &key)).unwrap();
-        NODES.iter().position(|node| *node == route.owner).unwrap()
-    }
-}
-
 fn paths(files: &InMemory, folder: &str) -> Vec<object_store::path::Path> {
     block_on(files.list(Some(&folder.into())).map_ok(|file| file.location).try_collect()).unwrap()
 }
@@ -147,7 +135,7 @@ fn make_a_fixture() {
 
     let ((channel, login), place) =
         (client.endpoint(), VolumeLocation::Folder(folder.path().join("backup")));
-    let source = backup::Source { channel, login, patience: LEASE * 30 };
+    let source = backup::Source { channels: vec![channel], login, patience: LEASE * 30 };
     let stop = std::future::pending();
     world.finish_here(backup::take(&source, &place, stop, |_| ())).unwrap();
     die_in_mid_work(&mut world, &client);

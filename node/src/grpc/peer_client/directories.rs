@@ -44,6 +44,12 @@ impl Peer {
         Ok(self.reply(client(&self.errands).get_rules(request).await).await?.rules.map(Into::into))
     }
 
+    pub(crate) async fn check_listed(&self, address: &Address, path: Bytes) -> Result<(), Error> {
+        let address = Some(address.clone().into());
+        let request = self.request(wire::CheckListedRequest { address, path });
+        self.reply(client(&self.errands).check_listed(request).await).await.map(drop)
+    }
+
     pub(crate) async fn marks(
         &self,
         key: &SearchKey,

@@ -68,7 +68,7 @@ impl Owner {
             let (ticket, note) = {
                 let _turn = owner.key_locks[owner.key_lock_of(&address)].lock().await;
                 let earlier = latest::<Receipt>(store, &rows::receipt_key(&address, &id)).await?;
-                store.stage(room, |_| match earlier {
+                store.stage(room, |_| match earlier.filter(|own| own.expires_at_ms > unix_ms()) {
                     Some(earlier) => (Vec::new(), earlier.note),
                     None => (vec![row(&address, &id, note.clone())], note),
                 })

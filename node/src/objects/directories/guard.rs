@@ -191,8 +191,8 @@ impl Owner {
             }
             self.check_listed(bucket, &new.meanings_changed_since(old)).await?;
             let rename = new.renames.0.last().filter(|rename| rename.generation > old.generation);
-            let check = |rename| Check { bucket, rules: old, rename }.run(has_index, deadline);
-            checks.extend(rename.map(check));
+            let check = |rename| Check { buckets: &self.buckets, bucket, rules: old, rename };
+            checks.extend(rename.map(|rename| check(rename).run(has_index, deadline)));
         }
         // A bucket that is out of time must not cut the others short.
         join_all(checks).await.into_iter().collect()

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use atoll_api::internal::Record;
 use atoll_placement::{Address, Escape, Name, Role};
 use bytes::Bytes;
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::timeout;
@@ -92,6 +93,20 @@ impl Objects {
         };
         let owner = self.router.tables.current().bucket_at(&address).owner;
         self.router.at_node(owner, send).await.map(drop)
+    }
+
+    /// Tries once to make sure that a directory has an entry for each that lies in it. Only their
+    /// owners know of those that have none yet.
+    pub(super) async fn check_listed(&self, path: &Bytes) -> Result<(), Error> {
+        let table = self.router.tables.current();
+        let checks = table.buckets.iter().map(async |bucket| {
+            let ask = async |route| match route {
+                Route::Here => self.owner.check_listed_at(&bucket.start, path.clone()).await,
+                Route::To(peer) => peer.check_listed(&bucket.start, path.clone()).await,
+            };
+            self.router.at_node(bucket.owner, ask).await
+        });
+        try_join_all(Vec::from_iter(checks)).await.map(drop)
     }
 }
 
@@ -196,7 +211,11 @@ impl Owner {
         Ok(())
     }
 
-    /// Refuses to change what the keys below some directories mean while any is hidden there.
+    pub(crate) async fn check_listed_at(&self, at: &Address, path: Bytes) -> Result<(), Error> {
+        self.check_listed(&self.buckets.serving(at).await?.0, &[path]).await
+    }
+
+    /// Refuses a change to some directories while any of a bucket's is unlisted below them.
     pub(super) async fn check_listed(&self, bucket: &Served, paths: &[Bytes]) -> Result<(), Error> {
         if paths.is_empty() {
             return Ok(());

@@ -16,7 +16,7 @@ use crate::cache::Content;
 use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::listing::{SCAN_BYTES, SCAN_OBJECTS, parts_below};
-use crate::objects::record;
+use crate::objects::{Buckets, record};
 use crate::storage::rows::{self, LONG_KEY_BYTES};
 
 /// How many renames a bucket keeps its place for.
@@ -61,6 +61,7 @@ impl Lengths {
 
 /// One bucket's check of a rename that is to follow `rules`.
 pub(super) struct Check<'a> {
+    pub(super) buckets: &'a Buckets,
     pub(super) bucket: &'a Served,
     pub(super) rules: &'a Rules,
     pub(super) rename: &'a Rename,
@@ -138,7 +139,7 @@ impl Check<'_> {
             let address = rows::address_in(row_key)?;
             let is_too_long = address.key.len() > self.max_bytes();
             if self.has_arrivals() || (is_too_long && address.key.starts_with(&self.rename.from)) {
-                self.check(&address.key, self.bucket.published_record(&address).await?)?;
+                self.check(&address).await?;
             }
         }
         Ok(scanned.next.as_ref().map(rows::address_in).transpose()?)
@@ -154,7 +155,11 @@ impl Check<'_> {
         for part in parts {
             let (rows, next) =
                 self.bucket.scan_records(role, part, SCAN_OBJECTS, SCAN_BYTES).await?;
-            rows.into_iter().try_for_each(|(key, row)| self.check(&key, Some(row)))?;
+            for (key, row) in rows {
+                if self.overlong_name(&key, Some(row))?.is_some() {
+                    self.check(&role.with_key(key).address()).await?;
+                }
+            }
             if next.is_some() {
                 return Ok(next);
             }
@@ -162,12 +167,18 @@ impl Check<'_> {
         Ok(rest)
     }
 
-    fn check(&self, key: &Bytes, row: Content) -> Result<(), Error> {
-        let Some(record) = record::live(row)? else { return Ok(()) };
-        let name = self.rules.renames.name_of(key, record.era);
-        if name.len() <= self.max_bytes() || !name.starts_with(&self.rename.from) {
-            return Ok(());
-        }
+    /// The name of a record before the rename, if that would make it too long.
+    fn overlong_name(&self, key: &Bytes, row: Content) -> Result<Option<Bytes>, Error> {
+        let name = record::live(row)?.map(|record| self.rules.renames.name_of(key, record.era));
+        Ok(name.filter(|name| name.len() > self.max_bytes() && name.starts_with(&self.rename.from)))
+    }
+
+    async fn check(&self, address: &Address) -> Result<(), Error> {
+        // A record that an earlier rename left behind lies outside the claim. It may have moved,
+        // and been deleted at its new owner, before this owner has heard of the move's commit.
+        self.buckets.until_decided(&address.alone()).await?;
+        let row = self.bucket.published_record(address).await?;
+        let Some(name) = self.overlong_name(&address.key, row)? else { return Ok(()) };
         let (bytes, name) = (name.len() + growth_bytes(self.rename), name.escaped());
         Err(Error::Invalid(format!(
             "the rename would make `{name}` {bytes} bytes long; the limit is {MAX_KEY_BYTES} bytes"

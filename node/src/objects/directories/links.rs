@@ -8,7 +8,14 @@ use bytes::Bytes;
 use super::{Rules, as_directory};
 use crate::access::{Right, Rights};
 use crate::error::Error;
-use crate::objects::Objects;
+use crate::objects::{Follow, LINK_TRIES, Objects, Outcome, Write};
+
+/// Begins the note that tells where a write through a link goes.
+const DESTINATION: &[u8] = b">";
+
+pub(in crate::objects) fn destination_in(note: &[u8]) -> Option<&[u8]> {
+    note.strip_prefix(DESTINATION)
+}
 
 impl Error {
     pub(crate) fn link_loop(key: &[u8]) -> Self {
@@ -84,6 +91,37 @@ impl Objects {
     /// The path of a directory after following links, if the user may read it.
     pub(crate) async fn real_path(&self, path: &Bytes) -> Result<Bytes, Error> {
         self.rules(&Address::start_of(path)?).await?.follow_for(self.rights(), Right::Read, path)
+    }
+
+    /// Sends a write to where its key leads, and leaves that address in it.
+    pub(in crate::objects) async fn write_through_links(
+        &self,
+        write: &mut Write,
+        follow: Follow,
+    ) -> Result<Outcome, Error> {
+        let asked = write.address.key.clone();
+        let mut result = match self.owner.buckets.may_be_linked(&asked) {
+            true => Err(Error::linked(&asked)),
+            false => self.write(write.clone()).await,
+        };
+        for _ in 0..LINK_TRIES {
+            if result.as_ref().is_err_and(Error::is_linked) {
+                write.address = self.destination_of(write, follow).await?;
+                self.rights().check_via(Right::Write, &asked, &write.address.key)?;
+                result = self.write(write.clone()).await;
+            }
+        }
+        result
+    }
+
+    /// The first try of a write notes where the link led. A retry goes there too, where the receipt
+    /// is, even if the link has been switched or removed since.
+    async fn destination_of(&self, write: &Write, follow: Follow) -> Result<Address, Error> {
+        let Write { address, request_id, .. } = write;
+        let real = self.reader.resolve(address, follow, Right::Write).await?;
+        let note = self.remember(address, request_id, [DESTINATION, &real.key].concat().into());
+        // Any other receipt is that of a try from before there was a link.
+        Ok(destination_in(&note.await?).map_or(Ok(address.clone()), Address::of)?)
     }
 }
 

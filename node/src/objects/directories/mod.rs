@@ -33,6 +33,7 @@ pub(crate) use self::examining::Examined;
 pub(crate) use self::flushes::sweep;
 pub(super) use self::implying::{Implied, gives_way, try_again};
 pub(super) use self::lengths::Lengths;
+pub(super) use self::links::destination_in;
 pub(super) use self::plan::writes_of_rules;
 pub(super) use self::rules::Inherited;
 pub(crate) use self::rules::Rules;

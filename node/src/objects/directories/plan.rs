@@ -21,7 +21,7 @@ use crate::objects::{Action, Objects, Origin, Read, Span, Transaction, Verdict, 
 const ROWS_PER_LOOK: usize = 16;
 
 pub(super) struct Plan<'a> {
-    objects: &'a Objects,
+    pub(super) objects: &'a Objects,
     pub(super) rules: Arc<Rules>,
     pub(super) transaction: Transaction,
     new_rules: Option<Rules>,

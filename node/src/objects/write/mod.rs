@@ -9,7 +9,7 @@ use atoll_api::internal::{self as wire, LooseBlob, Receipt, Record, outcome};
 use atoll_placement::{Address, Role};
 use bytes::Bytes;
 
-use super::directories::{Inherited, Rules};
+use super::directories::{Inherited, Rules, destination_in};
 use crate::clock::unix_ms;
 use crate::error::Error;
 use crate::storage::blobs::Blob;
@@ -98,8 +98,12 @@ pub(super) struct Before {
 impl Before {
     /// The outcome of an earlier try.
     pub(super) fn outcome(&self, now_ms: u64) -> Option<Outcome> {
-        let receipt = self.receipt.as_ref().filter(|receipt| receipt.expires_at_ms > now_ms)?;
+        let receipt = self.receipt(now_ms).filter(|own| destination_in(&own.note).is_none())?;
         Some(receipt.outcome.unwrap_or_default().into())
+    }
+
+    fn receipt(&self, now_ms: u64) -> Option<&Receipt> {
+        self.receipt.as_ref().filter(|receipt| receipt.expires_at_ms > now_ms)
     }
 
     pub(super) fn is_link(&self) -> bool {
@@ -143,13 +147,17 @@ impl Write {
         if let Action::SetRules { rules, .. } = &self.action { Some(rules) } else { None }
     }
 
-    /// Sends a first try back to be followed, if it would go through a link or replace one.
+    /// Sends a first try back to be followed, if it would go through a link or replace one. So it
+    /// does with a retry whose first try went through a link.
     pub(super) fn check_unlinked(&self, rules: &Rules, before: &Before) -> Result<(), Error> {
         let is_linked = match self.action {
             Action::Put { .. } | Action::BeginUpload(_) if before.is_link() => true,
             _ => self.goes_by_name() && rules.is_linked(&self.address.key),
         };
-        match is_linked && before.outcome(unix_ms()).is_none() {
+        let now_ms = unix_ms();
+        let destination = before.receipt(now_ms).and_then(|receipt| destination_in(&receipt.note));
+        let went_elsewhere = destination.is_some_and(|key| self.address.key != key);
+        match went_elsewhere || (is_linked && before.outcome(now_ms).is_none()) {
             true => Err(Error::linked(&self.address.key)),
             false => Ok(()),
         }

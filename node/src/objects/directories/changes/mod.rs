@@ -228,6 +228,7 @@ impl Plan<'_> {
             self.place(&Role::Entry.of(path), None, false);
             return Ok(());
         }
+        self.objects.check_listed(path).await?;
         if !self.is_empty(path).await? {
             return Err(not_empty(path));
         }
