@@ -33,6 +33,11 @@ const MAX_BLOCKING_THREADS: usize = 32;
 /// Runs the command that the process was given.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
+    match &cli.command {
+        Command::Node(args) => heap::share_if_small(args.member.memory),
+        Command::Remote(args) => heap::share_if_small(args.member.memory),
+        _ => {}
+    }
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .max_blocking_threads(MAX_BLOCKING_THREADS)
         .enable_all()

@@ -25,8 +25,8 @@ use crate::storage::{Volume, VolumeLocation, pins};
 
 /// The size of a file of rows.
 const FILE_BYTES: usize = 4 << 20;
-/// How many connections a backup makes use of. Each copies one bucket at a time, and a node reads two
-/// at once, so these keep three nodes busy.
+/// How many connections a backup makes use of. Each copies one bucket at a time. With two
+/// for each of three nodes, a node has its next bucket when it has read one.
 pub const CONNECTIONS: usize = 6;
 /// How many of a bucket's files of rows are on their way at once.
 const ROW_FILES_IN_FLIGHT: usize = 2;

@@ -24,8 +24,9 @@ use crate::storage::{pins, writers};
 const PAGE_BYTES: usize = 128 << 10;
 /// What a scan takes beside its read-ahead: its pages on their way.
 const PAGES_BYTES: usize = 4 * PAGE_BYTES;
-/// The least and the most that a scan takes in all. Otherwise it gets half of the lane.
-const SCAN_BYTES: (usize, usize) = (1 << 20, 16 << 20);
+/// The least and the most that a scan takes in all. Otherwise it gets the whole lane, since few
+/// large reads cost the volume less than many small ones.
+const SCAN_BYTES: (usize, usize) = (1 << 20, 8 << 20);
 /// Backups get no more than half of the memory for transfers.
 const LANE: Lane = Lane(u64::MAX);
 
@@ -116,7 +117,7 @@ async fn send_rows(
 ) -> Result<(), Error> {
     let bucket = request.bucket.ok_or(Malformed("bucket"))?;
     let transfers = &node.objects.reader.transfers;
-    let scan_bytes = (transfers.lane_bytes() / 2).clamp(SCAN_BYTES.0, SCAN_BYTES.1);
+    let scan_bytes = transfers.lane_bytes().clamp(SCAN_BYTES.0, SCAN_BYTES.1);
     let _room = transfers.reserve(LANE, scan_bytes).await;
     let stored = StoredBucket::new(&node.volume, BucketId(bucket.id));
     let range = request.from.max(Bytes::from_static(&[0]))..Bytes::from_static(&[u8::MAX]);
