@@ -4,6 +4,9 @@
 //! So a reply that rests on one may go either way. All else has one right answer.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use porcupine_rs::Model;
 
@@ -33,6 +36,25 @@ pub(super) enum Reply {
     NotFound,
     Exists,
     NotEmpty,
+}
+
+/// How many more states the search of one history may keep. To prove that no order fits can take
+/// more than any machine's memory.
+#[derive(Clone, Debug)]
+pub(super) struct Allowance(Arc<AtomicUsize>);
+
+impl Allowance {
+    pub(super) fn new() -> Self {
+        Self(Arc::new(AtomicUsize::new(200_000)))
+    }
+
+    pub(super) fn is_spent(&self) -> bool {
+        self.0.load(Relaxed) == 0
+    }
+
+    fn take(&self) -> bool {
+        self.0.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok()
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -181,15 +203,15 @@ impl Tree {
 
 impl Model for Tree {
     type State = Self;
-    type Op = (Request, Reply);
+    type Op = (Request, Reply, Allowance);
     type Metadata = ();
 
     fn init() -> Self {
         Self::default()
     }
 
-    fn step(state: &Self, (request, reply): &Self::Op) -> (bool, Self) {
+    fn step(state: &Self, (request, reply, allowance): &Self::Op) -> (bool, Self) {
         let mut next = state.clone();
-        (next.apply(request, reply), next)
+        (next.apply(request, reply) && allowance.take(), next)
     }
 }

@@ -8,7 +8,7 @@ use futures::future::join_all;
 use porcupine_rs::Operation;
 use rand::prelude::*;
 
-use super::model::{Reply, Request, Tree};
+use super::model::{Allowance, Reply, Request, Tree};
 use super::{Finding, User, tick};
 
 const DIRECTORIES: [&str; 5] = ["a/", "b/", "e/", "a/c/", "b/c/"];
@@ -98,7 +98,12 @@ async fn send(user: &User, root: &str, request: &Request) -> Result<Option<Reply
     }))
 }
 
-async fn call(user: &User, root: &str, request: Request) -> Option<Operation<Tree>> {
+async fn call(
+    user: &User,
+    root: &str,
+    request: Request,
+    allowance: &Allowance,
+) -> Option<Operation<Tree>> {
     let call_time = tick();
     let reply = match send(user, root, &request).await {
         Ok(reply) => reply?,
@@ -108,34 +113,39 @@ async fn call(user: &User, root: &str, request: Request) -> Option<Operation<Tre
         Err(Error::NotEmpty(_)) => Reply::NotEmpty,
         Err(error) => panic!("{request:?} failed: {error}"),
     };
-    let (client_id, op) = (Some(user.id as u32), (request, reply));
+    let (client_id, op) = (Some(user.id as u32), (request, reply, allowance.clone()));
     Some(Operation { client_id, call_time, return_time: tick(), op, metadata: None })
 }
 
 /// Counts the renames of directories.
 pub(super) async fn run(root: &str, mut users: Vec<User>) -> Finding {
     users[0].client.make_directory(root).await.unwrap();
+    let allowance = &Allowance::new();
     let act = async |user: &mut User| {
         let (mut calls, mut id) = (Vec::new(), user.id);
         while user.goes_on(60).await {
             id += 100;
             for request in draw(&mut user.rng, id) {
-                calls.extend(call(user, root, request).await);
+                calls.extend(call(user, root, request, allowance).await);
             }
         }
         calls
     };
     let mut calls = Vec::from_iter(join_all(users.iter_mut().map(act)).await.into_iter().flatten());
-    calls.extend(call(&users[0], root, Request::ListAll).await);
+    calls.extend(call(&users[0], root, Request::ListAll, allowance).await);
     calls.sort_by_key(|call| call.call_time);
 
     let is_rename =
-        |call: &&Operation<Tree>| matches!(call.op, (Request::RenameDirectory(..), Reply::Done));
+        |call: &&Operation<Tree>| matches!(call.op, (Request::RenameDirectory(..), Reply::Done, _));
     let anomaly = (!porcupine_rs::check_operations(&calls)).then(|| {
         let line = |call: &Operation<Tree>| {
-            format!("\n{}..{} {:?}", call.call_time, call.return_time, call.op)
+            format!("\n{}..{} {:?}", call.call_time, call.return_time, (&call.op.0, &call.op.1))
         };
-        format!("`{root}` is not linearizable:{}", String::from_iter(calls.iter().map(line)))
+        let verdict = match allowance.is_spent() {
+            true => "has no linearization that the search could find",
+            false => "is not linearizable",
+        };
+        format!("`{root}` {verdict}:{}", String::from_iter(calls.iter().map(line)))
     });
     (anomaly, calls.iter().filter(is_rename).count())
 }

@@ -80,13 +80,31 @@ impl Objects {
         first: &[u8],
     ) -> Result<Option<Bytes>, Error> {
         let hash = contents_of(directory).start.hash;
-        let range = Address { hash, key: [directory, first].concat().into() }.rest_of_directory();
+        let mut next = Some(Address { hash, key: [directory, first].concat().into() });
+        // It goes on past the end of a bucket, so that a small directory is listed in one step
+        // even if it was split under an earlier name.
+        let mut room = WINDOW;
+        while let Some(start) = next.as_ref().filter(|_| room > 0) {
+            let (rows, rest) = self.move_out_of_bucket(rules, role, start).await?;
+            room = room.saturating_sub(rows.max(WINDOW / 8));
+            next = rest.filter(|rest| rest.key.starts_with(directory));
+        }
+        Ok(next.map(|next| next.key.slice(directory.len()..)))
+    }
+
+    /// Returns how many records it has looked at, and where to go on.
+    async fn move_out_of_bucket(
+        &self,
+        rules: &Arc<Rules>,
+        role: Role,
+        start: &Address,
+    ) -> Result<(usize, Option<Address>), Error> {
         for tries in 0..TRIES {
-            let mut found = self.examine(rules, role, &range, WINDOW).await?;
+            let mut found = self.examine(rules, role, &start.rest_of_directory(), WINDOW).await?;
+            let rows = found.rows.len();
             found.rows.retain(|(name, record)| rules.renames.is_stale(&name.path, record.era));
             if self.relocate(rules, found.rows, tries > 0).await? {
-                let next = found.next.filter(|next| next.key.starts_with(directory));
-                return Ok(next.map(|next| next.key.slice(directory.len()..)));
+                return Ok((rows, found.next));
             }
         }
         Err(rules_changed())
