@@ -359,6 +359,7 @@ impl Inspected for Node {
             ready: unready.is_none(),
             unready,
             problem: self.log.problem.get().or_else(|| self.buckets.problem()),
+            lack_of_room: self.owner.space.shortage().map(|full| full.to_string()),
             table_version: table.version,
             volume: self.control.volume.0,
             buckets: table.share_of(self.id()) as u32,

@@ -50,6 +50,11 @@ impl Command {
         matches!(self.spec.name, "del" | "unlink")
     }
 
+    /// Whether it takes the value of the key at this index, and deletes the key.
+    pub fn takes_from(&self, place: usize) -> bool {
+        place == 1 && matches!(self.spec.name, "getdel" | "rename" | "renamenx")
+    }
+
     /// Whether it may give a key an object that has none.
     pub fn may_create(&self) -> bool {
         let name = self.spec.name;

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use atoll_api::Eviction;
 use atoll_api::quantity::{ByteSize, parse_duration};
+use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub(crate) use self::connection::Connection;
@@ -183,8 +184,9 @@ pub(crate) struct Put {
     #[arg(long, conflicts_with = "value")]
     pub(crate) file: Option<PathBuf>,
     /// Store an attribute beside the value. May be repeated
-    #[arg(long = "attribute", value_name = "NAME=VALUE", value_parser = attribute)]
-    pub(crate) attributes: Vec<(String, String)>,
+    #[arg(long = "attribute", value_name = "NAME=VALUE")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(attribute))]
+    pub(crate) attributes: Vec<(Vec<u8>, Vec<u8>)>,
     /// Let the object expire after this long, such as 90s or 7d
     #[arg(long, value_name = "DURATION", value_parser = duration)]
     pub(crate) ttl: Option<Duration>,
@@ -362,10 +364,10 @@ fn duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-fn attribute(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=')
-        .map(|(name, value)| (name.into(), value.into()))
-        .ok_or("write it as NAME=VALUE")
+fn attribute(text: OsString) -> Result<(Vec<u8>, Vec<u8>), &'static str> {
+    let text = text.as_encoded_bytes();
+    let sign = text.iter().position(|byte| *byte == b'=').ok_or("write it as NAME=VALUE")?;
+    Ok((text[..sign].into(), text[sign + 1..].into()))
 }
 
 fn range(text: &str) -> Result<(Bound<u64>, Bound<u64>), &'static str> {

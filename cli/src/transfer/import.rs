@@ -195,11 +195,20 @@ impl Import<'_> {
             }
             Entry::Folder if !parents.contains(name) => {
                 let made = client.make_directory(self.key(name)).parents(true).await;
-                progress.count(Kind::EmptyFolder, name, made.map_err(Into::into))
+                match made {
+                    Ok(()) if !self.is_empty_folder(name) => Ok(()),
+                    made => progress.count(Kind::EmptyFolder, name, made.map_err(Into::into)),
+                }
             }
             _ => Ok(()),
         };
         stream::iter(self.entries()).map(Ok).try_for_each_concurrent(FILES_IN_FLIGHT, write).await
+    }
+
+    /// A folder is not empty for having all its contents left out.
+    fn is_empty_folder(&self, name: &[u8]) -> bool {
+        let path = self.args.folder.join(as_path(name));
+        std::fs::read_dir(path).is_ok_and(|mut contents| contents.next().is_none())
     }
 
     /// One at a time, since each link to a directory is a change at every owner.

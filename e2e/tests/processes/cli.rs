@@ -116,3 +116,14 @@ fn help_and_completions_need_no_cluster() {
         assert!(succeeds(Command::new(ATOLL).args(["completions", shell])).contains("cache-size"));
     }
 }
+
+#[tokio::test]
+async fn an_attribute_may_hold_any_bytes() {
+    use std::os::unix::ffi::OsStrExt;
+
+    let (cluster, client) = crate::start().await;
+    let attribute = std::ffi::OsStr::from_bytes(b"\xfe=\xff=");
+    succeeds(cluster.command().args(["put", "k", "v", "--attribute"]).arg(attribute));
+    let info = client.stat("k").await.unwrap().unwrap();
+    assert_eq!(info.attributes[&b"\xfe"[..]], b"\xff="[..]);
+}

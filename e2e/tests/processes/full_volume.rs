@@ -75,6 +75,12 @@ async fn atoll_up_gives_the_volumes_size_limit_to_its_nodes() {
     client.put("small", value(0)).await.unwrap();
     let too_large = client.put("large", vec![0; 16 << 20]).await;
     assert!(matches!(too_large, Err(Error::Full(_))), "{too_large:?}");
+    let is_told = async || {
+        client.put("large", vec![0; 16 << 20]).await.unwrap_err();
+        let node = client.status().await.ok()?.nodes.pop()?;
+        node.problem.filter(|problem| node.ready && problem.contains("its size limit of 8.0 MiB"))
+    };
+    until("the status names the cause", is_told).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread")]

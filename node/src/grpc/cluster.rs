@@ -125,7 +125,7 @@ impl Api<Node> {
     }
 
     async fn node_status(&self, table: &Table, member: &Member) -> NodeStatus {
-        let InspectResponse { ready, problem, drain, .. } =
+        let InspectResponse { ready, problem, lack_of_room, drain, .. } =
             self.ask(&member.contact, member.id.0).await;
         let Contact { name, grpc, resp, metrics, pid } = member.contact.clone();
         let buckets = table.buckets_of(member.id).count() as u32;
@@ -138,7 +138,7 @@ impl Api<Node> {
             grpc,
             resp,
             metrics,
-            problem,
+            problem: problem.or(lack_of_room),
             draining: drain.is_some(),
             remote: false,
         }

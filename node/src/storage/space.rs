@@ -98,7 +98,13 @@ impl Space {
 
     /// Whether there is no room, or a write has just been refused.
     pub(crate) fn is_short(&self) -> bool {
-        self.rooms.lock().iter().flatten().any(|room| room.bytes == 0 || room.has_refused)
+        self.shortage().is_some()
+    }
+
+    pub(crate) fn shortage(&self) -> Option<Full> {
+        let rooms = self.rooms.lock();
+        let room = rooms.iter().flatten().find(|room| room.bytes == 0 || room.has_refused)?;
+        Some(Full(room.cause.clone()))
     }
 
     /// Never returns.
@@ -136,7 +142,8 @@ impl Space {
     async fn count(&self, limit_bytes: u64, needs: Needs) -> Result<(), StorageError> {
         let stored_bytes = self.volume.stored_bytes().await?;
         let cause = format!(
-            "it holds {} of its size limit of {}; delete data, or raise sizeLimit",
+            "it held {} when it was last counted, and more would pass its size limit of {}; \
+             delete data, or raise sizeLimit",
             mebibytes(stored_bytes),
             mebibytes(limit_bytes)
         );

@@ -152,3 +152,19 @@ async fn a_key_that_is_made_and_deleted_at_once_leaves_its_bucket_sound() {
     let mut redis = RedisConnection::open(&cluster.redis_endpoint()).unwrap();
     check(&mut redis, "MGET past old new -> [nil, nil, v]");
 }
+
+#[tokio::test]
+async fn no_command_removes_the_target_of_a_link_in_place_of_the_link() {
+    let (cluster, client) = crate::start().await;
+    client.put("real/object", "v").await.unwrap();
+    client.link("alias", "real/object").await.unwrap();
+    client.link_directory("other", "real").await.unwrap();
+    let script = "
+        GETDEL alias -> ERR `alias` is a link...
+        RENAME alias new -> ERR `alias` is a link...
+        RENAMENX alias new -> ERR `alias` is a link...
+        MGET alias real/object new -> [v, v, nil]
+        RENAME other/object new -> OK
+        MGET alias real/object new -> [nil, nil, v]";
+    check(&mut RedisConnection::open(&cluster.redis_endpoint()).unwrap(), script);
+}

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use atoll_placement::Address;
+use atoll_placement::{Address, Escape};
 use atoll_resp::Replies;
 use bytes::Bytes;
 
@@ -48,6 +48,9 @@ impl Objects {
                     }
                 };
                 self.rights().check_via(right_at(command, place), &asked, &key)?;
+                if command.takes_from(place) && follow == Follow::All {
+                    self.check_is_no_link(&asked, &key).await?;
+                }
                 // After a delete it leads no further.
                 known.insert((asked.clone(), Follow::All), key.clone());
                 known.insert((asked, follow), key.clone());
@@ -55,5 +58,16 @@ impl Objects {
             }
         }
         Ok(Batch::new(commands, batch.watched.clone(), batch.terms))
+    }
+
+    /// A command that removes its key must not remove an object that it does not name.
+    async fn check_is_no_link(&self, asked: &Bytes, target: &Bytes) -> Result<(), Error> {
+        let own =
+            self.reader.resolve(&Address::of(asked)?, Follow::Directories, Right::Read).await?;
+        if own.key == target {
+            return Ok(());
+        }
+        let asked = asked.escaped();
+        Err(Error::Invalid(format!("`{asked}` is a link; remove it with DEL, or name its target")))
     }
 }
