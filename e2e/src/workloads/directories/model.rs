@@ -18,6 +18,9 @@ pub(super) enum Request {
     /// The objects directly in a directory.
     List(String),
     ListAll,
+    /// Says that no client names a directory again. Its reply is what the last listing finds there.
+    /// The search thus learns of a wrong order at once, and not after trying all that follows it.
+    Retire(String),
     Make(String),
     Remove(String),
     SetReadOnly(String, bool),
@@ -68,6 +71,10 @@ pub(super) struct Tree {
 
 fn directory_of(name: &str) -> &str {
     &name[..name.trim_end_matches('/').rfind('/').map_or(0, |slash| slash + 1)]
+}
+
+pub(super) fn take_below(objects: &mut BTreeMap<String, u64>, path: &str) -> BTreeMap<String, u64> {
+    objects.extract_if(.., |key, _| key.starts_with(path)).collect()
 }
 
 impl Tree {
@@ -150,6 +157,12 @@ impl Tree {
                 self.objects.iter().filter(|(key, _)| directory_of(key) == path).eq(all)
             }
             (ListAll, Objects(all)) => self.objects == *all,
+            (Retire(path), Objects(all)) => {
+                for set in [&mut self.made, &mut self.implied] {
+                    set.retain(|own| !own.starts_with(path));
+                }
+                take_below(&mut self.objects, path) == *all
+            }
             (IsReadOnly(path), Flag(flag)) => {
                 self.may_exist(path) && self.is_read_only(path) == *flag
             }

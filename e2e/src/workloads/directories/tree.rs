@@ -8,7 +8,7 @@ use futures::future::join_all;
 use porcupine_rs::Operation;
 use rand::prelude::*;
 
-use super::model::{Allowance, Reply, Request, Tree};
+use super::model::{Allowance, Reply, Request, Tree, take_below};
 use super::{Finding, User, tick};
 
 const DIRECTORIES: [&str; 5] = ["a/", "b/", "e/", "a/c/", "b/c/"];
@@ -33,9 +33,8 @@ fn draw(rng: &mut StdRng, id: u64) -> Vec<Request> {
         21..23 if are_apart => {
             let spare = format!("spare-{id}/");
             let steps = [(&path, &spare), (&other, &path), (&spare, &other)];
-            return steps
-                .map(|(from, to)| Request::RenameDirectory(from.clone(), to.clone()))
-                .into();
+            let steps = steps.map(|(from, to)| Request::RenameDirectory(from.clone(), to.clone()));
+            return steps.into_iter().chain([Request::Retire(spare)]).collect();
         }
         _ => Request::Get(key),
     }]
@@ -82,6 +81,7 @@ async fn send(user: &User, root: &str, request: &Request) -> Result<Option<Reply
         Request::ListAll => {
             ids(root, client.list(root).recursive(true).objects().try_collect().await?)
         }
+        Request::Retire(_) => Reply::Done,
         Request::Make(path) => client.make_directory(at(path)).await.map(done)?,
         Request::Remove(path) => client.remove_directory(at(path)).await.map(done)?,
         Request::SetReadOnly(path, flag) => {
@@ -132,7 +132,14 @@ pub(super) async fn run(root: &str, mut users: Vec<User>) -> Finding {
         calls
     };
     let mut calls = Vec::from_iter(join_all(users.iter_mut().map(act)).await.into_iter().flatten());
-    calls.extend(call(&users[0], root, Request::ListAll, allowance).await);
+    let mut last =
+        call(&users[0], root, Request::ListAll, allowance).await.expect("it has a reply");
+    for (request, reply, _) in calls.iter_mut().map(|call| &mut call.op) {
+        if let (Request::Retire(path), Reply::Objects(all)) = (request, &mut last.op.1) {
+            *reply = Reply::Objects(take_below(all, path));
+        }
+    }
+    calls.push(last);
     calls.sort_by_key(|call| call.call_time);
 
     let is_rename =
