@@ -253,7 +253,8 @@ fn credentials(args: &args::Access, is_local: bool) -> anyhow::Result<Credential
 
 async fn open_volume(args: &args::Volume) -> anyhow::Result<Volume> {
     let location = args.s3.locate(&args.volume)?;
-    Ok(match &args.volume_id {
+    // Kubernetes sets the variable to nothing until the operator knows the id.
+    Ok(match args.volume_id.as_deref().filter(|id| !id.is_empty()) {
         Some(id) => Volume::open_known(&location, id).await?,
         None => Volume::open(&location).await?,
     })

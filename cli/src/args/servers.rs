@@ -90,7 +90,7 @@ pub(crate) struct Volume {
     #[arg(long)]
     pub(crate) volume: PathBuf,
     /// Refuse a volume that does not have this id, such as an empty one
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", env = "ATOLL_VOLUME_ID")]
     pub(crate) volume_id: Option<String>,
     #[command(flatten)]
     pub(crate) s3: S3,

@@ -216,6 +216,42 @@ async fn a_claim_with_other_files_is_refused_until_the_volume_has_a_folder_of_it
 }
 
 #[tokio::test]
+async fn the_first_pods_of_a_cluster_refuse_an_emptied_volume_until_it_is_back() {
+    test_cluster();
+    let sandbox = Sandbox::shared("emptied").await.with_small_cluster().await;
+    sandbox.client().await.put("k", "v").await.unwrap();
+    let all = "atoll.dev/coordinator";
+    until_true("every pod has the volume's id", async || {
+        let pods = sandbox.pods(all).await;
+        pods.iter().all(|pod| pod.annotations().contains_key("atoll.dev/volume-id"))
+    })
+    .await;
+    let signal = async |name| {
+        for pod in sandbox.pods(all).await {
+            let (machine, uid) = (machine_of(&pod), pod.uid().unwrap());
+            let find = format!("grep -l {uid} /proc/$p/cgroup >/dev/null && kill -{name} $p");
+            let each = format!("for p in $(pgrep -x atoll); do {find}; done; true");
+            sandbox.run(&format!("machine exec {machine} sh -c '{each}'")).await;
+        }
+    };
+    let folder = "volume=$(kubectl get pvc quickstart-data -o jsonpath={.spec.volumeName})
+        kubectl get pv $volume -o jsonpath={.spec.hostPath.path}";
+    let (folder, elsewhere) = (sandbox.run(folder).await, tempfile::tempdir().unwrap());
+    let elsewhere = elsewhere.path().display();
+
+    signal("STOP").await;
+    sandbox.run(&format!("mv {folder}/* {elsewhere}")).await;
+    signal("KILL").await;
+    let message = sandbox.until_reason("StorageVolume", GROUP, "VolumeUnusable").await;
+    assert!(message.contains("is not the volume"), "{message}");
+    assert_eq!(sandbox.run(&format!("ls -A {folder}")).await, "");
+
+    sandbox.run(&format!("mv {elsewhere}/* {folder}")).await;
+    sandbox.until_ready().await;
+    assert_eq!(sandbox.client().await.get("k").await.unwrap().unwrap().value, "v");
+}
+
+#[tokio::test]
 async fn a_settled_idle_cluster_causes_no_api_writes() {
     let audit_log = format!("{}/logs/audit", test_cluster());
     let sandbox = Sandbox::shared("idle").await.with_cluster().await;

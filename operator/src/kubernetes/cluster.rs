@@ -262,8 +262,9 @@ impl<'a> Reconciler<'a> {
         if template.set.is_nodes() {
             self.writer.ensure(children::service(template)).await?;
         }
-        let wanted = template.autoscaler_annotations();
         for pod in pods.iter().filter(|pod| template.set.number_of(&pod.name_any()).is_some()) {
+            let mut wanted = template.autoscaler_annotations();
+            wanted.extend(template.missing_volume_id(pod).map(|id| (labels::VOLUME_ID, Some(id))));
             let own = |key: &str| pod.annotations().get(key).map(String::as_str);
             if wanted.iter().any(|(key, value)| own(key) != *value) {
                 let patch = json!({ "metadata": { "annotations": wanted } });
@@ -274,11 +275,11 @@ impl<'a> Reconciler<'a> {
     }
 
     fn testimony(&self, seen: &[Seen]) -> Testimony {
-        let witnesses = || seen.iter().filter(|seen| seen.is_on(self.volume));
+        let witnesses = || seen.iter().filter(|seen| self.volume.is_used_by(seen.pod));
         // A member of a remote group names no volume.
         let answers = witnesses().flat_map(|seen| &seen.answer).filter(|answer| answer.volume != 0);
         let ids = Vec::from_iter(answers.map(|answer| VolumeId(answer.volume).to_string()));
-        // Pods from before the id was known take an emptied volume for a new one when they restart.
+        // A pod that restarts before it has learned the id takes an emptied volume for a new one.
         let stranger = self.volume.id.as_ref().and_then(|known| {
             let found = ids.iter().find(|id| *id != known)?;
             let message = format!(

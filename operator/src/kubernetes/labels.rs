@@ -23,6 +23,8 @@ pub(super) const SPEC_HASH: &str = "atoll.dev/spec-hash";
 pub(super) const ONE_MACHINE: &str = "atoll.dev/one-machine";
 /// A pod's annotation of where its volume is.
 pub(super) const VOLUME: &str = "atoll.dev/volume";
+/// The id of the volume, on a pod that was made before that was known.
+pub(super) const VOLUME_ID: &str = "atoll.dev/volume-id";
 /// A pod's annotation of the uid of the claim that it was made for.
 pub(super) const CLAIM: &str = "atoll.dev/claim-uid";
 /// On a claim that the API server refuses to delete by accident.

@@ -12,8 +12,8 @@ use kube::ResourceExt;
 use super::conditions::Finding;
 use super::keys::Keys;
 use super::labels;
-use super::pod::{CONTAINER, GRPC_PORT, VOLUME_ID_FLAG};
-use super::volume::{Mount, Usable};
+use super::pod::{CONTAINER, GRPC_PORT, volume_id};
+use super::volume::Usable;
 use crate::decide::{Fit, Health, Observed, Running};
 use crate::last_words::last_words;
 use crate::peers::{CallError, Peer};
@@ -50,7 +50,7 @@ impl<'a> Seen<'a> {
         if (has_failed(self.pod) && !is_young(self.pod)) || self.insists_on_another(volume) {
             return Observed::Failed;
         }
-        let is_foreign = !self.is_on(volume);
+        let is_foreign = !volume.is_used_by(self.pod);
         let is_outdated = !labels::has(self.pod, labels::SPEC_HASH, hash);
         let fit = match (is_foreign, is_outdated) {
             (true, _) => Fit::Foreign,
@@ -60,23 +60,9 @@ impl<'a> Seen<'a> {
         Observed::Running(Running::new(self.health(), fit, self.answer.as_ref().ok()))
     }
 
-    /// A pod that was made for an earlier claim of the same name is not on a volume that starts
-    /// anew. It would report the lost volume's id, and every new pod would then insist on that.
-    pub(super) fn is_on(&self, volume: &Usable) -> bool {
-        let annotation = |key: &str| self.pod.annotations().get(key);
-        let has_former_claim = match (&volume.mount, &volume.id, annotation(labels::CLAIM)) {
-            (Mount::Claim(claim), None, Some(uid)) => *uid != claim.uid,
-            _ => false,
-        };
-        annotation(labels::VOLUME) == Some(&volume.location) && !has_former_claim
-    }
-
     /// Whether it keeps failing to start, and wants an id that the `StorageVolume` does not have.
     fn insists_on_another(&self, volume: &Usable) -> bool {
-        let containers = self.pod.spec.iter().flat_map(|spec| &spec.containers);
-        let mut arguments = containers.flat_map(|container| container.args.iter().flatten());
-        let wanted = arguments.find_map(|argument| argument.strip_prefix(VOLUME_ID_FLAG));
-        wanted.is_some_and(|wanted| Some(wanted) != volume.id.as_deref())
+        volume_id(self.pod).is_some_and(|wanted| Some(wanted) != volume.id.as_deref())
             && self.answer.is_err()
             && self.start_fault().is_some_and(|(reason, _)| reason == VOLUME_UNUSABLE)
     }

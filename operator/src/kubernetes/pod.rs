@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use atoll_api::quantity::ByteSize;
 use atoll_api::resources::{CaBundle, CredentialSettings, PodSettings, TlsSettings};
 use k8s_openapi::api::core::v1::{
-    Affinity, Pod, PodSecurityContext, ResourceRequirements, Toleration,
+    Affinity, Container, Pod, PodSecurityContext, ResourceRequirements, Toleration,
 };
 use k8s_openapi::apimachinery::pkg::api::resource::Quantity;
 use kube::ResourceExt;
@@ -25,7 +25,7 @@ pub(super) const REDIS_PORT: u16 = 6379;
 const METRICS_PORT: u16 = 9400;
 pub(super) const CONTAINER: &str = "atoll";
 pub(super) const TLS_VOLUME: &str = "tls";
-pub(super) const VOLUME_ID_FLAG: &str = "--volume-id=";
+const VOLUME_ID_FLAG: &str = "--volume-id=";
 const S3_CA_VOLUME: &str = "s3-ca";
 const S3_CA_FILE: &str = "ca.crt";
 /// The image's user.
@@ -52,18 +52,39 @@ pub(super) struct Template<'a> {
 impl Template<'_> {
     /// The pod of a process.
     pub(super) fn pod(&self, process: &Process) -> Pod {
-        let mut arguments = self.arguments(process);
-        // An address that has come to lead elsewhere must not give the Service a second volume.
-        arguments.extend(
-            self.mount().and(self.volume.id.as_ref()).map(|id| format!("{VOLUME_ID_FLAG}{id}")),
-        );
-        let mut pod = self.build(&process.name, arguments);
+        let mut pod = self.build(&process.name, self.arguments(process));
+        if self.mount().is_some() {
+            let containers = pod.spec.iter_mut().flat_map(|spec| &mut spec.containers);
+            containers.for_each(|container| self.bind_to_volume(container));
+        }
         pod.labels_mut().insert(labels::SPEC_HASH.into(), self.hash());
         let annotations = pod.annotations_mut();
         annotations.extend(self.claim().map(|claim| (labels::CLAIM.into(), claim.uid.clone())));
         let marks = self.autoscaler_annotations().into_iter();
         annotations.extend(marks.filter_map(|(key, value)| Some((key.into(), value?.into()))));
         pod
+    }
+
+    /// Makes a process refuse any other volume, such as an emptied one, which would otherwise give
+    /// the Service a second store. A cluster's first pods are made before the id is known. They get
+    /// it later as an annotation, which the kubelet reads whenever it starts their container.
+    fn bind_to_volume(&self, container: &mut Container) {
+        match &self.volume.id {
+            Some(id) => {
+                container.args.get_or_insert_default().push(format!("{VOLUME_ID_FLAG}{id}"))
+            }
+            None => {
+                let annotation = format!("metadata.annotations['{}']", labels::VOLUME_ID);
+                let variable = from_field("ATOLL_VOLUME_ID", &annotation);
+                container.env.get_or_insert_default().push(typed(variable));
+            }
+        }
+    }
+
+    /// The id to annotate a running pod with, if it has yet to learn it.
+    pub(super) fn missing_volume_id(&self, pod: &Pod) -> Option<&str> {
+        let lacks_it = self.mount().is_some() && volume_id(pod).is_none();
+        self.volume.id.as_deref().filter(|_| lacks_it && self.volume.is_used_by(pod))
     }
 
     /// Tells the cluster autoscaler and Karpenter whether they may evict a pod, which they must not
@@ -188,13 +209,12 @@ impl Template<'_> {
             let name = volume["name"].as_str().unwrap_or_default();
             json!({ "name": name, "mountPath": format!("/atoll/{name}") })
         };
-        let field = |name, path| json!({ "name": name, "valueFrom": { "fieldRef": { "fieldPath": path } } });
-        let machine = self.set.has_keepers().then(|| field("NODE_NAME", "spec.nodeName"));
+        let machine = self.set.has_keepers().then(|| from_field("NODE_NAME", "spec.nodeName"));
         let ca_bundle = self
             .ca_bundle()
             .map(|_| ("AWS_CA_BUNDLE", format!("/atoll/{S3_CA_VOLUME}/{S3_CA_FILE}")));
         let of_volume = self.environment.iter().cloned().chain(ca_bundle);
-        let env = [field("POD_IP", "status.podIP")]
+        let env = [from_field("POD_IP", "status.podIP")]
             .into_iter()
             .chain(machine)
             .chain(of_volume.map(|(name, value)| json!({ "name": name, "value": value })))
@@ -349,6 +369,19 @@ impl Template<'_> {
         }
         tolerations
     }
+}
+
+/// The id of the only volume that a pod accepts.
+pub(super) fn volume_id(pod: &Pod) -> Option<&str> {
+    let containers = pod.spec.iter().flat_map(|spec| &spec.containers);
+    let mut arguments = containers.flat_map(|container| container.args.iter().flatten());
+    let in_flag = arguments.find_map(|argument| argument.strip_prefix(VOLUME_ID_FLAG));
+    in_flag.or_else(|| pod.annotations().get(labels::VOLUME_ID).map(String::as_str))
+}
+
+/// An environment variable that holds a field of the pod.
+fn from_field(name: &str, path: &str) -> Value {
+    json!({ "name": name, "valueFrom": { "fieldRef": { "fieldPath": path } } })
 }
 
 /// The level of all pods that mount a claim. Without one, the container runtime would draw a level

@@ -1,12 +1,14 @@
 //! Gets a `StorageVolume` ready for pods, and says how it is doing.
 
 use atoll_api::resources::{AccessMode, CaBundle, S3Spec, StorageVolume, StorageVolumeStatus};
-use k8s_openapi::api::core::v1::{ConfigMap, Secret};
+use k8s_openapi::api::core::v1::{ConfigMap, Pod, Secret};
+use kube::ResourceExt;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::claim::{self, Claim};
 use super::conditions::{Finding, Verdict};
+use super::labels;
 use super::writer::Writer;
 use crate::resolve::location;
 
@@ -25,6 +27,17 @@ pub(super) struct Usable {
 impl Usable {
     pub(super) fn is_on_one_machine(&self) -> bool {
         matches!(self.mount, Mount::Claim(Claim { access: AccessMode::ReadWriteOnce, .. }))
+    }
+
+    /// A pod that was made for an earlier claim of the same name is not on a volume that starts
+    /// anew. It would report the lost volume's id, and every new pod would then insist on that.
+    pub(super) fn is_used_by(&self, pod: &Pod) -> bool {
+        let annotation = |key: &str| pod.annotations().get(key);
+        let has_former_claim = match (&self.mount, &self.id, annotation(labels::CLAIM)) {
+            (Mount::Claim(claim), None, Some(uid)) => *uid != claim.uid,
+            _ => false,
+        };
+        annotation(labels::VOLUME) == Some(&self.location) && !has_former_claim
     }
 }
 
