@@ -6,10 +6,12 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use atoll_api::internal::UsageResponse;
 use atoll_api::internal::usage_response::Sample;
 use atoll_placement::{Address, Place};
+use nix::time::ClockId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -48,7 +50,7 @@ impl Default for Usage {
 
 impl Default for Report {
     fn default() -> Self {
-        let cpu_seconds = cpu_seconds().unwrap_or_default();
+        let cpu_seconds = cpu_seconds();
         Self { data: HashMap::new(), requests: Vec::new(), began: Instant::now(), cpu_seconds }
     }
 }
@@ -132,11 +134,10 @@ fn mix(number: u64) -> u64 {
     Place::default().fingerprint(number)
 }
 
-/// The CPU time of this process. Only Linux tells, in hundredths of a second.
-fn cpu_seconds() -> Option<f64> {
-    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
-    let user_and_system = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
-    user_and_system.map(|ticks| Some(ticks.parse::<f64>().ok()? / 100.0)).sum()
+/// The CPU time of this process.
+fn cpu_seconds() -> f64 {
+    let time = ClockId::CLOCK_PROCESS_CPUTIME_ID.now();
+    time.map_or(0.0, |time| Duration::from(time).as_secs_f64())
 }
 
 #[cfg(test)]

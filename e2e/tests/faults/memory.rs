@@ -122,7 +122,7 @@ fn without_two_other_nodes_a_write_waits_for_the_volume() {
 
 #[test]
 fn while_one_node_of_three_is_spared_every_history_keeps_the_promises() {
-    for seed in seeds(0..3) {
+    seeds::check_all(0..3, |seed| {
         let (nemesis, duration) = (Nemesis::sparing(seed), Duration::from_secs(30));
         let mut world = start(seed).with_remote_groups();
         let report = match seed % 3 {
@@ -132,7 +132,7 @@ fn while_one_node_of_three_is_spared_every_history_keeps_the_promises() {
                 trial::run(&mut world, nemesis, workload, [Duration::ZERO, duration]).0
             }
         };
-        assert!(report.counts[0].1 > 100, "seed {seed}: the cluster hardly served");
-        assert!(report.anomalies.is_empty(), "seed {seed}: {}", report.anomalies.join("\n"));
-    }
+        assert!(report.counts[0].1 > 100, "the cluster hardly served");
+        assert!(report.anomalies.is_empty(), "{}", report.anomalies.join("\n"));
+    });
 }

@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use atoll_api::net::Dialer;
@@ -19,7 +19,9 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::UnboundedReceiverStream;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use crate::machine;
 use crate::world::{NODES, OUTSIDE};
 
 #[derive(Default)]
@@ -33,6 +35,8 @@ struct State {
     sockets_made: u64,
     /// Decides which sockets are held back just now. 0 holds none.
     shuffle: u64,
+    /// A hash of all that was sent so far, by whom and when.
+    digest: u64,
 }
 
 #[derive(Clone, Default)]
@@ -68,6 +72,11 @@ impl Network {
         let mut state = self.0.lock();
         state.shuffle = draw;
         state.blocked.drain(..).for_each(Waker::wake);
+    }
+
+    /// Tells two histories apart.
+    pub(crate) fn digest(&self) -> u64 {
+        self.0.lock().digest
     }
 
     pub(crate) fn heal(&self) {
@@ -125,7 +134,11 @@ impl AsyncWrite for Socket {
         cx: &mut Context<'_>,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(cx, buf)
+        let sent = ready!(Pin::new(&mut self.stream).poll_write(cx, buf))?;
+        let origin = self.number << 32 | machine::uptime().as_millis() as u64;
+        let digest = &mut self.network.0.lock().digest;
+        *digest = xxh3_64_with_seed(&buf[..sent], *digest ^ origin);
+        Poll::Ready(Ok(sent))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {

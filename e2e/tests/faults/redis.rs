@@ -7,8 +7,8 @@ use atoll_e2e::workloads::redis::{self, Connection, words};
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
 use crate::nemesis::Nemesis;
-use crate::trial;
 use crate::world::{FAR, LEASE, NODES, World, redis_address};
+use crate::{seeds, trial};
 
 fn run(seed: u64, duration: Duration) -> Report {
     let mut world = World::start(seed).with_remote_groups();
@@ -19,12 +19,12 @@ fn run(seed: u64, duration: Duration) -> Report {
 
 #[test]
 fn redis_commands_take_effect_once_whole_and_in_their_connections_order() {
-    for seed in crate::seeds(0..1) {
+    seeds::check_all(0..1, |seed| {
         let report = run(seed, Duration::from_secs(20));
-        assert!(report.anomalies.is_empty(), "seed {seed}: {:#?}", report.anomalies);
+        assert!(report.anomalies.is_empty(), "{:#?}", report.anomalies);
         let has_served = report.counts.iter().all(|(_, count)| *count > 0);
-        assert!(has_served, "seed {seed}: the cluster hardly served");
-    }
+        assert!(has_served, "the cluster hardly served");
+    });
 }
 
 #[test]
@@ -58,6 +58,6 @@ mod long {
         remove_on_this_thread(Some(Safeguard::Validation));
         let is_caught =
             |seed| run(seed, LEASE * 3).anomalies.iter().any(|a| a.starts_with("EXECs"));
-        assert!((0..10).any(is_caught));
+        seeds::check_any(0..10, is_caught);
     }
 }

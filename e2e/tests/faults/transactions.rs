@@ -7,8 +7,8 @@ use atoll_e2e::workloads::{Report, registers, transactions};
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
 use crate::nemesis::Nemesis;
-use crate::trial;
 use crate::world::World;
+use crate::{seeds, trial};
 
 pub(crate) fn run_in(world: &mut World, nemesis: Nemesis, duration: Duration) -> Report {
     world.shuffle_messages();
@@ -19,7 +19,7 @@ pub(crate) fn run_in(world: &mut World, nemesis: Nemesis, duration: Duration) ->
 fn run(seed: u64, duration: Duration) -> Vec<String> {
     let report = run_in(&mut World::start(seed).with_remote_groups(), Nemesis::new(seed), duration);
     for (name, least) in [("commits", 100), ("transfers", 20), ("locks", 5)] {
-        assert!(report.count(name) > least, "seed {seed}: the cluster hardly served");
+        assert!(report.count(name) > least, "the cluster hardly served");
     }
     assert!(report.count("backups") > 0 || !report.anomalies.is_empty());
     report.anomalies
@@ -27,16 +27,16 @@ fn run(seed: u64, duration: Duration) -> Vec<String> {
 
 #[test]
 fn transactions_are_strictly_serializable_and_sessions_locks_and_watches_keep_their_promises() {
-    for seed in crate::seeds(0..3) {
+    seeds::check_all(0..3, |seed| {
         let anomalies = run(seed, Duration::from_secs(40));
-        assert!(anomalies.is_empty(), "seed {seed}: {anomalies:#?}");
-    }
+        assert!(anomalies.is_empty(), "{anomalies:#?}");
+    });
 }
 
 #[test]
 fn without_validation_updates_are_lost() {
     remove_on_this_thread(Some(Safeguard::Validation));
-    let anomalies = run(0, Duration::from_secs(15)).join("\n");
+    let anomalies = seeds::run(0, |seed| run(seed, Duration::from_secs(15))).unwrap().join("\n");
     assert!(anomalies.contains("is lost") && anomalies.contains("the total is"), "{anomalies}");
 }
 
@@ -45,5 +45,5 @@ fn without_validation_updates_are_lost() {
 fn without_the_freeze_a_backup_shows_no_instant() {
     remove_on_this_thread(Some(Safeguard::Freeze));
     let is_caught = |seed| run(seed, Duration::from_secs(20)).join("\n").contains("a backup has");
-    assert!((0..10).any(is_caught));
+    seeds::check_any(0..10, is_caught);
 }

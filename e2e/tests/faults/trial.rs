@@ -24,6 +24,7 @@ pub(crate) fn run<F: Future<Output = Report> + Send + 'static>(
     world.heal();
     site.finishing.cancel();
     let (report, reshaped) = world.finish(async { tokio::try_join!(workload, mover) }).unwrap();
-    println!("seed {}: {report}; buckets from splits and from merges: {reshaped:?}", site.seed);
+    let (seed, history) = (site.seed, world.network.digest());
+    println!("seed {seed}, history {history:016x}: {report}; splits and merges: {reshaped:?}");
     (report, reshaped)
 }

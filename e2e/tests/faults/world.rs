@@ -21,7 +21,9 @@ use rand::prelude::*;
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
+use tracing_subscriber::fmt::format::Writer;
 
+use crate::machine;
 use crate::network::Network;
 use crate::store::{Faults, FaultyStore};
 
@@ -141,13 +143,9 @@ impl World {
     }
 
     pub(crate) fn over(files: Arc<InMemory>, seed: u64, durability: Durability) -> Self {
-        if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_env("ATOLL_LOG") {
-            let _ = tracing_subscriber::fmt()
-                .with_env_filter(filter)
-                .without_time()
-                .with_test_writer()
-                .try_init();
-        }
+        // The filter makes hash maps, which on this thread would change the history.
+        std::thread::spawn(show_logs).join().unwrap();
+        machine::boot(seed);
         let host = |(index, address)| Host::new(address, seed * 100 + index);
         let mut world = Self {
             seed,
@@ -269,6 +267,7 @@ impl World {
 
     fn step(&mut self) {
         self.now += TICK;
+        machine::set_uptime(self.now);
         self.outside.step(self.now);
         for host in self.hosts.iter_mut().filter(|host| !host.paused && !host.down) {
             let life = host.life.get_or_insert_with(|| {
@@ -292,6 +291,14 @@ impl World {
                 host.crash();
             }
         }
+    }
+}
+
+fn show_logs() {
+    if let Ok(filter) = tracing_subscriber::EnvFilter::try_from_env("ATOLL_LOG") {
+        let uptime: fn(&mut Writer) -> _ = |line| write!(line, "{:>8.3?}", machine::uptime());
+        let logs = tracing_subscriber::fmt().with_env_filter(filter).with_timer(uptime);
+        let _ = logs.with_test_writer().try_init();
     }
 }
 

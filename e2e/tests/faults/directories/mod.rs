@@ -9,8 +9,8 @@ use atoll_e2e::workloads::directories;
 use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
 use crate::nemesis::Nemesis;
-use crate::trial;
 use crate::world::World;
+use crate::{seeds, trial};
 
 fn run(seed: u64, duration: Duration) -> Vec<String> {
     let (mut world, workload) =
@@ -18,23 +18,23 @@ fn run(seed: u64, duration: Duration) -> Vec<String> {
     // A change of the rules needs every owner, so some calm lets many meet each other.
     let (report, _) =
         trial::run(&mut world, Nemesis::new(seed), workload, [duration / 8, duration]);
-    assert!(report.counts.iter().all(|(_, count)| *count > 2), "seed {seed}: it hardly served");
+    assert!(report.counts.iter().all(|(_, count)| *count > 2), "the cluster hardly served");
     report.anomalies
 }
 
 #[test]
 fn directories_and_queries_keep_to_their_models_and_neither_hazard_shows() {
-    for seed in crate::seeds(0..3) {
+    seeds::check_all(0..3, |seed| {
         let anomalies = run(seed, Duration::from_secs(32));
-        assert!(anomalies.is_empty(), "seed {seed}: {}", anomalies.join("\n"));
-    }
+        assert!(anomalies.is_empty(), "{}", anomalies.join("\n"));
+    });
 }
 
 fn check_fails_without(safeguard: Safeguard, part: &str) {
     remove_on_this_thread(Some(safeguard));
     let shows =
         |seed| run(seed, Duration::from_secs(16)).iter().any(|found| found.starts_with(part));
-    assert!((0..10).any(shows));
+    seeds::check_any(0..10, shows);
 }
 
 #[test]
