@@ -14,9 +14,11 @@ mod pool;
 mod queries;
 mod redis;
 mod replay;
+mod rig;
 mod s3;
 mod soak;
 mod solo;
+mod writes;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -63,8 +65,12 @@ enum Command {
     Solo,
     /// What a remote group saves on the OO7 workload of the BuddyCache paper
     Oo7(oo7::Options),
-    /// The Redis port beside Redis. Needs Linux, two cores, redis-server and redis-benchmark
+    /// Reads beside Redis. Needs Linux, two cores, redis-server and redis-benchmark
     Redis(redis::Options),
+    /// Durable writes beside Redis and Kvrocks. Needs Linux, two cores, redis-server and kvrocks
+    Writes(writes::Options),
+    /// Many writers on a volume that is slow to answer. Needs `e2e/s3/run` around it
+    S3Writes(writes::S3Options),
     /// The eviction policies on the papers' workloads, in replay
     Caching(caching::Options),
     /// Three ways to route the queries of white pages and of auctions, beside one shared memory
@@ -158,6 +164,12 @@ fn run(
         Command::Solo => vec![finish(solo::measure(setup()?))?],
         Command::Oo7(options) => finish(oo7::measure(setup()?, options))?,
         Command::Redis(options) => finish(redis::measure(setup()?, options))?,
+        Command::Writes(options) => {
+            // With a second thread on their core, the clients would be slower than Redis.
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(writes::measure(setup()?, options))?
+        }
+        Command::S3Writes(options) => finish(writes::measure_on_s3(setup()?, options))?,
         Command::Caching(options) => caching::measure(options)?,
         Command::Affinity(options) => affinity::measure(options, setup)?,
         Command::Queries { objects } => finish(queries::measure(setup()?, objects))?,

@@ -1,18 +1,16 @@
-//! The Redis port beside Redis itself, with all servers on one core and the client on another.
+//! Reads through the Redis port beside Redis itself, with all servers on one core and the client on another.
 
-mod cores;
 mod load;
 mod one_node;
-mod rounds;
-mod server;
 mod three_nodes;
 mod tool;
 
 use atoll_e2e::Setup;
 use clap::{Args, ValueEnum, value_parser};
 
-use self::cores::Cores;
 use crate::Figure;
+use crate::rig::NO_MIGRATIONS;
+use crate::rig::cores::Cores;
 
 const CLIENTS: usize = 50;
 const PIPELINE: usize = 16;
@@ -37,8 +35,6 @@ enum Case {
     Get,
     /// GET from memory, with no pipeline
     GetSingle,
-    /// Durable SET, in pipelines
-    Set,
     /// Memory for each cached object
     Memory,
     /// On three nodes: GET from the volume, a peer, a local copy and the owner, and over gRPC
@@ -60,11 +56,10 @@ impl Bench {
 }
 
 pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Vec<Figure>> {
-    // A busy node would otherwise shed buckets while it is measured.
-    let migration = "{followUse: false, cpuDangerLevel: 100}".into();
+    let migration = NO_MIGRATIONS.into();
     let bench = Bench { setup: Setup { migration, ..setup }, options, cores: Cores::claim()? };
     let mut figures = Vec::new();
-    if [Case::Get, Case::GetSingle, Case::Set].into_iter().any(|case| bench.runs(case)) {
+    if bench.runs(Case::Get) || bench.runs(Case::GetSingle) {
         figures.extend(one_node::speed(&bench).await?);
     }
     if bench.runs(Case::Memory) {

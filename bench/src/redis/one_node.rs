@@ -4,45 +4,33 @@ use std::ops::Range;
 
 use atoll_e2e::{Cluster, RedisServer, Setup};
 
-use super::rounds::{Round, alternate, if_from_memory};
-use super::server::Server;
 use super::tool::Test;
 use super::{Bench, Case, PIPELINE, load};
 use crate::Figure;
+use crate::rig::rounds::{Round, alternate, if_from_memory};
+use crate::rig::server::Server;
 
 const ROUND_SECONDS: f64 = 2.5;
 const WARM_UP_PIPELINES: usize = 5000;
 /// How many keys are read to see that all are cached.
 const SAMPLE: usize = 20_000;
-/// No rewrite of its log, whose process would run on into the node's turn.
-const DURABLE: &str = "--appendonly yes --appendfsync always --auto-aof-rewrite-percentage 0";
 
 pub(super) async fn speed(bench: &Bench) -> anyhow::Result<Vec<Figure>> {
     let (keys, mut figures) = (bench.options.keys, Vec::new());
     let (_cluster, atoll) = start_node(bench).await?;
     fill("Atoll", &atoll, 0..keys).await?;
-
-    if bench.runs(Case::Get) || bench.runs(Case::GetSingle) {
-        let (_process, redis) = start_redis(bench, "").await?;
-        fill("Redis", &redis, 0..keys).await?;
-        let get = |pipeline| Test { name: "get", pipeline, keys };
-        if bench.runs(Case::Get) {
-            let rounds = compare(bench, [&atoll, &redis], get(PIPELINE)).await?;
-            let figure = rate("GET, pipeline 16", rounds, "at least 1.3 times", 1.3);
-            figures.push(if_from_memory(figure, rounds[0]));
-        }
-        if bench.runs(Case::GetSingle) {
-            let rounds = compare(bench, [&atoll, &redis], get(1)).await?;
-            let both = [rate("GET, no pipeline", rounds, "at least 1.0 times", 1.0), tail(rounds)];
-            figures.extend(both.map(|figure| if_from_memory(figure, rounds[0])));
-        }
+    let (_process, redis) = start_redis(bench).await?;
+    fill("Redis", &redis, 0..keys).await?;
+    let get = |pipeline| Test { pipeline, keys };
+    if bench.runs(Case::Get) {
+        let rounds = compare(bench, [&atoll, &redis], get(PIPELINE)).await?;
+        let figure = rate("GET, pipeline 16", rounds, "at least 1.3 times", 1.3);
+        figures.push(if_from_memory(figure, rounds[0]));
     }
-    if bench.runs(Case::Set) {
-        let (_process, redis) = start_redis(bench, DURABLE).await?;
-        fill("Redis with appendfsync always", &redis, 0..keys).await?;
-        let set = Test { name: "set", pipeline: PIPELINE, keys };
-        let rounds = compare(bench, [&atoll, &redis], set).await?;
-        figures.push(rate("Durable SET, pipeline 16", rounds, "at least 1.0 times", 1.0));
+    if bench.runs(Case::GetSingle) {
+        let rounds = compare(bench, [&atoll, &redis], get(1)).await?;
+        let both = [rate("GET, no pipeline", rounds, "at least 1.0 times", 1.0), tail(rounds)];
+        figures.extend(both.map(|figure| if_from_memory(figure, rounds[0])));
     }
     Ok(figures)
 }
@@ -60,7 +48,7 @@ pub(super) async fn memory(bench: &Bench) -> anyhow::Result<Figure> {
         );
         anyhow::Ok(growth)
     };
-    let (process, redis) = start_redis(bench, "").await?;
+    let (process, redis) = start_redis(bench).await?;
     let redis_bytes = growth("Redis", &redis).await?;
     drop(process);
     let (_cluster, atoll) = start_node(bench).await?;
@@ -68,7 +56,7 @@ pub(super) async fn memory(bench: &Bench) -> anyhow::Result<Figure> {
 
     // A node that evicted would seem to need little.
     let sample = (0..2 * keys).step_by((2 * keys as usize).div_ceil(SAMPLE));
-    let sampled = Round::measure(&atoll, load::get(&atoll.address, PIPELINE, sample)).await?;
+    let sampled = Round::measure(&atoll, load::get(&atoll, PIPELINE, sample)).await?;
     let ratio = atoll_bytes / redis_bytes;
     let figure = Figure {
         name: "Memory for each cached object",
@@ -87,15 +75,14 @@ async fn start_node(bench: &Bench) -> anyhow::Result<(Cluster, Server)> {
     Ok((cluster, server))
 }
 
-async fn start_redis(bench: &Bench, args: &str) -> anyhow::Result<(RedisServer, Server)> {
-    let args = Vec::from_iter(args.split_whitespace());
-    let process = RedisServer::start(&args, Some(bench.cores.server)).await?;
+async fn start_redis(bench: &Bench) -> anyhow::Result<(RedisServer, Server)> {
+    let process = RedisServer::start(&[], Some(bench.cores.server)).await?;
     let server = Server::redis(&process);
     Ok((process, server))
 }
 
 async fn fill(name: &str, server: &Server, keys: Range<u32>) -> anyhow::Result<()> {
-    let speed = load::set(&server.address, keys).await?;
+    let speed = load::set(server, keys).await?;
     eprintln!("{name}: loaded {} keys, {:.0} a second", speed.requests, speed.per_second);
     server.until_idle().await
 }
@@ -105,14 +92,14 @@ async fn compare(bench: &Bench, servers: [&Server; 2], test: Test) -> anyhow::Re
     // The tool runs for a number of requests, so a warm-up finds how many fill a round.
     let mut requests = Vec::new();
     for server in servers {
-        let warm_up = test.run(&server.address, WARM_UP_PIPELINES * test.pipeline).await?;
+        let warm_up = test.run(&server.addresses[0], WARM_UP_PIPELINES * test.pipeline).await?;
         requests.push((warm_up.per_second * ROUND_SECONDS) as usize);
         server.until_idle().await?;
     }
-    let load = async |index: usize| test.run(&servers[index].address, requests[index]).await;
+    let load = async |index: usize| test.run(&servers[index].addresses[0], requests[index]).await;
     let rounds = alternate(servers, bench.options.rounds, load).await?;
     for (name, round) in ["Atoll", "Redis"].into_iter().zip(rounds) {
-        println!("{name}, {}, pipeline {}: {round}", test.name.to_uppercase(), test.pipeline);
+        println!("{name}, GET, pipeline {}: {round}", test.pipeline);
     }
     Ok(rounds)
 }

@@ -9,11 +9,12 @@ use atoll_e2e::{Cluster, Leader, Setup, until};
 use atoll_placement::Address;
 use rand::prelude::*;
 
-use super::load::{self, key, lasting};
-use super::rounds::{Round, alternate, if_from_memory};
-use super::server::Server;
+use super::load::{self, key};
 use super::{Bench, PIPELINE, VALUE_BYTES};
 use crate::Figure;
+use crate::rig::clients::lasting;
+use crate::rig::rounds::{Round, alternate, if_from_memory};
+use crate::rig::server::Server;
 
 const NODES: usize = 3;
 const MAX_KEYS: u32 = 60_000;
@@ -33,22 +34,22 @@ pub(super) async fn sources(bench: &Bench) -> anyhow::Result<Figure> {
     keys.shuffle(&mut StdRng::seed_from_u64(0));
 
     let once = || lasting(SLOW_ROUND, keys.iter().copied());
-    let volume = Round::measure(&owner, load::get(&owner.address, 1, once())).await?;
+    let volume = Round::measure(&owner, load::get(&owner, 1, once())).await?;
     println!("Three nodes, GET from the volume, no pipeline: {volume}");
-    load::get(&owner.address, PIPELINE, keys.iter().copied()).await?;
-    let peer = Round::measure(&other, load::get(&other.address, 1, once())).await?;
+    load::get(&owner, PIPELINE, keys.iter().copied()).await?;
+    let peer = Round::measure(&other, load::get(&other, 1, once())).await?;
     println!("Three nodes, GET from a peer, no pipeline: {peer}");
-    load::get(&other.address, PIPELINE, keys.iter().copied()).await?;
+    load::get(&other, PIPELINE, keys.iter().copied()).await?;
 
     let again = || lasting(ROUND, keys.iter().copied().cycle());
-    let single = Round::measure(&owner, load::get(&owner.address, 1, again())).await?;
+    let single = Round::measure(&owner, load::get(&owner, 1, again())).await?;
     println!("Three nodes, GET at the owner, no pipeline: {single}");
     let client = Client::builder(&status.grpc).direct(false).connect().await?;
     let grpc = Round::measure(&owner, load::grpc_get(&client, again())).await?;
     println!("Three nodes, gRPC get at the owner: {grpc}");
 
     let servers = [&owner, &other];
-    let get = async |index: usize| load::get(&servers[index].address, PIPELINE, again()).await;
+    let get = async |index: usize| load::get(servers[index], PIPELINE, again()).await;
     let [own, copy] = alternate(servers, bench.options.rounds, get).await?;
     println!("Three nodes, GET at the owner, pipeline {PIPELINE}: {own}");
     println!("Three nodes, GET of a local copy, pipeline {PIPELINE}: {copy}");
@@ -76,9 +77,8 @@ pub(super) async fn overflow(bench: &Bench) -> anyhow::Result<()> {
     let (node, _) = Server::node(&cluster, 0).await?;
     let mut rng = StdRng::seed_from_u64(0);
     let mut random = std::iter::repeat_with(|| rng.random_range(0..keys));
-    load::get(&node.address, 1, lasting(SLOW_ROUND, &mut random)).await?;
-    let round =
-        Round::measure(&node, load::get(&node.address, 1, lasting(SLOW_ROUND, random))).await?;
+    load::get(&node, 1, lasting(SLOW_ROUND, &mut random)).await?;
+    let round = Round::measure(&node, load::get(&node, 1, lasting(SLOW_ROUND, random))).await?;
     println!("Three nodes, GET with data of ten times their caches, no pipeline: {round}");
     Ok(())
 }
@@ -87,7 +87,7 @@ pub(super) async fn overflow(bench: &Bench) -> anyhow::Result<()> {
 async fn start_cold(bench: &Bench, setup: Setup, keys: u32) -> anyhow::Result<Cluster> {
     let mut cluster = bench.cores.for_servers(Setup { nodes: NODES, ..setup }.start()).await?;
     let (node, _) = Server::node(&cluster, 0).await?;
-    let speed = load::set(&node.address, 0..keys).await?;
+    let speed = load::set(&node, 0..keys).await?;
     eprintln!("Three nodes: loaded {keys} keys, {:.0} a second", speed.per_second);
     bench.cores.for_servers(cluster.restart()).await?;
 

@@ -1,4 +1,4 @@
-//! The `redis-server` on the PATH.
+//! The `redis-server` or the `kvrocks` on the PATH.
 
 use std::fs::{self, File};
 use std::process::{Child, Command, Stdio};
@@ -10,7 +10,7 @@ use tempfile::TempDir;
 use super::RedisConnection;
 use crate::{PortBlock, signal, until};
 
-/// A real Redis, with one database and no snapshots.
+/// A real Redis, or a Kvrocks.
 pub struct RedisServer {
     process: Child,
     dir: TempDir,
@@ -18,19 +18,30 @@ pub struct RedisServer {
 }
 
 impl RedisServer {
-    /// Starts one with more arguments, on one core if given, and waits until it answers.
+    /// Starts a Redis with one database and no snapshots, on one core if given, and waits until it
+    /// answers.
     pub async fn start(args: &[&str], core: Option<usize>) -> anyhow::Result<Self> {
+        let args = [&["--databases", "1", "--save", ""], args].concat();
+        Self::run("redis-server", &args, core).await.context("see e2e/redis/install")
+    }
+
+    /// The same for Kvrocks.
+    pub async fn start_kvrocks(args: &[&str], core: Option<usize>) -> anyhow::Result<Self> {
+        Self::run("kvrocks", args, core).await.context("`e2e/install kvrocks=2.14.0` installs it")
+    }
+
+    async fn run(program: &str, args: &[&str], core: Option<usize>) -> anyhow::Result<Self> {
         let dir = tempfile::Builder::new().prefix("atoll-redis-").tempdir()?;
         let ports = PortBlock::claim()?;
-        let mut command = Command::new(if core.is_some() { "taskset" } else { "redis-server" });
+        let mut command = Command::new(if core.is_some() { "taskset" } else { program });
         if let Some(core) = core {
-            command.args(["--cpu-list", &core.to_string(), "redis-server"]);
+            command.args(["--cpu-list", &core.to_string(), program]);
         }
         command.args(["--bind", "127.0.0.1", "--port", &ports.first.to_string()]);
-        command.args(["--databases", "1", "--save", "", "--dir"]).arg(dir.path()).args(args);
+        command.arg("--dir").arg(dir.path()).args(args);
         let output = File::create(dir.path().join("output"))?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
-        let process = command.spawn().context("cannot run redis-server; see e2e/redis/install")?;
+        let process = command.spawn().with_context(|| format!("cannot run {program}"))?;
         let mut server = Self { process, dir, ports };
 
         let is_ready = until("Redis answers", async || {
@@ -42,7 +53,7 @@ impl RedisServer {
         });
         let is_ready = is_ready.await?;
         let output = fs::read_to_string(server.dir.path().join("output"))?;
-        ensure!(is_ready, "redis-server ended: {output}");
+        ensure!(is_ready, "{program} ended: {output}");
         Ok(server)
     }
 

@@ -4,14 +4,14 @@ use std::process::Command;
 
 use anyhow::{Context, ensure};
 
-pub(super) struct Cores {
-    pub(super) server: usize,
+pub(crate) struct Cores {
+    pub(crate) server: usize,
     client: usize,
 }
 
 impl Cores {
     /// Takes the first two that this process may use, and moves it to the client's.
-    pub(super) fn claim() -> anyhow::Result<Self> {
+    pub(crate) fn claim() -> anyhow::Result<Self> {
         let list = status_field(std::process::id(), "Cpus_allowed_list")?;
         let mut allowed = Vec::new();
         for range in list.split(',') {
@@ -26,7 +26,7 @@ impl Cores {
 
     /// What `start` spawns from the main thread inherits the servers' core. Pinning it later would
     /// leave it with threads for the whole machine.
-    pub(super) async fn for_servers<T>(
+    pub(crate) async fn for_servers<T>(
         &self,
         start: impl Future<Output = anyhow::Result<T>>,
     ) -> anyhow::Result<T> {
@@ -47,7 +47,7 @@ fn pin(options: &[&str], core: usize) -> anyhow::Result<()> {
 }
 
 /// One line of what Linux says of a process.
-pub(super) fn status_field(pid: u32, name: &str) -> anyhow::Result<String> {
+pub(crate) fn status_field(pid: u32, name: &str) -> anyhow::Result<String> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status"))
         .with_context(|| format!("cannot look at process {pid}"))?;
     let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));

@@ -15,10 +15,10 @@ const TICK: Duration = Duration::from_millis(10);
 const IDLE_WINDOW: Duration = Duration::from_millis(300);
 const MAX_WAIT_FOR_IDLE: Duration = Duration::from_secs(10);
 
-pub(super) struct Server {
-    /// Its Redis port.
-    pub(super) address: String,
-    /// The process that answers there.
+pub(crate) struct Server {
+    /// The Redis ports that clients spread over.
+    pub(crate) addresses: Vec<String>,
+    /// The process that answers at the first.
     pid: u32,
     /// All whose CPU time counts, which for a node is its whole cluster.
     pids: Vec<u32>,
@@ -26,11 +26,19 @@ pub(super) struct Server {
 }
 
 impl Server {
-    pub(super) fn redis(redis: &RedisServer) -> Self {
-        Self { address: redis.address(), pid: redis.pid(), pids: vec![redis.pid()], metrics: None }
+    pub(crate) fn redis(redis: &RedisServer) -> Self {
+        let pid = redis.pid();
+        Self { addresses: vec![redis.address()], pid, pids: vec![pid], metrics: None }
     }
 
-    pub(super) async fn node(
+    /// All nodes of a cluster.
+    pub(crate) async fn whole(cluster: &Cluster) -> anyhow::Result<Self> {
+        let (first, _) = Self::node(cluster, 0).await?;
+        let addresses = cluster.settled().await?.nodes.into_iter().flat_map(|node| node.resp);
+        Ok(Self { addresses: addresses.collect(), metrics: None, ..first })
+    }
+
+    pub(crate) async fn node(
         cluster: &Cluster,
         index: usize,
     ) -> anyhow::Result<(Self, NodeStatus)> {
@@ -39,12 +47,12 @@ impl Server {
         pids.extend(status.nodes.iter().map(|node| node.pid));
         pids.extend(status.coordinators.iter().map(|coordinator| coordinator.pid));
         let node = status.nodes.remove(index);
-        let address = node.resp.clone().context("the node has no Redis port")?;
-        Ok((Self { address, pid: node.pid, pids, metrics: Some(node.metrics.clone()) }, node))
+        let addresses = vec![node.resp.clone().context("the node has no Redis port")?];
+        Ok((Self { addresses, pid: node.pid, pids, metrics: Some(node.metrics.clone()) }, node))
     }
 
     /// Fails if a process has been restarted.
-    pub(super) fn cpu_time(&self) -> anyhow::Result<Duration> {
+    pub(crate) fn cpu_time(&self) -> anyhow::Result<Duration> {
         let mut ticks = 0;
         for pid in &self.pids {
             let stat = std::fs::read_to_string(format!("/proc/{pid}/stat"))
@@ -57,18 +65,18 @@ impl Server {
         Ok(TICK * ticks)
     }
 
-    pub(super) fn resident_bytes(&self) -> anyhow::Result<f64> {
+    pub(crate) fn resident_bytes(&self) -> anyhow::Result<f64> {
         Ok(status_field(self.pid, "VmRSS")?.trim_end_matches(" kB").parse::<f64>()? * 1024.0)
     }
 
-    /// Those so far, unless it is Redis.
-    pub(super) async fn reads(&self) -> anyhow::Result<Option<Reads>> {
+    /// Those so far, if it is one node.
+    pub(crate) async fn reads(&self) -> anyhow::Result<Option<Reads>> {
         let Some(metrics) = &self.metrics else { return Ok(None) };
         Reads::at(metrics).await.map(Some)
     }
 
     /// Waits for its background work, which would take the core from the next server.
-    pub(super) async fn until_idle(&self) -> anyhow::Result<()> {
+    pub(crate) async fn until_idle(&self) -> anyhow::Result<()> {
         let began = Instant::now();
         while began.elapsed() < MAX_WAIT_FOR_IDLE {
             let before = self.cpu_time()?;
@@ -77,7 +85,7 @@ impl Server {
                 return Ok(());
             }
         }
-        eprintln!("{} is still busy after {MAX_WAIT_FOR_IDLE:?}", self.address);
+        eprintln!("{} is still busy after {MAX_WAIT_FOR_IDLE:?}", self.addresses[0]);
         Ok(())
     }
 }

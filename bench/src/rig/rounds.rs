@@ -4,29 +4,22 @@ use std::fmt;
 
 use atoll_e2e::Reads;
 
+use super::clients::Speed;
 use super::server::Server;
 use crate::Figure;
 
-/// What a client saw.
+/// What the clients saw, and what it cost the server.
 #[derive(Clone, Copy)]
-pub(super) struct Speed {
-    pub(super) requests: f64,
-    pub(super) per_second: f64,
-    pub(super) p99_ms: f64,
-}
-
-/// That, and what it cost the server.
-#[derive(Clone, Copy)]
-pub(super) struct Round {
-    pub(super) speed: Speed,
-    pub(super) per_cpu_second: f64,
+pub(crate) struct Round {
+    pub(crate) speed: Speed,
+    pub(crate) per_cpu_second: f64,
     /// Where a node found the objects, if it counted any.
     reads: Option<Reads>,
 }
 
 impl Round {
     /// The CPU time includes the work that `load` leaves behind.
-    pub(super) async fn measure(
+    pub(crate) async fn measure(
         server: &Server,
         load: impl Future<Output = anyhow::Result<Speed>>,
     ) -> anyhow::Result<Self> {
@@ -38,7 +31,7 @@ impl Round {
         Ok(Self { speed, per_cpu_second, reads: reads.filter(|reads| reads.total() > 0.0) })
     }
 
-    /// The median of each rate and time, and the sum of each count.
+    /// The median of each rate and percentile, and the sum of each count.
     fn summary(rounds: &[Self]) -> Self {
         let median = |of: fn(&Self) -> f64| {
             let mut values = Vec::from_iter(rounds.iter().map(of));
@@ -54,7 +47,9 @@ impl Round {
             speed: Speed {
                 requests: rounds.iter().map(|round| round.speed.requests).sum(),
                 per_second: median(|round| round.speed.per_second),
+                median_ms: median(|round| round.speed.median_ms),
                 p99_ms: median(|round| round.speed.p99_ms),
+                slowest_ms: rounds.iter().map(|round| round.speed.slowest_ms).fold(0.0, f64::max),
             },
             per_cpu_second: median(|round| round.per_cpu_second),
             reads: rounds.iter().filter_map(|round| round.reads).reduce(add),
@@ -62,16 +57,16 @@ impl Round {
     }
 }
 
-/// Gives two servers turns, each going first every other time, and sums up each one's rounds.
+/// Gives servers turns, with another going first in each round, and sums up each one's rounds.
 /// `load` gets the server's index.
-pub(super) async fn alternate(
-    servers: [&Server; 2],
+pub(crate) async fn alternate<const N: usize>(
+    servers: [&Server; N],
     rounds: u8,
     load: impl AsyncFn(usize) -> anyhow::Result<Speed>,
-) -> anyhow::Result<[Round; 2]> {
-    let mut results = [Vec::new(), Vec::new()];
+) -> anyhow::Result<[Round; N]> {
+    let mut results = servers.map(|_| Vec::new());
     for round in 0..usize::from(rounds) {
-        for index in [round % 2, 1 - round % 2] {
+        for index in (round..round + N).map(|turn| turn % N) {
             results[index].push(Round::measure(servers[index], load(index)).await?);
         }
     }
@@ -79,7 +74,7 @@ pub(super) async fn alternate(
 }
 
 /// Makes a figure a miss, unless the node counted next to all of `round` as reads from its memory.
-pub(super) fn if_from_memory(figure: Figure, round: Round) -> Figure {
+pub(crate) fn if_from_memory(figure: Figure, round: Round) -> Figure {
     let share =
         round.reads.map_or(0.0, |reads| reads.local / reads.total().max(round.speed.requests));
     if share >= 0.999 {
@@ -92,8 +87,12 @@ pub(super) fn if_from_memory(figure: Figure, round: Round) -> Figure {
 
 impl fmt::Display for Round {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { speed: Speed { requests, per_second, p99_ms }, per_cpu_second, reads } = self;
-        write!(f, "{per_second:.0} a second, p99 {p99_ms:.2} ms, ")?;
+        let Self {
+            speed: Speed { requests, per_second, p99_ms, slowest_ms, .. },
+            per_cpu_second,
+            reads,
+        } = self;
+        write!(f, "{per_second:.0} a second, p99 {p99_ms:.2} ms, slowest {slowest_ms:.0} ms, ")?;
         write!(f, "{per_cpu_second:.0} a second of server CPU")?;
         let Some(reads) = reads else { return Ok(()) };
         let [local, peer, volume] =

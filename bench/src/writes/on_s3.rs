@@ -1,0 +1,57 @@
+//! Many writers on one node, whose volume is slow to answer.
+
+use std::time::Duration;
+
+use atoll_e2e::Setup;
+use clap::{Args, value_parser};
+use rand::prelude::*;
+
+use super::load;
+use crate::rig::NO_MIGRATIONS;
+use crate::rig::clients::lasting;
+use crate::{Figure, s3};
+
+/// With values of 16 KiB, these are six times the node's memory.
+const KEYS: u32 = 100_000;
+const LATENCY_RUN: Duration = Duration::from_secs(30);
+
+#[derive(Args)]
+pub(crate) struct S3Options {
+    /// How long the large writes go on
+    #[arg(long, default_value_t = 10, value_parser = value_parser!(u16).range(1..=1440))]
+    minutes: u16,
+}
+
+pub(crate) async fn measure_on_s3(setup: Setup, options: S3Options) -> anyhow::Result<Vec<Figure>> {
+    let setup = Setup { nodes: 1, migration: NO_MIGRATIONS.into(), ..setup };
+    let mut rng = SmallRng::seed_from_u64(0);
+    let mut keys = std::iter::repeat_with(|| rng.random_range(0..KEYS));
+
+    let small = {
+        let (cluster, _proxy) = s3::start(setup.clone(), Duration::from_millis(20)).await?;
+        load::put_small(&cluster.client().await?, lasting(LATENCY_RUN, &mut keys)).await?
+    };
+    let (cluster, _proxy) = s3::start(setup, Duration::from_millis(50)).await?;
+    let keys = lasting(Duration::from_mins(options.minutes.into()), keys);
+    let large = load::put(&cluster.client().await?, 256, 16 << 10, keys).await?;
+    Ok(vec![
+        Figure {
+            name: "Median write of 48 writers, at 20 ms a call",
+            measured: format!("{:.1} ms", small.median_ms),
+            target: "at most 35 ms",
+            is_met: small.median_ms <= 35.0,
+        },
+        Figure {
+            name: "Writes of 16 KiB from 256 writers, at 50 ms a call",
+            measured: format!("{:.0} a second", large.per_second),
+            target: "at least 890",
+            is_met: large.per_second >= 890.0,
+        },
+        Figure {
+            name: "The slowest of those",
+            measured: format!("{:.0} ms", large.slowest_ms),
+            target: "at most 2 s",
+            is_met: large.slowest_ms <= 2000.0,
+        },
+    ])
+}
