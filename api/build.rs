@@ -11,8 +11,7 @@ const PUBLIC: [&str; 5] = [
     "atoll/v1/locks.proto",
     "atoll/v1/cluster.proto",
 ];
-const INTERNAL: [&str; 6] = [
-    "atoll/internal/v1/stored.proto",
+const INTERNAL: [&str; 5] = [
     "atoll/internal/v1/peer.proto",
     "atoll/internal/v1/control.proto",
     "atoll/internal/v1/remote.proto",
@@ -22,8 +21,11 @@ const INTERNAL: [&str; 6] = [
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=proto");
-    let mut compiler = protox::Compiler::new(["proto"])?;
-    compiler.include_source_info(true).open_files(PUBLIC)?;
+    // Peers send each other what they store, and `atoll-core` has those messages.
+    let stored = env::var("DEP_ATOLL_STORED_PROTOS")?;
+    println!("cargo:rerun-if-changed={stored}");
+    let mut compiler = protox::Compiler::new(["proto", &stored])?;
+    compiler.include_source_info(true).include_imports(true).open_files(PUBLIC)?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("public.bin"), compiler.encode_file_descriptor_set())?;
 
@@ -31,6 +33,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     fs::write(out.join("all.bin"), compiler.encode_file_descriptor_set())?;
     tonic_prost_build::configure()
         .bytes(".")
+        .extern_path(".atoll.stored.v1", "::atoll_core::stored")
         .build_transport(false)
         .include_file("protos.rs")
         .compile_fds(compiler.file_descriptor_set())?;

@@ -7,6 +7,7 @@ mod durability;
 mod eviction;
 pub mod headers;
 pub mod limits;
+mod location;
 pub mod net;
 pub mod password;
 mod policy;
@@ -14,7 +15,6 @@ pub mod quantity;
 mod reason;
 #[cfg(feature = "resources")]
 pub mod resources;
-mod search;
 pub mod tls;
 
 #[allow(missing_docs, unreachable_pub, clippy::large_enum_variant)]
@@ -22,11 +22,12 @@ mod generated {
     tonic::include_proto!("protos");
 }
 
-pub use convert::Malformed;
+pub use convert::bad_message;
 pub use durability::{Durability, UnknownDurability};
 pub use eviction::{Eviction, UnknownEviction};
 pub use generated::atoll::internal::v1 as internal;
 pub use generated::atoll::v1;
+pub use location::{S3Location, VolumeLocation};
 pub use reason::{Reason, settles_write};
 
 /// The encoded descriptors of the public services, for gRPC reflection.

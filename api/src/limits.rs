@@ -3,6 +3,7 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+pub use atoll_core::MAX_COMPARED_BYTES;
 use prost::Message;
 
 use crate::v1::commit_request::write::Action;
@@ -37,8 +38,6 @@ pub const MAX_WATCHES: usize = 200;
 pub const MAX_LINK_HOPS: usize = 16;
 /// The most that the attributes of directories, the links to them, and unfinished renames take.
 pub const MAX_RULES_BYTES: usize = 256 << 10;
-/// How much of an attribute a query compares. A condition's own values are shorter.
-pub const MAX_COMPARED_BYTES: usize = 256;
 /// The most comparisons in a query.
 pub const MAX_COMPARISONS: usize = 64;
 /// How deep the `all` and `any` of a query nest. Protobuf decoders give up at about 50.

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::time::Duration;
 
 use anyhow::bail;
-use atoll_node::backup::{self, Findings, Source, Summary};
+use atoll_store::backup::{self, Findings, Source, Summary};
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish};
 
 use crate::args::{Connection, backups as args};

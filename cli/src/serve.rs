@@ -8,12 +8,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use atoll_api::net::Dialer;
-use atoll_node::probes::{self, Probed};
-use atoll_node::{
-    Access, Budget, Contact, Coordinator, CredentialFolders, Credentials, Inbound, Node,
-    NodeConfig, RedisListener, RemoteConfig, RemoteNode, StorageError, Volume,
-};
+use atoll_coordinator::Coordinator;
+use atoll_node::{Node, NodeConfig, RedisListener, RemoteConfig, RemoteNode};
 use atoll_operator::kubernetes::{Operator, Options};
+use atoll_placement::{Access, Contact};
+use atoll_runtime::budget::Budget;
+use atoll_server::access::{CredentialFolders, Credentials, Inbound};
+use atoll_server::probes::{self, Probed};
+use atoll_store::{StorageError, Volume};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -278,7 +280,7 @@ fn serve_probes(listener: TcpListener, process: Arc<dyn Probed>) {
 }
 
 fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
-    atoll_node::listen(address).with_context(|| format!("cannot listen on {address}"))
+    atoll_server::access::listen(address).with_context(|| format!("cannot listen on {address}"))
 }
 
 /// Logs go to standard error, as one JSON object a line unless a person is reading.

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use anyhow::Context;
 use atoll_operator::local::{Event, LocalCluster, Options};
 use atoll_operator::manifest::{Manifest, Overrides};
+use atoll_store::Volume;
 
 use crate::args;
 use crate::output::{counted, note};
@@ -40,6 +41,8 @@ pub(crate) async fn run(args: args::Up) -> anyhow::Result<()> {
     let file = args.file.map(|file| (file, overrides));
     let options = Options { program, dir: args.dir, port: args.port, file };
     let mut local = LocalCluster::prepare(cluster, options).await?;
+    // Otherwise each process would fail by itself, and be started again.
+    Volume::open(local.volume()).await?;
     let (endpoint, redis, volume) = (local.endpoint(), local.redis_endpoint(), local.volume());
     let export = if args.port == 7400 {
         String::new()

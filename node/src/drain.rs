@@ -18,7 +18,7 @@ impl Draining {
         }
         tracing::info!(reason = reason.map_or("none", MoveReason::label), "the drain has changed");
         *drain = reason.map(|reason| Drain {
-            reason: atoll_api::internal::MoveReason::from(reason).into(),
+            reason: atoll_core::stored::MoveReason::from(reason).into(),
             ..drain.take().unwrap_or_default()
         });
     }

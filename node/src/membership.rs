@@ -5,9 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use atoll_api::internal::coordinator_client::CoordinatorClient;
-use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, MoveReason, ReportGoneRequest};
+use atoll_api::internal::{HeartbeatRequest, HeartbeatResponse, ReportGoneRequest};
 use atoll_api::net;
+use atoll_core::stored::MoveReason;
 use atoll_placement::{Access, CoordinatorId, Member, Stance};
+use atoll_runtime::Problem;
+use atoll_runtime::lease::{Lease, Timing};
+use atoll_server::Control;
+use atoll_store::space::WorkingBytes;
+use atoll_store::tables::Tables;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
@@ -16,12 +22,7 @@ use tonic::Code;
 use tonic::transport::Channel;
 
 use crate::drain::Draining;
-use crate::grpc::Control;
-use crate::lease::{Lease, Timing};
 use crate::lease_thread::Pulse;
-use crate::problem::Problem;
-use crate::storage::space::WorkingBytes;
-use crate::storage::tables::Tables;
 
 pub(crate) struct Membership {
     pub(crate) member: Member,

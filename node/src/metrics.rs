@@ -1,17 +1,17 @@
-//! The metrics of nodes and coordinators. `docs/monitoring.md` lists them.
+//! A node's metrics. `docs/monitoring.md` lists them.
 
 use atoll_api::Eviction;
 use atoll_api::v1::Load;
 use atoll_placement::MoveReason;
-use prometheus::core::Collector;
+use atoll_runtime::budget::Budget;
+use atoll_runtime::{Error, Metrics};
+use atoll_store::log::LogMetrics;
 use prometheus::{
-    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts, Registry,
+    Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntGauge, IntGaugeVec, Opts,
+    Registry,
 };
 
-use crate::budget::Budget;
 use crate::cache::Source;
-use crate::error::Error;
 
 /// From a hit in memory to a wait through a failover.
 const SECONDS: [f64; 12] =
@@ -22,40 +22,6 @@ const LEVELS: [(&str, &str); 3] = [
     ("safe", "The load up to which this node takes more."),
     ("danger", "The load beyond which this node sheds some."),
 ];
-
-/// Makes metrics and registers them. Their names are constants, so a failure is a bug.
-#[derive(Default)]
-pub struct Metrics(pub Registry);
-
-impl Metrics {
-    /// A counter with no labels.
-    pub fn counter(&self, name: &str, help: &str) -> IntCounter {
-        self.add(IntCounter::new(name, help))
-    }
-
-    /// A gauge with no labels.
-    pub fn gauge(&self, name: &str, help: &str) -> IntGauge {
-        self.add(IntGauge::new(name, help))
-    }
-
-    /// One counter for each value of a label, so that all of them show from the start.
-    fn counters<const N: usize>(
-        &self,
-        name: &str,
-        help: &str,
-        label: &str,
-        values: [&str; N],
-    ) -> [IntCounter; N] {
-        let family = self.add(IntCounterVec::new(Opts::new(name, help), &[label]));
-        values.map(|value| family.with_label_values(&[value]))
-    }
-
-    fn add<M: Collector + Clone + 'static>(&self, metric: prometheus::Result<M>) -> M {
-        let metric = metric.expect("the name is valid");
-        self.0.register(Box::new(metric.clone())).expect("the name is unique");
-        metric
-    }
-}
 
 pub(crate) struct NodeMetrics {
     pub(crate) registry: Registry,
@@ -84,8 +50,7 @@ pub(crate) struct NodeMetrics {
     pub(crate) cache_forwards_skipped: IntCounter,
     pub(crate) memory_limit_bytes: IntGauge,
     pub(crate) buffer_used_bytes: IntGauge,
-    pub(crate) log_append_seconds: Histogram,
-    pub(crate) log_backlog_entries: IntGauge,
+    pub(crate) log: LogMetrics,
     pub(crate) buckets: IntGauge,
     /// The load, the safe level and the danger level.
     memory_levels: [IntGauge; 3],
@@ -170,12 +135,12 @@ impl Default for NodeMetrics {
                 .gauge("atoll_memory_limit_bytes", "The memory that the node is to stay within."),
             buffer_used_bytes: m
                 .gauge("atoll_buffer_used_bytes", "Memory in writes that are not installed."),
-            log_append_seconds: m.add(Histogram::with_opts(seconds(
+            log: LogMetrics { append_seconds: m.add(Histogram::with_opts(seconds(
                 "atoll_log_append_duration_seconds",
                 "Time until an entry of the log is durable.",
             ))),
-            log_backlog_entries: m
-                .gauge("atoll_log_backlog_entries", "Entries that a successor would replay."),
+            backlog_entries: m
+                .gauge("atoll_log_backlog_entries", "Entries that a successor would replay.") },
             buckets: m.gauge("atoll_buckets", "Buckets that this node serves."),
             memory_levels: LEVELS
                 .map(|(level, help)| m.gauge(&format!("atoll_memory_{level}_bytes"), help)),
@@ -252,35 +217,5 @@ impl NodeMetrics {
     pub(crate) fn count_failure(&self, error: &Error) {
         self.request_failures
             .inc_by(matches!(error, Error::Unavailable(_) | Error::Damaged(_)).into());
-    }
-}
-
-pub(crate) struct CoordinatorMetrics {
-    pub(crate) registry: Registry,
-    pub(crate) failovers: IntCounter,
-    pub(crate) leader: IntGauge,
-    pub(crate) members: IntGauge,
-    pub(crate) table_version: IntGauge,
-    pub(crate) unowned_buckets: IntGauge,
-    pub(crate) buckets: IntGauge,
-    pub(crate) no_room: IntGauge,
-}
-
-impl Default for CoordinatorMetrics {
-    fn default() -> Self {
-        let m = Metrics::default();
-        Self {
-            failovers: m.counter(
-                "atoll_failovers_total",
-                "Nodes that this coordinator evicted, but for those that left in good order.",
-            ),
-            leader: m.gauge("atoll_coordinator_leader", "1 if this coordinator leads."),
-            members: m.gauge("atoll_members", "Nodes in the ownership table."),
-            buckets: m.gauge("atoll_table_buckets", "Buckets in the ownership table."),
-            no_room: m.gauge("atoll_no_room", "1 while an overload has nowhere to go."),
-            unowned_buckets: m.gauge("atoll_unowned_buckets", "Buckets that no node owns."),
-            table_version: m.gauge("atoll_table_version", "The version of the ownership table."),
-            registry: m.0,
-        }
     }
 }

@@ -9,6 +9,15 @@ use atoll_api::limits::MAX_WATCHES;
 use atoll_api::net::Dialer;
 use atoll_api::{Durability, Eviction};
 use atoll_placement::{Access, Contact, Member, MoveReason, NodeId, Stance, Table};
+use atoll_runtime::budget::Budget;
+use atoll_runtime::lease::Timing;
+use atoll_server::access::{Credentials, Inbound};
+use atoll_server::probes::Probed;
+use atoll_server::{Control, Inspected, Shutdown, Stopped};
+use atoll_store::log::Log;
+use atoll_store::space::Space;
+use atoll_store::tables::Tables;
+use atoll_store::{StorageError, Volume};
 use futures::Stream;
 use prometheus::Registry;
 use tokio::runtime::Handle;
@@ -17,22 +26,14 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::access::{Credentials, Inbound};
-use crate::budget::Budget;
 use crate::cache::{self, Cache};
-use crate::grpc::{self, Control, Inspected, Intake, Shutdown};
+use crate::grpc::{self, Intake};
 use crate::keeping::{Keeper, Sender, Traits};
-use crate::lease::Timing;
 use crate::membership::Membership;
 use crate::metrics::NodeMetrics;
 use crate::objects::{Buckets, Errands, Objects, Owner, Search, keep_room};
-use crate::probes::Probed;
 use crate::redis::Port;
 use crate::router::Router;
-use crate::storage::log::Log;
-use crate::storage::space::Space;
-use crate::storage::tables::Tables;
-use crate::storage::{StorageError, Volume};
 use crate::{cores, lease_thread};
 
 const FLUSH_LIMIT: Duration = Duration::from_secs(10);
@@ -63,23 +64,6 @@ pub struct NodeConfig {
     pub credentials: Credentials,
     /// How much the volume may hold before new data is refused.
     pub size_limit_bytes: Option<u64>,
-}
-
-/// Why a node or a coordinator has stopped. Each is a reason to start a new one.
-#[derive(Debug, thiserror::Error)]
-pub enum Stopped {
-    /// A coordinator took the node for dead.
-    #[error("this node was evicted and its log sealed; its buckets have new owners")]
-    Evicted,
-    /// Another coordinator has registered under this one's name.
-    #[error("another coordinator has taken this one's name")]
-    Replaced,
-    /// The gRPC server ended.
-    #[error("the gRPC server stopped: {0}")]
-    Server(String),
-    /// The system has refused the thread that keeps the lease.
-    #[error("cannot start a thread: {0}")]
-    Thread(#[source] std::io::Error),
 }
 
 /// One start of a node.
@@ -143,7 +127,7 @@ impl Node {
             id,
             timing,
             budget.buffer_bytes / 3,
-            metrics.clone(),
+            metrics.log.clone(),
         ));
         let reports = Control::new(volume.id(), dialer.clone(), credentials.clone(), timing);
         let control = Arc::new(Control::new(volume.id(), dialer, credentials, timing));

@@ -6,16 +6,17 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use atoll_placement::{Address, NodeId, Table};
+use atoll_runtime::Error;
+use atoll_runtime::lease::Timing;
+use atoll_runtime::pool::Lane;
+use atoll_server::Control;
+use atoll_store::tables::Tables;
 use backon::{BackoffBuilder, ExponentialBuilder};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::cache::{Counterpart, Peers};
-use crate::error::Error;
-use crate::grpc::{Control, Peer};
-use crate::lease::Timing;
-use crate::pool::Lane;
-use crate::storage::tables::Tables;
+use crate::grpc::Peer;
 
 const PAUSES: ExponentialBuilder =
     ExponentialBuilder::new().with_min_delay(Duration::from_millis(5)).without_max_times();

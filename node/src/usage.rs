@@ -5,11 +5,13 @@
 //! a count of cached pages, this also measures a working set that is larger than the pool.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use atoll_api::internal::UsageResponse;
 use atoll_api::internal::usage_response::Sample;
+use atoll_core::is_sampled;
 use atoll_placement::{Address, Place};
 use nix::time::ClockId;
 use parking_lot::Mutex;
@@ -53,11 +55,6 @@ impl Default for Report {
         let cpu_seconds = cpu_seconds();
         Self { data: HashMap::new(), requests: Vec::new(), began: Instant::now(), cpu_seconds }
     }
-}
-
-/// Whether the item with this id and size is in a sample in which each stands for `sample_bytes`.
-pub(crate) fn is_sampled(id: u64, bytes: u64, sample_bytes: u64) -> bool {
-    ((u128::from(id) * u128::from(sample_bytes)) >> 64) < u128::from(bytes)
 }
 
 impl Usage {

@@ -8,11 +8,12 @@ use atoll_api::internal::node_client::NodeClient;
 use atoll_api::internal::process_client::ProcessClient;
 use atoll_api::internal::{
     self, InspectRequest, InspectResponse, MoveRequest, MoveResponse, PlanRequest, Policy,
-    ReportGoneRequest, SearchKey, SearchKeys, SetDrainRequest, SetEvictionRequest,
+    ReportGoneRequest, SearchKeys, SetDrainRequest, SetEvictionRequest,
 };
 use atoll_api::net::{self, Dialer};
 use atoll_api::password::Password;
 use atoll_api::v1::{Move, PlanResponse};
+use atoll_core::stored::{self, SearchKey};
 use atoll_placement::{MoveReason, NodeId};
 use tonic::transport::Channel;
 use tonic::{Code, Request, Response, Status};
@@ -97,7 +98,7 @@ impl Peer {
         reason: MoveReason,
         moves: Vec<Move>,
     ) -> Result<MoveResponse, CallError> {
-        let (source, reason) = (source.into(), internal::MoveReason::from(reason).into());
+        let (source, reason) = (source.into(), stored::MoveReason::from(reason).into());
         answer(self.coordinator().r#move(self.request(MoveRequest { source, reason, moves }))).await
     }
 

@@ -1,12 +1,13 @@
 //! Follows the references between resources, and checks what no single field can.
 
-use atoll_api::internal::{Policy, SearchKey};
+use atoll_api::internal::Policy;
 use atoll_api::quantity::{ByteSize, LeaseDuration};
 use atoll_api::resources::{
     self, Access, BuddyGroup, Consistency, Coordinator, StorageVolume, StorageVolumeSpec,
 };
 use atoll_api::{Durability, Eviction};
-use atoll_node::{Budget, BudgetError};
+use atoll_core::stored::SearchKey;
+use atoll_runtime::budget::{Budget, BudgetError};
 use kube::ResourceExt;
 
 /// The most coordinators of one volume. More would add nothing.

@@ -8,8 +8,8 @@ use atoll_api::internal::policy::Group;
 use atoll_api::resources::Access;
 use atoll_api::v1::plan_response::{Step, step};
 use atoll_api::v1::{Move, PlanResponse};
-use atoll_node::Budget;
 use atoll_placement::MoveReason;
+use atoll_runtime::budget::Budget;
 
 use crate::decide::{Members, Observed};
 use crate::resolve::{Cluster, ProcessSet, Role};

@@ -24,7 +24,7 @@ pub use escape::{Escape, Escaped};
 pub use ids::{BucketId, CoordinatorId, Epoch, NodeId, VolumeId};
 pub use listing::Listing;
 pub use load::{Load, Loads};
-pub use name::{Name, Role, contents_of, legs_of, parent_of, path_of, resolve};
+pub use name::{Name, Role, as_directory, contents_of, legs_of, parent_of, path_of, resolve};
 pub use planner::{
     Access, Machine, Move, Planner, Transfer, Tuning, USE_WINDOW, Use, memory_danger_bytes,
 };

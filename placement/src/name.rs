@@ -33,6 +33,11 @@ pub fn path_of(key: &[u8]) -> &[u8] {
     &key[..key.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1)]
 }
 
+/// A path with its last `/`, unless it is the top level.
+pub fn as_directory(path: &[u8]) -> Bytes {
+    [path, if path.is_empty() || path.ends_with(b"/") { b"" } else { b"/" }].concat().into()
+}
+
 /// The path of the directory that holds a directory.
 pub fn parent_of(path: &[u8]) -> &[u8] {
     path_of(path.strip_suffix(b"/").unwrap_or(path))

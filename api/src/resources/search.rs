@@ -2,12 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use atoll_core::stored;
+use atoll_core::stored::search_key::Column;
 use atoll_placement::Escape;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::StorageVolumeSpec;
-use crate::internal::{self as wire, search_key::Column};
 
 pub(super) const MAX_SEARCH_KEYS: usize = 16;
 const MAX_ATTRIBUTES: usize = 16;
@@ -32,7 +33,7 @@ pub struct SearchKey {
 
 impl StorageVolumeSpec {
     /// Its search keys as nodes store them, in an order of their own. The error says what to change.
-    pub fn stored_search_keys(&self) -> Result<Vec<wire::SearchKey>, String> {
+    pub fn stored_search_keys(&self) -> Result<Vec<stored::SearchKey>, String> {
         if self.search_keys.len() > MAX_SEARCH_KEYS {
             return Err(format!("declare up to {MAX_SEARCH_KEYS} directories"));
         }
@@ -50,7 +51,7 @@ impl StorageVolumeSpec {
 }
 
 impl SearchKey {
-    fn stored(&self) -> Result<wire::SearchKey, String> {
+    fn stored(&self) -> Result<stored::SearchKey, String> {
         let Self { directory, attributes, numbers } = self;
         let (mut names, mut columns) = (BTreeSet::new(), Vec::new());
         if directory.len() > MAX_NAME_BYTES {
@@ -74,6 +75,6 @@ impl SearchKey {
         }
         columns.sort_by(|a, b| a.attribute.cmp(&b.attribute));
         let slash = if directory.is_empty() || directory.ends_with('/') { "" } else { "/" };
-        Ok(wire::SearchKey { directory: format!("{directory}{slash}").into(), columns })
+        Ok(stored::SearchKey { directory: format!("{directory}{slash}").into(), columns })
     }
 }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use atoll_node::{S3Location, VolumeLocation};
+use atoll_api::{S3Location, VolumeLocation};
 use clap::Args;
 
 #[derive(Args)]

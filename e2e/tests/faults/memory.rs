@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use atoll_api::Durability;
 use atoll_client::{Client, Loss, Version};
+use atoll_core::sabotage::{Safeguard, remove_on_this_thread};
 use atoll_e2e::workloads::registers;
-use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 use futures::future::join_all;
 
 use crate::nemesis::Nemesis;

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use atoll_core::sabotage::{Safeguard, remove_on_this_thread};
 use atoll_e2e::workloads::Report;
 use atoll_e2e::workloads::redis::{self, Connection, words};
-use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
 use crate::nemesis::Nemesis;
 use crate::world::{FAR, LEASE, NODES, World, redis_address};

@@ -3,8 +3,8 @@
 
 use std::time::Duration;
 
+use atoll_core::sabotage::{Safeguard, remove_on_this_thread};
 use atoll_e2e::workloads::{Report, registers, transactions};
-use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
 use crate::nemesis::Nemesis;
 use crate::world::World;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_client::{Client, Error};
-use atoll_node::Volume;
+use atoll_store::Volume;
 use futures::TryStreamExt;
 use object_store::ObjectStore;
 use parking_lot::Mutex;

@@ -8,13 +8,15 @@ use atoll_api::internal::ReportGoneRequest;
 use atoll_api::internal::coordinator_client::CoordinatorClient;
 use atoll_api::quantity::ByteSize;
 use atoll_api::{Durability, Eviction};
+use atoll_coordinator::Coordinator;
 pub(crate) use atoll_e2e::workloads::LEASE;
 use atoll_e2e::workloads::Site;
-use atoll_node::probes::Probed;
-use atoll_node::{
-    Budget, Contact, Coordinator, Credentials, Node, NodeConfig, RedisListener, RemoteConfig,
-    RemoteNode, Volume,
-};
+use atoll_node::{Node, NodeConfig, RedisListener, RemoteConfig, RemoteNode};
+use atoll_placement::Contact;
+use atoll_runtime::budget::Budget;
+use atoll_server::access::Credentials;
+use atoll_server::probes::Probed;
+use atoll_store::Volume;
 use object_store::memory::InMemory;
 use parking_lot::Mutex;
 use rand::prelude::*;
@@ -359,7 +361,7 @@ async fn process(
         .await?;
         *handle.lock() = Some(node.clone());
         tokio::spawn(node.clone().serve_redis(redis()));
-        Ok::<_, atoll_node::StorageError>(node.run(network.listen(address)).await)
+        Ok::<_, atoll_store::StorageError>(node.run(network.listen(address)).await)
     };
     if run.await.is_err() {
         tokio::time::sleep(Duration::from_millis(200)).await;

@@ -26,7 +26,7 @@ fn connect(address: &str) -> Channel {
 
 #[tokio::test]
 async fn a_port_has_room_for_511_connections_that_it_has_yet_to_take() {
-    let listener = atoll_node::listen(([127, 0, 0, 1], 0).into()).unwrap();
+    let listener = atoll_server::access::listen(([127, 0, 0, 1], 0).into()).unwrap();
     for _ in 0..511 {
         TcpStream::connect_timeout(&listener.local_addr().unwrap(), Duration::from_secs(30))
             .unwrap();

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use atoll_api::Eviction;
 use atoll_placement::NodeId;
+use atoll_runtime::Error;
 use futures::future::join_all;
 use tokio::task::yield_now;
 use tokio::time::{sleep, timeout};
 
 use super::ghosts::Ghosts;
 use super::{Cache, Release, Victim};
-use crate::error::Error;
 
 /// How much leaves in one round. It is what the smallest node can forward at once.
 const ROUND_BYTES: usize = 1 << 20;

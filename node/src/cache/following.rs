@@ -4,12 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use atoll_placement::NodeId;
+use atoll_runtime::lease::Lease;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Cache, Follow, Position};
-use crate::lease::Lease;
 
 impl Cache {
     /// Follows every other member for as long as it is one. Never returns.

@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use atoll_placement::NodeId;
+use atoll_runtime::pool::Reservation;
 use futures::future::join_all;
 use tokio::time::{Instant, timeout};
 
@@ -13,7 +14,6 @@ use super::loading::Purpose;
 use super::manager::{Manager, State};
 use super::policy::{self, Candidate, LastCopy, Policy};
 use super::{Grant, Holding, Item, Offer, Page, Release, Standing, Tier, Victim};
-use crate::pool::Reservation;
 
 /// Where a page that has no holder is to go.
 pub(super) struct Placement {

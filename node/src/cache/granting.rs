@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use atoll_placement::NodeId;
+use atoll_runtime::Error;
 use tokio::time::Instant;
 
 use super::directory::ENTRY_BYTES;
@@ -12,7 +13,6 @@ use super::holder::cost_bytes;
 use super::loading::{Miss, Served};
 use super::manager::{Manager, State};
 use super::{Grant, Item, Page, Source, Standing, Tier, policy};
-use crate::error::Error;
 
 /// A flat key up to this size has its primary at its manager, where it needs no entry.
 const SMALL_BYTES: usize = 4 * ENTRY_BYTES;

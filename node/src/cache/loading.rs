@@ -7,7 +7,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use atoll_core::blobs::CHUNK_BYTES;
 use atoll_placement::NodeId;
+use atoll_runtime::Error;
+use atoll_runtime::pool::Lane;
 use bytes::Bytes;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
@@ -18,9 +21,6 @@ use super::forwarding::Placement;
 use super::manager::{Manager, State, retire};
 use super::page::{MAX_PAGE_BYTES, PAGE_BYTES};
 use super::{Body, Content, Extent, Fetched, Grant, Item, Lent, Page, Source};
-use crate::error::Error;
-use crate::pool::Lane;
-use crate::storage::blobs::CHUNK_BYTES;
 
 /// How many holders are asked for a page before the upstream is.
 const HOLDERS_TO_ASK: usize = 2;

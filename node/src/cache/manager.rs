@@ -7,6 +7,9 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use atoll_placement::{Address, AddressRange, Member, NodeId};
+use atoll_runtime::Error;
+use atoll_runtime::lease::Lease;
+use atoll_runtime::pool::Pool;
 use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -25,10 +28,7 @@ use super::throttle::Throttle;
 use super::{
     Content, Follow, Item, LocalPages, Notice, Parts, Peers, Position, Renewal, Source, Tuning,
 };
-use crate::error::Error;
-use crate::lease::Lease;
 use crate::metrics::NodeMetrics;
-use crate::pool::Pool;
 use crate::router::Router;
 
 /// How many pages are recalled at a time when the directory is full.

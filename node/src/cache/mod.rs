@@ -37,6 +37,10 @@ use std::sync::Arc;
 
 use atoll_api::Eviction;
 use atoll_placement::{Address, NodeId, Place, Table};
+use atoll_runtime::Error;
+use atoll_runtime::budget::Budget;
+use atoll_runtime::lease::Lease;
+use atoll_runtime::pool::Pool;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -44,7 +48,7 @@ use self::affinity::Jobs;
 pub(crate) use self::affinity::Located;
 pub(crate) use self::feeds::{FeedCall, FeedNotice, FeedRenewal};
 use self::holder::{Holder, Shards};
-pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, WARM_KEYS, flat_cost_bytes, keepable_bytes};
+pub(crate) use self::holder::{PAGE_OVERHEAD_BYTES, WARM_KEYS, flat_cost_bytes};
 pub(crate) use self::inheritance::Bequeathed;
 pub(crate) use self::manager::{Manager, Upstream};
 pub use self::messages::Source;
@@ -56,11 +60,7 @@ pub(crate) use self::offer::{Lot, Offer};
 pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page, SMALLEST_ROW_BYTES};
 pub(crate) use self::peers::{Counterpart, Peers};
 pub(crate) use self::writing::Afterwards;
-use crate::budget::Budget;
-use crate::error::Error;
-use crate::lease::Lease;
 use crate::metrics::NodeMetrics;
-use crate::pool::Pool;
 use crate::router::Router;
 
 /// What a miss is taken to need. Most need less, and a page of one large object twice as much.

@@ -1,9 +1,8 @@
 //! Pages: the unit of caching and of transfer.
 
+use atoll_core::blobs::Chunk;
 use atoll_placement::{Address, AddressRange};
 use bytes::{Buf, BufMut, Bytes};
-
-use crate::storage::blobs::Chunk;
 
 /// A page of objects is filled to about this size.
 pub(crate) const PAGE_BYTES: usize = 8 << 10;

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
+use atoll_runtime::Error;
 
 use super::{
     Bequeathed, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page, Release, Renewal,
 };
-use crate::error::Error;
 
 /// One node's way to the others.
 pub(crate) trait Peers: Send + Sync {

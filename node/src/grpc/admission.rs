@@ -5,6 +5,9 @@ use std::sync::Arc;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_BATCH_KEYS, MAX_PIECE_BYTES};
 use atoll_api::{headers, net};
 use atoll_placement::{Address, MAX_KEY_BYTES, NodeId};
+use atoll_runtime::budget::Budget;
+use atoll_runtime::lease::Timing;
+use atoll_runtime::pool::{Lane, Pool, Reservation};
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
@@ -15,10 +18,7 @@ use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
 use super::unread;
-use crate::budget::Budget;
-use crate::lease::Timing;
 use crate::metrics::NodeMetrics;
-use crate::pool::{Lane, Pool, Reservation};
 use crate::{Node, RemoteNode};
 
 /// The largest piece of a value, with attributes, key and framing.

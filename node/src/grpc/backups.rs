@@ -1,8 +1,18 @@
 //! The `Backups` service.
 
-use atoll_api::Malformed;
-use atoll_api::internal::{self as wire, Empty, Snapshot, backups_server, log_entry};
+use atoll_api::bad_message;
+use atoll_api::internal::{self as wire, Empty, Snapshot, backups_server};
+use atoll_core::Malformed;
+use atoll_core::blobs::{Blob, CHUNK_IN_TRANSIT_BYTES};
+use atoll_core::stored::{self, log_entry};
 use atoll_placement::BucketId;
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::Lane;
+use atoll_server::access::Rights;
+use atoll_store::blobs::chunk_path;
+use atoll_store::bucket::StoredBucket;
+use atoll_store::{pins, writers};
 use bytes::Bytes;
 use futures::TryStreamExt;
 use futures::future::join_all;
@@ -12,13 +22,6 @@ use tonic::{Request, Status};
 
 use super::{Api, Reply, STALL, freezing};
 use crate::Node;
-use crate::access::Rights;
-use crate::clock::unix_ms;
-use crate::error::Error;
-use crate::pool::Lane;
-use crate::storage::blobs::{Blob, CHUNK_IN_TRANSIT_BYTES};
-use crate::storage::bucket::StoredBucket;
-use crate::storage::{pins, writers};
 
 /// The rows of one message.
 const PAGE_BYTES: usize = 128 << 10;
@@ -30,7 +33,7 @@ const SCAN_BYTES: (usize, usize) = (1 << 20, 8 << 20);
 /// Backups get no more than half of the memory for transfers.
 const LANE: Lane = Lane(u64::MAX);
 
-type Pages = mpsc::Sender<Result<wire::BackupRows, Status>>;
+type Pages = mpsc::Sender<Result<stored::BackupRows, Status>>;
 
 fn admit<T>(request: Request<T>) -> Result<T, Error> {
     Rights::of(&request).check_all("take a backup").map(|()| request.into_inner())
@@ -60,7 +63,7 @@ impl backups_server::Backups for Api<Node> {
         }
     }
 
-    type ReadRowsStream = ReceiverStream<Result<wire::BackupRows, Status>>;
+    type ReadRowsStream = ReceiverStream<Result<stored::BackupRows, Status>>;
 
     async fn read_rows(
         &self,
@@ -85,7 +88,11 @@ impl backups_server::Backups for Api<Node> {
         request: Request<wire::ReadChunkRequest>,
     ) -> Reply<wire::ReadChunkResponse> {
         let wire::ReadChunkRequest { blob, index } = admit(request)?;
-        let path = Blob::try_from(blob.ok_or(Malformed("blob"))?)?.chunk(index).path();
+        let path = chunk_path(
+            Blob::try_from(blob.ok_or(Malformed("blob")).map_err(bad_message)?)
+                .map_err(bad_message)?
+                .chunk(index),
+        );
         let _room = self.0.objects.reader.transfers.reserve(LANE, CHUNK_IN_TRANSIT_BYTES).await;
         let data = self.0.volume.read_required(&path).await.map_err(Error::from)?;
         Ok(wire::ReadChunkResponse { data }.into())
@@ -125,7 +132,7 @@ async fn send_rows(
     let mut rows = std::pin::pin!(rows);
     let mut has_ended = false;
     loop {
-        let (mut page, mut bytes) = (wire::BackupRows::default(), 0);
+        let (mut page, mut bytes) = (stored::BackupRows::default(), 0);
         while bytes < PAGE_BYTES && !has_ended {
             let row = rows.try_next().await?;
             has_ended = row.is_none();

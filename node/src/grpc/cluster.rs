@@ -9,14 +9,14 @@ use atoll_api::v1::{
     StatusResponse, cluster_server,
 };
 use atoll_placement::{Bucket, Contact, Coordinator, Member, Table};
+use atoll_runtime::Error;
+use atoll_server::access::{Right, Rights};
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
 use super::Api;
 use crate::Node;
-use crate::access::{Right, Rights};
-use crate::error::Error;
 
 #[tonic::async_trait]
 impl cluster_server::Cluster for Api<Node> {

@@ -2,17 +2,17 @@
 
 use std::collections::HashSet;
 
-use atoll_api::internal::Record;
 use atoll_api::v1::commit_request::{self, write};
 use atoll_api::v1::{CommitRequest, CommitResponse};
 use atoll_api::{headers, limits};
+use atoll_core::stored::Record;
 use atoll_placement::{Escape, Listing};
+use atoll_runtime::Error;
 use bytes::Bytes;
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 
 use super::{Reply, address};
-use crate::error::Error;
 use crate::objects::{
     Action, Ending, Objects, Origin, Outcome, Read, Span, Transaction, Write, in_order_of_name,
     request_id_or_new,

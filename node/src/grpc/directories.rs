@@ -3,16 +3,17 @@
 use atoll_api::v1::list_below_response::Entry;
 use atoll_api::v1::set_attributes_request::DefaultExpiry;
 use atoll_api::v1::{self, ChangeResponse, directories_server, queries_server};
-use atoll_placement::{Listing, Role};
+use atoll_core::stored::Link;
+use atoll_placement::{Listing, Role, as_directory};
+use atoll_runtime::Error;
+use atoll_server::access::Rights;
 use bytes::Bytes;
 use tonic::{Request, Status};
 
 use super::objects::page;
 use super::{Api, Reply, address};
 use crate::Node;
-use crate::access::Rights;
-use crate::error::Error;
-use crate::objects::{Change, Expiry, Objects, as_directory};
+use crate::objects::{Change, Expiry, Objects};
 
 /// A path with its last `/`, within the limit of a key.
 fn directory(path: &[u8]) -> Result<Bytes, Error> {
@@ -83,7 +84,7 @@ impl directories_server::Directories for Api<Node> {
     async fn make_link(&self, request: Request<v1::MakeLinkRequest>) -> Reply<ChangeResponse> {
         let (objects, v1::MakeLinkRequest { path, link, replace, request_id }) = self.open(request);
         let link = link.ok_or_else(|| Status::invalid_argument("the link has no target"))?;
-        let (path, link) = (key(&path)?, v1::Link { target: key(&link.target)?, ..link });
+        let (path, link) = (key(&path)?, Link { target: key(&link.target)?, ..link.into() });
         let change = match path.ends_with(b"/") {
             true => Change::LinkDirectory { path, link, replace },
             false => Change::LinkObject { key: path, link, replace },

@@ -3,10 +3,10 @@
 use atoll_api::internal::SetDrainRequest;
 use atoll_api::internal::node_client::NodeClient;
 use atoll_placement::{Member, MoveReason};
+use atoll_runtime::Error;
 use futures::future::join_all;
 
 use crate::Node;
-use crate::error::Error;
 
 /// Returns how many buckets the node named `name` still has.
 pub(super) async fn drain(node: &Node, name: &str, undo: bool) -> Result<u32, Error> {

@@ -3,6 +3,7 @@
 use atoll_api::internal::freezer_client::FreezerClient;
 use atoll_api::internal::{Empty, FreezeResponse, freezer_server, snapshot};
 use atoll_placement::{Address, AddressRange, Member};
+use atoll_runtime::Error;
 use futures::future::try_join_all;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -10,7 +11,6 @@ use tonic::{Request, Status, Streaming};
 
 use super::{Api, Reply};
 use crate::Node;
-use crate::error::Error;
 
 /// How many follow the first, which the call itself asks for.
 const LATER_STEPS: usize = 3;

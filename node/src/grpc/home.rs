@@ -1,19 +1,20 @@
 //! A home node's answers to remote groups: `Home` as the node that they reach, and `Exporter` as
 //! an owner.
 
+use atoll_api::bad_message;
 use atoll_api::internal::relay_request::Write;
 use atoll_api::internal::{self as wire, exporter_server, home_server};
 use atoll_api::v1::objects_server::Objects;
 use atoll_placement::{NodeId, Table};
+use atoll_runtime::Error;
+use atoll_server::access::Rights;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
 use super::wire::{convert_all, try_convert_all};
 use super::{Api, Reply, address};
 use crate::Node;
-use crate::access::Rights;
 use crate::cache::Item;
-use crate::error::Error;
 use crate::objects::{Read, Trial, Work};
 use crate::router::Route;
 
@@ -41,7 +42,11 @@ impl home_server::Home for Api<Node> {
 
     async fn fetch(&self, request: Request<wire::Misses>) -> Reply<wire::Parcels> {
         let wire::Misses { group, items } = request.into_inner();
-        let parcels = self.0.objects.export(&group, &try_convert_all::<_, Item>(items)?).await?;
+        let parcels = self
+            .0
+            .objects
+            .export(&group, &try_convert_all::<_, Item>(items).map_err(bad_message)?)
+            .await?;
         Ok(wire::Parcels { parcels: convert_all(parcels), from_home: true }.into())
     }
 
@@ -97,13 +102,21 @@ impl exporter_server::Exporter for Api<Node> {
 
     async fn fetch(&self, request: Request<wire::Misses>) -> Reply<wire::Parcels> {
         let wire::Misses { group, items } = self.as_owner(request).await?;
-        let parcels = self.0.owner.export(&group, &try_convert_all::<_, Item>(items)?).await?;
+        let parcels = self
+            .0
+            .owner
+            .export(&group, &try_convert_all::<_, Item>(items).map_err(bad_message)?)
+            .await?;
         Ok(wire::Parcels { parcels: convert_all(parcels), from_home: true }.into())
     }
 
     async fn vouch(&self, request: Request<wire::VouchRequest>) -> Reply<wire::Updates> {
         let wire::VouchRequest { group, written } = self.as_owner(request).await?;
-        let updates = self.0.owner.vouch(&group, &try_convert_all::<_, Read>(written)?).await?;
+        let updates = self
+            .0
+            .owner
+            .vouch(&group, &try_convert_all::<_, Read>(written).map_err(bad_message)?)
+            .await?;
         Ok(wire::Updates { updates: convert_all(updates) }.into())
     }
 }

@@ -2,18 +2,18 @@
 
 use std::time::Duration;
 
-use atoll_api::internal::lock_queue::Entry;
 use atoll_api::limits::{self, LOCK_LEASES};
 use atoll_api::v1::{
     AcquireRequest, AcquireResponse, ReleaseRequest, ReleaseResponse, RenewRequest, RenewResponse,
     locks_server,
 };
+use atoll_core::stored::lock_queue::Entry;
+use atoll_runtime::Error;
+use atoll_server::access::{Right, Rights};
 use tonic::{Request, Status};
 
 use super::{Api, Reply, address};
 use crate::Node;
-use crate::access::{Right, Rights};
-use crate::error::Error;
 use crate::objects::LockStep;
 
 #[tonic::async_trait]

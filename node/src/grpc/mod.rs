@@ -8,7 +8,6 @@ mod control;
 mod directories;
 mod drain;
 mod freezing;
-mod guard;
 mod home;
 mod keeper;
 mod locks;
@@ -23,50 +22,39 @@ mod watch;
 mod wire;
 
 use std::borrow::Cow;
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::internal::backups_server::BackupsServer;
 use atoll_api::internal::buddy_server::BuddyServer;
-use atoll_api::internal::coordinator_server::CoordinatorServer;
 use atoll_api::internal::exporter_server::ExporterServer;
 use atoll_api::internal::freezer_server::FreezerServer;
 use atoll_api::internal::home_server::HomeServer;
 use atoll_api::internal::keeper_server::KeeperServer;
 use atoll_api::internal::node_server::NodeServer;
 use atoll_api::internal::peer_server::PeerServer;
-use atoll_api::internal::process_server::ProcessServer;
-use atoll_api::net;
 use atoll_api::v1::cluster_server::{self, ClusterServer};
 use atoll_api::v1::directories_server::{self, DirectoriesServer};
 use atoll_api::v1::locks_server::{self, LocksServer};
 use atoll_api::v1::objects_server::{self, ObjectsServer};
 use atoll_api::v1::queries_server::{self, QueriesServer};
 use atoll_placement::Address;
+use atoll_runtime::Error;
+use atoll_server::access::{Inbound, Rights};
+use atoll_server::probes::Probed;
+use atoll_server::{Inspected, Shutdown, Stopped, serve};
 use axum::middleware::from_fn_with_state;
-use futures::{Stream, StreamExt};
-use tokio_util::sync::CancellationToken;
+use futures::Stream;
 use tonic::service::Routes;
-use tonic::transport::Server;
 use tonic::{Request, Response, Status};
-use tonic_health::ServingStatus;
 
 pub(crate) use self::admission::Intake;
-pub(crate) use self::control::{Control, Inspected};
 pub(crate) use self::peer_client::Peer;
 pub(crate) use self::remote::Buddy;
 pub(crate) use self::wire::{misses_to_wire, try_convert_all};
-use crate::access::Rights;
-use crate::error::Error;
 use crate::objects::Objects;
-use crate::probes::Probed;
-use crate::{Coordinator, Inbound, Node, RemoteNode, Stopped};
+use crate::{Node, RemoteNode};
 
-/// How often the health service is brought up to date.
-const HEALTH_INTERVAL: Duration = Duration::from_millis(100);
-/// A connection whose other end has vanished is closed after twice this.
-const KEEP_ALIVE: Duration = Duration::from_secs(15);
 /// A stream whose client moves nothing for this long is ended, since it holds memory.
 const STALL: Duration = Duration::from_secs(30);
 
@@ -75,28 +63,13 @@ pub(crate) const MAX_PEER_MESSAGE_BYTES: usize = 1 << 30;
 
 type Reply<T> = Result<Response<T>, Status>;
 
-/// The services of a node or a coordinator.
+/// The services of a node, at home or in a remote group.
 struct Api<P>(Arc<P>);
 
 impl Api<Node> {
     /// The message of a request, and the objects as its caller may use them.
     fn open<T>(&self, request: Request<T>) -> (Cow<'_, Objects>, T) {
         (self.0.objects.within(Rights::of(&request)), request.into_inner())
-    }
-}
-
-/// Ends a server without breaking a call.
-#[derive(Clone, Default)]
-pub(crate) struct Shutdown {
-    asked: CancellationToken,
-    done: CancellationToken,
-}
-
-impl Shutdown {
-    /// Tells callers to go elsewhere, and resolves once their calls have finished.
-    pub(crate) async fn close(&self) {
-        self.asked.cancel();
-        self.done.cancelled().await;
     }
 }
 
@@ -166,67 +139,6 @@ where
         locks_server::SERVICE_NAME,
     ];
     serve(node, routes.into(), &health_names, incoming, shutdown).await
-}
-
-pub(crate) async fn serve_coordinator(
-    coordinator: Arc<Coordinator>,
-    incoming: impl Stream<Item = Inbound>,
-) -> Stopped {
-    let routes = Routes::new(CoordinatorServer::new(Api(coordinator.clone())));
-    serve(coordinator, routes, &[""], incoming, &Shutdown::default()).await
-}
-
-/// Adds what every process serves. `health_names` are the services that report its readiness.
-async fn serve<P: Probed + Inspected>(
-    process: Arc<P>,
-    routes: Routes,
-    health_names: &[&str],
-    incoming: impl Stream<Item = Inbound>,
-    shutdown: &Shutdown,
-) -> Stopped {
-    let (reporter, health) = tonic_health::server::health_reporter();
-    let report_health = async {
-        let mut reported = None;
-        loop {
-            let status =
-                process.unready().map_or(ServingStatus::Serving, |_| ServingStatus::NotServing);
-            if reported.replace(status) != Some(status) {
-                for name in health_names {
-                    reporter.set_service_status(name, status).await;
-                }
-            }
-            tokio::time::sleep(HEALTH_INTERVAL).await;
-        }
-    };
-    let routes = routes.add_service(health).add_service(ProcessServer::new(Api(process.clone())));
-    let guard = from_fn_with_state(process.credentials().clone(), guard::check);
-    let routes = Routes::from(routes.into_axum_router().layer(guard));
-    let server = Server::builder()
-        .initial_stream_window_size(net::STREAM_WINDOW_BYTES)
-        .initial_connection_window_size(net::CONNECTION_WINDOW_BYTES)
-        .max_concurrent_streams(net::MAX_STREAMS)
-        // Callers cancel whole connections' worth of calls when a peer fails.
-        .http2_max_pending_accept_reset_streams(Some(net::MAX_STREAMS as usize))
-        .http2_keepalive_interval(Some(KEEP_ALIVE))
-        .http2_keepalive_timeout(Some(KEEP_ALIVE))
-        .add_routes(routes)
-        .serve_with_incoming_shutdown(
-            incoming.map(Ok::<_, Infallible>),
-            shutdown.asked.cancelled(),
-        );
-    let result = tokio::select! {
-        biased;
-        never = report_health => never,
-        result = server => result,
-    };
-    if shutdown.asked.is_cancelled() {
-        // Whoever asked has more to do, and then ends the process.
-        shutdown.done.cancel();
-        std::future::pending::<()>().await;
-    }
-    Stopped::Server(
-        result.map_or_else(|e| atoll_api::describe(&e), |()| "no more connections".into()),
-    )
 }
 
 fn address(key: &[u8]) -> Result<Address, Error> {

@@ -1,6 +1,5 @@
 //! The `Objects` service.
 
-use atoll_api::internal as wire;
 use atoll_api::limits::{self, MAX_BATCH_KEYS};
 use atoll_api::v1::batch_get_response::{Entry, entry};
 use atoll_api::v1::put_stream_request::{Header, Part};
@@ -10,7 +9,10 @@ use atoll_api::v1::{
     PutResponse, PutStreamRequest, StatRequest, WatchRequest, objects_server,
 };
 use atoll_api::{headers, net};
+use atoll_core::stored;
 use atoll_placement::Listing;
+use atoll_runtime::Error;
+use atoll_server::access::Rights;
 use bytes::Bytes;
 use futures::stream;
 use prost::Message;
@@ -19,8 +21,6 @@ use tonic::{Request, Status, Streaming};
 
 use super::{Api, Reply, STALL, address, commit, reads, watch};
 use crate::Node;
-use crate::access::Rights;
-use crate::error::Error;
 use crate::objects::{BatchEntry, Objects, Outcome};
 
 #[tonic::async_trait]
@@ -123,10 +123,11 @@ pub(super) async fn page(
 ) -> Result<(Vec<ObjectInfo>, Bytes), Error> {
     limits::check_batch(page_size as usize)?;
     let limit = if page_size == 0 { MAX_BATCH_KEYS as usize } else { page_size as usize };
-    let from = (!page_token.is_empty()).then(|| wire::Address::decode_length_delimited(page_token));
+    let from =
+        (!page_token.is_empty()).then(|| stored::Address::decode_length_delimited(page_token));
     let from = from.transpose().map_err(|_| Error::Invalid("that is not a page token".into()))?;
     let page = objects.list(listing, from.map(Into::into), limit).await?;
-    let token = page.next.map(|next| wire::Address::from(next).encode_length_delimited_to_vec());
+    let token = page.next.map(|next| stored::Address::from(next).encode_length_delimited_to_vec());
     Ok((page.objects, token.unwrap_or_default().into()))
 }
 

@@ -1,9 +1,12 @@
 //! One node's answers to another.
 
-use atoll_api::internal::{self as wire, fetch_response::Answer, peer_server};
+use atoll_api::internal::fetch_response::Answer;
+use atoll_api::internal::{self as wire, peer_server};
 use atoll_api::v1::BatchGetRequest;
-use atoll_api::{Malformed, headers};
+use atoll_api::{bad_message, headers};
+use atoll_core::{Malformed, stored};
 use atoll_placement::{Address, Listing, NodeId, Role};
+use atoll_runtime::Error;
 use tonic::{Request, Response};
 
 use super::wire::{
@@ -13,7 +16,6 @@ use super::wire::{
 use super::{Api, Reply, address};
 use crate::Node;
 use crate::cache::{Fetched, Follow, Item, Lent, Located, Position, Release, Source};
-use crate::error::Error;
 use crate::objects::{Interest, LockState, Work, sweep, version_or_token};
 
 impl Api<Node> {
@@ -27,8 +29,8 @@ impl Api<Node> {
 
 #[tonic::async_trait]
 impl peer_server::Peer for Api<Node> {
-    async fn write(&self, request: Request<wire::WriteRequest>) -> Reply<wire::Outcome> {
-        let write = self.as_owner(request).await?.try_into()?;
+    async fn write(&self, request: Request<wire::WriteRequest>) -> Reply<stored::Outcome> {
+        let write = self.as_owner(request).await?.try_into().map_err(bad_message)?;
         Ok(Response::new(self.0.owner.write(write).await?.into()))
     }
 
@@ -42,7 +44,7 @@ impl peer_server::Peer for Api<Node> {
     }
 
     async fn hold(&self, request: Request<wire::HoldRequest>) -> Reply<wire::Verdict> {
-        let verdict = match part_from_wire(self.as_owner(request).await?)? {
+        let verdict = match part_from_wire(self.as_owner(request).await?).map_err(bad_message)? {
             (Some(id), part) => self.0.owner.hold(id, part).await,
             (None, whole) => self.0.owner.commit_alone(whole).await,
         };
@@ -53,7 +55,7 @@ impl peer_server::Peer for Api<Node> {
         &self,
         request: Request<wire::AdvanceRequest>,
     ) -> Reply<wire::AdvanceResponse> {
-        let (id, step) = step_from_wire(request.into_inner())?;
+        let (id, step) = step_from_wire(request.into_inner()).map_err(bad_message)?;
         Ok(wire::AdvanceResponse { outcomes: convert_all(self.0.owner.advance(id, step).await?) }
             .into())
     }
@@ -64,19 +66,24 @@ impl peer_server::Peer for Api<Node> {
     ) -> Reply<wire::ExecuteResponse> {
         let (request, owner) = (self.as_owner(request).await?, &self.0.owner);
         let id = request.request_id.clone();
-        let Work::Batch(batch) = request.try_into()? else { return Err(Malformed("batch").into()) };
+        let Work::Batch(batch) = request.try_into()? else {
+            return Err(bad_message(Malformed("batch")));
+        };
         Ok(Response::new(owner.while_leased(owner.execute(batch.into(), id)).await??.into()))
     }
 
     async fn remember(&self, request: Request<wire::Note>) -> Reply<wire::Note> {
         let wire::Note { address, id, note } = self.as_owner(request).await?;
-        let note =
-            self.0.owner.remember(address.ok_or(Malformed("note"))?.into(), id, note).await?;
+        let note = self
+            .0
+            .owner
+            .remember(address.ok_or(Malformed("note")).map_err(bad_message)?.into(), id, note)
+            .await?;
         Ok(wire::Note { note, ..wire::Note::default() }.into())
     }
 
     async fn lock(&self, request: Request<wire::LockRequest>) -> Reply<wire::LockResponse> {
-        let (address, step) = lock_from_wire(self.as_owner(request).await?)?;
+        let (address, step) = lock_from_wire(self.as_owner(request).await?).map_err(bad_message)?;
         let LockState { token, queue } = self.0.owner.lock(address, step).await?;
         Ok(wire::LockResponse { token, queue }.into())
     }
@@ -99,7 +106,11 @@ impl peer_server::Peer for Api<Node> {
         let (tenancy, range) =
             (tenancy.unwrap_or_default().into(), range.unwrap_or_default().into());
         Ok(Response::new(
-            self.0.owner.changes(tenancy, &range, interest, optional(after)?).await?.into(),
+            self.0
+                .owner
+                .changes(tenancy, &range, interest, optional(after).map_err(bad_message)?)
+                .await?
+                .into(),
         ))
     }
 
@@ -119,7 +130,7 @@ impl peer_server::Peer for Api<Node> {
         Ok(wire::SweepResponse { next: next.map(Into::into) }.into())
     }
 
-    async fn watch_key(&self, request: Request<wire::Address>) -> Reply<wire::WatchKeyResponse> {
+    async fn watch_key(&self, request: Request<stored::Address>) -> Reply<wire::WatchKeyResponse> {
         let address = self.as_owner(request).await?.into();
         let version = version_or_token(&self.0.owner, &address).await?;
         Ok(wire::WatchKeyResponse { version }.into())
@@ -143,14 +154,14 @@ impl peer_server::Peer for Api<Node> {
 
     async fn marks(&self, request: Request<wire::MarksRequest>) -> Reply<wire::MarksResponse> {
         let wire::MarksRequest { search_key, ranges } = self.as_owner(request).await?;
-        let key = search_key.ok_or(Malformed("search key"))?;
+        let key = search_key.ok_or(Malformed("search key")).map_err(bad_message)?;
         Ok(wire::MarksResponse { commits: self.0.owner.marks(&key, &convert_all(ranges)).await? }
             .into())
     }
 
     async fn gather(&self, request: Request<wire::GatherRequest>) -> Reply<wire::GatherResponse> {
         let wire::GatherRequest { query, search_key, keys } = request.into_inner();
-        let (query, key) = query.zip(search_key).ok_or(Malformed("query"))?;
+        let (query, key) = query.zip(search_key).ok_or(Malformed("query")).map_err(bad_message)?;
         let gathered = self.0.objects.gather_here(&query, &key, &keys).await?;
         Ok(wire::GatherResponse { jobs: self.0.cache.jobs.at(self.0.id()), ..gathered.into() }
             .into())
@@ -172,7 +183,7 @@ impl peer_server::Peer for Api<Node> {
 
     async fn fetch(&self, request: Request<wire::FetchRequest>) -> Reply<wire::FetchResponse> {
         let request = self.as_owner(request).await?;
-        let item: Item = required(request.item)?;
+        let item: Item = required(request.item).map_err(bad_message)?;
         let Fetched { content, source, grant } =
             self.0.cache.manager.fetch(NodeId(request.holder), &item, request.keep).await?;
         let answer = match grant.as_ref().and_then(|grant| grant.page.get(&item)) {
@@ -192,7 +203,7 @@ impl peer_server::Peer for Api<Node> {
         let call = Follow {
             applied: Position(applied),
             offer: offer.unwrap_or_default().into(),
-            dropped: try_convert_all(dropped)?,
+            dropped: try_convert_all(dropped).map_err(bad_message)?,
         };
         let renewal = self.0.cache.manager.follow(NodeId(holder), call).await;
         let notices = renewal.notices.into_iter().map(notice_to_wire).collect();
@@ -206,8 +217,8 @@ impl peer_server::Peer for Api<Node> {
         let request = request.into_inner();
         let report = Release {
             eviction: request.eviction().into(),
-            leaving: try_convert_all(request.leaving)?,
-            dropped: try_convert_all(request.dropped)?,
+            leaving: try_convert_all(request.leaving).map_err(bad_message)?,
+            dropped: try_convert_all(request.dropped).map_err(bad_message)?,
         };
         let kept = self.0.cache.manager.release(NodeId(request.holder), report).await;
         Ok(wire::ReleaseResponse { kept: kept.into_iter().map(|index| index as u32).collect() }
@@ -221,7 +232,7 @@ impl peer_server::Peer for Api<Node> {
 
     async fn lend(&self, request: Request<wire::LendRequest>) -> Reply<wire::LendResponse> {
         let wire::LendRequest { manager, page } = request.into_inner();
-        let lent = self.0.cache.lend(NodeId(manager), &required(page)?);
+        let lent = self.0.cache.lend(NodeId(manager), &required(page).map_err(bad_message)?);
         let reply = |Lent { page, uses }| wire::LendResponse { page: Some(page.into()), uses };
         Ok(lent.map(reply).unwrap_or_default().into())
     }
@@ -237,19 +248,26 @@ impl peer_server::Peer for Api<Node> {
         let wire::ListBequestRequest { tenancy, range, after } = request.into_inner();
         let (tenancy, range) =
             (tenancy.unwrap_or_default().into(), range.unwrap_or_default().into());
-        let lines = self.0.cache.manager.list_bequest(tenancy, &range, optional(after)?.as_ref());
+        let lines = self.0.cache.manager.list_bequest(
+            tenancy,
+            &range,
+            optional(after).map_err(bad_message)?.as_ref(),
+        );
         Ok(wire::ListBequestResponse { lines: convert_all(lines) }.into())
     }
 
     async fn claim(&self, request: Request<wire::ClaimRequest>) -> Reply<wire::LendResponse> {
         let wire::ClaimRequest { tenancy, page } = request.into_inner();
-        let page = self.0.cache.surrender(&required(page)?, tenancy.unwrap_or_default().into());
+        let page = self
+            .0
+            .cache
+            .surrender(&required(page).map_err(bad_message)?, tenancy.unwrap_or_default().into());
         Ok(wire::LendResponse { page: page.map(Into::into), uses: 0 }.into())
     }
 
     async fn adopt(&self, request: Request<wire::AdoptRequest>) -> Reply<wire::AdoptResponse> {
         let wire::AdoptRequest { manager, grant } = request.into_inner();
-        let offer = self.0.cache.adopt(NodeId(manager), required(grant)?);
+        let offer = self.0.cache.adopt(NodeId(manager), required(grant).map_err(bad_message)?);
         Ok(wire::AdoptResponse { offer: Some(offer.into()) }.into())
     }
 }

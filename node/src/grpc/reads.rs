@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use atoll_api::internal::Record;
 use atoll_api::limits::{MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
 use atoll_api::v1::{GetRequest, GetStreamResponse, Object, ObjectInfo, StatRequest};
+use atoll_core::stored::Record;
 use atoll_placement::Address;
+use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use tokio::sync::mpsc;
@@ -15,7 +16,6 @@ use tonic::Status;
 
 use super::{Reply, STALL, address};
 use crate::cache::Source;
-use crate::error::Error;
 use crate::objects::{Follow, Found, Items, READER_PAUSE, Reader, info_of};
 
 pub(super) type Pieces = ReceiverStream<Result<GetStreamResponse, Status>>;

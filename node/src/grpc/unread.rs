@@ -9,6 +9,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use atoll_runtime::pool::{Lane, Pool, Reservation};
+use atoll_server::access::{Arrival, Seat};
 use axum::body::{Body, to_bytes};
 use axum::extract::Request;
 use axum::middleware::Next;
@@ -21,8 +23,6 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::admission::MAX_MESSAGE_BYTES;
-use crate::access::{Arrival, Seat};
-use crate::pool::{Lane, Pool, Reservation};
 
 /// A reply up to this size is not counted.
 const SMALL_BYTES: usize = 16 << 10;

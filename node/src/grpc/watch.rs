@@ -6,6 +6,8 @@ use std::sync::Arc;
 use atoll_api::limits::MAX_WATCHES;
 use atoll_api::v1::{WatchRequest, WatchResponse};
 use atoll_placement::Listing;
+use atoll_runtime::Error;
+use atoll_server::access::Rights;
 use futures::TryStreamExt;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -13,8 +15,6 @@ use tonic::Status;
 
 use super::{Reply, Shutdown};
 use crate::Node;
-use crate::access::Rights;
-use crate::error::Error;
 use crate::objects::News;
 
 pub(super) type Changes = ReceiverStream<Result<WatchResponse, Status>>;

@@ -3,21 +3,21 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use atoll_api::internal::{KeepRequest, log_entry};
+use atoll_api::internal::KeepRequest;
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_core::stored::log_entry;
 use atoll_placement::NodeId;
+use atoll_runtime::pool::{Pool, Reservation};
+use atoll_runtime::{Error, Problem};
+use atoll_store::Volume;
+use atoll_store::log::{ROW_OVERHEAD_BYTES, tail};
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::error::Error;
-use crate::pool::{Pool, Reservation};
-use crate::problem::Problem;
 use crate::router::Router;
-use crate::sabotage::{self, Safeguard};
-use crate::storage::Volume;
-use crate::storage::log::{ROW_OVERHEAD_BYTES, tail};
 
 /// What it has of one owner.
 #[derive(Default)]

@@ -2,12 +2,11 @@
 
 use atoll_api::v1;
 use atoll_placement::SealedLog;
+use atoll_runtime::lease::Timing;
+use atoll_store::log::tail::{self, Search};
+use atoll_store::tables::Tables;
+use atoll_store::{StorageError, Volume};
 use tokio::time::{Instant, sleep};
-
-use crate::lease::Timing;
-use crate::storage::log::tail::{self, Search};
-use crate::storage::tables::Tables;
-use crate::storage::{StorageError, Volume};
 
 /// How many leases it waits once both keepers have been evicted. One that is alive finds its seal
 /// within a quarter of one, and then writes what it holds.

@@ -7,6 +7,8 @@ use atoll_api::headers;
 use atoll_api::internal::keeper_client::KeeperClient;
 use atoll_api::internal::{EngageRequest, KeepRequest};
 use atoll_placement::{Access, Member, NodeId, Table};
+use atoll_server::Control;
+use atoll_store::log::{Keepers, Log, Ticket, Unkept};
 use futures::future::join_all;
 use prometheus::IntGauge;
 use tokio::time::{Instant, sleep, timeout};
@@ -15,9 +17,7 @@ use tonic::Request;
 use tonic::transport::Channel;
 
 use super::choice::{Traits, choose};
-use crate::grpc::Control;
 use crate::router::Router;
-use crate::storage::log::{Keepers, Log, Ticket, Unkept};
 
 pub(crate) struct Sender {
     pub(crate) router: Arc<Router>,

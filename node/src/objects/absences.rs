@@ -7,11 +7,11 @@
 use std::collections::HashMap;
 
 use atoll_placement::{Address, Tenancy};
+use atoll_runtime::Error;
 use parking_lot::Mutex;
 
 use super::claims::Mode;
 use super::{MAX_KEYS, Owner, record};
-use crate::error::Error;
 
 /// No version has this bit, and every token does.
 const TOKEN_BIT: u64 = 1 << 63;

@@ -4,7 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock, Weak};
 
 use async_trait::async_trait;
+use atoll_core::rows::{self, Kind, Row};
 use atoll_placement::{Address, AddressRange, BucketId, Role, Tenancy};
+use atoll_runtime::Error;
+use atoll_store::blobs::chunk_path;
+use atoll_store::bucket::BucketStore;
+use atoll_store::log::Log;
+use atoll_store::{StorageError, Volume};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prometheus::IntCounter;
@@ -17,12 +23,7 @@ use super::directories::{Errands, Implied, Lengths, Pruning, Rules};
 use super::locks::Timers;
 use super::write::{Before, Outcome, Write};
 use crate::cache::{Content, Item, SMALLEST_ROW_BYTES, Source, Upstream};
-use crate::error::Error;
 use crate::router::Router;
-use crate::storage::bucket::BucketStore;
-use crate::storage::log::Log;
-use crate::storage::rows::{Kind, Row};
-use crate::storage::{StorageError, Volume, rows};
 
 /// An open bucket whose former owners can no longer serve.
 pub(super) struct Served {
@@ -353,7 +354,7 @@ impl Upstream for Buckets {
     async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
         self.ready(&item.address).await?;
         if let Some(chunk) = item.chunk {
-            return Ok((self.volume.read(&chunk.path()).await?, Source::Volume));
+            return Ok((self.volume.read(&chunk_path(chunk)).await?, Source::Volume));
         }
         let settled = match self.settle_read(&item.address).await? {
             Ok(settled) => settled,

@@ -3,7 +3,9 @@
 
 use std::collections::BTreeMap;
 
-use atoll_api::internal::Record;
+use atoll_core::rows::RowValue;
+use atoll_core::stored::Record;
+use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
@@ -12,9 +14,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Objects, Owner, Read};
 use crate::cache::{Item, MISS_BYTES, Parcel, Stamp, Update, Upstream};
-use crate::error::Error;
 use crate::router::Route;
-use crate::storage::rows::RowValue;
 
 /// A reply takes no further page beyond this size.
 pub(crate) const PARCEL_BYTES: usize = 512 << 10;

@@ -10,15 +10,15 @@
 use std::sync::Arc;
 
 use atoll_api::internal::snapshot;
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_runtime::Error;
+use atoll_store::StorageError;
+use atoll_store::bucket::{Checkpoint, Cut};
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, timeout_at};
 
 use super::Owner;
 use super::buckets::Served;
-use crate::error::Error;
-use crate::sabotage::{self, Safeguard};
-use crate::storage::StorageError;
-use crate::storage::bucket::{Checkpoint, Cut};
 
 impl Owner {
     /// Takes the steps. `next` reports one as done, and resolves when the next is due. It must not

@@ -4,14 +4,15 @@
 //! being large.
 
 use atoll_api::Reason;
+use atoll_core::blobs::{Blob, BlobId, CHUNK_BYTES, Chunk};
+use atoll_runtime::Error;
+use atoll_runtime::pool::{Lane, Pool, Reservation};
+use atoll_store::StorageError;
+use atoll_store::blobs::{self, chunk_path};
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, TryStreamExt, stream};
 
 use super::{Action, Objects, Write};
-use crate::error::Error;
-use crate::pool::{Lane, Pool, Reservation};
-use crate::storage::StorageError;
-use crate::storage::blobs::{Blob, CHUNK_BYTES, Chunk};
 
 /// How many chunks of one value are written at once.
 const WRITES_IN_FLIGHT: usize = 8;
@@ -23,7 +24,7 @@ impl Objects {
         value: Bytes,
         step: impl Fn(Action) -> Write,
     ) -> Result<Upload<'_>, Error> {
-        let blob = Blob::new(value.len() as u64);
+        let blob = Blob::new(BlobId(rand::random()), value.len() as u64);
         self.write(step(Action::BeginUpload(blob))).await?;
         self.fill(blob, stream::iter([Ok(value)]), true, step).await
     }
@@ -79,7 +80,7 @@ impl Objects {
         _room: Option<Reservation>,
     ) -> Result<(), Error> {
         self.owner.space.admit_next_chunk()?;
-        match self.volume.write(&chunk.path(), data).await {
+        match self.volume.write(&chunk_path(chunk), data).await {
             Err(full @ StorageError::Unavailable { is_full: true, .. }) => {
                 Err(Error::Refused(Reason::Full, full.to_string()))
             }
@@ -157,7 +158,7 @@ impl Drop for Upload<'_> {
             runtime.spawn(async move {
                 if !may_commit {
                     // What this misses, the owner deletes later.
-                    let _ = blob.delete(&objects.volume).await;
+                    let _ = blobs::delete(&objects.volume, blob).await;
                 }
                 objects.write(write).await
             });

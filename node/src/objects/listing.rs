@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use atoll_api::internal::SearchKey;
 use atoll_api::v1::ObjectInfo;
+use atoll_core::stored::SearchKey;
 use atoll_placement::{Address, AddressRange, Listing, Role, contents_of};
+use atoll_runtime::Error;
+use atoll_server::access::Right;
 use bytes::Bytes;
 use prost::Message;
 use tokio::time::Instant;
 
 use super::buckets::Served;
 use super::{LINK_TRIES, Objects, Owner, Rules, info_of, record};
-use crate::access::Right;
-use crate::error::Error;
 use crate::router::Route;
 
 /// How much an owner reads for one call, and about how large a page gets.
@@ -150,7 +150,8 @@ impl Owner {
         // A replica has the rows as they lie, and follows their moves.
         let mut page = self.scan_bucket(listing, range, limit, None).await?;
         for ObjectInfo { attributes, .. } in &mut page.objects {
-            *attributes = SearchKey::columns_among(&[key], std::mem::take(attributes));
+            let all = attributes.drain(..).map(Into::into).collect();
+            attributes.extend(SearchKey::columns_among(&[key], all).into_iter().map(Into::into));
         }
         Ok(page)
     }

@@ -29,19 +29,26 @@ mod write;
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use atoll_api::internal::Record;
 use atoll_api::limits::{self, MAX_INLINE_BYTES};
-use atoll_api::v1::{Attribute, PutOptions};
+use atoll_api::v1::{self, PutOptions};
+use atoll_core::blobs::{Blob, BlobId, CHUNK_BYTES};
+use atoll_core::stored::{Attribute, Record};
 use atoll_placement::{Address, Escape, Place, Table};
+use atoll_runtime::Error;
+use atoll_runtime::budget::Budget;
+use atoll_runtime::pool::Lane;
+use atoll_server::access::{Right, Rights};
+use atoll_store::Volume;
+use atoll_store::writers::Writers;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
 
 pub(crate) use self::absences::version_or_token;
 pub(crate) use self::buckets::Buckets;
-pub(crate) use self::commands::{Batch, MAX_KEYS, Terms, Trial, Work};
+pub(crate) use self::commands::{Batch, MAX_KEYS, Terms, Trial, Work, check_rights};
 use self::directories::Arrivals;
-pub(crate) use self::directories::{Change, Errands, Examined, Expiry, Rules, as_directory, sweep};
+pub(crate) use self::directories::{Change, Errands, Examined, Expiry, Rules, sweep};
 pub(crate) use self::exporting::{PARCEL_BYTES, digest};
 pub(crate) use self::listing::Listed;
 pub(crate) use self::locks::{LockState, LockStep};
@@ -55,16 +62,9 @@ pub(crate) use self::transaction::{
 };
 pub(crate) use self::watch::{Cursor, Interest, News};
 pub(crate) use self::write::{Action, Outcome, Write};
-use crate::access::{Right, Rights};
-use crate::budget::Budget;
 use crate::cache::{Cache, Content, Item, Page, Source};
-use crate::error::Error;
 use crate::metrics::NodeMetrics;
-use crate::pool::Lane;
 use crate::router::{Route, Router};
-use crate::storage::Volume;
-use crate::storage::blobs::{Blob, CHUNK_BYTES};
-use crate::storage::writers::Writers;
 use crate::usage::Usage;
 
 /// How often a request follows its links anew, if they have changed under it.
@@ -223,7 +223,7 @@ impl Objects {
             let mut write = write(put(Record { value, ..Record::default() }));
             return self.write_through_links(&mut write, Follow::All).await;
         }
-        let blob = Blob::new(size);
+        let blob = Blob::new(BlobId(rand::random()), size);
         let mut first = write(Action::BeginUpload(blob));
         match self.write_through_links(&mut first, Follow::All).await? {
             Outcome::Noted => {}
@@ -277,8 +277,9 @@ impl Objects {
     }
 }
 
-pub(crate) fn in_order_of_name(mut attributes: Vec<Attribute>) -> Result<Vec<Attribute>, Error> {
+pub(crate) fn in_order_of_name(attributes: Vec<v1::Attribute>) -> Result<Vec<Attribute>, Error> {
     limits::check_attributes(&attributes)?;
+    let mut attributes = Vec::from_iter(attributes.into_iter().map(Attribute::from));
     attributes.sort_by(|a, b| a.name.cmp(&b.name));
     if let Some(twice) = attributes.windows(2).find(|pair| pair[0].name == pair[1].name) {
         let name = twice[0].name.escaped();

@@ -3,8 +3,17 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use atoll_api::internal::Record;
+use atoll_core::rows::{self, RowValue};
+use atoll_core::stored::Record;
 use atoll_placement::Address;
+use atoll_runtime::Error;
+use atoll_runtime::budget::Budget;
+use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::{Lane, Pool, Reservation};
+use atoll_store::Volume;
+use atoll_store::bucket::{BucketStore, Databases};
+use atoll_store::log::Log;
+use atoll_store::space::Space;
 use tokio::sync::{Mutex, RwLock, Semaphore};
 use tokio::time::timeout;
 
@@ -17,19 +26,10 @@ use super::tenure::HAND_OVERS;
 use super::transaction::Holds;
 use super::watch::Histories;
 use super::write::{Action, Before, Outcome, Write};
-use crate::budget::Budget;
 use crate::cache::{Afterwards, Manager};
-use crate::clock::unix_ms;
 use crate::drain::Draining;
-use crate::error::Error;
 use crate::metrics::NodeMetrics;
-use crate::pool::{Lane, Pool, Reservation};
 use crate::router::Router;
-use crate::storage::Volume;
-use crate::storage::bucket::{BucketStore, Databases};
-use crate::storage::log::Log;
-use crate::storage::rows::{self, RowValue};
-use crate::storage::space::Space;
 
 /// Keys share this many locks. One is held for a lookup, never for an append.
 const KEY_LOCKS: usize = 1024;

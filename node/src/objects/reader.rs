@@ -4,23 +4,23 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::internal::Record;
 use atoll_api::limits::MAX_LINK_HOPS;
-use atoll_api::v1::Link;
+use atoll_core::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
+use atoll_core::stored::{Link, Record};
 use atoll_placement::{Address, legs_of, path_of, resolve};
+use atoll_runtime::Error;
+use atoll_runtime::budget::Budget;
+use atoll_runtime::pool::{Lane, Pool, Reservation};
+use atoll_server::access::{Right, Rights};
+use atoll_store::StorageError;
+use atoll_store::blobs::chunk_path;
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::time::sleep;
 
 use super::{Found, record};
-use crate::access::{Right, Rights};
-use crate::budget::Budget;
 use crate::cache::{Content, Item, Source};
-use crate::error::Error;
 use crate::metrics::NodeMetrics;
-use crate::pool::{Lane, Pool, Reservation};
-use crate::storage::StorageError;
-use crate::storage::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
 
 /// How many chunks of one value are read at once.
 const READS_IN_FLIGHT: usize = 3;
@@ -77,7 +77,7 @@ impl<I> Reader<I> {
             (Pool::new(budget.transfer_bytes), Pool::new(budget.reply_bytes));
         // They all use one lane, and so half of this.
         let large_runs = Pool::new(budget.memory_bytes / 4);
-        Self { items, rights: Rights::default(), transfers, replies, large_runs, metrics }
+        Self { items, rights: Rights::ALL, transfers, replies, large_runs, metrics }
     }
 
     /// A reader of other items, or for another user, that shares this one's memory.
@@ -254,7 +254,7 @@ impl<I: Items> Reader<I> {
                     "the object was replaced while it was being read; read it again".into(),
                 ));
             }
-            sleep(pauses.next().ok_or_else(|| StorageError::missing(chunk.path()))?).await;
+            sleep(pauses.next().ok_or_else(|| StorageError::missing(chunk_path(chunk)))?).await;
         }
     }
 }

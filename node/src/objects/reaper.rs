@@ -4,18 +4,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::Malformed;
-use atoll_api::internal::{LockQueue, LooseBlob};
+use atoll_core::Malformed;
+use atoll_core::blobs::Blob;
+use atoll_core::rows::{self, Kind, RowValue};
+use atoll_core::stored::{LockQueue, LooseBlob};
 use atoll_placement::Address;
+use atoll_runtime::Error;
+use atoll_runtime::clock::{first_wait, unix_ms};
+use atoll_store::{blobs, pins};
 use tokio::time::sleep;
 
 use super::buckets::Served;
 use super::{Action, LockStep, Outcome, Owner, Write};
-use crate::clock::{first_wait, unix_ms};
-use crate::error::Error;
-use crate::storage::blobs::Blob;
-use crate::storage::pins;
-use crate::storage::rows::{self, Kind, RowValue};
 
 const INTERVAL: Duration = Duration::from_secs(60);
 const ROWS_PER_SCAN: usize = 256;
@@ -76,7 +76,7 @@ impl Owner {
         if self.write(step(Action::CondemnBlob(blob))).await?
             == (Outcome::Deleted { existed: true })
         {
-            blob.delete(&self.volume).await?;
+            blobs::delete(&self.volume, blob).await?;
             self.write(step(Action::ForgetBlob(blob))).await?;
         }
         Ok(())

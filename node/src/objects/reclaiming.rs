@@ -3,10 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use atoll_store::space::{Needs, WorkingBytes};
 use tokio::time::sleep;
 
 use super::Owner;
-use crate::storage::space::{Needs, WorkingBytes};
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// The pause between two passes over the buckets.

@@ -1,14 +1,14 @@
 //! Reading an object's stored record.
 
-use atoll_api::Malformed;
-use atoll_api::internal::Record;
 use atoll_api::v1::ObjectInfo;
+use atoll_core::Malformed;
+use atoll_core::rows::{ROW_FORMAT, RowValue};
+use atoll_core::stored::Record;
 use atoll_placement::Address;
+use atoll_runtime::clock::unix_ms;
 use bytes::Bytes;
 
 use crate::cache::{Content, Source};
-use crate::clock::unix_ms;
-use crate::storage::rows::{ROW_FORMAT, RowValue};
 
 /// The outcome of looking an object up.
 pub(crate) struct Found {
@@ -68,10 +68,10 @@ pub(crate) fn info_of(key: Bytes, record: &Record) -> ObjectInfo {
         key,
         version: record.version,
         size: size(record),
-        attributes: record.attributes.clone(),
+        attributes: record.attributes.iter().cloned().map(Into::into).collect(),
         modified_at_ms: record.modified_at_ms,
         expires_at_ms: record.expires_at_ms,
-        link: record.link.clone(),
+        link: record.link.clone().map(Into::into),
         target: None,
     }
 }

@@ -3,8 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::internal as wire;
+use atoll_core::rows::{RULES_KEY, RowValue};
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_core::stored;
 use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
+use atoll_runtime::Problem;
+use atoll_store::StorageError;
+use atoll_store::bucket::BucketStore;
 use futures::future::{join, join_all, try_join_all};
 use parking_lot::Mutex;
 use tokio::sync::SemaphorePermit;
@@ -15,11 +20,6 @@ use super::Owner;
 use super::buckets::Served;
 use super::directories::Rules;
 use crate::keeping::settle_tail;
-use crate::problem::Problem;
-use crate::sabotage::{self, Safeguard};
-use crate::storage::StorageError;
-use crate::storage::bucket::BucketStore;
-use crate::storage::rows::{RULES_KEY, RowValue};
 
 /// The pause before the volume is tried again, and before damage is looked at again.
 const RETRY: Duration = Duration::from_millis(200);
@@ -287,7 +287,7 @@ impl Tenure {
 }
 
 async fn read_rules(store: &BucketStore) -> Result<Rules, StorageError> {
-    let rules = store.published(RULES_KEY).await?.map(wire::Rules::from_row_value).transpose();
+    let rules = store.published(RULES_KEY).await?.map(stored::Rules::from_row_value).transpose();
     let rules =
         rules.map_err(|error| StorageError::damaged(format!("buckets/{}", store.id), error));
     Ok(rules?.unwrap_or_default().into())

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use atoll_resp::{Command, Refusal, Replies, Writer};
+use atoll_runtime::Error;
+use atoll_server::Session;
+use atoll_server::access::Rights;
 
 use super::RedisListener;
-use crate::access::Rights;
-use crate::error::Error;
 use crate::objects::{Batch, Items, Objects, Reader, Sampled, Terms, Work};
-use crate::remote::{Session, View};
+use crate::remote::View;
 use crate::{Node, RemoteNode};
 
 pub(super) trait Backend: Send + Sync + 'static {
@@ -129,11 +130,7 @@ impl RemoteNode {
     pub async fn serve_redis(self: Arc<Self>, listener: RedisListener) {
         let backend = || {
             let session = Session::default();
-            Far {
-                node: self.clone(),
-                reader: self.reader(session.clone(), Rights::default()),
-                session,
-            }
+            Far { node: self.clone(), reader: self.reader(session.clone(), Rights::ALL), session }
         };
         self.redis.clone().serve(listener, self.clone(), backend).await;
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use atoll_api::password::DEFAULT_USER;
 use atoll_resp::{Command, OnConnection, Protocol, Refusal, integer};
+use atoll_server::access::{Admitted, Caller, Rights, Turn};
 use bytes::Bytes;
 use tokio::time::sleep;
 
@@ -12,7 +13,6 @@ use super::backend::Backend;
 use super::connection::Connection;
 use super::socket::Dismissal;
 use super::transaction::Transaction;
-use crate::access::{Admitted, Caller, Rights, Turn};
 
 const MAX_NAME_BYTES: usize = 1024;
 /// A connection that needs a password is ended if it has given none after this long.
@@ -45,7 +45,7 @@ impl<B: Backend> Connection<B> {
                 needs_password.then(|| Box::pin(sleep(LOGIN_LIMIT)) as Dismissal);
         }
         self.socket.is_known = !needs_password;
-        self.backend.confine(Rights::default());
+        self.backend.confine(Rights::ALL);
     }
 
     /// What a connection is told that has been dismissed.

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use atoll_placement::Place;
 use atoll_resp::{Command, Kind, Limits, OnConnection, Refusal};
+use atoll_server::access::Caller;
 use bytes::{Buf, BytesMut};
 use tokio::time::Instant;
 
@@ -15,8 +16,8 @@ use super::client::Client;
 use super::link::Link;
 use super::socket::{End, SEND_BYTES, Socket};
 use super::transaction::Transaction;
-use crate::access::Caller;
 use crate::cache::{Source, WARM_KEYS};
+use crate::objects::check_rights;
 
 /// Until it has authenticated, a client can make the node hold little.
 const STRANGERS_LIMITS: Limits =
@@ -234,7 +235,7 @@ impl<B: Backend> Connection<B> {
     fn may_join_pipeline(&self, command: &Command) -> bool {
         self.is_free()
             && (command.writes() || (command.reads() && !self.pipeline.is_empty()))
-            && self.backend.reader().rights.check_command(command).is_ok()
+            && check_rights(&self.backend.reader().rights, command).is_ok()
     }
 
     async fn end_pipeline(&mut self) -> Result<(), End> {
@@ -293,7 +294,7 @@ impl<B: Backend> Connection<B> {
         }
         // A `WATCH` that is refused must also spoil the `EXEC` after it, which it does itself.
         if !matches!(kind, Kind::Connection(_)) {
-            self.backend.reader().rights.check_command(&command).map_err(|e| Refusal::from(&e))?;
+            check_rights(&self.backend.reader().rights, &command).map_err(|e| Refusal::from(&e))?;
         }
         // Health checks send `PING` to learn just this.
         let needs_data = !matches!(kind, Kind::Connection(which) if which != Ping);

@@ -6,12 +6,11 @@ use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 
 use atoll_api::net::Connection;
+use atoll_server::access::Transport;
 use bytes::BytesMut;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio_util::either::Either;
-
-use crate::access::Transport;
 
 /// A connection that is not TCP.
 pub(super) type Plain = Box<dyn Connection + Sync>;

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use crate::pool::{Lane, Pool, Reservation};
+use atoll_runtime::pool::{Lane, Pool, Reservation};
 
 /// What a connection holds without asking, and the step in which it asks for more.
 pub(super) const OWN_BYTES: usize = 192 << 10;

@@ -16,10 +16,16 @@ mod socket;
 mod transaction;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use atoll_resp::Limits;
+use atoll_runtime::budget::Budget;
+use atoll_runtime::pool::Pool;
+use atoll_runtime::{Metrics, Problem};
+use atoll_server::access::{Credentials, Protocol};
+use atoll_server::probes::Probed;
 use futures::StreamExt;
 use prometheus::{Histogram, IntCounter, IntGauge};
 use tokio::io::AsyncWriteExt;
@@ -35,12 +41,7 @@ use self::link::Link;
 use self::listener::Accepted;
 pub use self::listener::RedisListener;
 use self::memory::Memory;
-use crate::access::{Credentials, Protocol};
-use crate::budget::Budget;
-use crate::metrics::{Metrics, NodeMetrics};
-use crate::pool::Pool;
-use crate::probes::Probed;
-use crate::problem::Problem;
+use crate::metrics::NodeMetrics;
 
 /// Redis's own limits.
 const MAX_BULK_BYTES: usize = 512 << 20;

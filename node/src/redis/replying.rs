@@ -1,8 +1,10 @@
 //! Has a connection's commands run, and passes their replies on as fast as its client reads.
 
-use atoll_api::internal::Record;
+use atoll_core::stored::Record;
 use atoll_placement::Address;
 use atoll_resp::{Command, Kind, OnStore, Refusal, Replies};
+use atoll_runtime::Error;
+use atoll_runtime::pool::{Lane, Reservation};
 use bytes::Bytes;
 use futures::{TryFutureExt, TryStreamExt};
 use tokio::time::timeout;
@@ -12,9 +14,7 @@ use super::connection::Connection;
 use super::memory::{Loan, OWN_BYTES};
 use super::socket::{End, SEND_BYTES};
 use crate::cache::Source;
-use crate::error::Error;
 use crate::objects::{Batch, Found, READER_PAUSE, Read, Terms, size};
-use crate::pool::{Lane, Reservation};
 
 impl<B: Backend> Connection<B> {
     /// Runs commands that may share appends.

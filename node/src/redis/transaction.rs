@@ -2,14 +2,14 @@
 
 use std::collections::HashMap;
 
-use atoll_api::Malformed;
+use atoll_core::Malformed;
 use atoll_placement::Address;
 use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
+use atoll_runtime::Error;
 
 use super::backend::Backend;
 use super::connection::Connection;
 use super::socket::End;
-use crate::error::Error;
 use crate::objects::{MAX_KEYS, Read};
 
 const MAX_QUEUED: usize = 50_000;

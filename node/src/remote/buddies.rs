@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use atoll_api::net::Dialer;
 use atoll_placement::{Address, BucketId, Member, NodeId};
+use atoll_runtime::lease::Timing;
+use atoll_server::access::Credentials;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::access::Credentials;
 use crate::grpc::Buddy;
-use crate::lease::Timing;
 
 pub(super) struct Buddies {
     own: NodeId,

@@ -2,10 +2,11 @@
 
 use atoll_api::internal::home_client::HomeClient;
 use atoll_resp::Replies;
+use atoll_runtime::Error;
+use atoll_server::Session;
+use atoll_server::access::Rights;
 
-use super::{RemoteNode, Session};
-use crate::access::Rights;
-use crate::error::Error;
+use super::RemoteNode;
 use crate::grpc::MAX_PEER_MESSAGE_BYTES;
 use crate::objects::{Trial, Work};
 

@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use atoll_api::bad_message;
 use atoll_api::internal::TableRequest;
 use atoll_api::internal::home_client::HomeClient;
 use atoll_placement::{NodeId, Table};
+use atoll_runtime::Problem;
+use atoll_server::Inspected;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
@@ -13,8 +16,6 @@ use tonic::Status;
 
 use super::RemoteNode;
 use crate::cache::{FeedCall, FeedRenewal};
-use crate::grpc::Inspected;
-use crate::problem::Problem;
 
 impl RemoteNode {
     /// Keeps the table, and follows each of its members. Never returns.
@@ -49,7 +50,7 @@ impl RemoteNode {
         let mut home = HomeClient::new(self.link.upkeep.clone());
         let reply = home.get_table(self.credentials.request(request)).await?.into_inner();
         *self.volume.lock() = reply.volume;
-        Ok(reply.table.map(Table::try_from).transpose()?)
+        Ok(reply.table.map(Table::try_from).transpose().map_err(bad_message)?)
     }
 
     async fn follow(self: Arc<Self>, owner: NodeId) {
@@ -95,6 +96,7 @@ impl RemoteNode {
             .follow(self.credentials.request(call.into_wire(owner)))
             .await?
             .into_inner()
-            .try_into()?)
+            .try_into()
+            .map_err(bad_message)?)
     }
 }

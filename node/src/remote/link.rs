@@ -4,14 +4,13 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use atoll_api::net::{self, BadAddress, Dialer};
 use atoll_api::settles_write;
+use atoll_runtime::Error;
+use atoll_runtime::lease::Timing;
 use backon::{ConstantBuilder, Retryable};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 use tonic::transport::Channel;
 use tonic::{Code, Response, Status};
-
-use crate::error::Error;
-use crate::lease::Timing;
 
 /// A connection carries only so many calls at once. So those that can wait long do not share one
 /// with reads, and neither does with the calls that keep the leases.

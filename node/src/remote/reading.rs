@@ -3,19 +3,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::Malformed;
+use atoll_core::Malformed;
 use atoll_placement::Address;
+use atoll_runtime::Error;
+use atoll_runtime::pool::Lane;
+use atoll_server::access::Rights;
+use atoll_server::{Inspected, Session};
 use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 
+use super::RemoteNode;
 use super::pages::{Lookup, Pages};
-use super::{RemoteNode, Session};
-use crate::access::Rights;
 use crate::cache::{Body, Content, Item, MISS_BYTES, Parcel, Source, Stamp};
-use crate::error::Error;
-use crate::grpc::Inspected;
 use crate::objects::{Items, Reader};
-use crate::pool::Lane;
 
 /// A member's cache, as one connection sees it.
 #[derive(Clone)]

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use atoll_api::internal::home_client::HomeClient;
 use atoll_placement::Address;
+use atoll_runtime::Error;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
@@ -17,7 +18,6 @@ use tokio::time::timeout;
 
 use super::RemoteNode;
 use crate::cache::{Item, Parcel, Source};
-use crate::error::Error;
 use crate::grpc::{Buddy, misses_to_wire, try_convert_all};
 use crate::objects::PARCEL_BYTES;
 

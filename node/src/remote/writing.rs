@@ -3,24 +3,26 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use atoll_api::headers;
 use atoll_api::internal::home_client::HomeClient;
 use atoll_api::internal::relay_request::Write;
-use atoll_api::internal::{Record, RelayRequest, RelayResponse};
+use atoll_api::internal::{RelayRequest, RelayResponse};
 use atoll_api::v1::commit_request::write::Action;
+use atoll_api::{bad_message, headers};
+use atoll_core::rows::RowValue;
+use atoll_core::stored::Record;
 use atoll_placement::directory_of;
+use atoll_server::Session;
+use atoll_server::access::Rights;
 use bytes::Bytes;
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::{Code, Status};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{RemoteNode, Session};
-use crate::access::Rights;
+use super::RemoteNode;
 use crate::cache::Update;
 use crate::grpc::{Buddy, try_convert_all};
 use crate::objects::digest;
-use crate::storage::rows::RowValue;
 
 impl RemoteNode {
     /// The write must have a request id.
@@ -45,10 +47,11 @@ impl RemoteNode {
                 session.raise_floor();
             }
         })?;
-        let mut updates: Vec<Update> = try_convert_all(std::mem::take(&mut reply.updates))?;
+        let mut updates: Vec<Update> =
+            try_convert_all(std::mem::take(&mut reply.updates)).map_err(bad_message)?;
         for update in &mut updates {
             if let Some(Some(row)) = &update.content {
-                let record = Record::from_row_value(row.clone())?;
+                let record = Record::from_row_value(row.clone()).map_err(bad_message)?;
                 let value = values.get(&update.address.key).filter(|_| record.blob.is_none());
                 let value = value.cloned().unwrap_or_default();
                 let is_own = digest(&value) == record.value;

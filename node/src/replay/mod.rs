@@ -13,6 +13,12 @@ use atoll_api::Eviction;
 use atoll_api::net::Dialer;
 use atoll_api::quantity::ByteSize;
 use atoll_placement::{Address, Bucket, BucketId, Contact, Member, NodeId, Table};
+use atoll_runtime::budget::Budget;
+use atoll_runtime::lease::{Lease, Timing};
+use atoll_server::Control;
+use atoll_server::access::Credentials;
+use atoll_store::Volume;
+use atoll_store::tables::Tables;
 use object_store::memory::InMemory;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
@@ -23,12 +29,8 @@ pub use self::switchboard::Traffic;
 use self::switchboard::{Line, Switchboard};
 use crate::cache::{self, Afterwards, Cache, Item};
 pub use crate::cache::{Source, Tuning};
-use crate::grpc::Control;
-use crate::lease::{Lease, Timing};
 use crate::metrics::NodeMetrics;
 use crate::router::Router;
-use crate::storage::tables::Tables;
-use crate::{Budget, Credentials, Volume};
 
 /// The time between two reads, and so the shortest that the clock can show.
 const STEP: Duration = Duration::from_millis(1);
@@ -172,7 +174,7 @@ impl Pool {
 
 /// How much a cache of this size keeps. The rest is room for new pages.
 pub fn keepable_bytes(cache_bytes: usize) -> usize {
-    cache::keepable_bytes(cache_bytes)
+    atoll_runtime::budget::keepable_bytes(cache_bytes)
 }
 
 /// The smallest cache that keeps so much.

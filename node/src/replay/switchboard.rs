@@ -4,13 +4,13 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
+use atoll_runtime::Error;
 use parking_lot::Mutex;
 
 use crate::cache::{
     Bequeathed, Cache, Counterpart, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page,
     Peers, Release, Renewal, Source,
 };
-use crate::error::Error;
 
 /// Calls from one node to another. A call and its reply count as one.
 #[derive(Clone, Copy, Debug, Default)]

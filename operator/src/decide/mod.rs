@@ -11,7 +11,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
 use atoll_api::Eviction;
-use atoll_api::internal::{InspectResponse, SearchKey};
+use atoll_api::internal::InspectResponse;
+use atoll_core::stored::SearchKey;
 use atoll_placement::{MoveReason, NodeId};
 
 pub(crate) use self::members::Members;

@@ -90,7 +90,7 @@ async fn check_users(writer: &Writer, spec: &CoordinatorSpec) -> Result<Option<F
     };
     let users = data(writer, name, "credentials.usersSecret").await?;
     let flaws = Vec::from_iter(users.iter().filter_map(|(user, file)| {
-        let why = atoll_node::check_user(user, &file.0).err()?;
+        let why = atoll_server::access::check_user(user, &file.0).err()?;
         Some(format!("mend the key `{user}` of the Secret `{name}`: {why}"))
     }));
     Ok((!flaws.is_empty()).then(|| Finding::fault("BadUser", flaws.join("; "))))

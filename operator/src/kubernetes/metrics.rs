@@ -2,9 +2,9 @@
 
 use std::collections::HashMap;
 
-use atoll_node::{IntCounter, IntGauge, Metrics, Registry};
+use atoll_runtime::Metrics;
 use parking_lot::Mutex;
-use prometheus::{IntGaugeVec, Opts};
+use prometheus::{IntCounter, IntGauge, IntGaugeVec, Opts, Registry};
 
 /// Prometheus gives `namespace` the operator's own.
 const LABELS: [&str; 3] = ["resource_namespace", "kind", "name"];

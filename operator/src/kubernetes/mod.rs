@@ -27,10 +27,10 @@ mod writer;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_node::Registry;
-use atoll_node::probes::Probed;
+use atoll_server::probes::Probed;
 use kube::runtime::events::Reporter;
 use kube::{Client, Config};
+use prometheus::Registry;
 
 use self::metrics::OperatorMetrics;
 use self::passwords::Copies;

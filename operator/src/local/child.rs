@@ -7,12 +7,11 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
-use atoll_api::Eviction;
 use atoll_api::internal::InspectResponse;
-use atoll_api::internal::SearchKey;
 use atoll_api::net::Dialer;
 use atoll_api::v1::Loss;
-use atoll_node::VolumeLocation;
+use atoll_api::{Eviction, VolumeLocation};
+use atoll_core::stored::SearchKey;
 use atoll_placement::{MoveReason, NodeId};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;

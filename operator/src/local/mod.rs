@@ -15,9 +15,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::resources::S3Spec;
-use atoll_node::probes::{self, Probed};
-use atoll_node::{IntCounter, Metrics, Registry, S3Location, StorageError, Volume, VolumeLocation};
+use atoll_api::{S3Location, VolumeLocation};
+use atoll_runtime::Metrics;
+use atoll_server::probes::{self, Probed};
 use futures::future::join_all;
+use prometheus::{IntCounter, Registry};
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
@@ -129,9 +131,6 @@ pub enum UpError {
         /// What the system said.
         cause: io::Error,
     },
-    /// The volume cannot be used.
-    #[error(transparent)]
-    Volume(#[from] StorageError),
     /// A process cannot start at all.
     #[error("{name} cannot start: {how}")]
     Start {
@@ -175,7 +174,7 @@ impl Probed for Probe {
 }
 
 impl LocalCluster {
-    /// Checks the ports, the directory and the volume, and starts nothing yet.
+    /// Checks the ports and the directory, and starts nothing yet.
     pub async fn prepare(mut cluster: Cluster, options: Options) -> Result<Self, UpError> {
         let edits = options.file.clone().map(|file| Edits::new(file, cluster.clone()));
         let ports = Ports::assign(options.port, &cluster)?;
@@ -198,7 +197,6 @@ impl LocalCluster {
             }
             None => VolumeLocation::Folder(options.dir.join("volume")),
         };
-        Volume::open(&volume).await?;
 
         let metrics = Metrics::default();
         let restarts = metrics
@@ -376,7 +374,7 @@ impl LocalCluster {
 }
 
 fn bind(address: SocketAddr) -> Result<TcpListener, UpError> {
-    atoll_node::listen(address).map_err(|cause| UpError::Port { address, cause })
+    atoll_server::access::listen(address).map_err(|cause| UpError::Port { address, cause })
 }
 
 /// Two clusters on one volume would be safe, but would evict each other's nodes without end.

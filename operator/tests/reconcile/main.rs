@@ -11,8 +11,8 @@ mod pods;
 use std::time::Duration;
 
 use atoll_api::resources::API_VERSION;
-use atoll_node::probes::Probed;
 use atoll_operator::kubernetes::{Operator, Options};
+use atoll_server::probes::Probed;
 use serde_json::{Value, json};
 
 use self::api_server::{ApiServer, NAMESPACE};

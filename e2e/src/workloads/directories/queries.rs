@@ -3,10 +3,11 @@
 
 use std::collections::BTreeMap;
 
+use atoll_api::internal::SearchKeys;
 use atoll_api::internal::node_client::NodeClient;
-use atoll_api::internal::search_key::Column;
-use atoll_api::internal::{SearchKey, SearchKeys};
 use atoll_client::{Condition, Object, Value};
+use atoll_core::stored::SearchKey;
+use atoll_core::stored::search_key::Column;
 use futures::TryStreamExt;
 use futures::future::join_all;
 use parking_lot::Mutex;

@@ -1,12 +1,14 @@
 //! Snapshots, as `atoll backup` reads them. Each must show the store as it was at one instant.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use atoll_api::internal::backups_client::BackupsClient;
-use atoll_api::internal::{Empty, ReadRowsRequest, Record};
+use atoll_api::internal::{Empty, ReadRowsRequest};
 use atoll_client::Client;
+use atoll_core::stored::Record;
 use bytes::Bytes;
 use prost::Message;
 use tokio::time::sleep;

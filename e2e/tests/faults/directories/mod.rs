@@ -5,8 +5,8 @@ mod upkeep;
 
 use std::time::Duration;
 
+use atoll_core::sabotage::{Safeguard, remove_on_this_thread};
 use atoll_e2e::workloads::directories;
-use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 
 use crate::nemesis::Nemesis;
 use crate::world::World;

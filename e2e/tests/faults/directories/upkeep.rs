@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use atoll_client::{Client, Error};
+use atoll_core::sabotage::{Safeguard, remove_on_this_thread};
 use atoll_e2e::workloads::directories::PATIENCE;
-use atoll_node::sabotage::{Safeguard, remove_on_this_thread};
 use futures::TryStreamExt;
 use tokio::time::sleep;
 

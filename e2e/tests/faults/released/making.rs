@@ -7,9 +7,10 @@ use std::fs;
 
 use atoll_api::internal::backups_client::BackupsClient;
 use atoll_api::internal::node_client::NodeClient;
-use atoll_api::internal::search_key::Column;
-use atoll_api::internal::{BackupRows, Empty, LogEntry, SearchKey, SearchKeys};
+use atoll_api::internal::{Empty, SearchKeys};
 use atoll_client::DefaultExpiry;
+use atoll_core::stored::search_key::Column;
+use atoll_core::stored::{BackupRows, LogEntry, SearchKey};
 use atoll_e2e::workloads::mover;
 use futures::TryStreamExt;
 use object_store::ObjectStore;

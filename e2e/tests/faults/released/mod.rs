@@ -8,9 +8,9 @@ use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::Durability;
+use atoll_api::{Durability, VolumeLocation};
 use atoll_client::{Client, Condition, Error};
-use atoll_node::{VolumeLocation, backup};
+use atoll_store::backup;
 use futures::executor::block_on;
 use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;

@@ -1,9 +1,10 @@
 //! A user with rights to some directories, who tries every way into another.
 
+use atoll_api::internal::SearchKeys;
 use atoll_api::internal::node_client::NodeClient;
-use atoll_api::internal::search_key::Column;
-use atoll_api::internal::{SearchKey, SearchKeys};
 use atoll_client::{Error, Event};
+use atoll_core::stored::SearchKey;
+use atoll_core::stored::search_key::Column;
 use atoll_e2e::seeded_bytes;
 use futures::TryStreamExt;
 

@@ -15,6 +15,8 @@ use std::time::Duration;
 
 use atoll_api::Eviction;
 use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
+use atoll_runtime::budget::keepable_bytes;
+use atoll_runtime::lease::Lease;
 use bytes::Bytes;
 use tokio::time::Instant;
 
@@ -31,20 +33,12 @@ use self::tree::Tree;
 use self::usage::{Clock, Moment, Usage};
 use self::victims::Queues;
 use super::{Content, Grant, Holding, Item, Lent, Notice, Page, Position, Standing, Tier, Victim};
-use crate::lease::Lease;
 
-/// Room that eviction keeps free, so that a read never waits for a page to be forwarded.
-const MAX_HEADROOM_BYTES: usize = 8 << 20;
 /// Pages that were asked for while there was room may all arrive at once. They are in memory by
 /// then, and may be last copies, so they are kept until eviction can forward others.
 const OVERSHOOT_BYTES: usize = 4 << 20;
 /// A page that was used within this time is hot, and follows its bucket to a new manager.
 pub(super) const HOT_TIME: Duration = Duration::from_secs(120);
-
-/// What eviction keeps a cache of this size to.
-pub(crate) fn keepable_bytes(capacity_bytes: usize) -> usize {
-    capacity_bytes - (capacity_bytes / 8).min(MAX_HEADROOM_BYTES)
-}
 
 pub(super) struct Holder {
     node: NodeId,

@@ -3,8 +3,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use atoll_runtime::lease::Lease;
+
 use crate::cache::{Grant, Notice, Position};
-use crate::lease::Lease;
 
 /// How many notices are remembered for grants that are still on their way.
 pub(super) const HISTORY: usize = 512;

@@ -3,16 +3,17 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use atoll_api::Malformed;
-use atoll_api::internal::{self as wire, fetch_response::Answer};
+use atoll_api::internal as wire;
+use atoll_api::internal::fetch_response::Answer;
+use atoll_core::Malformed;
 use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
+use atoll_runtime::Error;
 
 use super::{Peer, client};
 use crate::cache::{
     Bequeathed, Counterpart, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page, Position,
     Release, Renewal, Source,
 };
-use crate::error::Error;
 use crate::grpc::wire::{convert_all, optional, try_convert_all};
 
 #[async_trait]

@@ -1,12 +1,13 @@
 //! One node's calls about directories and queries.
 
-use atoll_api::internal::{self as wire, SearchKey};
+use atoll_api::internal as wire;
 use atoll_api::v1::{BatchGetRequest, QueryRequest};
+use atoll_core::stored::SearchKey;
 use atoll_placement::{Address, AddressRange, Role};
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::{Peer, client};
-use crate::error::Error;
 use crate::grpc::wire::{convert_all, role_to_wire};
 use crate::objects::{BatchEntry, Examined, Gathered, Rules};
 

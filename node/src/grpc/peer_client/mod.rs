@@ -6,17 +6,17 @@ mod owner;
 
 use std::sync::Arc;
 
-use atoll_api::headers;
-use atoll_api::internal as wire;
 use atoll_api::internal::peer_client::PeerClient;
+use atoll_api::{headers, internal as wire};
 use atoll_placement::{Member, NodeId};
+use atoll_runtime::Error;
+use atoll_server::Control;
+use atoll_server::access::Credentials;
+use atoll_store::tables::Tables;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
-use super::{Control, MAX_PEER_MESSAGE_BYTES};
-use crate::access::Credentials;
-use crate::error::Error;
-use crate::storage::tables::Tables;
+use super::MAX_PEER_MESSAGE_BYTES;
 
 /// The connections to one start of another node.
 pub(crate) struct Peer {

@@ -2,12 +2,14 @@
 
 use atoll_api::internal as wire;
 use atoll_api::internal::exporter_client::ExporterClient;
+use atoll_core::stored;
 use atoll_placement::{Address, AddressRange, Listing, Role, Tenancy};
+use atoll_runtime::Error;
+use atoll_store::decisions::TransactionId;
 use bytes::Bytes;
 
 use super::{Peer, client};
 use crate::cache::{Item, Parcel, Update};
-use crate::error::Error;
 use crate::grpc::wire::{
     convert_all, lock_to_wire, misses_to_wire, part_to_wire, step_to_wire, try_convert_all,
 };
@@ -15,7 +17,6 @@ use crate::objects::{
     Action, Batch, Cursor, Interest, Listed, LockState, LockStep, News, Origin, Outcome, Read,
     Step, Transaction, Trial, Verdict, Write,
 };
-use crate::storage::decisions::TransactionId;
 
 impl Peer {
     pub(crate) async fn write(&self, write: Write) -> Result<Outcome, Error> {
@@ -29,7 +30,7 @@ impl Peer {
         listing: &Listing,
         range: AddressRange,
         limit: usize,
-        columns: Option<&wire::SearchKey>,
+        columns: Option<&stored::SearchKey>,
     ) -> Result<Listed, Error> {
         let request = self.request(wire::ScanRequest {
             range: Some(range.into()),
@@ -77,7 +78,7 @@ impl Peer {
     }
 
     pub(crate) async fn watch_key(&self, address: &Address) -> Result<u64, Error> {
-        let request = self.request(wire::Address::from(address.clone()));
+        let request = self.request(stored::Address::from(address.clone()));
         Ok(self.reply(client(&self.writes).watch_key(request).await).await?.version)
     }
 

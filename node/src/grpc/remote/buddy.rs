@@ -1,18 +1,18 @@
 //! Both sides of the calls between the members of a remote group.
 
-use atoll_api::Malformed;
-use atoll_api::headers;
 use atoll_api::internal::buddy_client::BuddyClient;
 use atoll_api::internal::{self as wire, buddy_server};
 use atoll_api::net::{BadAddress, Dialer};
+use atoll_api::{bad_message, headers};
+use atoll_core::Malformed;
 use atoll_placement::{Member, NodeId};
+use atoll_runtime::Error;
+use atoll_server::access::Credentials;
 use tonic::transport::Channel;
 use tonic::{Request, Response, Status};
 
 use crate::RemoteNode;
-use crate::access::Credentials;
 use crate::cache::{Item, Parcel, Source, Update};
-use crate::error::Error;
 use crate::grpc::wire::{convert_all, misses_to_wire, required, try_convert_all};
 use crate::grpc::{Api, Reply};
 
@@ -76,18 +76,32 @@ impl Buddy {
 #[tonic::async_trait]
 impl buddy_server::Buddy for Api<RemoteNode> {
     async fn redirect(&self, request: Request<wire::Misses>) -> Reply<wire::Parcels> {
-        let item = request.into_inner().items.pop().ok_or(Malformed("miss"))?.try_into()?;
+        let item = request
+            .into_inner()
+            .items
+            .pop()
+            .ok_or(Malformed("miss"))
+            .map_err(bad_message)?
+            .try_into()
+            .map_err(bad_message)?;
         let (parcel, source) = self.0.redirect(&item).await?;
         Ok(wire::Parcels { parcels: vec![parcel.into()], from_home: source == Source::Home }.into())
     }
 
     async fn lend(&self, request: Request<wire::Misses>) -> Reply<wire::Parcels> {
-        let parcels = self.0.lend(&try_convert_all::<_, Item>(request.into_inner().items)?);
+        let parcels = self
+            .0
+            .lend(&try_convert_all::<_, Item>(request.into_inner().items).map_err(bad_message)?);
         Ok(wire::Parcels { parcels: convert_all(parcels), from_home: false }.into())
     }
 
     async fn update(&self, request: Request<wire::Updates>) -> Reply<wire::Empty> {
-        self.0.apply(&try_convert_all::<_, Update>(request.into_inner().updates)?, false).await;
+        self.0
+            .apply(
+                &try_convert_all::<_, Update>(request.into_inner().updates).map_err(bad_message)?,
+                false,
+            )
+            .await;
         Ok(wire::Empty {}.into())
     }
 }

@@ -3,12 +3,12 @@
 use atoll_api::v1::directories_client::DirectoriesClient;
 use atoll_api::v1::queries_client::QueriesClient;
 use atoll_api::v1::{self, ChangeResponse, directories_server, queries_server};
+use atoll_runtime::Error;
 use bytes::Bytes;
 use tonic::Request;
 use tonic::transport::Channel;
 
 use crate::RemoteNode;
-use crate::error::Error;
 use crate::grpc::{Api, Reply};
 use crate::objects::request_id_or_new;
 

@@ -4,13 +4,13 @@ use atoll_api::internal::relay_request::Write;
 use atoll_api::limits;
 use atoll_api::v1::objects_client::ObjectsClient;
 use atoll_api::v1::{self, objects_server};
+use atoll_runtime::Error;
 use futures::{FutureExt, stream};
 use tokio::sync::mpsc;
 use tonic::{Code, Request, Streaming};
 
 use super::passing::Caller;
 use crate::RemoteNode;
-use crate::error::Error;
 use crate::grpc::objects::next_part;
 use crate::grpc::{Api, Reply, reads, watch};
 use crate::objects::request_id_or_new;

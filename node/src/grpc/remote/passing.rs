@@ -4,12 +4,12 @@ use atoll_api::password::Login;
 use atoll_api::v1::cluster_client::ClusterClient;
 use atoll_api::v1::locks_client::LocksClient;
 use atoll_api::v1::{self, cluster_server, locks_server};
+use atoll_server::Session;
+use atoll_server::access::{Arrival, Rights};
 use tonic::{Request, Response};
 
 use crate::RemoteNode;
-use crate::access::{Arrival, Rights};
 use crate::grpc::{Api, Reply};
-use crate::remote::Session;
 
 /// Who has made a call.
 pub(super) struct Caller {

@@ -1,11 +1,12 @@
 //! The messages of Redis commands.
 
-use atoll_api::Malformed;
-use atoll_api::internal::{self as wire, execute_request, execute_response::Ending};
+use atoll_api::internal::execute_response::Ending;
+use atoll_api::internal::{self as wire, execute_request};
+use atoll_core::{Malformed, stored};
 use atoll_resp::{Command, Protocol, Replies};
+use atoll_runtime::Error;
 
 use super::{convert_all, try_convert_all};
-use crate::error::Error;
 use crate::objects::{Batch, Read, Terms, Trial, Work};
 
 fn request(commands: &[Command], watched: &[Read], terms: Terms) -> wire::ExecuteRequest {
@@ -61,7 +62,7 @@ impl From<Trial> for wire::ExecuteResponse {
     fn from(trial: Trial) -> Self {
         let ending = match trial {
             Trial::Replied(Replies { bytes, ends }) => {
-                Ending::Replied(wire::Replies { bytes, ends })
+                Ending::Replied(stored::Replies { bytes, ends })
             }
             Trial::Interrupted => Ending::Interrupted(wire::Empty {}),
             Trial::Declined => Ending::Declined(wire::Empty {}),
@@ -75,7 +76,7 @@ impl TryFrom<wire::ExecuteResponse> for Trial {
 
     fn try_from(response: wire::ExecuteResponse) -> Result<Self, Malformed> {
         Ok(match response.ending.ok_or(Malformed("ending"))? {
-            Ending::Replied(wire::Replies { bytes, ends }) => {
+            Ending::Replied(stored::Replies { bytes, ends }) => {
                 Self::Replied(Replies { bytes, ends })
             }
             Ending::Interrupted(_) => Self::Interrupted,

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use atoll_api::Malformed;
 use atoll_api::internal::{self as wire, offer, release_request, standing};
+use atoll_core::Malformed;
 
 use super::required;
 use crate::cache::{Holding, Lot, Offer, Position, Standing, Tier, Victim};

@@ -9,7 +9,7 @@ mod objects;
 mod pages;
 mod remote;
 
-use atoll_api::Malformed;
+use atoll_core::Malformed;
 use bytes::Bytes;
 
 pub(super) use self::directories::{role_from_wire, role_to_wire};

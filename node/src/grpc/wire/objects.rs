@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use atoll_api::Malformed;
 use atoll_api::internal::{
     self as wire, advance_request, hold_request, lock_request, write_request,
 };
+use atoll_core::Malformed;
 use atoll_placement::{Address, Listing, Role};
+use atoll_store::decisions::TransactionId;
 
 use super::{convert_all, required, try_convert_all};
 use crate::objects::{
     Action, Cursor, LockStep, News, Origin, Read, Span, Step, Transaction, Verdict, Write,
 };
-use crate::storage::decisions::TransactionId;
 
 impl From<Write> for wire::WriteRequest {
     fn from(Write { address, request_id, if_version, action }: Write) -> Self {

@@ -1,13 +1,13 @@
 //! The messages of the cooperative cache.
 
-use atoll_api::Malformed;
 use atoll_api::internal::{self as wire, list_bequest_response, notice, page};
+use atoll_core::Malformed;
+use atoll_core::blobs::Chunk;
 use atoll_placement::NodeId;
 use bytes::Bytes;
 
 use super::{copied, required};
 use crate::cache::{Bequeathed, Extent, Grant, Item, Notice, Page, Position};
-use crate::storage::blobs::Chunk;
 
 impl From<Item> for wire::Item {
     fn from(item: Item) -> Self {

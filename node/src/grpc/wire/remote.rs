@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use atoll_api::Malformed;
-use atoll_api::internal::feed_response::{Notice, notice::Kind};
+use atoll_api::internal::feed_response::Notice;
+use atoll_api::internal::feed_response::notice::Kind;
 use atoll_api::internal::{self as wire, parcel, update};
+use atoll_core::Malformed;
 use atoll_placement::NodeId;
 
 use super::{convert_all, copied, required};

@@ -10,14 +10,14 @@ use std::sync::Arc;
 use atoll_api::limits::MAX_BATCH_KEYS;
 use atoll_placement::{Address, Listing, Role, path_of};
 use atoll_resp::{Command, Filter, Kind, Object, OnStore, Pattern, Refusal, Replies, Writer};
+use atoll_runtime::Error;
+use atoll_server::access::{Right, Rights};
 use bytes::Bytes;
 use tokio::task::coop::consume_budget;
 
 use super::cursors::{self, Place, cursor_of};
 use super::workspace::Moment;
 use super::{Batch, MAX_KEYS, is_flush};
-use crate::access::{Right, Rights};
-use crate::error::Error;
 use crate::objects::Objects;
 
 const PAGE_KEYS: usize = MAX_BATCH_KEYS as usize;
@@ -298,12 +298,11 @@ async fn stored(
     limit: usize,
 ) -> Result<Page, Error> {
     let listing = Listing::of(directory.clone(), true, Role::Object);
-    let listed =
-        match objects.within(Rights::default()).list_real(&listing, Some(from), limit).await {
-            // No object has its own key below a link.
-            Err(error) if error.is_linked() => return Ok(Page::default()),
-            listed => listed?,
-        };
+    let listed = match objects.within(Rights::ALL).list_real(&listing, Some(from), limit).await {
+        // No object has its own key below a link.
+        Err(error) if error.is_linked() => return Ok(Page::default()),
+        listed => listed?,
+    };
     let objects = listed.objects.into_iter().map(|info| {
         let kind = Object::type_of(info.size as usize, info.attributes.len());
         (Role::Object.of(&info.key).address(), kind)

@@ -5,9 +5,9 @@
 //! note, the *bookmark*, and the cursor names it.
 
 use atoll_placement::Address;
+use atoll_runtime::Error;
 use bytes::Bytes;
 
-use crate::error::Error;
 use crate::objects::Objects;
 
 /// Cursors stay below 2^53, since some clients keep them as floating-point numbers.

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use atoll_placement::{Address, NodeId, Place, Table};
 use atoll_resp::{Command, Kind, OnConnection, Refusal, Replies, Writer};
+use atoll_runtime::Error;
+use atoll_server::access::Right;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::census::Census;
-use super::{Batch, MAX_KEYS, Terms, Trial, owner, receipts};
-use crate::access::Right;
-use crate::error::Error;
+use super::{Batch, MAX_KEYS, Terms, Trial, check_rights, owner, receipts};
 use crate::objects::owner::LOOKUPS;
 use crate::objects::{Objects, request_id_or_new, version_or_token};
 use crate::router::Route;
@@ -109,7 +109,7 @@ impl Objects {
             return Err(Error::Invalid(format!("that is {count} keys; the limit is {MAX_KEYS}")));
         }
         // They may have changed since the commands were queued.
-        batch.commands.iter().try_for_each(|command| self.rights().check_command(command))?;
+        batch.commands.iter().try_for_each(|command| check_rights(self.rights(), command))?;
         batch
             .watched
             .iter()

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use atoll_placement::{Address, Escape};
 use atoll_resp::Replies;
+use atoll_runtime::Error;
+use atoll_server::access::Right;
 use bytes::Bytes;
 
 use super::{Batch, is_flush, right_at};
-use crate::access::Right;
-use crate::error::Error;
 use crate::objects::{Follow, LINK_TRIES, Objects};
 
 impl Objects {

@@ -16,11 +16,11 @@ mod workspace;
 
 use atoll_placement::{Address, Place};
 use atoll_resp::{Command, Kind, OnStore, Protocol, Replies};
+use atoll_runtime::Error;
+use atoll_server::access::{Right, Rights};
 
 use super::Read;
 use super::absences::is_token;
-use crate::access::{Right, Rights};
-use crate::error::Error;
 
 /// The most keys of commands that run as one.
 pub(crate) const MAX_KEYS: usize = 50_000;
@@ -160,14 +160,12 @@ fn right_at(command: &Command, place: usize) -> Right {
     if command.writes_at(place) { Right::Write } else { Right::Read }
 }
 
-impl Rights {
-    /// Checks the keys that a command names.
-    pub(crate) fn check_command(&self, command: &Command) -> Result<(), Error> {
-        if !self.are_confined() {
-            return Ok(());
-        }
-        command.key_places().try_for_each(|at| self.check(right_at(command, at), &command.args[at]))
+/// Checks the keys that a command names.
+pub(crate) fn check_rights(rights: &Rights, command: &Command) -> Result<(), Error> {
+    if !rights.are_confined() {
+        return Ok(());
     }
+    command.key_places().try_for_each(|at| rights.check(right_at(command, at), &command.args[at]))
 }
 
 impl Terms {

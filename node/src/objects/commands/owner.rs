@@ -7,8 +7,14 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 
-use atoll_api::internal::{Receipt, Record};
+use atoll_core::rows::{self, Row, RowValue};
+use atoll_core::stored::{Receipt, Record};
 use atoll_placement::Address;
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::{Lane, Reservation};
+use atoll_store::bucket::BucketStore;
+use atoll_store::log::Ticket;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -16,18 +22,12 @@ use prost::Message;
 use super::workspace::{Workspace, oversized};
 use super::{Batch, Key, Trial, receipts};
 use crate::cache::Afterwards;
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::claims::Mode;
 use crate::objects::directories::try_again;
 use crate::objects::owner::{LOOKUPS, latest};
 use crate::objects::write::{Before, max_weight_bytes};
 use crate::objects::{Action, Owner, Read, Rules, Write};
-use crate::pool::{Lane, Reservation};
-use crate::storage::bucket::BucketStore;
-use crate::storage::log::Ticket;
-use crate::storage::rows::{self, Row, RowValue};
 
 /// An owner declines a batch that brings, reads, writes or answers more.
 pub(super) const MAX_BYTES: usize = 512 << 10;

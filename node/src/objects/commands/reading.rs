@@ -2,15 +2,15 @@
 
 use atoll_placement::Place;
 use atoll_resp::{Replies, Writer};
+use atoll_runtime::Error;
+use atoll_runtime::pool::{Lane, Reservation};
+use atoll_server::access::Right;
 use bytes::Bytes;
 
 use super::workspace::Workspace;
 use super::{Batch, Trial};
-use crate::access::Right;
 use crate::cache::{Source, WARM_KEYS};
-use crate::error::Error;
 use crate::objects::{Found, Items, Objects, Reader, record};
-use crate::pool::{Lane, Reservation};
 
 /// What a run may take without reserving it.
 const UNRESERVED_BYTES: usize = 256 << 10;

@@ -3,22 +3,22 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::Malformed;
-use atoll_api::internal::{self as wire, Receipt};
+use atoll_core::Malformed;
+use atoll_core::rows::{self, Row, RowValue};
+use atoll_core::stored::{self, Receipt};
 use atoll_placement::Address;
 use atoll_resp::Replies;
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::Lane;
 use bytes::Bytes;
 use prost::Message;
 
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::claims::Mode;
 use crate::objects::owner::latest;
 use crate::objects::write::{RECEIPT_LIFETIME, max_weight_bytes};
 use crate::objects::{Objects, Owner};
-use crate::pool::Lane;
 use crate::router::Route;
-use crate::storage::rows::{self, Row, RowValue};
 
 pub(super) fn row(address: &Address, id: &[u8], note: Bytes) -> Row {
     let expires_at_ms = unix_ms() + Duration::as_millis(&RECEIPT_LIFETIME) as u64;
@@ -27,11 +27,12 @@ pub(super) fn row(address: &Address, id: &[u8], note: Bytes) -> Row {
 }
 
 pub(super) fn note_of(Replies { bytes, ends }: &Replies) -> Bytes {
-    wire::Replies { bytes: bytes.clone(), ends: ends.clone() }.encode_to_vec().into()
+    stored::Replies { bytes: bytes.clone(), ends: ends.clone() }.encode_to_vec().into()
 }
 
 pub(super) fn replies_in(note: Bytes) -> Result<Replies, Malformed> {
-    let wire::Replies { bytes, ends } = Message::decode(note).map_err(|_| Malformed("receipt"))?;
+    let stored::Replies { bytes, ends } =
+        Message::decode(note).map_err(|_| Malformed("receipt"))?;
     Ok(Replies { bytes, ends })
 }
 

@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use atoll_placement::{Address, AddressRange, Listing, Name, Role, Table};
 use atoll_resp::Replies;
+use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -21,7 +22,6 @@ use tokio::time::Instant;
 use super::census::{Answer, Census};
 use super::workspace::{Workspace, oversized};
 use super::{Batch, Trial, is_flush, is_over_store};
-use crate::error::Error;
 use crate::objects::directories::{try_again, writes_of_rules};
 use crate::objects::large::Upload;
 use crate::objects::owner::LOOKUPS;

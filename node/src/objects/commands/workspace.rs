@@ -1,16 +1,15 @@
 //! The objects of a batch while its commands run: from records, to what has to be written.
 
-use atoll_api::internal::Record;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_INLINE_BYTES};
-use atoll_api::v1::Attribute;
+use atoll_core::stored::{Attribute, Record};
 use atoll_placement::Place;
 use atoll_resp::{Command, Context, Keyspace, Object, Value};
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_server::access::{Right, Rights};
 use bytes::Bytes;
 
 use super::{Batch, Key, Trial, is_flush};
-use crate::access::{Right, Rights};
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::absences::is_token;
 use crate::objects::{Action, Read, Rules, Write, record};
 
@@ -53,7 +52,7 @@ pub(super) struct Workspace<'a> {
 impl<'a> Workspace<'a> {
     pub(super) fn new(batch: &'a Batch) -> Self {
         let slots = vec![Slot::default(); batch.keys.len()];
-        Self { batch, slots, moments: Vec::new(), rights: Rights::default(), room_bytes: None }
+        Self { batch, slots, moments: Vec::new(), rights: Rights::ALL, room_bytes: None }
     }
 
     pub(super) fn under(mut self, rules: &Rules) -> Self {

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 
 use atoll_api::v1::ObjectInfo;
 use atoll_placement::{Address, AddressRange, Listing, Role, contents_of};
+use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -15,7 +16,6 @@ use tokio::sync::Mutex;
 
 use super::Rules;
 use super::renames::Renames;
-use crate::error::Error;
 use crate::objects::listing::SCAN_BYTES;
 use crate::objects::owner::LOOKUPS;
 use crate::objects::{Listed, Objects, info_of, record};

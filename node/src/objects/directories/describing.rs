@@ -2,11 +2,11 @@
 
 use atoll_api::v1::DirectoryInfo;
 use atoll_placement::Address;
+use atoll_runtime::Error;
+use atoll_server::access::Right;
 use bytes::Bytes;
 
 use super::plan::Plan;
-use crate::access::Right;
-use crate::error::Error;
 use crate::objects::Objects;
 
 impl Objects {
@@ -25,7 +25,7 @@ impl Objects {
         }
         let expiry = rules.default_ttl_by(&path);
         Ok(DirectoryInfo {
-            link,
+            link: link.map(Into::into),
             read_only_by: rules.read_only_by(&path).cloned(),
             default_ttl_ms: rules.inherited(&path).ttl_ms,
             default_ttl_by: expiry.map(|(by, _)| by.clone()),

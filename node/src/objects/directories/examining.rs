@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use atoll_api::internal::Record;
+use atoll_core::stored::Record;
 use atoll_placement::{Address, AddressRange, Name, Role};
+use atoll_runtime::Error;
 use futures::future::try_join_all;
 
 use super::{Rules, rules_changed};
-use crate::error::Error;
 use crate::objects::{Objects, Owner, record};
 use crate::router::Route;
 

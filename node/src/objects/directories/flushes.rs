@@ -7,15 +7,15 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use atoll_api::internal::Record;
+use atoll_core::rows::RowValue;
+use atoll_core::stored::Record;
 use atoll_placement::{Address, AddressRange, Role};
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::rules::at_and_above;
 use super::rules_changed;
-use crate::error::Error;
 use crate::objects::{Action, Origin, Owner, Read, Transaction, Verdict, Write};
-use crate::storage::rows::RowValue;
 
 /// About how much one step of a sweep reads, and so deletes in one commit.
 const SWEPT_ROWS: usize = 512;

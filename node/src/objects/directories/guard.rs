@@ -5,9 +5,10 @@
 
 use std::sync::Arc;
 
-use atoll_api::internal::Record;
-use atoll_api::v1::Link;
+use atoll_core::rows::RowValue;
+use atoll_core::stored::{Link, Record};
 use atoll_placement::{Address, Name, Role};
+use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -15,11 +16,9 @@ use tokio::time::Instant;
 
 use super::lengths::Check;
 use super::{Rules, rules_changed, try_again};
-use crate::error::Error;
 use crate::objects::owner::LOOKUPS;
 use crate::objects::transaction::Touched;
 use crate::objects::{Action, Buckets, Origin, Owner, Span, Transaction, Write};
-use crate::storage::rows::RowValue;
 
 /// The rules under which some names were settled.
 pub(in crate::objects) struct Settled(Arc<Rules>);

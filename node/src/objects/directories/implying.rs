@@ -7,8 +7,14 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use atoll_api::internal::Record;
+use atoll_core::rows::{self, Kind, Row, RowValue};
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_core::stored::Record;
 use atoll_placement::{Address, Escape, Name, Role};
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::Lane;
+use atoll_store::log::weight_bytes;
 use bytes::Bytes;
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -16,17 +22,11 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::Rules;
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::claims::Mode;
 use crate::objects::owner::{LOOKUPS, latest};
 use crate::objects::{Action, Objects, Owner, Write, record};
-use crate::pool::Lane;
 use crate::router::Route;
-use crate::sabotage::{self, Safeguard};
-use crate::storage::log::weight_bytes;
-use crate::storage::rows::{self, Kind, Row, RowValue};
 
 /// How many directories of a bucket are remembered. Any other costs a lookup.
 const REMEMBERED: usize = 2048;

@@ -5,19 +5,19 @@
 //! long, it lets go and keeps its place for the next try. A write of a key that is too long makes it
 //! start again.
 
-use atoll_api::internal::rules::Rename;
+use atoll_core::rows::{self, LONG_KEY_BYTES};
+use atoll_core::stored::rules::Rename;
 use atoll_placement::{Address, AddressRange, Escape, MAX_KEY_BYTES, Role};
+use atoll_runtime::Error;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Rules;
 use crate::cache::Content;
-use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::listing::{SCAN_BYTES, SCAN_OBJECTS, parts_below};
 use crate::objects::{Buckets, record};
-use crate::storage::rows::{self, LONG_KEY_BYTES};
 
 /// How many renames a bucket keeps its place for.
 const REMEMBERED: usize = 8;

@@ -1,13 +1,13 @@
 //! Where links lead.
 
 use atoll_api::limits::MAX_LINK_HOPS;
-use atoll_api::v1::Link;
-use atoll_placement::{Address, Escape, legs_of, parent_of, resolve};
+use atoll_core::stored::Link;
+use atoll_placement::{Address, as_directory, legs_of, parent_of, resolve};
+use atoll_runtime::Error;
+use atoll_server::access::{Right, Rights};
 use bytes::Bytes;
 
-use super::{Rules, as_directory};
-use crate::access::{Right, Rights};
-use crate::error::Error;
+use super::Rules;
 use crate::objects::{Follow, LINK_TRIES, Objects, Outcome, Write};
 
 /// Begins the note that tells where a write through a link goes.
@@ -15,15 +15,6 @@ const DESTINATION: &[u8] = b">";
 
 pub(in crate::objects) fn destination_in(note: &[u8]) -> Option<&[u8]> {
     note.strip_prefix(DESTINATION)
-}
-
-impl Error {
-    pub(crate) fn link_loop(key: &[u8]) -> Self {
-        let key = key.escaped();
-        Self::Invalid(format!(
-            "`{key}` leads into a loop of links, or through more than {MAX_LINK_HOPS}"
-        ))
-    }
 }
 
 impl Rules {

@@ -25,7 +25,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use atoll_placement::{Address, Listing, Name};
-use bytes::Bytes;
+use atoll_runtime::Error;
 
 pub(super) use self::arrivals::Arrivals;
 pub(crate) use self::changes::{Change, Expiry};
@@ -39,7 +39,6 @@ pub(super) use self::rules::Inherited;
 pub(crate) use self::rules::Rules;
 pub(super) use self::upkeep::Pruning;
 use super::Objects;
-use crate::error::Error;
 
 /// What an owner needs other owners for.
 #[async_trait]
@@ -77,11 +76,6 @@ impl Errands for Objects {
     async fn imply(&self, rules: &Rules, name: &Name) -> Result<(), Error> {
         self.try_to_imply(rules, name).await
     }
-}
-
-/// A path with its last `/`, unless it is the top level.
-pub(crate) fn as_directory(path: &[u8]) -> Bytes {
-    [path, if path.is_empty() || path.ends_with(b"/") { b"" } else { b"/" }].concat().into()
 }
 
 fn rules_changed() -> Error {

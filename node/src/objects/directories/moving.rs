@@ -6,14 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
-use atoll_api::internal::Record;
+use atoll_core::stored::Record;
 use atoll_placement::{Address, Listing, Name, Role, contents_of};
+use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::future::try_join_all;
 
 use super::plan::Plan;
 use super::{Rules, rules_changed};
-use crate::error::Error;
 use crate::objects::{Objects, Verdict};
 
 /// How many records one transaction sets out to move.

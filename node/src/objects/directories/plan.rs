@@ -6,15 +6,15 @@
 use std::sync::Arc;
 
 use atoll_api::Reason;
-use atoll_api::internal::{self as wire, Record};
 use atoll_api::limits::MAX_RULES_BYTES;
+use atoll_core::stored::{self, Record};
 use atoll_placement::{AddressRange, Escape, Listing, Name, Role};
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
 use bytes::Bytes;
 use prost::Message;
 
 use super::{Rules, try_again};
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::{Action, Objects, Origin, Read, Span, Transaction, Verdict, Write};
 
 /// How many rows are looked at in one go, in search of one that has not expired.
@@ -145,7 +145,7 @@ impl<'a> Plan<'a> {
 
     async fn replicate(&mut self, rules: Arc<Rules>) -> Result<(), Error> {
         let [old_bytes, bytes] =
-            [&self.rules, &rules].map(|r| wire::Rules::from(&**r).encoded_len());
+            [&self.rules, &rules].map(|r| stored::Rules::from(&**r).encoded_len());
         if bytes > MAX_RULES_BYTES.max(old_bytes) {
             return Err(Error::Invalid(format!(
                 "the attributes of directories, the links to directories and the unfinished \

@@ -4,7 +4,7 @@
 //! a later rename, and its real name is then what those renames make of it. A source may have got
 //! new objects meanwhile, so only the era tells the two apart.
 
-use atoll_api::internal::rules::Rename;
+use atoll_core::stored::rules::Rename;
 use bytes::Bytes;
 
 /// Oldest first.

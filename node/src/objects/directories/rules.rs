@@ -5,15 +5,14 @@
 use std::collections::BTreeMap;
 
 use atoll_api::Reason;
-use atoll_api::internal::rules::{self as stored, Rename};
-use atoll_api::internal::{self as wire, SearchKey};
-use atoll_api::v1::Link;
+use atoll_core::stored::rules::{self, Rename};
+use atoll_core::stored::{self, Link, SearchKey};
 use atoll_placement::Escape;
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::flushes::Flushes;
 use super::renames::{Renames, rebased};
-use crate::error::Error;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Rules {
@@ -170,18 +169,18 @@ impl Rules {
     }
 }
 
-impl From<&Rules> for wire::Rules {
+impl From<&Rules> for stored::Rules {
     fn from(rules: &Rules) -> Self {
-        let attributes = |(path, own): (&Bytes, &Attributes)| stored::Attributes {
+        let attributes = |(path, own): (&Bytes, &Attributes)| rules::Attributes {
             path: path.clone(),
             read_only: own.is_read_only,
             ttl_ms: own.ttl_ms,
         };
-        let link = |(path, link): (&Bytes, &Link)| stored::Link {
+        let link = |(path, link): (&Bytes, &Link)| rules::Link {
             path: path.clone(),
             link: Some(link.clone()),
         };
-        let flush = |(path, generation): (&Bytes, &u64)| stored::Flush {
+        let flush = |(path, generation): (&Bytes, &u64)| rules::Flush {
             path: path.clone(),
             generation: *generation,
         };
@@ -197,12 +196,12 @@ impl From<&Rules> for wire::Rules {
     }
 }
 
-impl From<wire::Rules> for Rules {
-    fn from(rules: wire::Rules) -> Self {
+impl From<stored::Rules> for Rules {
+    fn from(rules: stored::Rules) -> Self {
         // A copy, since its parts may keep a far larger message in memory.
         let copy = Bytes::from(prost::Message::encode_to_vec(&rules));
-        let rules: wire::Rules = prost::Message::decode(copy).unwrap_or(rules);
-        let attributes = |stored::Attributes { path, read_only, ttl_ms }| {
+        let rules: stored::Rules = prost::Message::decode(copy).unwrap_or(rules);
+        let attributes = |rules::Attributes { path, read_only, ttl_ms }| {
             (path, Attributes { is_read_only: read_only, ttl_ms })
         };
         Self {
@@ -260,7 +259,7 @@ mod tests {
         assert_eq!(renamed.read_only_by(b"a/x"), None);
         assert_eq!(renamed.meanings_changed_since(&rules()), ["a/", "e/f/"]);
         assert!(renamed.changed_since(&rules()).iter().all(|path| !path.starts_with(b"c/")));
-        assert_eq!(Rules::from(wire::Rules::from(&renamed)), renamed);
+        assert_eq!(Rules::from(stored::Rules::from(&renamed)), renamed);
     }
 
     #[test]

@@ -4,8 +4,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::internal::Record;
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_core::stored::Record;
 use atoll_placement::{Address, AddressRange, Listing, Role, path_of};
+use atoll_runtime::{Error, Problem};
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -13,12 +15,9 @@ use tokio::time::{Instant, sleep};
 
 use super::plan::Plan;
 use super::{Change, Rules, rules_changed, sweep, try_again};
-use crate::error::Error;
 use crate::objects::buckets::Served;
 use crate::objects::{Objects, Verdict};
-use crate::problem::Problem;
 use crate::router::Route;
-use crate::sabotage::{self, Safeguard};
 
 /// How many markers are read at once, and how many of their directories are worked on at once.
 const MARKERS: usize = 256;

@@ -5,14 +5,14 @@ mod queue;
 
 use std::collections::HashSet;
 
-use atoll_api::internal::lock_queue::Entry;
+use atoll_core::stored::lock_queue::Entry;
 use atoll_placement::Address;
+use atoll_runtime::Error;
 
 pub(crate) use self::owner::LockState;
 pub(super) use self::owner::Timers;
 pub(crate) use self::queue::LockStep;
 use super::Objects;
-use crate::error::Error;
 use crate::router::Route;
 
 /// A search for a deadlock looks at no more locks than this.

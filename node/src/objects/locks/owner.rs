@@ -7,9 +7,13 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::internal::LockQueue;
-use atoll_api::internal::lock_queue::Entry;
+use atoll_core::rows::{self, Row, RowValue};
+use atoll_core::stored::LockQueue;
+use atoll_core::stored::lock_queue::Entry;
 use atoll_placement::Address;
+use atoll_runtime::Error;
+use atoll_runtime::pool::Lane;
+use atoll_store::log::ROW_OVERHEAD_BYTES;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
@@ -19,14 +23,10 @@ use tokio::time::{Instant, timeout_at};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::queue::{LockStep, grant};
-use crate::error::Error;
 use crate::objects::Owner;
 use crate::objects::buckets::Served;
 use crate::objects::claims::Mode;
 use crate::objects::owner::latest;
-use crate::pool::Lane;
-use crate::storage::log::ROW_OVERHEAD_BYTES;
-use crate::storage::rows::{self, Row, RowValue};
 
 /// How many releases in one bucket are remembered.
 const RELEASES: usize = 1024;

@@ -1,11 +1,10 @@
 //! The rules of a lock's queue: who joins, who leaves, and who holds.
 
-use atoll_api::internal::LockQueue;
-use atoll_api::internal::lock_queue::Entry;
+use atoll_core::stored::LockQueue;
+use atoll_core::stored::lock_queue::Entry;
+use atoll_runtime::Error;
 use bytes::Bytes;
 use prost::Message;
-
-use crate::error::Error;
 
 /// Every step rewrites the whole queue.
 const MAX_QUEUE_BYTES: usize = 128 << 10;

@@ -1,9 +1,9 @@
 //! Attributes as *cells*: byte strings that sort as their values do, and of which none starts
 //! another.
 
-use atoll_api::internal::search_key::Column;
 use atoll_api::limits::MAX_COMPARED_BYTES;
-use atoll_api::v1::Attribute;
+use atoll_core::stored::Attribute;
+use atoll_core::stored::search_key::Column;
 
 use super::packed::Interval;
 

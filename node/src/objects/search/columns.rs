@@ -5,8 +5,7 @@
 
 use std::ops::ControlFlow;
 
-use atoll_api::internal::SearchKey;
-use atoll_api::v1::Attribute;
+use atoll_core::stored::{Attribute, SearchKey};
 use prost::encoding::{decode_varint, encode_varint};
 
 use super::cells;

@@ -1,15 +1,15 @@
 //! A query's condition, as intervals of cells.
 
-use atoll_api::internal::SearchKey;
 use atoll_api::limits::MAX_COMPARED_BYTES;
 use atoll_api::v1::Condition;
 use atoll_api::v1::condition::{Comparison, Kind, Operator};
+use atoll_core::stored::SearchKey;
 use atoll_placement::Escape;
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::cells;
 use super::packed::Interval;
-use crate::error::Error;
 
 #[derive(Debug)]
 pub(super) enum Filter {

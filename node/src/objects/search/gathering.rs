@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use atoll_api::internal::{Record, SearchKey};
 use atoll_api::limits::MAX_PIECE_BYTES;
 use atoll_api::v1::{Object, QueryRequest};
+use atoll_core::stored::{Record, SearchKey};
 use atoll_placement::{Address, Role};
+use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -14,7 +15,6 @@ use tokio::time::sleep;
 use super::cells;
 use super::filter::Filter;
 use crate::cache::{PAGE_BYTES, Source};
-use crate::error::Error;
 use crate::grpc::Peer;
 use crate::objects::{BatchEntry, Follow, Objects, info_of, record};
 use crate::router::Route;

@@ -17,8 +17,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use atoll_api::internal::SearchKey;
+use atoll_core::stored::SearchKey;
 use atoll_placement::Address;
+use atoll_runtime::budget::Budget;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
@@ -27,7 +28,6 @@ use tokio_util::task::AbortOnDropHandle;
 pub(crate) use self::gathering::Gathered;
 use self::replica::{Meter, Replica};
 use super::{Change, Objects};
-use crate::budget::Budget;
 
 /// Columns that did not fit are read again for the first query after this long.
 const OVERFLOW_REST: Duration = Duration::from_secs(30);

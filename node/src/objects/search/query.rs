@@ -3,12 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use atoll_api::internal::SearchKey;
-use atoll_api::internal::search_key::Column;
 use atoll_api::limits::{self, MAX_BATCH_KEYS};
 use atoll_api::quantity::ByteSize;
 use atoll_api::v1::{QueryRequest, QueryResponse};
-use atoll_placement::{Address, AddressRange, Escape, Listing, NodeId, Role, Table};
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_core::stored::SearchKey;
+use atoll_core::stored::search_key::Column;
+use atoll_placement::{Address, AddressRange, Escape, Listing, NodeId, Role, Table, as_directory};
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_server::access::{Right, Rights};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use tokio::time::{Instant, timeout_at};
@@ -18,12 +22,8 @@ use super::Search;
 use super::filter::{Filter, attributes_of, column_of};
 use super::replica::Replica;
 use super::select::{Selected, Selection};
-use crate::access::{Right, Rights};
-use crate::clock::unix_ms;
-use crate::error::Error;
-use crate::objects::{Objects, Owner, as_directory};
+use crate::objects::{Objects, Owner};
 use crate::router::Route;
-use crate::sabotage::{self, Safeguard};
 
 /// Ranges, each with the commit through which a replica must have it.
 type Marks = Vec<(AddressRange, u64)>;

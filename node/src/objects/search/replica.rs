@@ -8,8 +8,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use atoll_api::internal::SearchKey;
+use atoll_core::stored::SearchKey;
 use atoll_placement::{Address, AddressRange, Escape, Listing, Role};
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::RwLock;
@@ -18,8 +20,6 @@ use tokio::time::{Instant, sleep};
 
 use super::columns::{Columns, Row};
 use crate::cache::Cache;
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::listing::{SCAN_BYTES, SCAN_OBJECTS};
 use crate::objects::watch::Part;
 use crate::objects::{Interest, News, Objects};
@@ -179,7 +179,8 @@ impl Replica {
         let page = objects.scan_once(listing, range, SCAN_OBJECTS, Some(&self.key)).await?;
         self.change(|state| {
             for info in page.objects.iter().filter(|info| info.link.is_none()) {
-                state.columns.set(&info.key, Some((&info.attributes, info.expires_at_ms)));
+                let attributes = Vec::from_iter(info.attributes.iter().cloned().map(Into::into));
+                state.columns.set(&info.key, Some((&attributes, info.expires_at_ms)));
             }
         });
         own.unread = page.next;

@@ -3,15 +3,15 @@
 use std::collections::HashMap;
 
 use atoll_placement::{Address, NodeId};
+use atoll_runtime::Error;
+use atoll_server::access::Right;
+use atoll_store::decisions::{self, Decision, TransactionId};
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
 
 use super::{Ending, Parts, Step, Transaction, Verdict, lapsed};
-use crate::access::Right;
-use crate::error::Error;
 use crate::objects::{Action, Objects, Outcome, Write, record};
 use crate::router::Route;
-use crate::storage::decisions::{self, Decision, TransactionId};
 
 /// One try at a transaction with several parts. When dropped, it aborts those that it still holds.
 pub(in crate::objects) struct Attempt {

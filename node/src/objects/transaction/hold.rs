@@ -3,23 +3,23 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use atoll_api::Malformed;
-use atoll_api::internal::Record;
+use atoll_core::Malformed;
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_core::stored::Record;
 use atoll_placement::{Address, AddressRange};
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::{Lane, Reservation};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::OwnedRwLockReadGuard;
 
 use super::{Origin, Read, Span, Transaction, Verdict};
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::absences::is_token;
 use crate::objects::buckets::Served;
 use crate::objects::claims::{Claim, Mode};
 use crate::objects::owner::{LOOKUPS, before};
 use crate::objects::write::Before;
 use crate::objects::{Action, Outcome, Owner, Rules, Write, record};
-use crate::pool::{Lane, Reservation};
-use crate::sabotage::{self, Safeguard};
 
 const SCAN_ROWS: usize = 1000;
 const SCAN_BYTES: usize = 512 << 10;

@@ -12,13 +12,13 @@ mod snapshot;
 use std::collections::{BTreeMap, HashSet};
 
 use atoll_placement::{Address, AddressRange, Listing, NodeId, Table};
+use atoll_runtime::Error;
 
 pub(super) use self::driver::Attempt;
 pub(super) use self::hold::Touched;
 pub(super) use self::participant::Holds;
 pub(crate) use self::snapshot::BatchEntry;
 use super::{Outcome, Write};
-use crate::error::Error;
 
 /// What a transaction has read and wants to write, or one owner's part of that.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -3,8 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use atoll_api::internal::Intent;
+use atoll_core::rows::{self, Row, RowValue};
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_core::stored::Intent;
 use atoll_placement::Address;
+use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::Reservation;
+use atoll_runtime::{Error, Problem};
+use atoll_store::bucket::BucketStore;
+use atoll_store::decisions::{self, Decision, TransactionId};
+use atoll_store::log::{Durable, Ticket};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
@@ -12,17 +20,8 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::hold::{Hold, Share};
 use super::{Step, Transaction, Verdict, lapsed};
 use crate::cache::Afterwards;
-use crate::clock::unix_ms;
-use crate::error::Error;
 use crate::objects::claims::Mode;
 use crate::objects::{Outcome, Owner, Rules, Write};
-use crate::pool::Reservation;
-use crate::problem::Problem;
-use crate::sabotage::{self, Safeguard};
-use crate::storage::bucket::BucketStore;
-use crate::storage::decisions::{self, Decision, TransactionId};
-use crate::storage::log::{Durable, Ticket};
-use crate::storage::rows::{self, Row, RowValue};
 
 type Reply = oneshot::Sender<Result<Vec<Outcome>, Error>>;
 type Steps = mpsc::Receiver<(Step, Reply)>;

@@ -1,17 +1,17 @@
 //! Settles the transactions that a bucket's failed owner had prepared.
 
-use atoll_api::Malformed;
-use atoll_api::internal::Intent;
+use atoll_core::Malformed;
+use atoll_core::rows::{self, Kind, Row, RowValue};
+use atoll_core::stored::Intent;
+use atoll_runtime::pool::Lane;
+use atoll_store::StorageError;
+use atoll_store::bucket::BucketStore;
+use atoll_store::decisions::{self, Decision};
+use atoll_store::log::weight_bytes;
 use bytes::Bytes;
 use futures::future::try_join_all;
 
 use crate::objects::Owner;
-use crate::pool::Lane;
-use crate::storage::StorageError;
-use crate::storage::bucket::BucketStore;
-use crate::storage::decisions::{self, Decision};
-use crate::storage::log::weight_bytes;
-use crate::storage::rows::{self, Kind, Row, RowValue};
 
 /// How many are settled at once.
 const INTENTS: usize = 64;

@@ -6,15 +6,15 @@
 
 use std::collections::HashSet;
 
-use atoll_api::internal::Record;
 use atoll_api::limits::MAX_PIECE_BYTES;
+use atoll_core::stored::Record;
 use atoll_placement::Address;
+use atoll_runtime::Error;
 use futures::future::try_join_all;
 
 use super::driver::Attempt;
 use super::{Parts, Read, Transaction, Verdict};
 use crate::cache::{PAGE_BYTES, Source};
-use crate::error::Error;
 use crate::objects::{Found, LINK_TRIES, Objects, record};
 
 /// How many keys of a batch are read at once.

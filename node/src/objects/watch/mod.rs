@@ -5,15 +5,15 @@
 
 mod owner;
 
-use atoll_api::internal::{Record, SearchKey};
 use atoll_api::v1::watch_response::Change;
+use atoll_core::stored::{Record, SearchKey};
 use atoll_placement::{AddressRange, Listing, Table, Tenancy};
-use futures::stream::FuturesUnordered;
-use futures::{Stream, StreamExt, stream};
+use atoll_runtime::Error;
+use futures::stream::{self, FuturesUnordered};
+use futures::{Stream, StreamExt};
 
 pub(super) use self::owner::Histories;
 use super::Objects;
-use crate::error::Error;
 use crate::router::Route;
 
 /// How far a watch has followed a range.

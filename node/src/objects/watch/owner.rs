@@ -3,17 +3,17 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::internal::Record;
 use atoll_api::v1::watch_response::Change;
+use atoll_core::rows::{self, RowValue};
+use atoll_core::stored::Record;
 use atoll_placement::{AddressRange, Tenancy};
+use atoll_runtime::Error;
+use atoll_store::bucket::{Edit, History};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{Cursor, Interest, News};
-use crate::error::Error;
 use crate::objects::Owner;
-use crate::storage::bucket::{Edit, History};
-use crate::storage::rows::{self, RowValue};
 
 /// A bucket's changes are kept for this long after it opened, or after a watcher last asked.
 const LINGER: Duration = Duration::from_secs(15);

@@ -5,15 +5,15 @@ mod decision;
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_api::internal::{self as wire, LooseBlob, Receipt, Record, outcome};
+use atoll_core::blobs::Blob;
+use atoll_core::stored::{self, LooseBlob, Receipt, Record, outcome};
 use atoll_placement::{Address, Role};
+use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_store::log::ROW_OVERHEAD_BYTES;
 use bytes::Bytes;
 
 use super::directories::{Inherited, Rules, destination_in};
-use crate::clock::unix_ms;
-use crate::error::Error;
-use crate::storage::blobs::Blob;
-use crate::storage::log::ROW_OVERHEAD_BYTES;
 
 /// How long a request id is remembered.
 pub(super) const RECEIPT_LIFETIME: Duration = atoll_api::limits::REQUEST_ID_LIFETIME;
@@ -182,7 +182,7 @@ impl Write {
                 prost::Message::encoded_len(content)
             }
             Action::SetRules { rules, .. } => {
-                prost::Message::encoded_len(&wire::Rules::from(&**rules))
+                prost::Message::encoded_len(&stored::Rules::from(&**rules))
             }
             _ => 0,
         };
@@ -200,7 +200,7 @@ fn blob_of(record: &Record) -> Option<Blob> {
     record.blob.clone()?.try_into().ok()
 }
 
-impl From<Outcome> for wire::Outcome {
+impl From<Outcome> for stored::Outcome {
     fn from(outcome: Outcome) -> Self {
         let kind = match outcome {
             Outcome::Written { version } => Some(outcome::Kind::Written(version)),
@@ -213,8 +213,8 @@ impl From<Outcome> for wire::Outcome {
     }
 }
 
-impl From<wire::Outcome> for Outcome {
-    fn from(outcome: wire::Outcome) -> Self {
+impl From<stored::Outcome> for Outcome {
+    fn from(outcome: stored::Outcome) -> Self {
         match outcome.kind {
             Some(outcome::Kind::Written(version)) => Self::Written { version },
             Some(outcome::Kind::Deleted(existed)) => Self::Deleted { existed },

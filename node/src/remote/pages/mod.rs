@@ -7,13 +7,13 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 
 use atoll_placement::{Address, NodeId, Table, Tenancy};
+use atoll_runtime::lease::Lease;
 use tokio::time::Instant;
 
 use crate::cache::{
     Body, Content, Extent, FeedNotice, FeedRenewal, Item, PAGE_OVERHEAD_BYTES, Page, Parcel,
     Position, Stamp, Update,
 };
-use crate::lease::Lease;
 
 /// How much of each owner's notices is remembered for what is still on its way.
 const HISTORY_BYTES: usize = 256 << 10;

@@ -10,6 +10,7 @@ mod shard;
 use std::sync::Arc;
 
 use atoll_placement::{Address, AddressRange, Place};
+use atoll_runtime::lease::Lease;
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::time::Instant;
@@ -21,7 +22,6 @@ use super::held::{Fate, Held, Label};
 use super::queue::{HASH_MASK, Ticket};
 use super::usage::{Clock, Tally, Usage};
 use crate::cache::{Content, Item};
-use crate::lease::Lease;
 
 /// A cache has a shard for each so much of its size, since each keeps a block open.
 const BYTES_PER_SHARD: usize = 512 << 10;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use atoll_placement::{Address, NodeId, Tenancy};
+use atoll_runtime::lease::Lease;
 use bytes::Bytes;
 use hashbrown::HashTable;
 use tokio::time::Instant;
@@ -13,7 +14,6 @@ use super::entry::{Entry, Flag};
 use crate::cache::holder::held::{Held, Label};
 use crate::cache::holder::queue::{HASH_MASK, Ticket};
 use crate::cache::{Extent, Item, Page};
-use crate::lease::Lease;
 
 /// What many entries have in common.
 struct Origin {

@@ -1,13 +1,12 @@
 //! Makes links.
 
-use atoll_api::internal::Record;
 use atoll_api::limits::MAX_LINK_HOPS;
-use atoll_api::v1::Link;
+use atoll_core::stored::{Link, Record};
 use atoll_placement::{Address, Role, parent_of, path_of};
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::{Plan, exists};
-use crate::error::Error;
 
 impl Plan<'_> {
     /// A loop is found when the new rules are checked.

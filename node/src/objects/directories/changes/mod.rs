@@ -4,16 +4,16 @@ mod linking;
 mod permitting;
 mod renaming;
 
-use atoll_api::internal::{Record, SearchKey};
-use atoll_api::v1::Link;
-use atoll_api::{Malformed, Reason};
+use atoll_api::Reason;
+use atoll_core::Malformed;
+use atoll_core::stored::{Link, Record, SearchKey};
 use atoll_placement::{Address, Escape, Role, parent_of};
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::plan::{Plan, no_directory};
 use super::rules::Attributes;
 use super::rules_changed;
-use crate::error::Error;
 use crate::objects::{Action, Objects, Verdict, Write, request_id_or_new};
 
 /// The note of a change that was made.

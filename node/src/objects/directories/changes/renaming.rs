@@ -1,12 +1,12 @@
 //! Renames objects, and begins to rename directories.
 
 use atoll_api::Reason;
-use atoll_api::internal::Record;
+use atoll_core::stored::Record;
 use atoll_placement::{Escape, Role, parent_of, path_of};
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::{Plan, exists, no_directory, not_empty};
-use crate::error::Error;
 use crate::objects::directories::implying::unlisted;
 
 impl Plan<'_> {

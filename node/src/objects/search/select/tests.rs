@@ -1,9 +1,9 @@
 use std::collections::BTreeMap;
 
-use atoll_api::internal::SearchKey;
-use atoll_api::internal::search_key::Column;
+use atoll_api::v1::Condition;
 use atoll_api::v1::condition::{Comparison, Conditions, Kind, Operator};
-use atoll_api::v1::{Attribute, Condition};
+use atoll_core::stored::search_key::Column;
+use atoll_core::stored::{Attribute, SearchKey};
 use rand::prelude::*;
 
 use super::*;

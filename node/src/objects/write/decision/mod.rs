@@ -6,15 +6,15 @@
 
 use std::time::Duration;
 
-use atoll_api::internal::{self as wire, LooseBlob, Receipt, Record};
+use atoll_core::blobs::Blob;
+use atoll_core::rows::{self, Row, RowValue};
+use atoll_core::stored::{self, LooseBlob, Receipt, Record};
 use atoll_placement::Role;
+use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::{Action, Before, Outcome, RECEIPT_LIFETIME, Write, blob_of};
-use crate::error::Error;
 use crate::objects::directories::Inherited;
-use crate::storage::blobs::Blob;
-use crate::storage::rows::{self, Row, RowValue};
 
 /// How long an upload may take before its chunks count as abandoned.
 const UPLOAD_LIFETIME: Duration = Duration::from_secs(6 * 60 * 60);
@@ -47,7 +47,7 @@ impl Write {
             }
             Action::Imply { .. } => Ok(decision.imply(version)),
             Action::SetRules { rules, .. } => {
-                let value = Some(wire::Rules::from(&**rules).to_row_value());
+                let value = Some(stored::Rules::from(&**rules).to_row_value());
                 decision.rows.push(Row { key: rows::RULES_KEY.into(), value });
                 Ok(Outcome::Noted)
             }

@@ -1,5 +1,6 @@
 use std::collections::BTreeMap;
 
+use atoll_core::blobs::BlobId;
 use atoll_placement::Address;
 
 use super::*;
@@ -54,7 +55,7 @@ impl Bucket {
     }
 
     fn upload(&mut self, id: &'static str, ttl_ms: Option<u64>) -> Blob {
-        let blob = Blob::new(1 << 20);
+        let blob = Blob::new(BlobId(rand::random()), 1 << 20);
         assert_eq!(self.write(id, Action::BeginUpload(blob)), Outcome::Noted);
         assert!(matches!(self.write(id, put(Some(blob), ttl_ms)), Outcome::Written { .. }));
         blob
@@ -123,7 +124,7 @@ fn a_blob_goes_only_after_its_object_and_its_readers_have() {
 
 #[test]
 fn an_upload_cannot_commit_once_its_blob_is_condemned() {
-    let (mut bucket, blob) = (Bucket::default(), Blob::new(1 << 20));
+    let (mut bucket, blob) = (Bucket::default(), Blob::new(BlobId(rand::random()), 1 << 20));
     bucket.write("a", Action::BeginUpload(blob));
     bucket.wait(UPLOAD_LIFETIME);
     assert_eq!(bucket.write("", Action::CondemnBlob(blob)), MAY_GO);
@@ -132,7 +133,7 @@ fn an_upload_cannot_commit_once_its_blob_is_condemned() {
 
 #[test]
 fn a_slow_retry_of_an_upload_that_committed_meanwhile_changes_nothing() {
-    let (mut bucket, retry) = (Bucket::default(), Blob::new(1 << 20));
+    let (mut bucket, retry) = (Bucket::default(), Blob::new(BlobId(rand::random()), 1 << 20));
     bucket.write("a", Action::BeginUpload(retry));
     bucket.upload("a", None);
     bucket.wait(UPLOAD_LIFETIME);

@@ -1,0 +1,21 @@
+//! Atoll's data model: the rows of a bucket, and the messages that rest on the volume.
+//!
+//! Internal to Atoll. Nothing here does I/O or reads a clock.
+
+pub mod blobs;
+mod convert;
+mod malformed;
+pub mod rows;
+pub mod sabotage;
+mod sampling;
+mod search;
+
+/// The messages of `stored.proto`, which also describes them.
+#[allow(missing_docs)]
+pub mod stored {
+    include!(concat!(env!("OUT_DIR"), "/atoll.stored.v1.rs"));
+}
+
+pub use malformed::Malformed;
+pub use sampling::is_sampled;
+pub use search::MAX_COMPARED_BYTES;

@@ -1,0 +1,200 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use atoll_placement::SealedLog;
+use atoll_runtime::lease::Timing;
+use futures::{FutureExt, TryStreamExt};
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
+
+use super::*;
+use crate::{StorageError, Volume};
+
+const NODE: NodeId = NodeId(1);
+const BUCKET: BucketId = BucketId(3);
+const LEASE: Duration = Duration::from_secs(2);
+
+async fn start() -> (Volume, Arc<Log>, JoinHandle<()>) {
+    let volume = Volume::in_memory().await;
+    let metrics = LogMetrics::default();
+    let log = Arc::new(Log::new(volume.clone(), NODE, Timing { lease: LEASE }, 1 << 20, metrics));
+    let writer = log.clone();
+    (volume, log, tokio::spawn(async move { writer.run(tokio::runtime::Handle::current()).await }))
+}
+
+fn commit(version: u64) -> Commit {
+    Commit { bucket: BUCKET, version, rows: vec![Row { key: "k".into(), value: None }] }
+}
+
+async fn sealed(volume: &Volume) -> SealedLog {
+    SealedLog { node: NODE, seal_slot: seal(volume, NODE).await.unwrap(), lease: LEASE }
+}
+
+async fn versions(volume: &Volume, log: SealedLog) -> Result<Vec<u64>, StorageError> {
+    Replay::of(volume, log)
+        .await?
+        .commits(volume, BUCKET)
+        .map_ok(|commit| commit.version)
+        .try_collect()
+        .await
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiting_commits_share_one_entry() {
+    let (volume, log, _writer) = start().await;
+    let last = (1..=100).map(|version| log.append(vec![commit(version)])).max().unwrap();
+    log.until_durable(last).await;
+    assert_eq!(volume.numbered(&folder(NODE)).await.unwrap(), [0]);
+    assert_eq!(versions(&volume, sealed(&volume).await).await.unwrap(), Vec::from_iter(1..=100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sealed_log_acknowledges_nothing_even_after_it_is_collected() {
+    let (volume, log, writer) = start().await;
+    log.until_durable(log.append(vec![commit(1)])).await;
+    let sealed_log = sealed(&volume).await;
+    collect(&volume, sealed_log).await.unwrap();
+    assert_eq!(sealed(&volume).await, sealed_log, "a second sealer finds the same seal");
+
+    let late = log.append(vec![commit(2)]);
+    writer.await.unwrap();
+    assert!(log.until_durable(late).now_or_never().is_none());
+    sleep(LEASE).await;
+    assert!(!log.lease.is_valid());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_log_keeps_its_lease_and_all_that_is_not_installed() {
+    let (volume, log, _writer) = start().await;
+    log.until_durable(log.append(vec![commit(1)])).await;
+    log.until_durable(log.append(vec![commit(2)])).await;
+    log.mark_installed(BUCKET, 1);
+    sleep(LEASE * 20).await;
+    assert!(log.lease.is_valid());
+    assert_eq!(versions(&volume, sealed(&volume).await).await.unwrap(), [2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn installed_entries_are_collected_and_the_seal_still_lands_at_the_end() {
+    let (volume, log, writer) = start().await;
+    for version in 1..=100 {
+        log.until_durable(log.append(vec![commit(version)])).await;
+    }
+    log.mark_installed(BUCKET, 100);
+    sleep(LEASE).await;
+    let mut slots = volume.numbered(&folder(NODE)).await.unwrap();
+    slots.retain(|slot| ![0, 0o100, 0o110, 0o120, 0o130].contains(slot));
+    assert!(slots.len() < 10, "beside the landmarks it has {slots:?}");
+    assert!(sealed(&volume).await.seal_slot > 100);
+    writer.await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_missing_entry_is_damage() {
+    let (volume, log, _writer) = start().await;
+    for version in 1..=3 {
+        log.until_durable(log.append(vec![commit(version)])).await;
+    }
+    volume.delete(vec![slot_path(NODE, 1)]).await.unwrap();
+    let error = versions(&volume, sealed(&volume).await).await.unwrap_err();
+    assert!(matches!(error, StorageError::Damaged { .. }), "{error}");
+}
+
+/// Lays out a log as its writer leaves it, with `end` slots of which those before `collected` are spent.
+async fn lay_out(collected: u64, end: u64) -> Volume {
+    let volume = Volume::in_memory().await;
+    let entry = LogEntry { keeps_landmarks: true, ..LogEntry::default() }.encode_to_vec();
+    for slot in collector::landmarks(collected).into_iter().chain(collected..end) {
+        volume.write(&slot_path(NODE, slot), entry.clone().into()).await.unwrap();
+    }
+    volume
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_seal_lands_at_the_end_however_much_is_collected() {
+    let ends = [1, 2, 8, 9, 63, 64, 65, 512, 513, 0o2317, 0o77777, 0o100000, 0o1234567012];
+    for (end, kept) in ends.into_iter().flat_map(|end| [(end, 1), (end, 9), (end, 100)]) {
+        let volume = lay_out(u64::saturating_sub(end, kept) / 8 * 8, end).await;
+        assert_eq!(seal(&volume, NODE).await.unwrap(), end);
+        assert_eq!(seal(&volume, NODE).await.unwrap(), end, "a second sealer agrees");
+        check_seal(&volume, NODE, Some(end)).await.unwrap();
+        collect(&volume, SealedLog { node: NODE, seal_slot: end, lease: LEASE }).await.unwrap();
+        assert_eq!(volume.numbered(&folder(NODE)).await.unwrap(), [end]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hole_of_any_size_is_not_taken_for_the_end() {
+    for (hole, end) in [(1..2, 3), (8..9, 12), (64..65, 70), (64..100, 110), (1..60, 62)] {
+        let volume = lay_out(0, end).await;
+        volume.delete(hole.map(|slot| slot_path(NODE, slot)).collect()).await.unwrap();
+        assert_eq!(seal(&volume, NODE).await.unwrap(), end);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_without_landmarks_is_sealed_at_its_end() {
+    let volume = Volume::in_memory().await;
+    assert!(seal(&volume, NODE).await.is_err(), "an empty listing is not believed");
+    for slot in 40..45 {
+        volume.write(&slot_path(NODE, slot), Bytes::new()).await.unwrap();
+    }
+    assert_eq!(seal(&volume, NODE).await.unwrap(), 45);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_that_was_sealed_too_early_is_named() {
+    let volume = Volume::in_memory().await;
+    volume.write(&slot_path(NODE, 0), seal_entry()).await.unwrap();
+    volume.write(&slot_path(NODE, 40), Bytes::new()).await.unwrap();
+    for in_table in [Some(0), None] {
+        let error = check_seal(&volume, NODE, in_table).await.unwrap_err().to_string();
+        assert!(error.contains("sealed in slot 0, but has entries up to slot 40"), "{error}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_landmark_keeps_no_data() {
+    let (volume, log, _writer) = start().await;
+    for version in 1..=100 {
+        log.until_durable(log.append(vec![commit(version)])).await;
+    }
+    log.mark_installed(BUCKET, 100);
+    sleep(LEASE * 10).await;
+    for slot in volume.numbered(&folder(NODE)).await.unwrap() {
+        let entry = LogEntry::decode(volume.read_required(&slot_path(NODE, slot)).await.unwrap());
+        assert!(entry.unwrap().commits.is_empty(), "slot {slot}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_busy_log_is_sealed_within_a_few_round_trips() {
+    use object_store::throttle::{ThrottleConfig, ThrottledStore};
+    let files = Arc::new(object_store::memory::InMemory::new());
+    let at_distance = async |ms| {
+        let wait = Duration::from_millis(ms);
+        let config = ThrottleConfig {
+            wait_put_per_call: wait,
+            wait_get_per_call: wait,
+            ..Default::default()
+        };
+        Volume::over(Arc::new(ThrottledStore::new(files.clone(), config))).await.unwrap()
+    };
+    let (near, far) = (at_distance(1).await, at_distance(30).await);
+    let log = Arc::new(Log::new(near, NODE, Timing { lease: LEASE }, 1 << 20, Default::default()));
+    let write = async {
+        for version in 1.. {
+            log.until_durable(log.append(vec![commit(version)])).await;
+        }
+    };
+    let busy = async { tokio::join!(log.run(tokio::runtime::Handle::current()), write) };
+    let sealer = async {
+        sleep(Duration::from_millis(700)).await;
+        tokio::time::timeout(Duration::from_millis(30 * 30), sealed(&far)).await.unwrap()
+    };
+    let sealed_log = tokio::select! {
+        sealed_log = sealer => sealed_log,
+        _ = busy => unreachable!(),
+    };
+    assert_eq!(versions(&far, sealed_log).await.unwrap(), Vec::from_iter(1..=log.stored().0));
+}
