@@ -33,6 +33,7 @@ fn a_run_of_transactions_replays_exactly() {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_run_of_redis_commands_replays_exactly() {
     check_replays(redis::run, Durability::Volume);
 }

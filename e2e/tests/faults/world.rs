@@ -17,7 +17,10 @@ use atoll_runtime::budget::Budget;
 use atoll_server::access::Credentials;
 use atoll_server::probes::Probed;
 use atoll_store::Volume;
+use futures::executor::block_on;
+use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
+use object_store::path::Path;
 use parking_lot::Mutex;
 use rand::prelude::*;
 use tokio::runtime::Runtime;
@@ -141,13 +144,18 @@ impl World {
     }
 
     pub(crate) fn with_durability(seed: u64, durability: Durability) -> Self {
-        Self::over(Arc::default(), seed, durability)
+        Self::over(Vec::new(), seed, durability)
     }
 
-    pub(crate) fn over(files: Arc<InMemory>, seed: u64, durability: Durability) -> Self {
-        // The filter makes hash maps, which on this thread would change the history.
+    /// One whose volume begins with these files.
+    pub(crate) fn over(contents: Vec<(Path, Vec<u8>)>, seed: u64, durability: Durability) -> Self {
+        // A thread's first hash map draws the keys of all later ones, so none may precede the boot.
         std::thread::spawn(show_logs).join().unwrap();
         machine::boot(seed);
+        let files = Arc::new(InMemory::new());
+        for (path, content) in contents {
+            block_on(files.put(&path, content.into())).unwrap();
+        }
         let host = |(index, address)| Host::new(address, seed * 100 + index);
         let mut world = Self {
             seed,

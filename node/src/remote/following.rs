@@ -50,7 +50,7 @@ impl RemoteNode {
         let mut home = HomeClient::new(self.link.upkeep.clone());
         let reply = home.get_table(self.credentials.request(request)).await?.into_inner();
         *self.volume.lock() = reply.volume;
-        Ok(reply.table.map(Table::try_from).transpose().map_err(bad_message)?)
+        reply.table.map(Table::try_from).transpose().map_err(bad_message)
     }
 
     async fn follow(self: Arc<Self>, owner: NodeId) {
@@ -92,11 +92,10 @@ impl RemoteNode {
         let call =
             FeedCall { member, is_linearizable: self.is_linearizable, applied, at_once, resigns };
         let mut home = HomeClient::new(self.link.upkeep.clone());
-        Ok(home
-            .follow(self.credentials.request(call.into_wire(owner)))
+        home.follow(self.credentials.request(call.into_wire(owner)))
             .await?
             .into_inner()
             .try_into()
-            .map_err(bad_message)?)
+            .map_err(bad_message)
     }
 }

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::sync::Arc;
 
 use atoll_api::internal::backups_client::BackupsClient;
 use atoll_api::internal::node_client::NodeClient;
@@ -13,7 +14,9 @@ use atoll_core::stored::search_key::Column;
 use atoll_core::stored::{BackupRows, LogEntry, SearchKey};
 use atoll_e2e::workloads::mover;
 use futures::TryStreamExt;
-use object_store::ObjectStore;
+use futures::executor::block_on;
+use object_store::memory::InMemory;
+use object_store::{ObjectStore, ObjectStoreExt};
 use prost::Message;
 
 use super::*;

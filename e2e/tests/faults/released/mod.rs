@@ -5,15 +5,11 @@ mod making;
 
 use std::path::Path;
 use std::process::Command;
-use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::{Durability, VolumeLocation};
 use atoll_client::{Client, Condition, Error};
 use atoll_store::backup;
-use futures::executor::block_on;
-use object_store::ObjectStoreExt;
-use object_store::memory::InMemory;
 use walkdir::WalkDir;
 
 use crate::world::{LEASE, NODES, World};
@@ -28,11 +24,11 @@ fn large_value() -> Vec<u8> {
 }
 
 fn open(folder: &Path) -> (World, Client) {
-    let files = Arc::new(InMemory::new());
+    let mut files = Vec::new();
     for entry in WalkDir::new(folder).into_iter().map(Result::unwrap).filter(|e| e.path().is_file())
     {
         let name = entry.path().strip_prefix(folder).unwrap().to_str().unwrap().into();
-        block_on(files.put(&name, std::fs::read(entry.path()).unwrap().into())).unwrap();
+        files.push((name, std::fs::read(entry.path()).unwrap()));
     }
     let mut world = World::over(files, 0, Durability::Volume);
     let site = world.site();
