@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use atoll_client::{Client, Error};
 use futures::TryStreamExt;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::network::connect;
 use crate::world::{LEASE, NODES, World};
@@ -139,5 +139,30 @@ fn a_rename_keeps_its_progress_while_the_volume_is_slow() {
         }
         until_moved(&client, &target).await;
         assert_eq!(keys_below(&client, &target).await.len(), 3000);
+    });
+}
+
+/// The entry of `a/c/c/` has to move into `a/c/c/` itself, which therefore needs a marker first.
+#[test]
+fn a_directory_moves_below_its_own_former_name_without_waiting_for_itself() {
+    let mut world = World::start(0);
+    let client = client(&mut world);
+    world.finish(async move {
+        // Whether the first rename is finished before the second depends on the moment.
+        for round in 0..8 {
+            let [a, b] = ["a", "b"].map(|name| format!("{name}{round}"));
+            put_all(&client, [format!("{a}/c/c/x"), format!("{b}/y")]).await;
+            client.rename_directory(&a, format!("{b}/c")).await.unwrap();
+            client.rename_directory(&b, &a).await.unwrap();
+
+            let began = Instant::now();
+            assert!(client.stat_directory(format!("{a}/c/c/c")).await.unwrap().is_some());
+            assert!(began.elapsed() < LEASE / 4, "{:?}", began.elapsed());
+            until_moved(&client, &a).await;
+            assert_eq!(keys_below(&client, &a).await, ["c/c/c/x", "y"].map(|k| format!("{a}/{k}")));
+            client.rename_directory(format!("{a}/c/c"), &b).await.unwrap();
+            client.remove_directory(format!("{a}/c")).await.unwrap();
+            until_moved(&client, &b).await;
+        }
     });
 }

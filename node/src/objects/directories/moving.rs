@@ -161,8 +161,15 @@ impl Objects {
         }
 
         let filled = placed.iter().filter(|(_, (record, _))| record.is_some());
-        for directory in BTreeSet::from_iter(filled.map(|(name, _)| name.directory())) {
-            plan.imply_directory(directory).await?;
+        for (directory, is_of_entry) in BTreeSet::from_iter(
+            filled.map(|(name, _)| (name.directory(), name.role == Role::Entry)),
+        ) {
+            // Implying a directory settles its entry, and that entry may be one of those that are
+            // moving here. The move would then wait for itself, and start itself again without end.
+            match is_of_entry {
+                true => plan.mark_directory(directory).await?,
+                false => plan.imply_directory(directory).await?,
+            }
         }
         let in_order = BTreeMap::from_iter(placed.into_iter().map(|one| (one.0.address(), one)));
         for (name, (record, old_has_moved)) in in_order.into_values() {

@@ -76,6 +76,15 @@ impl<'a> Plan<'a> {
         self.has_marker(path).await?.then_some(()).ok_or_else(super::rules_changed)
     }
 
+    /// Gives a marker to a directory that a rename brings. Its entry comes with the same rename,
+    /// since none begins while a directory below its source is unlisted.
+    pub(super) async fn mark_directory(&mut self, path: &[u8]) -> Result<(), Error> {
+        if !path.is_empty() && !self.has_marker(path).await? {
+            self.create(&Role::Marker.of(path), Record::default());
+        }
+        Ok(())
+    }
+
     /// Whether a directory has neither objects nor entries. If so, it commits only while that holds.
     pub(super) async fn is_empty(&mut self, path: &Bytes) -> Result<bool, Error> {
         for listing in [Role::Object, Role::Entry].map(|r| Listing::of(path.clone(), false, r)) {
