@@ -39,7 +39,9 @@ async fn with_one_owner_stopped_only_its_directories_fail_however_deep() {
     const DEPTH: usize = 8;
     const BRANCHES: usize = 24;
     let (cluster, client) = start().await;
-    let path = |branch, depth| format!("top/{branch}/{}", "down/".repeat(depth));
+    // Which two buckets the victim has is up to chance. With these names, any that it can have hold
+    // 20 to 31 of the directories.
+    let path = |branch, depth| format!("main/{branch}/{}", "down/".repeat(depth));
     let paths =
         Vec::from_iter((0..BRANCHES).flat_map(|b| (0..DEPTH).map(move |d| (path(b, d), d))));
     // Half of the branches are new when they are used.
@@ -47,14 +49,14 @@ async fn with_one_owner_stopped_only_its_directories_fail_however_deep() {
         client.put(path(branch, DEPTH) + "old", "").await.unwrap();
     }
     let expiry = DefaultExpiry::After(Duration::from_secs(3600));
-    client.set_attributes("top").default_expiry(expiry).await.unwrap();
+    client.set_attributes("main").default_expiry(expiry).await.unwrap();
 
     let (table, status) =
         (Leader::of(&client).await.unwrap().table().await.unwrap(), client.status().await.unwrap());
     let owner = |path: &str| {
         table.owner_at(&Address::start_of(path.as_bytes()).unwrap()).unwrap().contact.pid
     };
-    let victim = owner("top/");
+    let victim = owner("main/");
     let endpoint = &status.nodes.iter().find(|node| node.pid != victim).unwrap().grpc;
     let client =
         Client::builder(endpoint).timeout(Duration::from_secs(15)).connect().await.unwrap();
@@ -75,7 +77,7 @@ async fn with_one_owner_stopped_only_its_directories_fail_however_deep() {
 
     let client = cluster.client().await.unwrap();
     let are_listed = async || {
-        let below: Vec<_> = client.list("top").directories().try_collect().await.ok()?;
+        let below: Vec<_> = client.list("main").directories().try_collect().await.ok()?;
         (below.len() == BRANCHES).then_some(())
     };
     until("the new directories are in their parent", are_listed).await.unwrap();
