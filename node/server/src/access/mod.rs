@@ -1,8 +1,8 @@
 //! Who may call a process, and what each caller may do.
 //!
-//! Passwords, [`users`] and the [`certificate`] are read from folders, and followed while the
+//! Passwords, `users` and the `certificate` are read from folders, and followed while the
 //! process runs. A caller who is admitted gets [`Rights`], which go along with the request.
-//! Wrong [`guesses`] are slowed, and a gRPC port has only so many [`seats`].
+//! Wrong `guesses` are slowed, and a gRPC port has only so many `seats`.
 
 mod certificate;
 mod guesses;

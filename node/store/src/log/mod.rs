@@ -3,7 +3,7 @@
 //! The log is also the node's lease. An append that succeeds proves that the log was not sealed
 //! when the append began, and a successor waits one lease after sealing.
 //!
-//! With `durability: Memory`, two keepers get each commit through the [`mirror`], and it is durable
+//! With `durability: Memory`, two keepers get each commit through the `mirror`, and it is durable
 //! once both have it. Every entry names them, so a successor knows where to look for the [`tail`].
 
 mod collector;
