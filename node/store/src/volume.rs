@@ -18,7 +18,7 @@ use prost::Message;
 
 use crate::folder::Disk;
 use crate::location::connect;
-use crate::policy::{Policy, PolicyStore};
+use crate::policy::{Policy, PolicyStore, insist};
 use crate::s3::lists_in_order;
 use crate::{StorageError, envelope, probe, tables};
 
@@ -29,7 +29,7 @@ pub(crate) const UNFINISHED_FILE: &str = "unfinished";
 pub(crate) const BACKUP_FILE: &str = "backup";
 /// What may be at a place beside `volume` while another process sets it up.
 const SET_UP_FILES: [&str; 2] = [probe::FOLDER, "writers"];
-/// How a file is looked for again that must be there, and that the volume says is not.
+/// How a file is looked for again that should be there, and that the volume says is not.
 const SECOND_LOOKS: ExponentialBuilder =
     ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_times(4);
 
@@ -277,10 +277,12 @@ impl Volume {
 
     /// Reads a file whose absence is damage.
     pub async fn read_required(&self, path: &Path) -> Result<Bytes, StorageError> {
-        self.read_expected(path).await?.ok_or_else(|| StorageError::missing(path))
+        let content = insist(|| self.read(path), |content| matches!(content, Ok(None))).await?;
+        content.ok_or_else(|| StorageError::missing(path))
     }
 
     /// Reads a file that should be there, and so does not take the first `NotFound` for the truth.
+    /// It gives up soon, so its caller must not conclude that the file is lost.
     async fn read_expected(&self, path: &Path) -> Result<Option<Bytes>, StorageError> {
         let look = || async { self.read(path).await.map_err(Some)?.ok_or(None) };
         match look.retry(SECOND_LOOKS).when(Option::is_none).await {

@@ -10,10 +10,8 @@
 use std::collections::HashSet;
 use std::fmt;
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
 
 use async_trait::async_trait;
-use backon::{BackoffBuilder, ExponentialBuilder};
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use object_store::path::Path;
@@ -25,11 +23,11 @@ use object_store::{
 use parking_lot::Mutex;
 use slatedb_common::retry::{NonRetryable, should_retry};
 use tokio::sync::watch;
-use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use super::chains::{self, COMPACTIONS, Chains, FLOOR_EXTENSION, MANIFESTS};
 use super::read_ahead::ReadAhead;
+use crate::policy::insist;
 use crate::{StorageError, Volume, envelope};
 
 pub(super) struct CheckedStore {
@@ -54,23 +52,6 @@ pub(crate) fn is_wrapped(path: &Path) -> bool {
 
 pub(super) fn is_data(path: &Path) -> bool {
     path.extension() == Some("sst")
-}
-
-/// Looks for something that should be there, for five seconds. A volume may deny a file for a
-/// moment, which must not be reported as a loss of data.
-pub(super) async fn insist<T, F: Future<Output = T>>(
-    mut look: impl FnMut() -> F,
-    is_absent: impl Fn(&T) -> bool,
-) -> T {
-    let pauses = ExponentialBuilder::new().with_min_delay(Duration::from_millis(80));
-    for pause in pauses.with_max_times(6).build() {
-        let answer = look().await;
-        if !is_absent(&answer) {
-            return answer;
-        }
-        sleep(pause).await;
-    }
-    look().await
 }
 
 impl CheckedStore {

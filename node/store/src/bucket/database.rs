@@ -28,7 +28,7 @@ use tokio_util::task::AbortOnDropHandle;
 use super::block_cache::BlockCache;
 use super::buffer::Layer;
 use super::chains::MANIFESTS;
-use super::checked_store::{CheckedStore, insist};
+use super::checked_store::CheckedStore;
 use super::collection::{BACKUP, Collector, Read, Reads};
 use super::compaction::{Compaction, unmerged_files};
 use super::no_wal::NoWal;
@@ -36,6 +36,7 @@ use super::read_ahead::{LONG_READ_BYTES, ReadAhead};
 use super::steady_clock::SteadyClock;
 use super::upkeep::{Past, Reclaim, Upkeep};
 use crate::log::Log;
+use crate::policy::insist;
 use crate::{StorageError, Volume};
 
 pub(super) const FOLDER: &str = "buckets";

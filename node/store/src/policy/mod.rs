@@ -8,8 +8,10 @@ mod tries;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
+use backon::{BackoffBuilder, ExponentialBuilder};
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt, future};
@@ -20,7 +22,7 @@ use object_store::{
     UploadPart,
 };
 use parking_lot::Mutex;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 pub use self::tries::Policy;
 use self::tries::{Kind, Tries, is_transient, no_answer};
@@ -31,6 +33,23 @@ const FILES_PER_DELETION: usize = 1000;
 const BYTES_PER_DELETED_FILE: u64 = 16 << 10;
 
 type Listing = BoxStream<'static, Result<ObjectMeta>>;
+
+/// Looks for something that should be there, for five seconds. A volume may deny a file for a
+/// moment, which must not be reported as a loss of data.
+pub(crate) async fn insist<T, F: Future<Output = T>>(
+    mut look: impl FnMut() -> F,
+    is_absent: impl Fn(&T) -> bool,
+) -> T {
+    let pauses = ExponentialBuilder::new().with_min_delay(Duration::from_millis(80));
+    for pause in pauses.with_max_times(6).build() {
+        let answer = look().await;
+        if !is_absent(&answer) {
+            return answer;
+        }
+        sleep(pause).await;
+    }
+    look().await
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct PolicyStore {

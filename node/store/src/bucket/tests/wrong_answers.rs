@@ -116,6 +116,23 @@ async fn a_floor_that_a_former_owner_takes_back_loses_nothing() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_log_entry_that_is_denied_for_seconds_is_not_reported_as_lost() {
+    let (volume, writer) = TestStore::start().await;
+    let store = writer.open(false, &[]).await.unwrap();
+    write_all(&store, 0..10, value(10, None)).await;
+    let logs = [writer.seal().await];
+
+    volume.state.lock().not_found = Some(Box::new(|path| path.starts_with("logs")));
+    let heal = async {
+        sleep(LEASE * 2).await;
+        volume.state.lock().not_found = None;
+    };
+    let successor = Writer::start(&writer.volume, 2);
+    let store = tokio::join!(successor.open(true, &logs), heal).0.unwrap();
+    assert_eq!(everything(&store, 1000).await.len(), 10);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_data_file_that_is_denied_for_seconds_is_not_reported_as_lost() {
     let (volume, writer) = TestStore::start().await;
     let store = writer.open(false, &[]).await.unwrap();
