@@ -21,12 +21,28 @@ pub(super) enum Request {
     /// Says that no client names a directory again. Its reply is what the last listing finds there.
     /// The search thus learns of a wrong order at once, and not after trying all that follows it.
     Retire(String),
+    /// The first step of a write, which implies the directories above a name. Others may see those
+    /// before the write itself takes effect.
+    Imply(String),
     Make(String),
     Remove(String),
     SetReadOnly(String, bool),
     IsReadOnly(String),
     RenameDirectory(String, String),
     RenameObject(String, String),
+}
+
+impl Request {
+    /// The name whose directories the request implies.
+    pub(super) fn implies(&self) -> Option<&String> {
+        match self {
+            Self::Imply(name)
+            | Self::Put(name, _)
+            | Self::RenameDirectory(_, name)
+            | Self::RenameObject(_, name) => Some(name),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -128,9 +144,8 @@ impl Tree {
     fn apply(&mut self, request: &Request, reply: &Reply) -> bool {
         use Reply::*;
         use Request::*;
-        match request {
-            Put(name, _) | RenameDirectory(_, name) | RenameObject(_, name) => self.imply(name),
-            _ => {}
+        if let Some(name) = request.implies() {
+            self.imply(name);
         }
         match (request, reply) {
             (Put(name, _) | Delete(name) | Make(name) | Remove(name), ReadOnly) => {
@@ -152,6 +167,7 @@ impl Tree {
             (RenameObject(_, key), Exists) => self.objects.contains_key(key),
             (Remove(path) | RenameDirectory(_, path), NotEmpty) => self.may_have_content(path),
 
+            (Imply(_), Done) => true,
             (Get(key), Object(id)) => self.objects.get(key) == id.as_ref(),
             (List(path), Objects(all)) => {
                 self.objects.iter().filter(|(key, _)| directory_of(key) == path).eq(all)

@@ -81,7 +81,7 @@ async fn send(user: &User, root: &str, request: &Request) -> Result<Option<Reply
         Request::ListAll => {
             ids(root, client.list(root).recursive(true).objects().try_collect().await?)
         }
-        Request::Retire(_) => Reply::Done,
+        Request::Retire(_) | Request::Imply(_) => Reply::Done,
         Request::Make(path) => client.make_directory(at(path)).await.map(done)?,
         Request::Remove(path) => client.remove_directory(at(path)).await.map(done)?,
         Request::SetReadOnly(path, flag) => {
@@ -126,7 +126,10 @@ pub(super) async fn run(root: &str, mut users: Vec<User>) -> Finding {
         while user.goes_on(60).await {
             id += 100;
             for request in draw(&mut user.rng, id) {
-                calls.extend(call(user, root, request, allowance).await);
+                let first_step = request.implies().cloned().map(Request::Imply);
+                for request in first_step.into_iter().chain([request]) {
+                    calls.extend(call(user, root, request, allowance).await);
+                }
             }
         }
         calls
