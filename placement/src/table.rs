@@ -226,8 +226,11 @@ impl Table {
         self.leader.take_if(|leader| *leader == coordinator);
     }
 
-    /// Adds a node, unless its name is taken.
+    /// Adds a node, unless its name is taken or its log is sealed.
     pub fn admit(&mut self, member: Member) {
+        if self.sealed.iter().any(|log| log.node == member.id) {
+            return;
+        }
         let place = self.members.binary_search_by(|m| m.contact.name.cmp(&member.contact.name));
         if let Err(index) = place {
             self.members.insert(index, member);
@@ -331,5 +334,14 @@ pub(crate) mod tests {
         table.register(start(3, "a"));
         assert_eq!((table.term, table.leader), (2, Some(CoordinatorId(3))));
         assert_eq!(table.coordinators.len(), 2);
+    }
+
+    #[test]
+    fn a_node_that_has_been_evicted_is_not_admitted_again() {
+        let mut table = Table::default();
+        table.admit(member(1));
+        table.evict(SealedLog { node: NodeId(1), seal_slot: 1, lease: LEASE });
+        table.admit(member(1));
+        assert!(table.members.is_empty());
     }
 }

@@ -14,7 +14,9 @@ use atoll_api::internal::{
 };
 use atoll_api::net::Dialer;
 use atoll_api::v1::PlanResponse;
-use atoll_placement::{self as placement, Access, Contact, CoordinatorId, NodeId, Stance, Table};
+use atoll_placement::{
+    self as placement, Access, Contact, CoordinatorId, Member, NodeId, Stance, Table,
+};
 use atoll_runtime::Problem;
 use atoll_runtime::lease::Timing;
 use atoll_server::access::{Credentials, Inbound};
@@ -211,6 +213,7 @@ impl Coordinator {
         self.seals.begin(&verdict.failed).await;
         let before = self.tables.current();
         let (sealed, other_seals) = self.seals.outcomes(&before);
+        let joining = self.never_evicted(&verdict.joining, &before).await;
         let long_silent = |id| {
             let answered_at = self.answered_at.lock().get(&id).copied();
             answered_at.is_some_and(|at| at.elapsed() > self.timing.lease * LEASES_UNTIL_UNLISTED)
@@ -222,7 +225,7 @@ impl Coordinator {
         }
         let change = |table: &mut Table| {
             sealed.iter().for_each(|log| table.evict(*log));
-            verdict.joining.iter().for_each(|member| table.admit(member.clone()));
+            joining.iter().for_each(|member| table.admit((*member).clone()));
             let sizing = self.sizing.lock();
             table.balance(&sizing.with_rooms(verdict.live.clone()), &sizing.loads);
             table.plan_merges(|node| {
@@ -241,6 +244,20 @@ impl Coordinator {
             }
         }
         other_seals
+    }
+
+    /// A heartbeat can ask to join after its node has been admitted and evicted, and after the table
+    /// has forgotten that. If the node were admitted again, it would get buckets, and their next owner
+    /// would have to replay a log that has been deleted. So the log must be seen to be there.
+    async fn never_evicted<'a>(&self, joining: &'a [Member], table: &Table) -> Vec<&'a Member> {
+        let is_new = async |member: &'a Member| {
+            let is_known = table.member(member.id).is_some()
+                || table.sealed.iter().any(|log| log.node == member.id);
+            let has_log = timeout(self.timing.lease, log::has_first_entry(&self.volume, member.id));
+            // Otherwise its next heartbeat asks again.
+            (!is_known && matches!(has_log.await, Ok(Ok(true)))).then_some(member)
+        };
+        join_all(joining.iter().map(is_new)).await.into_iter().flatten().collect()
     }
 
     async fn update_if(

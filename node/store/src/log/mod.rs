@@ -24,7 +24,7 @@ use prost::Message;
 
 pub use self::mirror::{Keepers, Unkept};
 pub use self::progress::Durable;
-pub use self::seal::seal;
+pub use self::seal::{has_first_entry, seal};
 pub use self::sealed::collect;
 pub(crate) use self::sealed::{Replay, check_seal, needed_entries};
 pub use self::writer::{Log, LogMetrics};

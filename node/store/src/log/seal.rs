@@ -56,6 +56,11 @@ pub async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageError> {
     }
 }
 
+/// Whether a log's first slot holds an entry, as it does from its first append until it is collected.
+pub async fn has_first_entry(volume: &Volume, node: NodeId) -> Result<bool, StorageError> {
+    holds_entry(volume, node, 0).await
+}
+
 /// A file that someone has deleted looks like the log's end. If a later entry shows, the sealer goes
 /// on from there, and the replay reports the hole.
 async fn entry_past_a_hole(

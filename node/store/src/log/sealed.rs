@@ -63,6 +63,11 @@ pub async fn collect(volume: &Volume, log: SealedLog) -> Result<(), StorageError
         return Err(short_listing(log.node));
     }
     files.retain(|file| file.filename().is_some_and(is_spent));
+    // A listing may have left it out, and a coordinator would take it for the sign of a whole log.
+    let first = slot_path(log.node, 0);
+    if log.seal_slot > 0 && !files.contains(&first) {
+        files.push(first);
+    }
     volume.delete(files).await
 }
 

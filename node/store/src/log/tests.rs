@@ -53,8 +53,10 @@ async fn a_sealed_log_acknowledges_nothing_even_after_it_is_collected() {
     let (volume, log, writer) = start().await;
     log.until_durable(log.append(vec![commit(1)])).await;
     let sealed_log = sealed(&volume).await;
+    assert!(has_first_entry(&volume, NODE).await.unwrap());
     collect(&volume, sealed_log).await.unwrap();
     assert_eq!(sealed(&volume).await, sealed_log, "a second sealer finds the same seal");
+    assert!(!has_first_entry(&volume, NODE).await.unwrap(), "its node cannot join again");
 
     let late = log.append(vec![commit(2)]);
     writer.await.unwrap();
