@@ -3,6 +3,10 @@
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
+pub use atoll_core::limits::{
+    MAX_ATTRIBUTE_BYTES, MAX_INLINE_BYTES, MAX_LINK_HOPS, REQUEST_ID_LIFETIME,
+};
+
 pub use atoll_core::MAX_COMPARED_BYTES;
 use prost::Message;
 
@@ -16,16 +20,10 @@ pub const MAX_VALUE_BYTES: u64 = 1 << 30;
 pub const MAX_PIECE_BYTES: u64 = 1 << 20;
 /// The pieces that Atoll itself streams in. Small ones keep every buffer on the way small.
 pub const STREAM_PIECE_BYTES: usize = 64 << 10;
-/// The most that an object's attributes hold, names included.
-pub const MAX_ATTRIBUTE_BYTES: u64 = 64 << 10;
 /// The most keys in a batch, and the most objects on a page of a listing.
 pub const MAX_BATCH_KEYS: u64 = 1000;
 /// The longest request id.
 pub const MAX_REQUEST_ID_BYTES: u64 = 64;
-/// How long a request id is remembered.
-pub const REQUEST_ID_LIFETIME: Duration = Duration::from_secs(10 * 60);
-/// A value up to this size lies in its record, and only such a one can be written in a transaction.
-pub const MAX_INLINE_BYTES: u64 = 128 << 10;
 /// The most keys that a transaction reads, those of its listings included.
 pub const MAX_TRANSACTION_READS: u64 = 10_000;
 /// The most directories that a transaction lists.
@@ -34,8 +32,6 @@ pub const MAX_TRANSACTION_LISTINGS: u64 = 100;
 pub const MAX_HELD_LOCKS: u64 = 64;
 /// The most watches that a home node serves at once.
 pub const MAX_WATCHES: usize = 200;
-/// The most links that a key leads through.
-pub const MAX_LINK_HOPS: usize = 16;
 /// The most that the attributes of directories, the links to them, and unfinished renames take.
 pub const MAX_RULES_BYTES: usize = 256 << 10;
 /// The most comparisons in a query.

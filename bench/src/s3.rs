@@ -16,7 +16,7 @@ use crate::Figure;
 const DELAY: Duration = Duration::from_millis(20);
 const KEYS: u64 = 10_000;
 const TIMED_WRITES: u64 = 500;
-/// Long enough for several installs and compactions.
+/// Long enough for several flushes and compactions.
 const PERIOD: Duration = Duration::from_secs(120);
 const CLIENTS: u32 = 100;
 

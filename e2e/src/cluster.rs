@@ -224,7 +224,7 @@ impl Cluster {
         Ok(())
     }
 
-    /// Stops the cluster and starts it again. All data is then installed, and none is in memory.
+    /// Stops the cluster and starts it again. All data is then flushed, and none is in memory.
     pub async fn restart(&mut self) -> anyhow::Result<()> {
         self.end(Signal::SIGTERM)?;
         self.start().await

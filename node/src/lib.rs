@@ -2,7 +2,9 @@
 //!
 //! Internal to Atoll. `docs/architecture.md` has the map of these modules and their invariants.
 
+mod background;
 mod cache;
+mod commit;
 mod cores;
 mod departure;
 mod drain;

@@ -134,7 +134,7 @@ impl Default for NodeMetrics {
             memory_limit_bytes: m
                 .gauge("atoll_memory_limit_bytes", "The memory that the node is to stay within."),
             buffer_used_bytes: m
-                .gauge("atoll_buffer_used_bytes", "Memory in writes that are not installed."),
+                .gauge("atoll_buffer_used_bytes", "Memory in writes that are not flushed."),
             log: LogMetrics { append_seconds: m.add(Histogram::with_opts(seconds(
                 "atoll_log_append_duration_seconds",
                 "Time until an entry of the log is durable.",

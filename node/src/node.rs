@@ -14,7 +14,8 @@ use atoll_runtime::lease::Timing;
 use atoll_server::access::{Credentials, Inbound};
 use atoll_server::probes::Probed;
 use atoll_server::{Control, Inspected, Shutdown, Stopped};
-use atoll_store::log::Log;
+use atoll_store::bucket::Databases;
+use atoll_store::log::{Appender, Log};
 use atoll_store::space::Space;
 use atoll_store::tables::Tables;
 use atoll_store::{StorageError, Volume};
@@ -26,7 +27,9 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::background::Background;
 use crate::cache::{self, Cache};
+use crate::commit::Committer;
 use crate::grpc::{self, Intake};
 use crate::keeping::{Keeper, Sender, Traits};
 use crate::membership::Membership;
@@ -91,9 +94,12 @@ pub struct Node {
     unkept: CancellationToken,
     sending: TaskTracker,
     log: Arc<Log>,
+    /// The volume, over connections that only the log uses.
+    log_volume: Volume,
     buckets: Arc<Buckets>,
     /// Set once the node has its first share. Later moves leave it ready.
     has_settled: AtomicBool,
+    _background: Background,
     budget: Budget,
 }
 
@@ -122,20 +128,15 @@ impl Node {
         let metrics = Arc::new(NodeMetrics::new(&budget));
 
         let tables = Arc::new(Tables::open(volume.clone()).await?);
-        let log = Arc::new(Log::new(
-            volume.apart(Log::policy(timing))?,
-            id,
-            timing,
-            budget.buffer_bytes / 3,
-            metrics.log.clone(),
-        ));
+        let (log, log_volume) = (Arc::<Log>::default(), volume.apart(Log::policy(timing))?);
+        let committer = Arc::new(Committer::new(log.clone(), budget.buffer_bytes, timing));
         let reports = Control::new(volume.id(), dialer.clone(), credentials.clone(), timing);
         let control = Arc::new(Control::new(volume.id(), dialer, credentials, timing));
         let router = Arc::new(Router::new(id, tables.clone(), timing, control.clone()));
         let buckets = Arc::new(Buckets::new(
             router.clone(),
             volume.clone(),
-            log.clone(),
+            committer.clone(),
             metrics.owner_steps.clone(),
         ));
         let cache = Cache::new(cache::Parts {
@@ -149,11 +150,13 @@ impl Node {
             tuning: cache::Tuning::default(),
         });
         let (manager, cache) = (cache.manager.clone(), Arc::new(cache));
+        let threads = budget.background_jobs.min(Handle::current().metrics().num_workers());
+        let background = Background::start(threads)
+            .map_err(|error| StorageError::failed("get threads for its flushes", &error))?;
         let owner = Arc::new(Owner::new(
-            router.clone(),
             buckets.clone(),
             manager,
-            log.clone(),
+            Databases::new(volume.clone(), &budget).on(background.handle()),
             Space::new(volume.clone(), size_limit_bytes),
             &budget,
             metrics.clone(),
@@ -184,7 +187,7 @@ impl Node {
                 owner.space.working_bytes.clone(),
             )),
             server: Shutdown::default(),
-            keeper: Keeper::new(router.clone(), volume.clone(), owner.buffer.clone()),
+            keeper: Keeper::new(router.clone(), volume.clone(), committer.buffer.clone()),
             traits: Traits { access, machine },
             durability,
             unkept: CancellationToken::new(),
@@ -193,6 +196,7 @@ impl Node {
             intake: Intake::new(&budget, budget.intake_bytes),
             watches: Arc::new(Semaphore::new(MAX_WATCHES)),
             has_settled: AtomicBool::new(false),
+            _background: background,
             budget,
             router,
             control,
@@ -201,6 +205,7 @@ impl Node {
             owner,
             metrics,
             log,
+            log_volume,
             buckets,
         }))
     }
@@ -229,11 +234,19 @@ impl Node {
         self: Arc<Self>,
         incoming: impl Stream<Item = Inbound> + Send + 'static,
     ) -> Stopped {
-        let (log, membership, writers) =
-            (self.log.clone(), self.membership.clone(), Handle::current());
+        let appender = Appender {
+            log: self.log.clone(),
+            volume: self.log_volume.clone(),
+            node: self.id(),
+            timing: self.router.timing,
+            buffer_bytes: self.budget.buffer_bytes,
+            writers: Handle::current(),
+            metrics: self.metrics.log.clone(),
+        };
+        let membership = self.membership.clone();
         let keep_lease = async move {
             tokio::select! {
-                () = log.run(writers) => {}
+                () = appender.run() => {}
                 () = membership.report_to_all() => {}
             }
         };
@@ -263,7 +276,7 @@ impl Node {
             () = lease => Stopped::Evicted,
             _ = membership => Stopped::Evicted,
             _ = cache => unreachable!("the cache runs for ever"),
-            () = self.owner.run() => unreachable!("the owner runs for ever"),
+            () = self.owner.lifecycle.run() => unreachable!("the owner runs for ever"),
             stopped = grpc::serve_node(self.clone(), incoming) => stopped,
         };
         self.unkept.cancel();
@@ -291,7 +304,7 @@ impl Probed for Node {
         self.metrics.set_eviction(self.cache.eviction());
         self.metrics.lease_valid.set(self.log.lease.is_valid().into());
         self.metrics.volume_full.set(self.owner.space.is_short().into());
-        self.metrics.buffer_used_bytes.set(self.owner.buffer.used_bytes() as i64);
+        self.metrics.buffer_used_bytes.set(self.buckets.committer.buffer.used_bytes() as i64);
         self.metrics.buckets.set(self.buckets.count() as i64);
         self.metrics.search_bytes.set(self.search.used_bytes() as i64);
         self.metrics.set_search_keys(self.search.states());

@@ -38,7 +38,7 @@ pub enum Condition {
     Sound,
     /// Its pages are still following it, and a merge would leave the rest behind.
     Warming,
-    /// It cannot be opened, or cannot install, so neither would ever finish.
+    /// It cannot be opened, or cannot flush, so neither would ever finish.
     Stuck,
 }
 
@@ -107,7 +107,7 @@ impl Bucket {
         self.moving_to().into_iter().chain(pieces.iter().filter_map(|piece| piece.target))
     }
 
-    /// Whether its owner has all its data installed or logged, and nothing is planned for it.
+    /// Whether its owner has all its data flushed or logged, and nothing is planned for it.
     pub fn is_settled(&self) -> bool {
         self.owner.is_some()
             && self.created

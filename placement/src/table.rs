@@ -247,7 +247,7 @@ impl Table {
         self.buckets.iter_mut().for_each(|bucket| bucket.forget(log.node));
     }
 
-    /// Records that the owner has made the bucket, has installed all that earlier owners logged,
+    /// Records that the owner has made the bucket, has flushed all that earlier owners logged,
     /// and has waited out their leases.
     pub fn mark_recovered(&mut self, tenancy: Tenancy) {
         if let Some(index) = self.position(tenancy) {

@@ -42,3 +42,13 @@ fn without_the_lease_wait_a_history_is_not_linearizable() {
 fn without_the_seal_a_history_is_not_linearizable() {
     check_fails_without(Safeguard::Seal);
 }
+
+#[test]
+fn with_a_reply_before_the_append_a_history_is_not_linearizable() {
+    check_fails_without(Safeguard::Append);
+}
+
+#[test]
+fn with_a_skipped_invalidation_a_history_is_not_linearizable() {
+    check_fails_without(Safeguard::Invalidation);
+}

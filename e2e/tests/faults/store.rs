@@ -1,11 +1,13 @@
 //! One process's view of the shared files: slow, and at times wrong about what happened.
 
 use std::collections::HashMap;
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use async_trait::async_trait;
+use atoll_store::local_disk::{GrowingFile, LocalDisk};
+use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use object_store::memory::InMemory;
 use object_store::path::Path;
@@ -56,6 +58,8 @@ pub(crate) struct Faults {
     pub(crate) weather: Weather,
     /// What every call takes beyond a few milliseconds. Healing leaves it.
     pub(crate) delay: Duration,
+    /// Whether it acts as a local disk, on which a log has annexes.
+    pub(crate) is_local: bool,
     /// These outlast the process that sent them.
     in_flight: Vec<Change>,
     written_at: HashMap<Path, Instant>,
@@ -63,8 +67,8 @@ pub(crate) struct Faults {
 
 impl Faults {
     pub(crate) fn new(seed: u64) -> Self {
-        let (weather, delay, in_flight, written_at) = Default::default();
-        Self { rng: StdRng::seed_from_u64(seed), weather, delay, in_flight, written_at }
+        let (weather, delay, is_local, in_flight, written_at) = Default::default();
+        Self { rng: StdRng::seed_from_u64(seed), weather, delay, is_local, in_flight, written_at }
     }
 
     pub(crate) fn heal(&mut self) {
@@ -95,7 +99,7 @@ impl Faults {
 
     /// Returns why a change does not take effect now, if it does not.
     fn hold_back(&mut self, change: &Change) -> Option<&'static str> {
-        if let Change::Put(path, ..) = change {
+        if let Change::Put(path, ..) | Change::Append(path, _) = change {
             if self.weather.refuse_writes.is_some() {
                 return self.weather.refuse_writes;
             } else if self.weather.one_write_a_second {
@@ -116,6 +120,8 @@ impl Faults {
 enum Change {
     Put(Path, PutPayload, PutMode),
     Delete(Path),
+    /// To a file that is open. If that has been deleted, nobody sees the bytes.
+    Append(Path, Bytes),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -197,6 +203,11 @@ impl FaultyStore {
                 self.files.put_opts(&path, data, mode.into()).await.map(Some)
             }
             Change::Delete(path) => self.files.delete(&path).await.map(|()| None),
+            Change::Append(path, bytes) => {
+                let Ok(file) = self.files.get(&path).await else { return Ok(None) };
+                let content = [file.bytes().await?, bytes].concat();
+                self.files.put(&path, content.into()).await.map(Some)
+            }
         }
     }
 
@@ -208,6 +219,43 @@ impl FaultyStore {
             weather.listing_delay
         };
         sleep(delay).await;
+    }
+}
+
+/// Its appends go wrong as its other calls do, and one that fails may leave half of its bytes. Only
+/// its look for the signal is never wrong.
+#[async_trait]
+impl LocalDisk for FaultyStore {
+    async fn create(
+        &self,
+        path: &Path,
+        head: Bytes,
+        signal: &Path,
+    ) -> io::Result<Arc<dyn GrowingFile>> {
+        self.change(path, Change::Put(path.clone(), head.into(), PutMode::Create)).await?;
+        Ok(Arc::new(OpenFile { store: self.clone(), path: path.clone(), signal: signal.clone() }))
+    }
+}
+
+struct OpenFile {
+    store: FaultyStore,
+    path: Path,
+    signal: Path,
+}
+
+#[async_trait]
+impl GrowingFile for OpenFile {
+    async fn append(self: Arc<Self>, mut bytes: Bytes, head: Bytes) -> io::Result<bool> {
+        let Self { store, path, signal } = &*self;
+        let second_half = bytes.split_off(bytes.len() / 2);
+        for half in [bytes, second_half] {
+            store.change(path, Change::Append(path.clone(), half)).await?;
+        }
+        if let Ok(file) = store.files.get(path).await {
+            let content = [&head[..], &file.bytes().await?[head.len()..]].concat();
+            store.files.put(path, content.into()).await?;
+        }
+        Ok(store.files.head(signal).await.is_ok())
     }
 }
 

@@ -41,6 +41,12 @@ fn without_validation_updates_are_lost() {
 }
 
 #[test]
+fn with_a_lost_abort_a_transaction_commits_in_part() {
+    remove_on_this_thread(Some(Safeguard::Abort));
+    seeds::check_any(0..20, |seed| !run(seed, Duration::from_secs(20)).is_empty());
+}
+
+#[test]
 #[ignore = "long"]
 fn without_the_freeze_a_backup_shows_no_instant() {
     remove_on_this_thread(Some(Safeguard::Freeze));

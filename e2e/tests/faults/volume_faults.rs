@@ -76,7 +76,7 @@ async fn a_volume_that_takes_one_write_a_second_to_a_key_is_accepted() {
 }
 
 #[test]
-fn installed_logs_sealed_logs_and_abandoned_uploads_are_collected() {
+fn flushed_logs_sealed_logs_and_abandoned_uploads_are_collected() {
     let mut world = World::start(0);
     let client = client(&mut world);
     world.finish(async move {

@@ -103,6 +103,8 @@ pub(crate) struct Host {
 impl Host {
     fn new(address: &'static str, seed: u64) -> Self {
         let storage = Arc::new(Mutex::new(Faults::new(seed)));
+        // The volume of every other world is a local disk.
+        storage.lock().is_local = seed / 100 % 2 == 1;
         // In half of the worlds all nodes have the default, and in the others three policies mix.
         let any = Eviction::ALL.get(seed as usize / 100 % 4 * 3 + seed as usize % 3);
         let eviction = any.copied().unwrap_or_default();
@@ -149,6 +151,21 @@ impl World {
 
     /// One whose volume begins with these files.
     pub(crate) fn over(contents: Vec<(Path, Vec<u8>)>, seed: u64, durability: Durability) -> Self {
+        let mut world = Self::unstarted(contents, seed, durability);
+        while world.hosts[..NODES.len()].iter().any(|host| host.node(Probed::unready) != Some(None))
+        {
+            assert!(world.now < LEASE * 10, "the cluster did not come up");
+            world.step();
+        }
+        world
+    }
+
+    /// The same before any process has started.
+    pub(crate) fn unstarted(
+        contents: Vec<(Path, Vec<u8>)>,
+        seed: u64,
+        durability: Durability,
+    ) -> Self {
         // A thread's first hash map draws the keys of all later ones, so none may precede the boot.
         std::thread::spawn(show_logs).join().unwrap();
         machine::boot(seed);
@@ -157,7 +174,7 @@ impl World {
             block_on(files.put(&path, content.into())).unwrap();
         }
         let host = |(index, address)| Host::new(address, seed * 100 + index);
-        let mut world = Self {
+        Self {
             seed,
             durability,
             now: Duration::ZERO,
@@ -165,13 +182,7 @@ impl World {
             hosts: (0..).zip(NODES.into_iter().chain(COORDINATORS)).map(host).collect(),
             files,
             outside: Life::new(Duration::ZERO, |_| std::future::pending()),
-        };
-        while world.hosts[..NODES.len()].iter().any(|host| host.node(Probed::unready) != Some(None))
-        {
-            assert!(world.now < LEASE * 10, "the cluster did not come up");
-            world.step();
         }
-        world
     }
 
     /// Adds both remote groups.
@@ -341,7 +352,10 @@ async fn process(
         return;
     }
     let run = async {
-        let volume = Volume::over(Arc::new(store)).await?;
+        let mut volume = Volume::over(Arc::new(store.clone())).await?;
+        if store.faults.lock().is_local {
+            volume = volume.on_local_disk(Arc::new(store));
+        }
         if COORDINATORS.contains(&address) {
             return Ok(Coordinator::open(contact, LEASE, volume, dialer, Credentials::default())
                 .await?

@@ -53,7 +53,7 @@ async fn restart(cluster: &mut Cluster, while_stopped: impl FnOnce(&Cluster)) {
 async fn a_damaged_log_entry_stops_its_keys_until_it_is_restored() {
     let (mut cluster, client) = start_on_a_folder().await;
     client.put("k", PRECIOUS).await.unwrap();
-    // Anywhere on the volume, in case the write has been installed already.
+    // Anywhere on the volume, in case the write has been flushed already.
     restart(&mut cluster, |cluster| _ = flip(cluster, "", PRECIOUS.as_bytes())).await;
     assert!(damage_of(&client, "k").await.contains("checksum"));
 

@@ -4,7 +4,11 @@
 
 pub mod blobs;
 mod convert;
+pub mod limits;
+pub mod log;
 mod malformed;
+mod rejection;
+mod row_list;
 pub mod rows;
 pub mod sabotage;
 mod sampling;
@@ -17,5 +21,7 @@ pub mod stored {
 }
 
 pub use malformed::Malformed;
+pub use rejection::Rejection;
+pub use row_list::{RowList, RowRef};
 pub use sampling::is_sampled;
 pub use search::MAX_COMPARED_BYTES;

@@ -86,9 +86,39 @@ impl From<log_entry::Row> for Row {
 /// The row keys from `start` up to, but without, `end`.
 pub type RowRange = std::ops::Range<Bytes>;
 
+/// The first changes that a bucket's buffer has in a range. A scan lays them over the stored rows.
+#[derive(Debug, Default, PartialEq)]
+pub struct Overlay {
+    /// In order of key.
+    pub rows: Vec<Row>,
+    /// The first key that was left out.
+    pub cut_at: Option<Bytes>,
+}
+
+/// What a row takes beyond its bytes in a bucket's buffer, for its encoding and its indexes.
+pub const BUFFERED_ROW_BYTES: usize = 48;
+/// What a row takes beyond its bytes while it passes through SlateDB's batch and memtable.
+pub const FLUSHED_ROW_BYTES: usize = 256;
+
+impl Row {
+    /// The memory that the row takes while it is flushed.
+    pub fn flush_bytes(&self) -> usize {
+        self.key.len() + self.value.as_ref().map_or(0, Bytes::len) + FLUSHED_ROW_BYTES
+    }
+}
+
 /// The key of an object's record.
 pub fn object_key(address: &Address) -> Bytes {
     plain_key(Kind::Object as u8, address)
+}
+
+/// The same, in place of what `key` holds.
+pub fn write_object_key(key: &mut Vec<u8>, address: &Address) {
+    key.clear();
+    key.reserve(9 + address.key.len());
+    key.put_u8(Kind::Object as u8);
+    key.put_u64(address.hash);
+    key.put_slice(&address.key);
 }
 
 /// The key of the object, the entry or the marker that has an address.
@@ -179,9 +209,14 @@ pub fn intent_key(address: &Address) -> Bytes {
     suffixed_key(Kind::Intent as u8, address, &[])
 }
 
-/// The key of the queue at an address's lock.
+/// The key of the head of the queue at an address's lock.
 pub fn lock_key(address: &Address) -> Bytes {
     suffixed_key(Kind::Lock as u8, address, &[])
+}
+
+/// The key of an entry of that queue which has a row of its own.
+pub fn lock_entry_key(address: &Address, place: u64) -> Bytes {
+    suffixed_key(Kind::Lock as u8, address, &place.to_be_bytes())
 }
 
 /// Escapes and ends the key, so that rows sort by address whatever their suffix.

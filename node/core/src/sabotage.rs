@@ -22,6 +22,12 @@ pub enum Safeguard {
     Freeze,
     /// A keeper writes the commits that it holds.
     Keeping,
+    /// A write is acknowledged only once its append has succeeded.
+    Append,
+    /// A write waits until the holders of its key have dropped their copies.
+    Invalidation,
+    /// An owner leaves out the writes of a transaction that has been aborted.
+    Abort,
 }
 
 #[cfg(feature = "sabotage")]

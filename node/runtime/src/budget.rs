@@ -43,7 +43,7 @@ pub struct Budget {
     pub memory_bytes: usize,
     /// Pages, and the directory of the pages that this node manages.
     pub cache_bytes: usize,
-    /// Commits that are not installed. Installing takes as much again.
+    /// Commits that are not flushed. Flushing takes as much again.
     pub buffer_bytes: usize,
     /// Blocks of the buckets' files, with their indexes and filters.
     pub block_cache_bytes: usize,

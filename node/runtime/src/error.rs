@@ -1,9 +1,9 @@
 //! Why a request failed, and the gRPC status or the Redis reply that says so.
 
-use atoll_api::limits::{MAX_LINK_HOPS, OverLimit};
+use atoll_api::limits::OverLimit;
 use atoll_api::{Reason, net};
-use atoll_core::Malformed;
-use atoll_placement::{Escape, KeyTooLong};
+use atoll_core::{Malformed, Rejection};
+use atoll_placement::KeyTooLong;
 use atoll_resp::Refusal;
 use tonic::{Code, Status};
 
@@ -40,18 +40,12 @@ impl Error {
 
     /// An owner's word that a key has to be followed first. Only a transaction passes it on.
     pub fn linked(key: &[u8]) -> Self {
-        let key = key.escaped();
-        let message =
-            format!("`{key}` is a link or lies below one; name the object by its own key");
-        Self::Refused(Reason::Link, message)
+        Rejection::Linked(key.to_vec().into()).into()
     }
 
     /// Following a key's links does not end.
     pub fn link_loop(key: &[u8]) -> Self {
-        let key = key.escaped();
-        Self::Invalid(format!(
-            "`{key}` leads into a loop of links, or through more than {MAX_LINK_HOPS}"
-        ))
+        Rejection::LinkLoop(key.to_vec().into()).into()
     }
 
     /// Whether this is what [`Self::linked`] makes.
@@ -119,6 +113,21 @@ impl From<Error> for Status {
 impl From<Malformed> for Error {
     fn from(error: Malformed) -> Self {
         Self::Damaged(error.to_string())
+    }
+}
+
+impl From<Rejection> for Error {
+    fn from(rejection: Rejection) -> Self {
+        use Rejection::*;
+        let message = rejection.to_string();
+        match rejection {
+            Malformed(_) => Self::Damaged(message),
+            Linked(_) => Self::Refused(Reason::Link, message),
+            ReadOnly(_) => Self::Refused(Reason::ReadOnly, message),
+            Moved | RulesChanged | RenameUnderWay | BatchGivenUp => Self::Unavailable(message),
+            MustGiveWay | UploadLapsed => Self::Aborted(message),
+            LinkLoop(_) | LockReleased | LockQueueFull(_) => Self::Invalid(message),
+        }
     }
 }
 

@@ -108,6 +108,11 @@ impl Pool {
         self.capacity_bytes / 2
     }
 
+    /// How much can be reserved without waiting. It is nothing while others wait.
+    pub fn free_bytes(&self) -> usize {
+        self.free.available_permits()
+    }
+
     /// How much is reserved now.
     pub fn used_bytes(&self) -> usize {
         self.capacity_bytes - self.free.available_permits()
@@ -130,6 +135,11 @@ impl Pool {
 }
 
 impl Reservation {
+    /// Its size.
+    pub fn bytes(&self) -> usize {
+        self.in_pool.num_permits()
+    }
+
     /// Adds another reservation of the same pool, and of the same lane or none.
     pub fn merge(&mut self, other: Self) {
         self.in_pool.merge(other.in_pool);

@@ -22,6 +22,7 @@ use super::directory::{Directory, PageCopy};
 use super::feeds::{FeedCall, FeedRenewal, Feeds};
 use super::followers::{Delivery, Followers};
 use super::ghosts::Ghosts;
+use super::holder::Shards;
 use super::inheritance::{Arrival, BEQUEST_LIFETIME, Bequest};
 use super::loading::Load;
 use super::throttle::Throttle;
@@ -79,6 +80,7 @@ impl State {
 pub(crate) struct Manager {
     pub(super) state: Mutex<State>,
     pub(super) local: Arc<LocalPages>,
+    pub(super) flats: Arc<Shards>,
     pub(super) router: Arc<Router>,
     pub(super) peers: Arc<dyn Peers>,
     pub(super) upstream: Arc<dyn Upstream>,
@@ -107,8 +109,10 @@ impl Manager {
             throttle: Throttle::new(Instant::now()),
             rng: SmallRng::seed_from_u64(router.node.0),
         };
+        let flats = local.holder.lock().shards();
         Self {
             state: Mutex::new(state),
+            flats,
             local,
             router,
             peers,

@@ -59,7 +59,7 @@ pub(crate) use self::messages::{
 pub(crate) use self::offer::{Lot, Offer};
 pub(crate) use self::page::{Content, Extent, Item, PAGE_BYTES, Page, SMALLEST_ROW_BYTES};
 pub(crate) use self::peers::{Counterpart, Peers};
-pub(crate) use self::writing::Afterwards;
+pub(crate) use self::writing::{Afterwards, Writing};
 use crate::metrics::NodeMetrics;
 use crate::router::Router;
 

@@ -1,12 +1,15 @@
 //! How a manager keeps copies from showing a key while it is written.
 
-use atoll_placement::{Address, AddressRange};
+use std::sync::Arc;
+
+use atoll_core::sabotage::{self, Safeguard};
+use atoll_placement::{Address, AddressRange, Place};
 use bytes::Bytes;
 
 use super::directory::PageCopy;
 use super::followers::Delivery;
 use super::manager::{Manager, State, retire};
-use super::{Content, FeedNotice, Item, Notice, Tier};
+use super::{Content, FeedNotice, Item, Notice, Tier, WARM_KEYS};
 
 /// What becomes of a written flat key of which this node has no copy.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -15,31 +18,56 @@ pub(crate) enum Afterwards {
     CachedIfRoom,
 }
 
-impl Manager {
-    /// Runs a write of keys once no copy can show their old values, and until it is done lets no
-    /// new copy know them. `published` gives a key's content afterwards, if that is at hand.
-    ///
-    /// The future must run to its end.
-    pub(crate) async fn write<T>(
-        &self,
-        addresses: &[&Address],
-        write: impl Future<Output = T>,
-        published: impl Fn(&Address) -> Option<Content>,
-        afterwards: Afterwards,
-    ) -> T {
-        let items = Vec::from_iter(addresses.iter().map(|at| Item::object((*at).clone())));
-        let mut deliveries = Vec::new();
-        for item in &items {
-            self.begin_write(&mut self.state.lock(), item, &mut deliveries);
-        }
-        for delivery in deliveries {
+/// Keys that are being written. While it lasts, no new copy knows them.
+///
+/// Once the write is staged, this must not end before the write is published.
+pub(crate) struct Writing {
+    manager: Arc<Manager>,
+    items: Vec<Item>,
+    deliveries: Vec<Delivery>,
+}
+
+impl Writing {
+    /// Resolves once no copy can show the keys' old values.
+    pub(crate) async fn until_invalidated(&mut self) {
+        while let Some(delivery) = self.deliveries.pop() {
             delivery.done().await;
         }
-        let result = write.await;
-        for item in &items {
-            self.end_write(&mut self.state.lock(), item, || published(&item.address), afterwards);
+    }
+
+    /// Puts the keys' new contents into this node's own pages. `published` gives each key's content,
+    /// if that is at hand and a page may know it. Dropping a `Writing` counts as having none at hand.
+    pub(crate) fn end(
+        mut self,
+        afterwards: Afterwards,
+        published: impl FnOnce(&[Item]) -> Vec<Option<Content>>,
+    ) {
+        self.manager.end_writes(&std::mem::take(&mut self.items), afterwards, published);
+    }
+}
+
+impl Drop for Writing {
+    fn drop(&mut self) {
+        self.manager.end_writes(&self.items, Afterwards::Uncached, |items| vec![None; items.len()]);
+    }
+}
+
+impl Manager {
+    /// Tells the holders of some keys to drop them.
+    pub(crate) fn begin_writing<'a>(
+        self: &Arc<Self>,
+        addresses: impl Iterator<Item = &'a Address>,
+    ) -> Writing {
+        let items = Vec::from_iter(addresses.map(|at| Item::object(at.clone())));
+        let mut deliveries = Vec::new();
+        if !items.is_empty() {
+            let state = &mut *self.state.lock();
+            for some in items.chunks(WARM_KEYS) {
+                self.warm(some);
+                some.iter().for_each(|item| self.begin_write(state, item, &mut deliveries));
+            }
         }
-        result
+        Writing { manager: self.clone(), items, deliveries }
     }
 
     /// Resolves once no copy knows an object below any of these directories. The upstream must
@@ -74,6 +102,16 @@ impl Manager {
         self.unlist(copies, deliveries).await;
     }
 
+    /// Fetches the cache's entries for a few keys from memory side by side.
+    fn warm(&self, items: &[Item]) {
+        if items.len() > 1 {
+            let places: [_; WARM_KEYS] = std::array::from_fn(|at| {
+                items.get(at).map(|item| Place::from(&item.address)).unwrap_or_default()
+            });
+            self.flats.warm(&places);
+        }
+    }
+
     fn begin_write(&self, state: &mut State, item: &Item, deliveries: &mut Vec<Delivery>) {
         let State { directory, followers, feeds, writing, loads, arrivals, .. } = state;
         *writing.entry(item.address.clone()).or_default() += 1;
@@ -85,6 +123,9 @@ impl Manager {
             self.local.holder.lock().hide_own_flat(&item.address);
         }
         let Some((page, entry)) = directory.page_at(item) else { return };
+        if sabotage::has_removed(Safeguard::Invalidation) {
+            return;
+        }
         let key = &item.address.key;
         if let Some(load) = loads.get_mut(page) {
             load.written.insert(key.clone());
@@ -95,11 +136,28 @@ impl Manager {
         deliveries.extend(copies.filter_map(|c| self.notify(followers, c.node, notice.clone())));
     }
 
+    fn end_writes(
+        &self,
+        items: &[Item],
+        afterwards: Afterwards,
+        published: impl FnOnce(&[Item]) -> Vec<Option<Content>>,
+    ) {
+        if items.is_empty() {
+            return;
+        }
+        // The contents are read under this lock. Otherwise a later write of the same key, a recall or
+        // a hand-over could come and go in between, and a page would get an outdated value.
+        let state = &mut *self.state.lock();
+        for (item, content) in items.iter().zip(published(items)) {
+            self.end_write(state, item, content, afterwards);
+        }
+    }
+
     fn end_write(
         &self,
         state: &mut State,
         item: &Item,
-        published: impl Fn() -> Option<Content>,
+        published: Option<Content>,
         afterwards: Afterwards,
     ) {
         let (address, node) = (&item.address, self.router.node);
@@ -107,9 +165,9 @@ impl Manager {
             state.writing.insert(address, writers - 1);
         } else if item.is_flat() {
             self.local.change(|holder| {
-                if !holder.refill_own_flat(address, &published)
+                if !holder.refill_own_flat(address, published.as_ref())
                     && afterwards == Afterwards::CachedIfRoom
-                    && let Some(Some(record)) = published()
+                    && let Some(Some(record)) = published
                     && let position = state.followers.next_position()
                     && holder.add_own_flat(item, record, position)
                 {
@@ -118,7 +176,7 @@ impl Manager {
             });
         } else if let Some((page, entry)) = state.directory.page_at(item)
             && entry.is_held_by(node)
-            && let Some(content) = published()
+            && let Some(content) = published
         {
             self.local.change(|holder| holder.fill(page, &address.key, content));
         }

@@ -31,7 +31,7 @@ impl freezer_server::Freezer for Api<Node> {
                     .map(drop)
                     .ok_or_else(|| Error::Unavailable("the snapshot was given up".into()))
             };
-            let buckets = owner.freeze(next).await.map_err(Status::from);
+            let buckets = crate::objects::freeze(&owner, next).await.map_err(Status::from);
             let _ = replies.send(buckets.map(|buckets| FreezeResponse { buckets })).await;
         });
         Ok(ReceiverStream::new(stream).into())

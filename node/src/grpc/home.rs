@@ -11,7 +11,7 @@ use atoll_server::access::Rights;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use super::wire::{convert_all, try_convert_all};
+use super::wire::{convert_all, reads_from_wire, trial_to_wire, try_convert_all};
 use super::{Api, Reply, address};
 use crate::Node;
 use crate::cache::Item;
@@ -90,7 +90,7 @@ impl home_server::Home for Api<Node> {
                 rest.map(|_| Some(replies))?
             }
         };
-        Ok(Response::new(replies.map_or(Trial::Interrupted, Trial::Replied).into()))
+        Ok(Response::new(trial_to_wire(replies.map_or(Trial::Interrupted, Trial::Replied))))
     }
 }
 
@@ -105,6 +105,7 @@ impl exporter_server::Exporter for Api<Node> {
         let parcels = self
             .0
             .owner
+            .exporter
             .export(&group, &try_convert_all::<_, Item>(items).map_err(bad_message)?)
             .await?;
         Ok(wire::Parcels { parcels: convert_all(parcels), from_home: true }.into())
@@ -115,7 +116,8 @@ impl exporter_server::Exporter for Api<Node> {
         let updates = self
             .0
             .owner
-            .vouch(&group, &try_convert_all::<_, Read>(written).map_err(bad_message)?)
+            .exporter
+            .vouch(&group, &reads_from_wire(written).map_err(bad_message)?)
             .await?;
         Ok(wire::Updates { updates: convert_all(updates) }.into())
     }

@@ -51,7 +51,7 @@ use tonic::{Request, Response, Status};
 pub(crate) use self::admission::Intake;
 pub(crate) use self::peer_client::Peer;
 pub(crate) use self::remote::Buddy;
-pub(crate) use self::wire::{misses_to_wire, try_convert_all};
+pub(crate) use self::wire::{misses_to_wire, trial_from_wire, try_convert_all};
 use crate::objects::Objects;
 use crate::{Node, RemoteNode};
 

@@ -11,12 +11,13 @@ use tonic::{Request, Response};
 
 use super::wire::{
     convert_all, listed_role, lock_from_wire, notice_to_wire, optional, part_from_wire, required,
-    role_from_wire, step_from_wire, try_convert_all,
+    role_from_wire, step_from_wire, trial_to_wire, try_convert_all, verdict_to_wire,
+    write_from_wire,
 };
 use super::{Api, Reply, address};
 use crate::Node;
 use crate::cache::{Fetched, Follow, Item, Lent, Located, Position, Release, Source};
-use crate::objects::{Interest, LockState, Work, sweep, version_or_token};
+use crate::objects::{self, Interest, LockState, Work, sweep, version_or_token};
 
 impl Api<Node> {
     /// The message of a call to an owner. The caller may know before we do that we are one.
@@ -30,8 +31,8 @@ impl Api<Node> {
 #[tonic::async_trait]
 impl peer_server::Peer for Api<Node> {
     async fn write(&self, request: Request<wire::WriteRequest>) -> Reply<stored::Outcome> {
-        let write = self.as_owner(request).await?.try_into().map_err(bad_message)?;
-        Ok(Response::new(self.0.owner.write(write).await?.into()))
+        let write = write_from_wire(self.as_owner(request).await?).map_err(bad_message)?;
+        Ok(Response::new(self.0.owner.writer.write(write).await?.into()))
     }
 
     async fn scan(&self, request: Request<wire::ScanRequest>) -> Reply<wire::ScanResponse> {
@@ -39,16 +40,23 @@ impl peer_server::Peer for Api<Node> {
         let role = listed_role(request.directories);
         let listing = Listing::of(request.directory, request.recursive, role);
         let (range, limit) = (request.range.unwrap_or_default().into(), request.limit as usize);
-        let listed = self.0.owner.scan(&listing, range, limit, request.search_key.as_ref()).await?;
+        let listed = objects::scan(
+            &self.0.owner.buckets,
+            &listing,
+            range,
+            limit,
+            request.search_key.as_ref(),
+        )
+        .await?;
         Ok(wire::ScanResponse { objects: listed.objects, next: listed.next.map(Into::into) }.into())
     }
 
     async fn hold(&self, request: Request<wire::HoldRequest>) -> Reply<wire::Verdict> {
         let verdict = match part_from_wire(self.as_owner(request).await?).map_err(bad_message)? {
-            (Some(id), part) => self.0.owner.hold(id, part).await,
-            (None, whole) => self.0.owner.commit_alone(whole).await,
+            (Some(id), part) => self.0.owner.participant.hold(id, part).await,
+            (None, whole) => self.0.owner.participant.commit_alone(whole).await,
         };
-        Ok(Response::new(verdict?.into()))
+        Ok(Response::new(verdict_to_wire(verdict?)))
     }
 
     async fn advance(
@@ -56,8 +64,10 @@ impl peer_server::Peer for Api<Node> {
         request: Request<wire::AdvanceRequest>,
     ) -> Reply<wire::AdvanceResponse> {
         let (id, step) = step_from_wire(request.into_inner()).map_err(bad_message)?;
-        Ok(wire::AdvanceResponse { outcomes: convert_all(self.0.owner.advance(id, step).await?) }
-            .into())
+        Ok(wire::AdvanceResponse {
+            outcomes: convert_all(self.0.owner.participant.advance(id, step).await?),
+        }
+        .into())
     }
 
     async fn execute(
@@ -69,22 +79,21 @@ impl peer_server::Peer for Api<Node> {
         let Work::Batch(batch) = request.try_into()? else {
             return Err(bad_message(Malformed("batch")));
         };
-        Ok(Response::new(owner.while_leased(owner.execute(batch.into(), id)).await??.into()))
+        let trial = owner.buckets.committer.while_leased(owner.writer.execute(&batch, &id));
+        Ok(Response::new(trial_to_wire(trial.await??)))
     }
 
     async fn remember(&self, request: Request<wire::Note>) -> Reply<wire::Note> {
         let wire::Note { address, id, note } = self.as_owner(request).await?;
-        let note = self
-            .0
-            .owner
-            .remember(address.ok_or(Malformed("note")).map_err(bad_message)?.into(), id, note)
-            .await?;
+        let address = address.ok_or(Malformed("note")).map_err(bad_message)?.into();
+        let note = self.0.owner.writer.remember(&address, &id, note).await?;
         Ok(wire::Note { note, ..wire::Note::default() }.into())
     }
 
     async fn lock(&self, request: Request<wire::LockRequest>) -> Reply<wire::LockResponse> {
         let (address, step) = lock_from_wire(self.as_owner(request).await?).map_err(bad_message)?;
-        let LockState { token, queue } = self.0.owner.lock(address, step).await?;
+        let LockState { token, queue } =
+            objects::take_lock_step(&self.0.owner.buckets, &address, &step).await?;
         Ok(wire::LockResponse { token, queue }.into())
     }
 
@@ -108,6 +117,7 @@ impl peer_server::Peer for Api<Node> {
         Ok(Response::new(
             self.0
                 .owner
+                .watchers
                 .changes(tenancy, &range, interest, optional(after).map_err(bad_message)?)
                 .await?
                 .into(),
@@ -121,7 +131,9 @@ impl peer_server::Peer for Api<Node> {
         let request = self.as_owner(request).await?;
         let (role, range) = (role_from_wire(request.role()), request.range.unwrap_or_default());
         Ok(Response::new(
-            self.0.owner.examine(role, range.into(), request.limit as usize).await?.into(),
+            objects::examine(&self.0.owner.buckets, role, range.into(), request.limit as usize)
+                .await?
+                .into(),
         ))
     }
 
@@ -132,7 +144,7 @@ impl peer_server::Peer for Api<Node> {
 
     async fn watch_key(&self, request: Request<stored::Address>) -> Reply<wire::WatchKeyResponse> {
         let address = self.as_owner(request).await?.into();
-        let version = version_or_token(&self.0.owner, &address).await?;
+        let version = version_or_token(&self.0.owner.buckets, &address).await?;
         Ok(wire::WatchKeyResponse { version }.into())
     }
 
@@ -141,22 +153,26 @@ impl peer_server::Peer for Api<Node> {
         request: Request<wire::GetRulesRequest>,
     ) -> Reply<wire::GetRulesResponse> {
         let wire::GetRulesRequest { address, known_generation } = self.as_owner(request).await?;
-        let rules = self.0.owner.rules_at(&address.unwrap_or_default().into()).await?;
+        let rules =
+            objects::rules_at(&self.0.owner.buckets, &address.unwrap_or_default().into()).await?;
         let rules = (rules.generation > known_generation).then(|| (&*rules).into());
         Ok(wire::GetRulesResponse { rules }.into())
     }
 
     async fn check_listed(&self, request: Request<wire::CheckListedRequest>) -> Reply<wire::Empty> {
         let wire::CheckListedRequest { address, path } = self.as_owner(request).await?;
-        self.0.owner.check_listed_at(&address.unwrap_or_default().into(), path).await?;
+        objects::check_listed_at(&self.0.owner.buckets, &address.unwrap_or_default().into(), path)
+            .await?;
         Ok(wire::Empty {}.into())
     }
 
     async fn marks(&self, request: Request<wire::MarksRequest>) -> Reply<wire::MarksResponse> {
         let wire::MarksRequest { search_key, ranges } = self.as_owner(request).await?;
         let key = search_key.ok_or(Malformed("search key")).map_err(bad_message)?;
-        Ok(wire::MarksResponse { commits: self.0.owner.marks(&key, &convert_all(ranges)).await? }
-            .into())
+        Ok(wire::MarksResponse {
+            commits: objects::marks(&self.0.owner.buckets, &key, &convert_all(ranges)).await?,
+        }
+        .into())
     }
 
     async fn gather(&self, request: Request<wire::GatherRequest>) -> Reply<wire::GatherResponse> {

@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use atoll_api::internal::KeepRequest;
 use atoll_core::sabotage::{self, Safeguard};
-use atoll_core::stored::log_entry;
 use atoll_placement::NodeId;
 use atoll_runtime::pool::{Pool, Reservation};
 use atoll_runtime::{Error, Problem};
 use atoll_store::Volume;
-use atoll_store::log::{ROW_OVERHEAD_BYTES, tail};
+use atoll_store::log::tail;
+use bytes::Bytes;
 use parking_lot::Mutex;
-use prost::Message;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -23,7 +22,7 @@ use crate::router::Router;
 #[derive(Default)]
 struct Held {
     /// By their place in the owner's log.
-    commits: BTreeMap<u64, (Vec<log_entry::Commit>, Reservation)>,
+    commits: BTreeMap<u64, (Bytes, Reservation)>,
     /// Those up to this place are on the volume. A message that was given up may still bring some.
     stored: u64,
 }
@@ -73,8 +72,7 @@ impl Keeper {
         if commits.is_empty() || ticket <= held.stored {
             return Ok(true);
         }
-        let weight = |c: &log_entry::Commit| c.encoded_len() + c.rows.len() * ROW_OVERHEAD_BYTES;
-        let room = self.buffer.try_reserve(commits.iter().map(weight).sum());
+        let room = self.buffer.try_reserve(commits.len());
         Ok(room.map(|room| held.commits.insert(ticket, (commits, room))).is_some())
     }
 
@@ -96,8 +94,9 @@ impl Keeper {
             held.clear();
         }
         let (commits, _room): (Vec<_>, Vec<_>) = held.into_values().unzip();
-        let (node, problem) = (self.router.node, Problem::default());
-        while let Err(error) = tail::write_kept(&self.volume, owner, node, commits.concat()).await {
+        let (commits, node, problem) =
+            (Bytes::from(commits.concat()), self.router.node, Problem::default());
+        while let Err(error) = tail::write_kept(&self.volume, owner, node, commits.clone()).await {
             problem.report(&error);
             sleep(self.router.timing.retry()).await;
         }

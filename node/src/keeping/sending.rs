@@ -6,9 +6,10 @@ use std::sync::Arc;
 use atoll_api::headers;
 use atoll_api::internal::keeper_client::KeeperClient;
 use atoll_api::internal::{EngageRequest, KeepRequest};
+use atoll_core::log::Ticket;
 use atoll_placement::{Access, Member, NodeId, Table};
 use atoll_server::Control;
-use atoll_store::log::{Keepers, Log, Ticket, Unkept};
+use atoll_store::log::{Keepers, Log, Unkept};
 use futures::future::join_all;
 use prometheus::IntGauge;
 use tokio::time::{Instant, sleep, timeout};
@@ -154,8 +155,7 @@ impl Sender {
                     Err(_) => Unkept { commits: Vec::new(), ticket: sent },
                 };
             (sent, released) = (ticket, self.log.stored());
-            let (owner, commits) =
-                (self.router.node.0, commits.into_iter().map(Into::into).collect());
+            let (owner, commits) = (self.router.node.0, commits.into());
             let request = KeepRequest { owner, ticket: ticket.0, commits, stored: released.0 };
             let send = async |(id, keeper): &Link| {
                 let (mut keeper, request) = (keeper.clone(), self.request(*id, request.clone()));
@@ -166,7 +166,7 @@ impl Sender {
             match tokio::try_join!(send(&links[0]), send(&links[1])) {
                 Ok((false, false)) => self.log.mark_kept(ticket),
                 // The volume fills the gap before they get more.
-                Ok(_) => _ = self.log.until_stored(ticket).await,
+                Ok(_) => self.log.until_stored(ticket).await,
                 Err(failed) => return failed,
             }
         }

@@ -2,6 +2,7 @@
 //! what they may keep.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use atoll_core::rows::RowValue;
 use atoll_core::stored::Record;
@@ -12,8 +13,9 @@ use futures::{StreamExt, stream};
 use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Objects, Owner, Read};
-use crate::cache::{Item, MISS_BYTES, Parcel, Stamp, Update, Upstream};
+use super::buckets::Buckets;
+use super::{Objects, Read};
+use crate::cache::{Item, MISS_BYTES, Manager, Parcel, Stamp, Update, Upstream};
 use crate::router::Route;
 
 /// A reply takes no further page beyond this size.
@@ -36,7 +38,7 @@ impl Objects {
             .reserve(self.router.lane(&first.address), PARCEL_BYTES.min(items.len() * MISS_BYTES))
             .await;
         let export = async |route| match route {
-            Route::Here => self.owner.export(group, items).await,
+            Route::Here => self.owner.exporter.export(group, items).await,
             Route::To(peer) => peer.export(group, items).await,
         };
         let parcels = self.router.at_owner(&first.address, export).await?;
@@ -57,7 +59,7 @@ impl Objects {
         }
         let ask = async |(owner, written): (_, Vec<Read>)| {
             let vouch = async |route| match route {
-                Route::Here => self.owner.vouch(group, &written).await,
+                Route::Here => self.owner.exporter.vouch(group, &written).await,
                 Route::To(peer) => peer.vouch(group, &written).await,
             };
             timeout(self.router.timing.heartbeat(), self.router.at_node(owner, vouch))
@@ -69,7 +71,13 @@ impl Objects {
     }
 }
 
-impl Owner {
+/// Stamps what remote groups may keep of the buckets that this node serves.
+pub(crate) struct Exporter {
+    pub(super) buckets: Arc<Buckets>,
+    pub(super) manager: Arc<Manager>,
+}
+
+impl Exporter {
     /// Answers the misses that lie in the first one's bucket, as far as they fit one reply.
     pub(crate) async fn export(&self, group: &str, items: &[Item]) -> Result<Vec<Parcel>, Error> {
         let exports = Vec::from_iter(items.iter().map(|item| self.export_one(group, item)));

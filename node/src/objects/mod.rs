@@ -4,9 +4,7 @@
 //! writes and listings. [`Owner`] is what the owner of the key does with them. Rights are checked
 //! here, wherever a key is taken or a link is followed. An owner follows no link, and checks none.
 
-mod absences;
 mod buckets;
-mod claims;
 mod commands;
 mod directories;
 mod exporting;
@@ -20,11 +18,14 @@ mod reader;
 mod reaper;
 mod reclaiming;
 mod record;
+mod scans;
 mod search;
+mod served;
 mod tenure;
 mod transaction;
+mod upstream;
 mod watch;
-mod write;
+mod writer;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -44,24 +45,30 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
 
-pub(crate) use self::absences::version_or_token;
+pub(crate) use atoll_engine::MAX_KEYS;
+pub(crate) use atoll_engine::batch::{Batch, Terms, Trial};
+pub(crate) use atoll_engine::locks::{LockState, LockStep};
+pub(crate) use atoll_engine::rules::Rules;
+pub(crate) use atoll_engine::transaction::{Origin, Read, Span, Transaction, Verdict};
+pub(crate) use atoll_engine::write::{Action, Outcome, Write};
+
 pub(crate) use self::buckets::Buckets;
-pub(crate) use self::commands::{Batch, MAX_KEYS, Terms, Trial, Work, check_rights};
-use self::directories::Arrivals;
-pub(crate) use self::directories::{Change, Errands, Examined, Expiry, Rules, sweep};
+pub(crate) use self::commands::{Work, check_rights, version_or_token};
+use self::directories::{Arrivals, own_redirect};
+pub(crate) use self::directories::{
+    Change, Errands, Examined, Expiry, check_listed_at, examine, rules_at, sweep,
+};
 pub(crate) use self::exporting::{PARCEL_BYTES, digest};
-pub(crate) use self::listing::Listed;
-pub(crate) use self::locks::{LockState, LockStep};
+pub(crate) use self::freezing::freeze;
+pub(crate) use self::locks::take_lock_step;
 pub(crate) use self::owner::Owner;
 pub(crate) use self::reader::{Follow, Items, READER_PAUSE, Reader};
 pub(crate) use self::reclaiming::keep_room;
 pub(crate) use self::record::{Found, info_of, size};
-pub(crate) use self::search::{Gathered, Search};
-pub(crate) use self::transaction::{
-    BatchEntry, Ending, Origin, Read, Span, Step, Transaction, Verdict,
-};
+pub(crate) use self::scans::{Listed, scan};
+pub(crate) use self::search::{Gathered, Search, marks};
+pub(crate) use self::transaction::{BatchEntry, Ending, Step};
 pub(crate) use self::watch::{Cursor, Interest, News};
-pub(crate) use self::write::{Action, Outcome, Write};
 use crate::cache::{Cache, Content, Item, Page, Source};
 use crate::metrics::NodeMetrics;
 use crate::router::{Route, Router};
@@ -97,8 +104,8 @@ pub(crate) struct Sampled {
 impl Items for Sampled {
     async fn read(&self, item: &Item) -> Result<(Content, Source), Error> {
         if item.chunk.is_none()
-            && self.buckets.may_be_linked(&item.address.key)
-            && let Some(redirect) = self.buckets.own_redirect(&item.address).await?
+            && self.buckets.committer.may_be_linked(&item.address.key)
+            && let Some(redirect) = own_redirect(&self.buckets, &item.address).await?
         {
             return Ok((Some(redirect), Source::Local));
         }
@@ -269,7 +276,7 @@ impl Objects {
 
     async fn write(&self, write: Write) -> Result<Outcome, Error> {
         let send = async |route| match route {
-            Route::Here => self.owner.write(write.clone()).await,
+            Route::Here => self.owner.writer.write(write.clone()).await,
             Route::To(peer) => peer.write(write.clone()).await,
         };
         let owner = |table: &Table| table.bucket_at(&write.address).owner;

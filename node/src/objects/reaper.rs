@@ -1,29 +1,33 @@
 //! Deletes the chunks of values that were replaced, have expired, or never committed, and the
 //! locks that their holders have left behind.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_core::Malformed;
 use atoll_core::blobs::Blob;
 use atoll_core::rows::{self, Kind, RowValue};
 use atoll_core::stored::{LockQueue, LooseBlob};
+use atoll_engine::locks::LockStep;
+use atoll_engine::write::{Action, Outcome, Write};
 use atoll_placement::Address;
 use atoll_runtime::Error;
 use atoll_runtime::clock::{first_wait, unix_ms};
 use atoll_store::{blobs, pins};
 use tokio::time::sleep;
 
-use super::buckets::Served;
-use super::{Action, LockStep, Outcome, Owner, Write};
+use super::locks::take_lock_step;
+use super::served::Served;
+use super::writer::Writer;
 
 const INTERVAL: Duration = Duration::from_secs(60);
 const ROWS_PER_SCAN: usize = 256;
 const BYTES_PER_SCAN: usize = 256 << 10;
 
-impl Owner {
+pub(super) struct Reaper(pub(super) Writer);
+
+impl Reaper {
     /// Never returns.
-    pub(super) async fn keep_reaping(self: &Arc<Self>, bucket: &Served) {
+    pub(super) async fn run(&self, bucket: &Served) {
         let mut wait = first_wait(INTERVAL);
         loop {
             sleep(std::mem::replace(&mut wait, INTERVAL)).await;
@@ -36,14 +40,16 @@ impl Owner {
         }
     }
 
-    async fn reap(self: &Arc<Self>, bucket: &Served) -> Result<(), Error> {
+    async fn reap(&self, bucket: &Served) -> Result<(), Error> {
         let (mut range, now_ms, mut is_free) = (rows::all_of(Kind::LooseBlob), unix_ms(), false);
         loop {
             let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, BYTES_PER_SCAN).await?;
             for (_, row) in scanned.rows {
                 let loose = LooseBlob::from_row_value(row)?;
                 if loose.due_at_ms <= now_ms {
-                    if !std::mem::replace(&mut is_free, true) && pins::any(&self.volume).await? {
+                    if !std::mem::replace(&mut is_free, true)
+                        && pins::any(&self.0.buckets.volume).await?
+                    {
                         return Ok(());
                     }
                     let (address, blob) =
@@ -56,14 +62,15 @@ impl Owner {
         }
     }
 
-    async fn reap_locks(self: &Arc<Self>, bucket: &Served) -> Result<(), Error> {
+    async fn reap_locks(&self, bucket: &Served) -> Result<(), Error> {
         let mut range = rows::all_of(Kind::Lock);
         loop {
             let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, BYTES_PER_SCAN).await?;
             for (_, row) in scanned.rows {
-                let address = LockQueue::from_row_value(row)?.address.ok_or(Malformed("lock"))?;
-                // Any step drops the entries that have lapsed.
-                self.lock(address.into(), LockStep::Inspect).await?;
+                // Only the head of a queue has an address. Any step drops the entries that have lapsed.
+                if let Some(address) = LockQueue::from_row_value(row)?.address {
+                    take_lock_step(&self.0.buckets, &address.into(), &LockStep::Inspect).await?;
+                }
             }
             let Some(next) = scanned.next else { return Ok(()) };
             range.start = next;
@@ -71,13 +78,13 @@ impl Owner {
     }
 
     /// A crash between the steps leaves the blob listed, and the next pass repeats them.
-    async fn delete_blob(self: &Arc<Self>, address: Address, blob: Blob) -> Result<(), Error> {
+    async fn delete_blob(&self, address: Address, blob: Blob) -> Result<(), Error> {
         let step = |action| Write::unrecorded(&address, action);
-        if self.write(step(Action::CondemnBlob(blob))).await?
+        if self.0.write(step(Action::CondemnBlob(blob))).await?
             == (Outcome::Deleted { existed: true })
         {
-            blobs::delete(&self.volume, blob).await?;
-            self.write(step(Action::ForgetBlob(blob))).await?;
+            blobs::delete(&self.0.buckets.volume, blob).await?;
+            self.0.write(step(Action::ForgetBlob(blob))).await?;
         }
         Ok(())
     }

@@ -15,8 +15,8 @@ const PASS_INTERVAL: Duration = Duration::from_secs(2);
 /// Never returns.
 pub(crate) async fn keep_room(owner: &Owner, buffer_bytes: u64) {
     let needs = || {
-        let sizes = owner.buckets.served().into_iter().map(|b| b.store.installed_bytes());
-        let nodes = owner.router.tables.current().members.len().max(1) as u64;
+        let sizes = owner.buckets.served().into_iter().map(|b| b.store.stored_bytes());
+        let nodes = owner.buckets.router.tables.current().members.len().max(1) as u64;
         let WorkingBytes { own, all } = &*owner.space.working_bytes;
         let own_bytes = buffer_bytes + sizes.max().unwrap_or(0);
         own.store(own_bytes, Relaxed);
@@ -33,7 +33,7 @@ async fn keep_reclaiming(owner: &Owner) {
         while !owner.space.is_short() {
             sleep(LOOK_INTERVAL).await;
         }
-        owner.log.ask_for_installs();
+        owner.buckets.committer.log.ask_for_flushes();
         for bucket in owner.buckets.served() {
             if let Err(error) = bucket.store.reclaim().await {
                 tracing::debug!(%error, bucket = %bucket.store.id, "cannot give space back");

@@ -29,11 +29,6 @@ pub(super) fn version(content: Content) -> Result<u64, Malformed> {
     Ok(live(content)?.map_or(0, |record| record.version))
 }
 
-/// Whether a record is a link that counts. Only a flush gives a link an expiry.
-pub(super) fn is_link(record: &Record) -> bool {
-    record.link.is_some() && record.expires_at_ms.is_none()
-}
-
 /// The length of an object's value.
 pub(crate) fn size(record: &Record) -> u64 {
     record.blob.as_ref().map_or(record.value.len() as u64, |blob| blob.size)

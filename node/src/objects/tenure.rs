@@ -6,20 +6,29 @@ use std::time::Duration;
 use atoll_core::rows::{RULES_KEY, RowValue};
 use atoll_core::sabotage::{self, Safeguard};
 use atoll_core::stored;
+use atoll_engine::rules::Rules;
 use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
 use atoll_runtime::Problem;
 use atoll_store::StorageError;
-use atoll_store::bucket::BucketStore;
-use futures::future::{join, join_all, try_join_all};
+use atoll_store::bucket::{BucketStore, Databases};
+use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
-use tokio::sync::SemaphorePermit;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use super::Owner;
-use super::buckets::Served;
-use super::directories::Rules;
+use super::buckets::Buckets;
+use super::merging::Meetings;
+use super::reaper::Reaper;
+use super::served::Served;
+use super::transaction::resolve_intents;
+use super::watch::Watchers;
+use crate::cache::Manager;
+use crate::commit::BufferedStore;
+use crate::drain::Draining;
 use crate::keeping::settle_tail;
+use crate::metrics::NodeMetrics;
+use crate::router::Router;
 
 /// The pause before the volume is tried again, and before damage is looked at again.
 const RETRY: Duration = Duration::from_millis(200);
@@ -27,19 +36,34 @@ const RETRY_DAMAGED: Duration = Duration::from_secs(5);
 /// Hand-overs slow each other, and requests wait for each. So a node starts only so many at once.
 pub(super) const HAND_OVERS: usize = 2;
 
-impl Owner {
+/// Opens the buckets that the table gives to this node, and hands them on.
+pub(crate) struct Lifecycle {
+    pub(super) buckets: Arc<Buckets>,
+    pub(super) manager: Arc<Manager>,
+    pub(super) databases: Arc<Databases>,
+    pub(super) watchers: Arc<Watchers>,
+    pub(super) reaper: Reaper,
+    pub(super) draining: Arc<Draining>,
+    pub(super) metrics: Arc<NodeMetrics>,
+    pub(super) hand_overs: Semaphore,
+    pub(super) meetings: Meetings,
+}
+
+impl Lifecycle {
+    fn router(&self) -> &Router {
+        &self.buckets.router
+    }
+
     /// Starts a tenure for each bucket that the table gives to this node. Never returns.
     pub(crate) async fn run(self: &Arc<Self>) {
-        let mut tables = self.router.tables.watch();
+        let mut tables = self.router().tables.watch();
         let mut started = Vec::new();
         let mut tenures = JoinSet::new();
-        let mut tidying = std::pin::pin!(join(
-            self.histories.keep_tidying(),
-            self.column_histories.keep_tidying()
-        ));
+        let mut tidying = std::pin::pin!(self.watchers.keep_tidying());
         loop {
             let table = tables.borrow_and_update().clone();
-            let owned = table.buckets_of(self.router.node).filter_map(|b| Some((b.tenancy()?, b)));
+            let owned =
+                table.buckets_of(self.router().node).filter_map(|b| Some((b.tenancy()?, b)));
             let before = std::mem::take(&mut started);
             for (tenancy, bucket) in owned {
                 started.push(tenancy);
@@ -60,7 +84,7 @@ impl Owner {
 }
 
 struct Tenure {
-    owner: Arc<Owner>,
+    owner: Arc<Lifecycle>,
     /// As it was when it was given to this node.
     bucket: Bucket,
     tenancy: Tenancy,
@@ -78,6 +102,7 @@ impl Tenure {
         if let Some(served) = served {
             let has_pages = lists.iter().any(|list| !list.is_empty());
             let inherit = manager.inherit(&range, lists);
+            served.store.serve();
             self.owner.buckets.update(id, |health| health.served = Some(served.clone()));
             tracing::info!(bucket = %id, epoch = self.bucket.epoch.0, "serving");
             self.bucket.move_reason.inspect(|reason| self.owner.metrics.count_migration(*reason));
@@ -86,28 +111,38 @@ impl Tenure {
                 inherit.await;
                 let is_announced =
                     |table: &Table| self.in_table(table).is_some_and(|b| b.condition == condition);
-                self.owner.router.tables.until(is_announced).await;
+                self.owner.router().tables.until(is_announced).await;
                 self.leave_condition(Condition::Warming).await;
             };
             _turn = tokio::select! {
                 turn = self.serve(&served, condition) => turn,
-                _ = async { tokio::join!(warm_up, self.owner.keep_reaping(&served)) } => None,
+                _ = async { tokio::join!(warm_up, self.owner.reaper.run(&served), self.keep_filtering(&served)) } => None,
             };
-            bytes = served.store.installed_bytes();
+            bytes = served.store.stored_bytes();
             self.let_go(&served).await;
         }
         self.commit_change(bytes).await;
+    }
+
+    /// Never returns.
+    async fn keep_filtering(&self, served: &Served) {
+        loop {
+            sleep(self.owner.router().timing.lease).await;
+            if let Err(error) = served.store.show_directories().await {
+                tracing::debug!(%error, "cannot read the directories of a bucket");
+            }
+        }
     }
 
     /// The commit point of a move, a split or a merge. The owner writes it itself, so that a bucket
     /// that it has let go of never waits for a coordinator.
     async fn commit_change(&self, bytes: u64) {
         let (owner, own) = (&self.owner, self.tenancy);
-        let table = owner.router.tables.current();
+        let table = owner.router().tables.current();
         let Some(bucket) = self.in_table(&table) else { return };
         if let Some(Change::Merge(other)) = bucket.change
             && let Some(other) =
-                owner.meetings.meet(own, other, owner.router.timing.renewal()).await
+                owner.meetings.meet(own, other, owner.router().timing.renewal()).await
         {
             self.update_table(|table| table.merge([own, other])).await;
         }
@@ -118,9 +153,9 @@ impl Tenure {
         tracing::info!(bucket = %own.bucket, "let go");
 
         // Otherwise a target would hear of it with its next heartbeat or request.
-        let nudge = async |target: NodeId| owner.router.peer(target)?.nudge().await;
+        let nudge = async |target: NodeId| owner.router().peer(target)?.nudge().await;
         let _ =
-            timeout(owner.router.timing.heartbeat(), join_all(bucket.targets().map(nudge))).await;
+            timeout(owner.router().timing.heartbeat(), join_all(bucket.targets().map(nudge))).await;
     }
 
     /// Opens the bucket, recovers it, and waits out its former owners. Returns `None` if it cannot
@@ -131,16 +166,17 @@ impl Tenure {
         let leases_over =
             Instant::now() + logs.iter().map(|log| log.lease).max().unwrap_or_default();
         let open = async || {
-            let Owner { databases, log, volume, router, .. } = &*self.owner;
+            let Buckets { committer, volume, router, .. } = &*self.owner.buckets;
             try_join_all(logs.iter().map(|sealed| settle_tail(volume, &router.tables, *sealed)))
                 .await?;
-            BucketStore::open(databases.clone(), log.clone(), &self.bucket, &range, &logs).await
+            let (databases, log) = (self.owner.databases.clone(), committer.log.clone());
+            BucketStore::open(databases, log, &self.bucket, &range, &logs).await
         };
         let store = loop {
             match self.note(open().await).await {
                 Some(store) => break store,
                 None if self
-                    .in_table(&self.owner.router.tables.current())
+                    .in_table(&self.owner.router().tables.current())
                     .and_then(Bucket::moving_to)
                     .is_some() =>
                 {
@@ -150,64 +186,56 @@ impl Tenure {
                 None => {}
             }
         };
-        self.owner.histories.add(self.tenancy, &self.bucket.predecessors, store.history.clone());
-        self.owner.column_histories.add(
-            self.tenancy,
-            &self.bucket.predecessors,
-            store.column_history.clone(),
-        );
+        let buckets = &self.owner.buckets;
+        let served = Served::new(self.tenancy, range, store, buckets.committer.clone());
+        self.owner.watchers.add(&served, &self.bucket.predecessors);
         // A hand-over waits for prepared transactions, so only a failure leaves any.
-        while !logs.is_empty() && self.note(self.owner.settle_intents(&store).await).await.is_none()
-        {
-        }
+        while !logs.is_empty()
+            && self.note(resolve_intents(buckets, &served.store).await).await.is_none()
+        {}
         let rules = loop {
-            if let Some(rules) = self.note(read_rules(&store).await).await {
+            if let Some(rules) = self.note(read_rules(&served.store).await).await {
                 break rules;
             }
         };
-        rules.search_keys.iter().for_each(|key| _ = store.column_history.covers(key));
-        self.owner.buckets.adopt(Arc::new(rules));
+        rules.search_keys.iter().for_each(|key| _ = served.column_history.covers(key));
+        buckets.committer.adopt(Arc::new(rules));
         if !sabotage::has_removed(Safeguard::LeaseWait) {
             sleep_until(leases_over).await;
         }
-        Some(Arc::new(Served::new(self.tenancy, range, store, &self.owner.buckets)))
+        Some(Arc::new(served))
     }
 
-    /// Installs whenever the log asks. Returns once the bucket is to change, takes no more writes,
-    /// and has everything installed.
+    /// Flushes whenever the log or the buffer asks. Returns once the bucket is to change, takes no
+    /// more writes, and has everything flushed.
     async fn serve(&self, served: &Served, condition: Condition) -> Option<SemaphorePermit<'_>> {
-        let mut rounds = self.owner.log.install_rounds();
+        let mut rounds = self.owner.buckets.committer.log.flush_rounds();
         self.update_table(|table| {
             table.mark_recovered(self.tenancy);
             table.set_condition(self.tenancy, condition);
         })
         .await;
-        let tables = &self.owner.router.tables;
-        // Outside the loop, so that an install keeps the bucket's place in the queue.
+        let tables = &self.owner.router().tables;
+        // Outside the loop, so that a flush keeps the bucket's place in the queue.
         let mut next_turn = std::pin::pin!(self.turn_to_change());
         loop {
             let turn = tokio::select! {
-                _ = rounds.changed() => None,
-                () = served.store.until_broken() => None,
+                () = served.store.until_log_asks(&mut rounds) => None,
+                () = served.store.until_flush_due() => None,
                 turn = &mut next_turn => Some(turn),
             };
-            while self.note(served.store.install().await).await.is_none() {}
+            loop {
+                let flushed = served.store.flush().await;
+                served.store.set_faulty(flushed.is_err());
+                if self.note(flushed).await.is_some() {
+                    break;
+                }
+            }
             let Some(turn) = turn else { continue };
             next_turn.set(self.turn_to_change());
-            if self.is_to_change(&tables.current()) {
-                // Only what came in during the install above is left, so writers pause briefly.
-                let mut writable = served.writable.write().await;
-                // Nobody waits for the commit of a marker. Left staged, it would never be installed,
-                // and the next owner would give its version to another commit.
-                if served.store.has_staged() {
-                    served
-                        .store
-                        .publish(self.owner.log.until_durable(self.owner.log.barrier()).await);
-                }
-                if served.store.install().await.is_ok() {
-                    *writable = false;
-                    return turn;
-                }
+            // Only what came in during the flush above is left, so writers pause briefly.
+            if self.is_to_change(&tables.current()) && served.store.close_to_writes().await {
+                return turn;
             }
         }
     }
@@ -215,7 +243,7 @@ impl Tenure {
     /// Resolves once the bucket is to change, and has its turn or has waited a lease for it. A merge
     /// takes none, since its two buckets wait for each other.
     async fn turn_to_change(&self) -> Option<SemaphorePermit<'_>> {
-        let router = &self.owner.router;
+        let router = self.owner.router();
         router.tables.until(|table| self.is_to_change(table)).await;
         if let Some(Change::Merge(_)) = self.in_table(&router.tables.current())?.change {
             return None;
@@ -225,8 +253,8 @@ impl Tenure {
 
     async fn let_go(&self, served: &Served) {
         self.owner.buckets.update(self.bucket.id, |health| health.served = None);
-        served.store.history.end();
-        served.store.column_history.end();
+        served.history.end();
+        served.column_history.end();
         tokio::join!(
             self.owner.manager.bequeath(&served.range, self.tenancy),
             served.store.close()
@@ -256,11 +284,11 @@ impl Tenure {
             Err(error) => {
                 self.problem.report(error);
                 let since = *self.failing_since.lock().get_or_insert_with(Instant::now);
-                if since.elapsed() > self.owner.router.timing.lease {
+                if since.elapsed() > self.owner.router().timing.lease {
                     let stuck =
                         |table: &mut Table| table.set_condition(self.tenancy, Condition::Stuck);
                     // The next failure tries again.
-                    let _ = self.owner.router.tables.update(stuck).await;
+                    let _ = self.owner.router().tables.update(stuck).await;
                 }
                 sleep(if error.is_transient() { RETRY } else { RETRY_DAMAGED }).await;
             }
@@ -278,7 +306,7 @@ impl Tenure {
     }
 
     async fn update_table(&self, change: impl Fn(&mut Table)) {
-        while let Err(error) = self.owner.router.tables.update(&change).await {
+        while let Err(error) = self.owner.router().tables.update(&change).await {
             self.problem.report(&error);
             sleep(RETRY).await;
         }
@@ -286,7 +314,7 @@ impl Tenure {
     }
 }
 
-async fn read_rules(store: &BucketStore) -> Result<Rules, StorageError> {
+async fn read_rules(store: &BufferedStore) -> Result<Rules, StorageError> {
     let rules = store.published(RULES_KEY).await?.map(stored::Rules::from_row_value).transpose();
     let rules =
         rules.map_err(|error| StorageError::damaged(format!("buckets/{}", store.id), error));

@@ -7,7 +7,7 @@ use atoll_server::Session;
 use atoll_server::access::Rights;
 
 use super::RemoteNode;
-use crate::grpc::MAX_PEER_MESSAGE_BYTES;
+use crate::grpc::{MAX_PEER_MESSAGE_BYTES, trial_from_wire};
 use crate::objects::{Trial, Work};
 
 impl RemoteNode {
@@ -31,7 +31,7 @@ impl RemoteNode {
             _ => self.link.call_once(relay()).await.map_err(|status| refusal(status).of_write()),
         };
         session.raise_floor();
-        Ok(match reply?.try_into()? {
+        Ok(match trial_from_wire(reply?)? {
             Trial::Replied(replies) => Some(replies),
             Trial::Interrupted | Trial::Declined => None,
         })

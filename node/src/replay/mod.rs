@@ -122,11 +122,11 @@ impl Pool {
     /// Writes a small object at its owner.
     pub async fn write(&self, object: &Object) {
         let owner = self.tables.current().bucket_at(&object.address).owner.map_or(0, |id| id.0);
-        let record = std::sync::OnceLock::new();
-        let write = async { _ = record.set(self.store.put(object)) };
-        let (manager, published) =
-            (&self.switchboard.caches[owner as usize].manager, |_: &_| Some(record.get().cloned()));
-        manager.write(&[&object.address], write, published, Afterwards::Uncached).await;
+        let manager = &self.switchboard.caches[owner as usize].manager;
+        let mut writing = manager.begin_writing([&object.address].into_iter());
+        writing.until_invalidated().await;
+        let record = self.store.put(object);
+        writing.end(Afterwards::Uncached, |_| vec![Some(Some(record))]);
     }
 
     /// Runs the second stage of a query that a node is asked. With `may_move` that node chooses

@@ -10,7 +10,7 @@ use object_store::path::Path;
 use crate::StorageError;
 
 /// The format that this release writes, and the newest that it reads.
-pub(super) const FORMAT: u16 = 1;
+pub(super) const FORMAT: u16 = 2;
 const MARK: &[u8; 4] = b"ATOL";
 const HEADER_BYTES: usize = 10;
 
@@ -65,6 +65,6 @@ mod tests {
     fn a_newer_format_is_refused_as_such() {
         let path = Path::from("volume");
         let error = unwrap(&path, header(&path, FORMAT + 1, b"")).unwrap_err();
-        assert!(error.to_string().contains("has format 2"), "{error}");
+        assert!(error.to_string().contains("has format 3"), "{error}");
     }
 }

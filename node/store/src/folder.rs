@@ -16,6 +16,7 @@ use object_store::{
 use tokio::task::spawn_blocking;
 
 use crate::error::io_cause;
+use crate::local_disk::LocalFolder;
 
 /// Larger files than this leave the last of the disk alone, but for the log's.
 const SMALL_FILE_BYTES: usize = 64 << 10;
@@ -65,8 +66,7 @@ impl FolderStore {
         }
         let root = fs::create_dir_all(folder).and_then(|()| folder.canonicalize());
         let root = root.map_err(|error| error.to_string())?;
-        // Only Linux has this file.
-        check_mount(&root, &String::from_utf8_lossy(&fs::read(MOUNTS).unwrap_or_default()))?;
+        check_mount(&root, &read_mounts())?;
         let files = LocalFileSystem::new_with_prefix(&root).map_err(|e| atoll_api::describe(&e))?;
         Ok(Self { root, files: files.with_fsync(true) })
     }
@@ -99,15 +99,36 @@ impl FolderStore {
     }
 }
 
-const MOUNTS: &str = "/proc/self/mounts";
+/// The kinds of file system that only one machine can mount.
+const LOCAL_KINDS: [&str; 7] = ["btrfs", "ext3", "ext4", "f2fs", "tmpfs", "xfs", "zfs"];
 
-/// Refuses an NFS mount on which opening a folder does not check it with the server.
-fn check_mount(root: &FilePath, mounts: &str) -> Result<(), String> {
+/// Only Linux has this file.
+fn read_mounts() -> String {
+    String::from_utf8_lossy(&fs::read("/proc/self/mounts").unwrap_or_default()).into()
+}
+
+/// The place, the kind and the options of the mount that holds a folder.
+fn mount_of<'a>(root: &FilePath, mounts: &'a str) -> Option<(String, &'a str, &'a str)> {
     let mounts = mounts.lines().filter_map(|line| match Vec::from_iter(line.split(' '))[..] {
         [_, place, kind, options, ..] => Some((place.replace("\\040", " "), kind, options)),
         _ => None,
     });
-    match mounts.filter(|(place, ..)| root.starts_with(place)).max_by_key(|mount| mount.0.len()) {
+    mounts.filter(|(place, ..)| root.starts_with(place)).max_by_key(|mount| mount.0.len())
+}
+
+/// The means of appending to files in a folder, if that is on a local file system.
+pub(super) fn local_disk(folder: &FilePath) -> Option<LocalFolder> {
+    let root = folder.canonicalize().ok()?;
+    is_local(&root, &read_mounts()).then_some(LocalFolder(root))
+}
+
+fn is_local(root: &FilePath, mounts: &str) -> bool {
+    mount_of(root, mounts).is_some_and(|(_, kind, _)| LOCAL_KINDS.contains(&kind))
+}
+
+/// Refuses an NFS mount on which opening a folder does not check it with the server.
+fn check_mount(root: &FilePath, mounts: &str) -> Result<(), String> {
+    match mount_of(root, mounts) {
         Some((place, "nfs" | "nfs4", options)) if options.split(',').any(|o| o == "nocto") => {
             Err(format!(
                 "{place} is mounted with `nocto`, so NFS may hide other machines' files; mount it \
@@ -209,6 +230,14 @@ mod tests {
         }
         let refusal = check_mount("/my share/atoll".as_ref(), mounts).unwrap_err();
         assert!(refusal.contains("mount it with `cto`"), "{refusal}");
+    }
+
+    #[test]
+    fn only_a_file_system_that_is_known_to_be_local_counts_as_such() {
+        let mounts = "/dev/a / ext4 rw 0 0\nefs:/ /efs nfs4 rw 0 0\nx /new newfs rw 0 0\n";
+        let are_local =
+            ["/data", "/efs/a", "/new/a"].map(|folder| is_local(folder.as_ref(), mounts));
+        assert_eq!(are_local, [true, false, false]);
     }
 
     #[test]

@@ -1,7 +1,7 @@
 //! How much more data a volume takes.
 //!
 //! New data is refused while there is still room for what must go on: heartbeats, deletes,
-//! failovers, and the installs and compactions that give space back.
+//! failovers, and the flushes and compactions that give space back.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

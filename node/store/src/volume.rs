@@ -16,7 +16,8 @@ use object_store::path::Path;
 use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode};
 use prost::Message;
 
-use crate::folder::Disk;
+use crate::folder::{Disk, local_disk};
+use crate::local_disk::LocalDisk;
 use crate::location::connect;
 use crate::policy::{Policy, PolicyStore, insist};
 use crate::s3::lists_in_order;
@@ -40,6 +41,8 @@ pub struct Volume {
     store: Arc<dyn ObjectStore>,
     bare: Arc<dyn ObjectStore>,
     location: Option<Arc<VolumeLocation>>,
+    /// Set if its files can be appended to.
+    pub(crate) local_disk: Option<Arc<dyn LocalDisk>>,
     id: VolumeId,
     /// Whether each directory has had a marker from its first object on.
     pub marks_directories: bool,
@@ -78,6 +81,11 @@ impl Volume {
         Self::new(store, None, Policy::SERVING).start().await
     }
 
+    /// The same volume, with the means of appending to the files of the store that it is over.
+    pub fn on_local_disk(self, disk: Arc<dyn LocalDisk>) -> Self {
+        Self { local_disk: Some(disk), ..self }
+    }
+
     /// The files at a place that need not be a volume. Nothing is probed or written.
     pub(crate) fn files_at(location: &VolumeLocation) -> Result<Self, StorageError> {
         Ok(Self::new(connect(location)?, Some(location), Policy::BATCH))
@@ -93,7 +101,14 @@ impl Volume {
 
     fn new(bare: Arc<dyn ObjectStore>, location: Option<&VolumeLocation>, policy: Policy) -> Self {
         let in_order = matches!(location, Some(VolumeLocation::S3(s3)) if lists_in_order(s3));
+        let local_disk = match location {
+            Some(VolumeLocation::Folder(folder)) => {
+                local_disk(folder).map(|own| Arc::new(own) as _)
+            }
+            _ => None,
+        };
         Self {
+            local_disk,
             store: Arc::new(PolicyStore::new(bare.clone(), in_order, policy)),
             bare,
             location: location.cloned().map(Arc::new),
@@ -245,8 +260,13 @@ impl Volume {
 
     /// The content of a file, checked against its checksum, unless the volume says there is none.
     pub async fn read(&self, path: &Path) -> Result<Option<Bytes>, StorageError> {
+        self.read_bare(path).await?.map(|file| envelope::unwrap(path, file)).transpose()
+    }
+
+    /// The bytes of a file as they are stored.
+    pub(crate) async fn read_bare(&self, path: &Path) -> Result<Option<Bytes>, StorageError> {
         match async { self.store.get(path).await?.bytes().await }.await {
-            Ok(file) => envelope::unwrap(path, file).map(Some),
+            Ok(file) => Ok(Some(file)),
             Err(Error::NotFound { .. }) => Ok(None),
             Err(error) => Err(StorageError::failed(format_args!("read {path}"), &error)),
         }

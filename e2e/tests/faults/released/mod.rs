@@ -23,14 +23,21 @@ fn large_value() -> Vec<u8> {
     Vec::from_iter((0..300_000_u32).map(|at| (at / 1000) as u8))
 }
 
-fn open(folder: &Path) -> (World, Client) {
+fn files_in(folder: &Path) -> Vec<(object_store::path::Path, Vec<u8>)> {
     let mut files = Vec::new();
     for entry in WalkDir::new(folder).into_iter().map(Result::unwrap).filter(|e| e.path().is_file())
     {
         let name = entry.path().strip_prefix(folder).unwrap().to_str().unwrap().into();
         files.push((name, std::fs::read(entry.path()).unwrap()));
     }
-    let mut world = World::over(files, 0, Durability::Volume);
+    files
+}
+
+fn open(folder: &Path) -> (World, Client) {
+    connect(World::over(files_in(folder), 0, Durability::Volume))
+}
+
+fn connect(mut world: World) -> (World, Client) {
     let site = world.site();
     let client = world.finish(async move { site.connect(NODES[0], true, LEASE * 30).await });
     (world, client)
@@ -72,8 +79,7 @@ async fn check_unsettled(client: Client) {
     assert_eq!(client.status().await.unwrap().losses.len(), NODES.len());
 }
 
-#[test]
-fn the_volume_and_the_backup_of_format_1_open_whole() {
+fn unpack_format_1() -> tempfile::TempDir {
     let folder = tempfile::tempdir().unwrap();
     let mut tar = Command::new("tar");
     assert!(
@@ -84,6 +90,29 @@ fn the_volume_and_the_backup_of_format_1_open_whole() {
             .unwrap()
             .success()
     );
+    folder
+}
+
+#[test]
+fn a_volume_of_format_1_opens_whole_however_often_the_first_new_processes_are_killed() {
+    let files = files_in(&unpack_format_1().path().join("volume"));
+    for (seed, step) in [(0, LEASE / 7), (1, LEASE / 3)] {
+        let mut world = World::unstarted(files.clone(), seed, Durability::Volume);
+        // Each start gets further: through sealing, replay, the first flushes and the first writes.
+        for start in 1..=12 {
+            world.run_for(step * start);
+            world.hosts.iter_mut().for_each(|host| host.crash());
+        }
+        world.run_for(LEASE * 5);
+        let (mut world, client) = connect(world);
+        world.finish(check_settled(client.clone()));
+        world.finish(check_unsettled(client));
+    }
+}
+
+#[test]
+fn the_volume_and_the_backup_of_format_1_open_whole() {
+    let folder = unpack_format_1();
     let [volume, backup, restored] =
         ["volume", "backup", "restored"].map(|name| folder.path().join(name));
     tokio::runtime::Runtime::new().unwrap().block_on(async {

@@ -224,15 +224,11 @@ impl Holder {
     }
 
     /// Gives it its new content, or drops it if that is not known. Returns whether there was one.
-    pub(super) fn refill_own_flat(
-        &mut self,
-        address: &Address,
-        content: impl FnOnce() -> Option<Content>,
-    ) -> bool {
+    pub(super) fn refill_own_flat(&mut self, address: &Address, content: Option<&Content>) -> bool {
         let is_held =
             self.pages.flats.label(address).is_some_and(|label| is_own(self.node, &label));
-        match is_held.then(content) {
-            Some(Some(content)) => self.pages.flats.fill(address, &content),
+        match is_held.then_some(content) {
+            Some(Some(content)) => self.pages.flats.fill(address, content),
             Some(None) => self.remove(&Item::object(address.clone())),
             None => {}
         }

@@ -11,7 +11,8 @@ use bytes::Bytes;
 use super::{Peer, client};
 use crate::cache::{Item, Parcel, Update};
 use crate::grpc::wire::{
-    convert_all, lock_to_wire, misses_to_wire, part_to_wire, step_to_wire, try_convert_all,
+    batch_to_wire, convert_all, lock_to_wire, misses_to_wire, part_to_wire, read_to_wire,
+    step_to_wire, trial_from_wire, try_convert_all, verdict_from_wire, write_to_wire,
 };
 use crate::objects::{
     Action, Batch, Cursor, Interest, Listed, LockState, LockStep, News, Origin, Outcome, Read,
@@ -22,7 +23,10 @@ impl Peer {
     pub(crate) async fn write(&self, write: Write) -> Result<Outcome, Error> {
         let channel =
             if matches!(write.action, Action::Imply { .. }) { &self.errands } else { &self.writes };
-        Ok(self.reply(client(channel).write(self.request(write.into())).await).await?.into())
+        Ok(self
+            .reply(client(channel).write(self.request(write_to_wire(write))).await)
+            .await?
+            .into())
     }
 
     pub(crate) async fn scan(
@@ -55,10 +59,8 @@ impl Peer {
         } else {
             &self.writes
         };
-        Ok(self
-            .reply(client(channel).hold(self.request(part_to_wire(id, part))).await)
-            .await?
-            .into())
+        let request = self.request(part_to_wire(id, part));
+        Ok(verdict_from_wire(self.reply(client(channel).hold(request).await).await?))
     }
 
     pub(crate) async fn advance(
@@ -73,8 +75,8 @@ impl Peer {
     }
 
     pub(crate) async fn execute(&self, batch: &Batch, request_id: Bytes) -> Result<Trial, Error> {
-        let request = self.request(wire::ExecuteRequest { request_id, ..batch.into() });
-        Ok(self.reply(client(&self.writes).execute(request).await).await?.try_into()?)
+        let request = self.request(wire::ExecuteRequest { request_id, ..batch_to_wire(batch) });
+        Ok(trial_from_wire(self.reply(client(&self.writes).execute(request).await).await?)?)
     }
 
     pub(crate) async fn watch_key(&self, address: &Address) -> Result<u64, Error> {
@@ -138,7 +140,7 @@ impl Peer {
     pub(crate) async fn vouch(&self, group: &str, written: &[Read]) -> Result<Vec<Update>, Error> {
         let request = self.request(wire::VouchRequest {
             group: group.into(),
-            written: convert_all(written.to_vec()),
+            written: written.iter().cloned().map(read_to_wire).collect(),
         });
         Ok(try_convert_all(
             self.reply(ExporterClient::new(self.reads.clone()).vouch(request).await).await?.updates,

@@ -6,14 +6,14 @@ use atoll_core::{Malformed, stored};
 use atoll_resp::{Command, Protocol, Replies};
 use atoll_runtime::Error;
 
-use super::{convert_all, try_convert_all};
+use super::objects::{read_to_wire, reads_from_wire};
 use crate::objects::{Batch, Read, Terms, Trial, Work};
 
 fn request(commands: &[Command], watched: &[Read], terms: Terms) -> wire::ExecuteRequest {
     let command = |command: &Command| execute_request::Command { args: command.args.clone() };
     wire::ExecuteRequest {
         commands: commands.iter().map(command).collect(),
-        watched: convert_all(watched.to_vec()),
+        watched: watched.iter().cloned().map(read_to_wire).collect(),
         resp3: terms.protocol == Protocol::Resp3,
         max_bytes: terms.max_bytes as u64,
         transaction: terms.is_transaction,
@@ -21,16 +21,14 @@ fn request(commands: &[Command], watched: &[Read], terms: Terms) -> wire::Execut
     }
 }
 
-impl From<&Batch> for wire::ExecuteRequest {
-    fn from(batch: &Batch) -> Self {
-        request(&batch.commands, &batch.watched, batch.terms)
-    }
+pub(crate) fn batch_to_wire(batch: &Batch) -> wire::ExecuteRequest {
+    request(&batch.commands, &batch.watched, batch.terms)
 }
 
 impl From<&Work> for wire::ExecuteRequest {
     fn from(work: &Work) -> Self {
         match work {
-            Work::Batch(batch) => batch.into(),
+            Work::Batch(batch) => batch_to_wire(batch),
             Work::Pipeline(commands, terms) => {
                 Self { pipeline: true, ..request(commands, &[], *terms) }
             }
@@ -53,34 +51,24 @@ impl TryFrom<wire::ExecuteRequest> for Work {
         };
         Ok(match request.pipeline {
             true => Self::Pipeline(commands, terms),
-            false => Self::Batch(Batch::new(commands, try_convert_all(request.watched)?, terms)),
+            false => Self::Batch(Batch::new(commands, reads_from_wire(request.watched)?, terms)),
         })
     }
 }
 
-impl From<Trial> for wire::ExecuteResponse {
-    fn from(trial: Trial) -> Self {
-        let ending = match trial {
-            Trial::Replied(Replies { bytes, ends }) => {
-                Ending::Replied(stored::Replies { bytes, ends })
-            }
-            Trial::Interrupted => Ending::Interrupted(wire::Empty {}),
-            Trial::Declined => Ending::Declined(wire::Empty {}),
-        };
-        Self { ending: Some(ending) }
-    }
+pub(crate) fn trial_to_wire(trial: Trial) -> wire::ExecuteResponse {
+    let ending = match trial {
+        Trial::Replied(Replies { bytes, ends }) => Ending::Replied(stored::Replies { bytes, ends }),
+        Trial::Interrupted => Ending::Interrupted(wire::Empty {}),
+        Trial::Declined => Ending::Declined(wire::Empty {}),
+    };
+    wire::ExecuteResponse { ending: Some(ending) }
 }
 
-impl TryFrom<wire::ExecuteResponse> for Trial {
-    type Error = Malformed;
-
-    fn try_from(response: wire::ExecuteResponse) -> Result<Self, Malformed> {
-        Ok(match response.ending.ok_or(Malformed("ending"))? {
-            Ending::Replied(stored::Replies { bytes, ends }) => {
-                Self::Replied(Replies { bytes, ends })
-            }
-            Ending::Interrupted(_) => Self::Interrupted,
-            Ending::Declined(_) => Self::Declined,
-        })
-    }
+pub(crate) fn trial_from_wire(response: wire::ExecuteResponse) -> Result<Trial, Malformed> {
+    Ok(match response.ending.ok_or(Malformed("ending"))? {
+        Ending::Replied(stored::Replies { bytes, ends }) => Trial::Replied(Replies { bytes, ends }),
+        Ending::Interrupted(_) => Trial::Interrupted,
+        Ending::Declined(_) => Trial::Declined,
+    })
 }

@@ -12,10 +12,13 @@ mod remote;
 use atoll_core::Malformed;
 use bytes::Bytes;
 
+pub(crate) use self::commands::trial_from_wire;
+pub(super) use self::commands::{batch_to_wire, trial_to_wire};
 pub(super) use self::directories::{role_from_wire, role_to_wire};
 pub(super) use self::objects::{
-    listed_role, lock_from_wire, lock_to_wire, part_from_wire, part_to_wire, step_from_wire,
-    step_to_wire,
+    listed_role, lock_from_wire, lock_to_wire, part_from_wire, part_to_wire, read_to_wire,
+    reads_from_wire, step_from_wire, step_to_wire, verdict_from_wire, verdict_to_wire,
+    write_from_wire, write_to_wire,
 };
 pub(super) use self::pages::notice_to_wire;
 pub(crate) use self::remote::misses_to_wire;

@@ -9,73 +9,78 @@ use atoll_core::Malformed;
 use atoll_placement::{Address, Listing, Role};
 use atoll_store::decisions::TransactionId;
 
-use super::{convert_all, required, try_convert_all};
+use super::{convert_all, required};
 use crate::objects::{
     Action, Cursor, LockStep, News, Origin, Read, Span, Step, Transaction, Verdict, Write,
 };
 
-impl From<Write> for wire::WriteRequest {
-    fn from(Write { address, request_id, if_version, action }: Write) -> Self {
-        use write_request::Action as Wire;
-        let action = match action {
-            Action::Put { content, ttl_ms } => {
-                Wire::Put(write_request::Put { content: Some(content), ttl_ms })
-            }
-            Action::Delete => Wire::Delete(wire::Empty {}),
-            Action::BeginUpload(blob) => Wire::BeginUpload(blob.into()),
-            Action::AbandonUpload(blob) => Wire::AbandonUpload(blob.into()),
-            Action::CondemnBlob(blob) => Wire::CondemnBlob(blob.into()),
-            Action::ForgetBlob(blob) => Wire::ForgetBlob(blob.into()),
-            Action::Refuse => Wire::Refuse(wire::Empty {}),
-            Action::Keep => Wire::Keep(wire::Empty {}),
-            Action::Place { record, old_has_moved } => {
-                Wire::Place(write_request::Place { record, old_has_moved })
-            }
-            Action::Imply { generation } => Wire::Imply(generation),
-            Action::SetRules { rules, end } => Wire::SetRules(write_request::SetRules {
-                rules: Some((&*rules).into()),
-                end: end.map(Into::into),
-            }),
-            Action::Note => Wire::Note(wire::Empty {}),
-        };
-        Self { address: Some(address.into()), request_id, if_version, action: Some(action) }
+pub(crate) fn write_to_wire(
+    Write { address, request_id, if_version, action }: Write,
+) -> wire::WriteRequest {
+    use write_request::Action as Wire;
+    let action = match action {
+        Action::Put { content, ttl_ms } => {
+            Wire::Put(write_request::Put { content: Some(content), ttl_ms })
+        }
+        Action::Delete => Wire::Delete(wire::Empty {}),
+        Action::BeginUpload(blob) => Wire::BeginUpload(blob.into()),
+        Action::AbandonUpload(blob) => Wire::AbandonUpload(blob.into()),
+        Action::CondemnBlob(blob) => Wire::CondemnBlob(blob.into()),
+        Action::ForgetBlob(blob) => Wire::ForgetBlob(blob.into()),
+        Action::Refuse => Wire::Refuse(wire::Empty {}),
+        Action::Keep => Wire::Keep(wire::Empty {}),
+        Action::Place { record, old_has_moved } => {
+            Wire::Place(write_request::Place { record, old_has_moved })
+        }
+        Action::Imply { generation } => Wire::Imply(generation),
+        Action::SetRules { rules, end } => Wire::SetRules(write_request::SetRules {
+            rules: Some((&*rules).into()),
+            end: end.map(Into::into),
+        }),
+        Action::Note => Wire::Note(wire::Empty {}),
+    };
+    wire::WriteRequest {
+        address: Some(address.into()),
+        request_id,
+        if_version,
+        action: Some(action),
     }
 }
 
-impl TryFrom<wire::WriteRequest> for Write {
-    type Error = Malformed;
+pub(crate) fn write_from_wire(request: wire::WriteRequest) -> Result<Write, Malformed> {
+    use write_request::Action as Wire;
+    let (address, action) = request.address.zip(request.action).ok_or(Malformed("write"))?;
+    let action = match action {
+        Wire::Put(put) => {
+            Action::Put { content: put.content.unwrap_or_default(), ttl_ms: put.ttl_ms }
+        }
+        Wire::Delete(_) => Action::Delete,
+        Wire::BeginUpload(blob) => Action::BeginUpload(blob.try_into()?),
+        Wire::AbandonUpload(blob) => Action::AbandonUpload(blob.try_into()?),
+        Wire::CondemnBlob(blob) => Action::CondemnBlob(blob.try_into()?),
+        Wire::ForgetBlob(blob) => Action::ForgetBlob(blob.try_into()?),
+        Wire::Refuse(_) => Action::Refuse,
+        Wire::Keep(_) => Action::Keep,
+        Wire::Place(write_request::Place { record, old_has_moved }) => {
+            Action::Place { record, old_has_moved }
+        }
+        Wire::Imply(generation) => Action::Imply { generation },
+        Wire::SetRules(write_request::SetRules { rules, end }) => Action::SetRules {
+            rules: Arc::new(rules.ok_or(Malformed("rules"))?.into()),
+            end: end.map(Into::into),
+        },
+        Wire::Note(_) => Action::Note,
+    };
+    Ok(Write {
+        address: address.into(),
+        request_id: request.request_id,
+        if_version: request.if_version,
+        action,
+    })
+}
 
-    fn try_from(request: wire::WriteRequest) -> Result<Self, Malformed> {
-        use write_request::Action as Wire;
-        let (address, action) = request.address.zip(request.action).ok_or(Malformed("write"))?;
-        let action = match action {
-            Wire::Put(put) => {
-                Action::Put { content: put.content.unwrap_or_default(), ttl_ms: put.ttl_ms }
-            }
-            Wire::Delete(_) => Action::Delete,
-            Wire::BeginUpload(blob) => Action::BeginUpload(blob.try_into()?),
-            Wire::AbandonUpload(blob) => Action::AbandonUpload(blob.try_into()?),
-            Wire::CondemnBlob(blob) => Action::CondemnBlob(blob.try_into()?),
-            Wire::ForgetBlob(blob) => Action::ForgetBlob(blob.try_into()?),
-            Wire::Refuse(_) => Action::Refuse,
-            Wire::Keep(_) => Action::Keep,
-            Wire::Place(write_request::Place { record, old_has_moved }) => {
-                Action::Place { record, old_has_moved }
-            }
-            Wire::Imply(generation) => Action::Imply { generation },
-            Wire::SetRules(write_request::SetRules { rules, end }) => Action::SetRules {
-                rules: Arc::new(rules.ok_or(Malformed("rules"))?.into()),
-                end: end.map(Into::into),
-            },
-            Wire::Note(_) => Action::Note,
-        };
-        Ok(Self {
-            address: address.into(),
-            request_id: request.request_id,
-            if_version: request.if_version,
-            action,
-        })
-    }
+fn writes_from_wire(writes: Vec<wire::WriteRequest>) -> Result<Vec<Write>, Malformed> {
+    writes.into_iter().map(write_from_wire).collect()
 }
 
 pub(in crate::grpc) fn part_to_wire(
@@ -95,9 +100,9 @@ pub(in crate::grpc) fn part_to_wire(
     };
     wire::HoldRequest {
         transaction: id.map(Into::into).unwrap_or_default(),
-        reads: convert_all(part.reads),
+        reads: part.reads.into_iter().map(read_to_wire).collect(),
         spans: part.spans.into_iter().map(span).collect(),
-        writes: convert_all(part.writes),
+        writes: part.writes.into_iter().map(write_to_wire).collect(),
         origin,
     }
 }
@@ -121,9 +126,9 @@ pub(in crate::grpc) fn part_from_wire(
     Ok((
         id,
         Transaction {
-            reads: try_convert_all(request.reads)?,
+            reads: reads_from_wire(request.reads)?,
             spans,
-            writes: try_convert_all(request.writes)?,
+            writes: writes_from_wire(request.writes)?,
             origin,
         },
     ))
@@ -133,46 +138,42 @@ pub(in crate::grpc) fn listed_role(is_of_directories: bool) -> Role {
     if is_of_directories { Role::Entry } else { Role::Object }
 }
 
-impl From<Read> for hold_request::Read {
-    fn from(Read { address, version }: Read) -> Self {
-        Self { address: Some(address.into()), version }
-    }
+pub(crate) fn read_to_wire(Read { address, version }: Read) -> hold_request::Read {
+    hold_request::Read { address: Some(address.into()), version }
 }
 
-impl TryFrom<hold_request::Read> for Read {
-    type Error = Malformed;
-
-    fn try_from(read: hold_request::Read) -> Result<Self, Malformed> {
-        Ok(Self { address: read.address.ok_or(Malformed("read"))?.into(), version: read.version })
-    }
+pub(crate) fn reads_from_wire(reads: Vec<hold_request::Read>) -> Result<Vec<Read>, Malformed> {
+    reads.into_iter().map(read_from_wire).collect()
 }
 
-impl From<Verdict> for wire::Verdict {
-    fn from(verdict: Verdict) -> Self {
-        match verdict {
-            Verdict::Valid => Self::default(),
-            Verdict::Changed(keys) => Self { changed: convert_all(keys), ..Self::default() },
-            Verdict::Committed(outcomes) => {
-                Self { outcomes: convert_all(outcomes), ..Self::default() }
-            }
+fn read_from_wire(read: hold_request::Read) -> Result<Read, Malformed> {
+    Ok(Read { address: read.address.ok_or(Malformed("read"))?.into(), version: read.version })
+}
+
+pub(crate) fn verdict_to_wire(verdict: Verdict) -> wire::Verdict {
+    match verdict {
+        Verdict::Valid => wire::Verdict::default(),
+        Verdict::Changed(keys) => {
+            wire::Verdict { changed: convert_all(keys), ..wire::Verdict::default() }
+        }
+        Verdict::Committed(outcomes) => {
+            wire::Verdict { outcomes: convert_all(outcomes), ..wire::Verdict::default() }
         }
     }
 }
 
-impl From<wire::Verdict> for Verdict {
-    fn from(wire::Verdict { changed, outcomes }: wire::Verdict) -> Self {
-        match (changed.is_empty(), outcomes.is_empty()) {
-            (false, _) => Self::Changed(convert_all(changed)),
-            (true, false) => Self::Committed(convert_all(outcomes)),
-            (true, true) => Self::Valid,
-        }
+pub(crate) fn verdict_from_wire(wire::Verdict { changed, outcomes }: wire::Verdict) -> Verdict {
+    match (changed.is_empty(), outcomes.is_empty()) {
+        (false, _) => Verdict::Changed(convert_all(changed)),
+        (true, false) => Verdict::Committed(convert_all(outcomes)),
+        (true, true) => Verdict::Valid,
     }
 }
 
 pub(in crate::grpc) fn step_to_wire(id: TransactionId, step: Step) -> wire::AdvanceRequest {
     use advance_request::Step as Wire;
     let (step, writes) = match step {
-        Step::Amend(writes) => (Wire::Amend, convert_all(writes)),
+        Step::Amend(writes) => (Wire::Amend, writes.into_iter().map(write_to_wire).collect()),
         Step::Prepare => (Wire::Prepare, Vec::new()),
         Step::Confirm => (Wire::Confirm, Vec::new()),
         Step::Commit => (Wire::Commit, Vec::new()),
@@ -186,7 +187,7 @@ pub(in crate::grpc) fn step_from_wire(
 ) -> Result<(TransactionId, Step), Malformed> {
     use advance_request::Step as Wire;
     let step = match request.step() {
-        Wire::Amend => Step::Amend(try_convert_all(request.writes)?),
+        Wire::Amend => Step::Amend(writes_from_wire(request.writes)?),
         Wire::Prepare => Step::Prepare,
         Wire::Confirm => Step::Confirm,
         Wire::Commit => Step::Commit,

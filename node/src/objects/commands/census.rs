@@ -8,6 +8,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use atoll_api::limits::MAX_BATCH_KEYS;
+use atoll_engine::batch::Moment;
 use atoll_placement::{Address, Listing, Role, path_of};
 use atoll_resp::{Command, Filter, Kind, Object, OnStore, Pattern, Refusal, Replies, Writer};
 use atoll_runtime::Error;
@@ -16,7 +17,6 @@ use bytes::Bytes;
 use tokio::task::coop::consume_budget;
 
 use super::cursors::{self, Place, cursor_of};
-use super::workspace::Moment;
 use super::{Batch, MAX_KEYS, is_flush};
 use crate::objects::Objects;
 

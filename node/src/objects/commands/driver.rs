@@ -3,6 +3,8 @@
 use std::ops::Add;
 use std::sync::Arc;
 
+use atoll_engine::batch::MAX_BATCH_BYTES;
+use atoll_engine::receipts::replies_in;
 use atoll_placement::{Address, NodeId, Place, Table};
 use atoll_resp::{Command, Kind, OnConnection, Refusal, Replies, Writer};
 use atoll_runtime::Error;
@@ -12,8 +14,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::census::Census;
-use super::{Batch, MAX_KEYS, Terms, Trial, check_rights, owner, receipts};
-use crate::objects::owner::LOOKUPS;
+use super::{Batch, MAX_KEYS, Terms, Trial, check_rights};
+use crate::commit::LOOKUPS;
 use crate::objects::{Objects, request_id_or_new, version_or_token};
 use crate::router::Route;
 
@@ -51,7 +53,7 @@ impl Objects {
         self.rights().check(Right::Read, key)?;
         let address = &Address::of(key)?;
         let ask = async |route| match route {
-            Route::Here => version_or_token(&self.owner, address).await,
+            Route::Here => version_or_token(&self.owner.buckets, address).await,
             Route::To(peer) => peer.watch_key(address).await,
         };
         self.router.at_owner(address, ask).await
@@ -67,7 +69,7 @@ impl Objects {
     ) -> (Replies, Result<Vec<Command>, Error>) {
         let mut stretches = stretches(&self.router.tables.current(), commands);
         let (mut out, mut ends) = (Writer::new(terms.protocol), Vec::new());
-        while out.bytes().len() < owner::MAX_BYTES
+        while out.bytes().len() < MAX_BATCH_BYTES
             && let Some(stretch) = stretches.pop()
         {
             let batch = Arc::new(Batch::new(stretch, Vec::new(), terms));
@@ -130,7 +132,7 @@ impl Objects {
         for key in batch.keys.iter().filter(|key| key.is_written) {
             self.note_write(&key.address, key.bytes);
         }
-        let is_small = batch.keys.iter().map(|key| key.bytes).sum::<usize>() <= owner::MAX_BYTES;
+        let is_small = batch.keys.iter().map(|key| key.bytes).sum::<usize>() <= MAX_BATCH_BYTES;
         let run = async {
             let may_have_one_owner = is_small && !batch.is_over_store;
             match if may_have_one_owner { self.run_at_owner(batch).await? } else { Trial::Declined }
@@ -153,12 +155,12 @@ impl Objects {
                 let note = Box::pin(self.remember(&batch.keys[0].address, &id, Bytes::new()));
                 let note = note.await.map_err(Error::in_doubt)?;
                 if !note.is_empty() {
-                    return Ok(Trial::Replied(receipts::replies_in(note)?));
+                    return Ok(Trial::Replied(replies_in(note)?));
                 }
                 *unanswered.lock() = None;
             }
             let send = async |route| match route {
-                Route::Here => self.owner.execute(batch.clone(), Bytes::new()).await,
+                Route::Here => self.owner.writer.execute(batch, &[]).await,
                 Route::To(peer) => {
                     let id = request_id_or_new(Bytes::new())?;
                     *unanswered.lock() = Some(id.clone());

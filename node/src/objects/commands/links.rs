@@ -15,8 +15,10 @@ use crate::objects::{Follow, LINK_TRIES, Objects};
 impl Objects {
     /// Returns no replies if a watched key has changed.
     pub(super) async fn run_writes(&self, batch: Arc<Batch>) -> Result<Option<Replies>, Error> {
-        let linked =
-            batch.keys.iter().find(|key| self.owner.buckets.may_be_linked(&key.address.key));
+        let linked = batch
+            .keys
+            .iter()
+            .find(|key| self.owner.buckets.committer.may_be_linked(&key.address.key));
         let mut result = match linked {
             Some(key) => Err(Error::linked(&key.address.key)),
             None => self.run_unlinked(&batch).await,

@@ -1,14 +1,15 @@
 //! Runs commands on what is read through the cache.
 
+use atoll_engine::batch::Workspace;
 use atoll_placement::Place;
 use atoll_resp::{Replies, Writer};
 use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
 use atoll_runtime::pool::{Lane, Reservation};
 use atoll_server::access::Right;
 use bytes::Bytes;
 
-use super::workspace::Workspace;
-use super::{Batch, Trial};
+use super::{Batch, Trial, exceeded};
 use crate::cache::{Source, WARM_KEYS};
 use crate::objects::{Found, Items, Objects, Reader, record};
 
@@ -50,16 +51,16 @@ impl<I: Items> Reader<I> {
         let Batch { terms, keys, .. } = workspace.batch;
         let (mut room, mut paid_bytes, mut source) = (None, UNRESERVED_BYTES, Source::Local);
         loop {
-            let replies = match workspace.run(terms.max_bytes) {
+            let replies = match workspace.run(terms.max_bytes, unix_ms(), rand::random()) {
                 Trial::Replied(replies) => Some(replies),
                 Trial::Interrupted => return Ok((None, source)),
                 Trial::Declined if workspace.slots.iter().any(|slot| slot.is_wanted) => None,
-                Trial::Declined => return Err(terms.exceeded()),
+                Trial::Declined => return Err(exceeded(*terms)),
             };
             let wanted = workspace.slots.iter().filter(|s| s.is_wanted || s.loaded.is_some());
             let large_bytes: u64 = wanted.flat_map(|slot| &slot.record).map(record::size).sum();
             if large_bytes > terms.max_bytes as u64 {
-                return Err(terms.exceeded());
+                return Err(exceeded(*terms));
             }
             // What is read is likely to be written or returned.
             let reply_bytes = replies.as_ref().map_or(large_bytes as usize, |r| r.bytes.len());
@@ -132,7 +133,7 @@ impl Objects {
         self.count_reads(&entries);
         for (slot, entry) in workspace.slots.iter_mut().zip(entries) {
             if entry.is_omitted() {
-                return Err(batch.terms.exceeded());
+                return Err(exceeded(batch.terms));
             }
             slot.record = entry.record;
         }

@@ -11,20 +11,22 @@ use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
+use atoll_engine::batch::{Workspace, oversized};
 use atoll_placement::{Address, AddressRange, Listing, Name, Role, Table};
 use atoll_resp::Replies;
 use atoll_runtime::Error;
+use atoll_runtime::clock::unix_ms;
+use atoll_server::access::Right;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::time::Instant;
 
 use super::census::{Answer, Census};
-use super::workspace::{Workspace, oversized};
-use super::{Batch, Trial, is_flush, is_over_store};
+use super::{Batch, Trial, exceeded, is_flush, is_over_store};
+use crate::commit::LOOKUPS;
 use crate::objects::directories::{try_again, writes_of_rules};
 use crate::objects::large::Upload;
-use crate::objects::owner::LOOKUPS;
 use crate::objects::transaction::{Attempt, Parts};
 use crate::objects::{
     Action, Follow, Found, Objects, Origin, Span, Transaction, Verdict, Write, record,
@@ -41,8 +43,9 @@ impl Objects {
     pub(super) async fn run_spanning(&self, batch: &Batch) -> Result<Option<Replies>, Error> {
         let (began, census) = (Instant::now(), Census::new(self, batch).await?);
         while began.elapsed() < self.router.timing.request() {
-            let mut workspace = Workspace::new(batch).under(&self.owner.buckets.rules());
-            workspace.rights = self.rights().clone();
+            let mut workspace = Workspace::new(batch).under(&self.owner.buckets.rules(), unix_ms());
+            let rights = self.rights().clone();
+            workspace.flushable = Some(Arc::new(move |key| rights.allow(Right::Write, key)));
             self.look_up(&mut workspace, |_| true).await?;
             let (Some(replies), _) = self.reader.run_loading(&mut workspace).await? else {
                 return Ok(None);
@@ -107,7 +110,7 @@ impl Objects {
         if !changed.is_empty() {
             let workspace = workspace.to_mut();
             self.look_up(workspace, |address| changed.contains(address)).await?;
-            replies = match workspace.run(batch.terms.max_bytes) {
+            replies = match workspace.run(batch.terms.max_bytes, unix_ms(), rand::random()) {
                 Trial::Replied(replies) if revise(&mut parts, workspace, uploads) => replies,
                 Trial::Interrupted => return Ok((Trial::Interrupted, Vec::new())),
                 _ => return Ok((Trial::Declined, Vec::new())),
@@ -185,7 +188,7 @@ impl Objects {
             };
             bytes += record.as_ref().map_or(0, Message::encoded_len);
             if bytes > terms.max_bytes {
-                return Err(terms.exceeded());
+                return Err(exceeded(*terms));
             }
             workspace.fill(index, record.map(record::detached))?;
         }

@@ -7,6 +7,7 @@
 use std::collections::BTreeSet;
 
 use atoll_api::v1::ObjectInfo;
+use atoll_engine::rules::Renames;
 use atoll_placement::{Address, AddressRange, Listing, Role, contents_of};
 use atoll_runtime::Error;
 use bytes::Bytes;
@@ -15,9 +16,8 @@ use prost::Message;
 use tokio::sync::Mutex;
 
 use super::Rules;
-use super::renames::Renames;
-use crate::objects::listing::SCAN_BYTES;
-use crate::objects::owner::LOOKUPS;
+use crate::commit::LOOKUPS;
+use crate::objects::scans::SCAN_BYTES;
 use crate::objects::{Listed, Objects, info_of, record};
 
 /// The version that a listing gives an object which has yet to move. Its old one is a number of

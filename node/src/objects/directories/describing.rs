@@ -6,6 +6,7 @@ use atoll_runtime::Error;
 use atoll_server::access::Right;
 use bytes::Bytes;
 
+use super::links::follow_for;
 use super::plan::Plan;
 use crate::objects::Objects;
 
@@ -16,7 +17,7 @@ impl Objects {
 
     async fn try_to_describe(&self, asked: &Bytes) -> Result<DirectoryInfo, Error> {
         let rules = self.rules(&Address::start_of(asked)?).await?;
-        let path = rules.follow_for(self.rights(), Right::Read, asked)?;
+        let path = follow_for(&rules, self.rights(), Right::Read, asked)?;
         let own = rules.follow_parent(asked)?;
         self.rights().check_via(Right::Read, asked, &own)?;
         let link = rules.links.get(&own).cloned();

@@ -8,7 +8,7 @@ use atoll_runtime::Error;
 use futures::future::try_join_all;
 
 use super::{Rules, rules_changed};
-use crate::objects::{Objects, Owner, record};
+use crate::objects::{Buckets, Objects, record};
 use crate::router::Route;
 
 /// About the most that one call returns, and so that one transaction moves.
@@ -46,10 +46,10 @@ impl Objects {
     async fn rules_at(&self, address: &Address) -> Result<Arc<Rules>, Error> {
         let buckets = &self.owner.buckets;
         let ask = async |route| match route {
-            Route::Here => self.owner.rules_at(address).await,
+            Route::Here => rules_at(buckets, address).await,
             Route::To(peer) => {
                 let newer = peer.rules(address, buckets.rules().generation).await?;
-                newer.into_iter().for_each(|rules| buckets.adopt(Arc::new(rules)));
+                newer.into_iter().for_each(|rules| buckets.committer.adopt(Arc::new(rules)));
                 Ok(buckets.rules())
             }
         };
@@ -66,7 +66,7 @@ impl Objects {
         limit: usize,
     ) -> Result<Examined, Error> {
         let ask = async |route| match route {
-            Route::Here => self.owner.examine(role, range.clone(), limit).await,
+            Route::Here => examine(&self.owner.buckets, role, range.clone(), limit).await,
             Route::To(peer) => peer.examine(role, range.clone(), limit).await,
         };
         let owner = self.router.tables.current().bucket_at(&range.start).owner;
@@ -81,36 +81,34 @@ impl Objects {
     }
 }
 
-impl Owner {
-    /// The rules, if this node serves an address.
-    pub(crate) async fn rules_at(&self, address: &Address) -> Result<Arc<Rules>, Error> {
-        self.buckets.serving(address).await?;
-        self.buckets.decided_rules(|_| true).await
-    }
+/// The rules, if this node serves an address.
+pub(crate) async fn rules_at(buckets: &Buckets, address: &Address) -> Result<Arc<Rules>, Error> {
+    buckets.serving(address).await?;
+    buckets.decided_rules(|_| true).await
+}
 
-    /// The rows at the start of a range whose first bucket this node serves.
-    pub(crate) async fn examine(
-        &self,
-        role: Role,
-        range: AddressRange,
-        limit: usize,
-    ) -> Result<Examined, Error> {
-        let (bucket, _) = self.buckets.serving(&range.start).await?;
-        let generation = self.buckets.decided_rules(|_| true).await?.generation;
-        self.buckets.until_decided(&range.clone().until(bucket.range.end.clone())).await?;
-        let (found, next) = if range == range.start.alone() {
-            let row = bucket.published_record(&range.start).await?;
-            (Vec::from_iter(row.map(|row| (range.start.key, row))), None)
-        } else {
-            bucket.scan_records(role, range, limit, MAX_BYTES).await?
-        };
-        if self.buckets.rules().generation != generation {
-            return Err(rules_changed());
-        }
-        let mut rows = Vec::new();
-        for (key, row) in found {
-            rows.extend(record::live(Some(row))?.map(|record| (role.with_key(key), record)));
-        }
-        Ok(Examined { rows, next, generation })
+/// The rows at the start of a range whose first bucket this node serves.
+pub(crate) async fn examine(
+    buckets: &Buckets,
+    role: Role,
+    range: AddressRange,
+    limit: usize,
+) -> Result<Examined, Error> {
+    let (bucket, _) = buckets.serving(&range.start).await?;
+    let generation = buckets.decided_rules(|_| true).await?.generation;
+    buckets.until_decided(&range.clone().until(bucket.range.end.clone())).await?;
+    let (found, next) = if range == range.start.alone() {
+        let row = bucket.published_record(&range.start).await?;
+        (Vec::from_iter(row.map(|row| (range.start.key, row))), None)
+    } else {
+        bucket.scan_records(role, range, limit, MAX_BYTES).await?
+    };
+    if buckets.rules().generation != generation {
+        return Err(rules_changed());
     }
+    let mut rows = Vec::new();
+    for (key, row) in found {
+        rows.extend(record::live(Some(row))?.map(|record| (role.with_key(key), record)));
+    }
+    Ok(Examined { rows, next, generation })
 }

@@ -10,71 +10,35 @@ use atoll_core::stored::rules::Rename;
 use atoll_placement::{Address, AddressRange, Escape, MAX_KEY_BYTES, Role};
 use atoll_runtime::Error;
 use bytes::Bytes;
-use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::Rules;
+use super::length_progress::{Progress, Stage};
 use crate::cache::Content;
-use crate::objects::buckets::Served;
-use crate::objects::listing::{SCAN_BYTES, SCAN_OBJECTS, parts_below};
+use crate::objects::scans::{SCAN_BYTES, SCAN_OBJECTS, parts_below};
+use crate::objects::served::Served;
 use crate::objects::{Buckets, record};
 
-/// How many renames a bucket keeps its place for.
-const REMEMBERED: usize = 8;
-
-/// How far a bucket has been read for the latest renames, oldest first.
-#[derive(Default)]
-pub(in crate::objects) struct Lengths(Mutex<Vec<Progress>>);
-
-#[derive(Clone)]
-struct Progress {
-    source: Bytes,
-    /// The longest that a key below the source may be before the rename.
-    max_bytes: usize,
-    /// That of the rules when the reading began.
-    generation: u64,
-    next: Option<(Stage, Address)>,
-}
-
-#[derive(Clone, Copy)]
-enum Stage {
-    Index,
-    /// Entries are read first, and then objects.
-    Records(Role),
-}
-
-impl Lengths {
-    /// Call it when a key or a path gets a record.
-    pub(in crate::objects) fn note(&self, key: &[u8]) {
-        self.0.lock().retain(|own| key.len() <= own.max_bytes || !key.starts_with(&own.source));
-    }
-
-    fn remember(&self, new: Progress) {
-        let mut all = self.0.lock();
-        all.retain(|own| (&own.source, own.max_bytes) != (&new.source, new.max_bytes));
-        if all.len() == REMEMBERED {
-            all.remove(0);
-        }
-        all.push(new);
-    }
-}
-
 /// One bucket's check of a rename that is to follow `rules`.
-pub(super) struct Check<'a> {
-    pub(super) buckets: &'a Buckets,
-    pub(super) bucket: &'a Served,
-    pub(super) rules: &'a Rules,
-    pub(super) rename: &'a Rename,
+pub(in crate::objects) struct LengthCheck<'a> {
+    pub(in crate::objects) buckets: &'a Buckets,
+    pub(in crate::objects) bucket: &'a Served,
+    pub(in crate::objects) rules: &'a Rules,
+    pub(in crate::objects) rename: &'a Rename,
 }
 
 fn growth_bytes(rename: &Rename) -> usize {
     rename.to.len().saturating_sub(rename.from.len())
 }
 
-impl Check<'_> {
-    /// The caller has claimed the rename's source. After the deadline, the error is one to try again
+impl LengthCheck<'_> {
+    /// The caller holds the rename's source. After the deadline, the error is one to try again
     /// after.
-    pub(super) async fn run(self, has_index: bool, deadline: Instant) -> Result<(), Error> {
+    pub(in crate::objects) async fn run(
+        self,
+        has_index: bool,
+        deadline: Instant,
+    ) -> Result<(), Error> {
         if growth_bytes(self.rename) == 0 {
             return Ok(());
         }
@@ -112,7 +76,7 @@ impl Check<'_> {
             (&own.source, own.max_bytes) == (from, max_bytes)
                 && earlier.iter().all(|rename| rename.generation <= own.generation)
         };
-        let known = self.bucket.lengths.0.lock().iter().find(is_usable).cloned();
+        let known = self.bucket.lengths.find(is_usable);
         known.unwrap_or_else(|| {
             let due_bytes: usize = earlier.iter().map(growth_bytes).sum();
             let is_enough = has_index && LONG_KEY_BYTES + due_bytes <= max_bytes;
@@ -174,7 +138,7 @@ impl Check<'_> {
     }
 
     async fn check(&self, address: &Address) -> Result<(), Error> {
-        // A record that an earlier rename left behind lies outside the claim. It may have moved,
+        // A record that an earlier rename left behind lies outside the hold. It may have moved,
         // and been deleted at its new owner, before this owner has heard of the move's commit.
         self.buckets.until_decided(&address.alone()).await?;
         let row = self.bucket.published_record(address).await?;

@@ -1,8 +1,8 @@
 //! Directories, links and renames. `docs/architecture.md` gives the protocol.
 //!
-//! Every bucket has a copy of the [`rules`], so an owner needs no other to [`guard`] its keys. A
+//! Every bucket has a copy of the [`Rules`], so an owner needs no other to [`guard`] its keys. A
 //! change is one transaction, which [`changes`] builds with a [`plan`]. A directory that a key
-//! implies is entered in its parent by [`implying`]. After a rename, [`moving`] takes objects to
+//! implies is entered in its parent by [`markers`]. After a rename, [`moving`] takes objects to
 //! their new keys, on demand or as [`upkeep`]. Until then, listings find them as [`arrivals`]. A
 //! rename checks the [`lengths`] of the new keys first. Redis's [`flushes`] change the rules too.
 
@@ -13,31 +13,35 @@ mod examining;
 mod flushes;
 mod guard;
 mod implying;
+mod length_progress;
 mod lengths;
 mod links;
+mod markers;
 mod moving;
 mod plan;
-mod renames;
-mod rules;
+mod pruning;
 mod upkeep;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use atoll_core::Rejection;
+use atoll_engine::rules::Rules;
 use atoll_placement::{Address, Listing, Name};
 use atoll_runtime::Error;
 
 pub(super) use self::arrivals::Arrivals;
 pub(crate) use self::changes::{Change, Expiry};
-pub(crate) use self::examining::Examined;
+pub(crate) use self::examining::{Examined, examine, rules_at};
 pub(crate) use self::flushes::sweep;
-pub(super) use self::implying::{Implied, gives_way, try_again};
-pub(super) use self::lengths::Lengths;
-pub(super) use self::links::destination_in;
+pub(super) use self::guard::{finish_renames, finish_renames_for_read, own_redirect};
+pub(super) use self::length_progress::Lengths;
+pub(super) use self::lengths::LengthCheck;
+pub(super) use self::links::follow_for;
+pub(crate) use self::markers::check_listed_at;
+pub(super) use self::markers::{check_listed, imply_directories, try_again};
 pub(super) use self::plan::writes_of_rules;
-pub(super) use self::rules::Inherited;
-pub(crate) use self::rules::Rules;
-pub(super) use self::upkeep::Pruning;
+pub(super) use self::pruning::Pruning;
 use super::Objects;
 
 /// What an owner needs other owners for.
@@ -78,6 +82,6 @@ impl Errands for Objects {
     }
 }
 
-fn rules_changed() -> Error {
-    Error::Unavailable("directories kept changing meanwhile".into())
+pub(super) fn rules_changed() -> Error {
+    Rejection::RulesChanged.into()
 }

@@ -13,9 +13,12 @@ use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
+use super::examining::examine;
+use super::markers::list_unlisted;
 use super::plan::Plan;
+use super::pruning::Pruning;
 use super::{Change, Rules, rules_changed, sweep, try_again};
-use crate::objects::buckets::Served;
+use crate::objects::served::Served;
 use crate::objects::{Objects, Verdict};
 use crate::router::Route;
 
@@ -26,16 +29,6 @@ const DIRECTORIES: usize = 16;
 const SWEEPS: usize = 8;
 /// How often empty directories are looked for. One that is younger than this stays.
 const PRUNING_INTERVAL: Duration = Duration::from_secs(60);
-
-/// How far a bucket has been searched for empty directories.
-#[derive(Default)]
-pub(in crate::objects) struct Pruning {
-    next: Option<Address>,
-    /// Its last commit when the latest pass began, unless that has left a directory for later.
-    began_after: Option<u64>,
-    /// Its last commit one interval ago.
-    old_through: u64,
-}
 
 impl Objects {
     /// Never returns.
@@ -51,7 +44,7 @@ impl Objects {
     async fn keep_listing(&self) {
         loop {
             let buckets = self.owner.buckets.served();
-            join_all(buckets.iter().map(|bucket| self.owner.list_unlisted(bucket))).await;
+            join_all(buckets.iter().map(|bucket| list_unlisted(&self.owner.buckets, bucket))).await;
             sleep(self.router.timing.heartbeat()).await;
         }
     }
@@ -66,7 +59,9 @@ impl Objects {
             let rules = self.owner.buckets.rules();
             let result = if !self.works_for_all() {
                 Ok(())
-            } else if !self.owner.has_all_markers() && !sabotage::has_removed(Safeguard::Markers) {
+            } else if !self.owner.buckets.has_all_markers()
+                && !sabotage::has_removed(Safeguard::Markers)
+            {
                 self.survey().await
             } else if rules.renames.count() > 0 {
                 self.finish_renames(&rules).await
@@ -216,7 +211,7 @@ impl Objects {
                 if let Err(error) = self.prune(&bucket).await {
                     tracing::debug!(%error, "cannot remove empty directories");
                 }
-                bucket.pruning.lock().old_through = bucket.store.history.last_commit();
+                bucket.pruning.lock().old_through = bucket.history.last_commit();
             }
         }
     }
@@ -227,14 +222,14 @@ impl Objects {
         loop {
             let start = {
                 let Pruning { next, began_after, .. } = &mut *bucket.pruning.lock();
-                let last = Some(bucket.store.history.last_commit());
+                let last = Some(bucket.history.last_commit());
                 if next.is_none() && std::mem::replace(began_after, last) == last {
                     return Ok(());
                 }
                 next.get_or_insert(bucket.range.start.clone()).clone()
             };
             let range = AddressRange { start, end: bucket.range.end.clone() };
-            let found = self.owner.examine(Role::Marker, range, MARKERS).await?;
+            let found = examine(&self.owner.buckets, Role::Marker, range, MARKERS).await?;
             bucket.pruning.lock().next = found.next.clone();
             let work =
                 found.rows.iter().map(|(name, marker)| self.prune_one(bucket, &name.path, marker));
@@ -259,7 +254,7 @@ impl Objects {
 
         let contents = atoll_placement::contents_of(path);
         for role in [Role::Object, Role::Entry] {
-            let rows = self.owner.examine(role, contents.clone(), ROWS).await?.rows;
+            let rows = examine(&self.owner.buckets, role, contents.clone(), ROWS).await?.rows;
             if !rows.is_empty() {
                 // Expiry makes no commit, which would begin another pass.
                 if rows.iter().all(|(_, record)| record.expires_at_ms.is_some()) {
@@ -275,6 +270,6 @@ impl Objects {
         }
         self.change(Change::Prune { path: path.clone() }, Bytes::new()).await?;
         let marker = Role::Marker.of(path).address().alone();
-        Ok(self.owner.examine(Role::Marker, marker, 1).await?.rows.is_empty())
+        Ok(examine(&self.owner.buckets, Role::Marker, marker, 1).await?.rows.is_empty())
     }
 }

@@ -1,17 +1,15 @@
 //! Locks on keys: what the node that a client asks does, which is to route, and to find deadlocks.
 
 mod owner;
-mod queue;
 
 use std::collections::HashSet;
 
 use atoll_core::stored::lock_queue::Entry;
+use atoll_engine::locks::{LockState, LockStep};
 use atoll_placement::Address;
 use atoll_runtime::Error;
 
-pub(crate) use self::owner::LockState;
-pub(super) use self::owner::Timers;
-pub(crate) use self::queue::LockStep;
+pub(crate) use self::owner::take_lock_step;
 use super::Objects;
 use crate::router::Route;
 
@@ -37,7 +35,7 @@ impl Objects {
 
     pub(crate) async fn lock(&self, address: &Address, step: LockStep) -> Result<LockState, Error> {
         let send = async |route| match route {
-            Route::Here => self.owner.lock(address.clone(), step.clone()).await,
+            Route::Here => take_lock_step(&self.owner.buckets, address, &step).await,
             Route::To(peer) => peer.lock(address.clone(), step.clone()).await,
         };
         self.router.at_owner(address, send).await

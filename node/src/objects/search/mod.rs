@@ -26,6 +26,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
 pub(crate) use self::gathering::Gathered;
+pub(crate) use self::query::marks;
 use self::replica::{Meter, Replica};
 use super::{Change, Objects};
 

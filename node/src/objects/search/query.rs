@@ -22,7 +22,8 @@ use super::Search;
 use super::filter::{Filter, attributes_of, column_of};
 use super::replica::Replica;
 use super::select::{Selected, Selection};
-use crate::objects::{Objects, Owner};
+use crate::objects::directories::follow_for;
+use crate::objects::{Buckets, Objects};
 use crate::router::Route;
 
 /// Ranges, each with the commit through which a replica must have it.
@@ -59,7 +60,7 @@ impl Search {
     ) -> Result<(SearchKey, Selected), Error> {
         let asked = as_directory(&request.directory);
         let rules = self.objects.rules(&Address::start_of(&asked)?).await?;
-        let real = rules.follow_for(rights, Right::Read, &asked)?;
+        let real = follow_for(&rules, rights, Right::Read, &asked)?;
         let listing = Listing::of(real, !request.shallow, Role::Object);
         let directory = listing.directory();
         let order_by = Some(&request.order_by).filter(|name| !name.is_empty());
@@ -118,7 +119,7 @@ impl Search {
         let Objects { router, owner, .. } = &self.objects;
         let ask = async |(node, ranges): (Option<NodeId>, Vec<AddressRange>)| {
             let marks = async |route| match route {
-                Route::Here => owner.marks(key, &ranges).await,
+                Route::Here => marks(&owner.buckets, key, &ranges).await,
                 Route::To(peer) => peer.marks(key, &ranges).await,
             };
             let commits = router.at_node(node, marks).await?;
@@ -222,24 +223,22 @@ fn needed(
     Err(Error::Invalid(format!("{fault}; searchKeys of the StorageVolume declares {declared}")))
 }
 
-impl Owner {
-    /// For each range of a bucket that this node serves, the commit through which a replica must
-    /// have it to have every write that has been acknowledged.
-    pub(crate) async fn marks(
-        &self,
-        key: &SearchKey,
-        ranges: &[AddressRange],
-    ) -> Result<Vec<u64>, Error> {
-        let mut commits = Vec::with_capacity(ranges.len());
-        for range in ranges {
-            let (bucket, _) = self.buckets.serving(&range.start).await?;
-            if range.clone().until(bucket.range.end.clone()) != *range {
-                return Err(Error::Unavailable("a bucket has been split".into()));
-            }
-            self.buckets.until_decided(range).await?;
-            let history = &bucket.store.column_history;
-            commits.push(history.covers(key).max(history.last_edit()));
+/// For each range of a bucket that this node serves, the commit through which a replica must
+/// have it to have every write that has been acknowledged.
+pub(crate) async fn marks(
+    buckets: &Buckets,
+    key: &SearchKey,
+    ranges: &[AddressRange],
+) -> Result<Vec<u64>, Error> {
+    let mut commits = Vec::with_capacity(ranges.len());
+    for range in ranges {
+        let (bucket, _) = buckets.serving(&range.start).await?;
+        if range.clone().until(bucket.range.end.clone()) != *range {
+            return Err(Error::Unavailable("a bucket has been split".into()));
         }
-        Ok(commits)
+        buckets.until_decided(range).await?;
+        let history = &bucket.column_history;
+        commits.push(history.covers(key).max(history.last_edit()));
     }
+    Ok(commits)
 }

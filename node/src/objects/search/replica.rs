@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep};
 
 use super::columns::{Columns, Row};
 use crate::cache::Cache;
-use crate::objects::listing::{SCAN_BYTES, SCAN_OBJECTS};
+use crate::objects::scans::{SCAN_BYTES, SCAN_OBJECTS};
 use crate::objects::watch::Part;
 use crate::objects::{Interest, News, Objects};
 

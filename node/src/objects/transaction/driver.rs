@@ -93,7 +93,7 @@ impl Objects {
             return Attempt::new(self).commit(transaction, &parts).await;
         };
         let commit = async |route| match route {
-            Route::Here => self.owner.commit_alone(whole.clone()).await,
+            Route::Here => self.owner.participant.commit_alone(whole.clone()).await,
             Route::To(peer) => peer.hold(None, whole.clone()).await,
         };
         self.router.at_node(*owner, commit).await
@@ -125,7 +125,7 @@ impl Attempt {
         for (owner, part) in parts {
             self.held.push(*owner);
             let hold = async |route| match route {
-                Route::Here => self.objects.owner.hold(self.id, part.clone()).await,
+                Route::Here => self.objects.owner.participant.hold(self.id, part.clone()).await,
                 Route::To(peer) => peer.hold(Some(self.id), part.clone()).await,
             };
             verdicts.push(self.objects.router.at_node(*owner, hold).await?);
@@ -238,7 +238,7 @@ impl Attempt {
 
     async fn advance(&self, owner: Option<NodeId>, step: Step) -> Result<Vec<Outcome>, Error> {
         let advance = async |route| match route {
-            Route::Here => self.objects.owner.advance(self.id, step).await,
+            Route::Here => self.objects.owner.participant.advance(self.id, step).await,
             Route::To(peer) => peer.advance(self.id, step).await,
         };
         self.objects.router.at_node(owner, advance).await

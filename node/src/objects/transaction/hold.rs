@@ -3,175 +3,129 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-use atoll_core::Malformed;
+use atoll_core::rows::{self, RowValue};
 use atoll_core::sabotage::{self, Safeguard};
 use atoll_core::stored::Record;
+use atoll_engine::rules::Rules;
+use atoll_engine::transaction::{Origin, Part, Read, Share, Span, Transaction, Verdict};
+use atoll_engine::write::{Action, Before, Outcome, Write};
+use atoll_engine::{Mode, Scope, is_token};
 use atoll_placement::{Address, AddressRange};
 use atoll_runtime::Error;
 use atoll_runtime::clock::unix_ms;
 use atoll_runtime::pool::{Lane, Reservation};
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use tokio::sync::OwnedRwLockReadGuard;
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 
-use super::{Origin, Read, Span, Transaction, Verdict};
-use crate::objects::absences::is_token;
-use crate::objects::buckets::Served;
-use crate::objects::claims::{Claim, Mode};
-use crate::objects::owner::{LOOKUPS, before};
-use crate::objects::write::Before;
-use crate::objects::{Action, Outcome, Owner, Rules, Write, record};
+use super::admission::{admit_part, prepare_part};
+use super::touched::Touched;
+use crate::commit::{Committer, Hold, LOOKUPS, Pins};
+use crate::objects::buckets::Buckets;
+use crate::objects::record;
 
 const SCAN_ROWS: usize = 1000;
 const SCAN_BYTES: usize = 512 << 10;
-/// Transactions span buckets, so they have a lane of the buffer to themselves.
-const LANE: Lane = Lane(u64::MAX);
+/// Transactions keep their room while they wait for other owners, so they have a lane of the buffer
+/// to themselves.
+const LANE: Lane = Lane(1);
 
-pub(super) struct Hold {
-    /// In order of address.
-    pub(super) shares: Vec<Share>,
-    /// For all that it will log, so that it never waits for an install.
+pub(super) struct HeldPart {
+    pub(super) part: Part,
+    /// For all that it will log, so that it never waits for a flush.
     pub(super) room: Reservation,
-    _kept: Vec<OwnedRwLockReadGuard<bool>>,
+    _pins: Pins,
     _spanning: Option<OwnedRwLockReadGuard<()>>,
-    _claim: Claim,
+    _hold: Hold,
 }
 
-/// The writes to one bucket, each with its place among those of the part.
-pub(super) struct Share {
-    pub(super) bucket: Arc<Served>,
-    pub(super) writes: Vec<(usize, Write, Before)>,
-}
-
-impl Hold {
-    /// Replaces the writes with others to the same keys, in the same order.
-    pub(super) fn amend(&mut self, writes: &[Write]) -> Result<(), Error> {
-        for (place, held, _) in self.shares.iter_mut().flat_map(|share| &mut share.writes) {
-            let write = writes.get(*place).filter(|write| write.address == held.address);
-            *held = write.ok_or(Malformed("amendment"))?.clone();
-        }
-        Ok(())
-    }
-}
-
-/// The buckets of a part, by their first address.
-#[derive(Default)]
-pub(in crate::objects) struct Touched(BTreeMap<Address, Arc<Served>>);
-
-impl Touched {
-    fn find(&self, address: &Address) -> Option<&Arc<Served>> {
-        let (_, bucket) = self.0.range(..=address).next_back()?;
-        bucket.range.contains(address).then_some(bucket)
-    }
-
-    pub(in crate::objects) fn buckets(&self) -> impl Iterator<Item = &Arc<Served>> {
-        self.0.values()
-    }
-
-    pub(in crate::objects) fn at(&self, address: &Address) -> Result<&Arc<Served>, Error> {
-        self.find(address)
-            .ok_or_else(|| Error::Unavailable("the key's bucket is changing owners".into()))
-    }
-}
-
-impl Owner {
+impl HeldPart {
     /// Holds a part that lies in buckets which this node serves, and checks it. If there are other
-    /// parts, its writes will be logged twice.
-    pub(super) async fn take_hold(
-        &self,
+    /// parts, it shares `spanning`, and its writes will be logged twice.
+    pub(super) async fn take(
+        buckets: &Buckets,
         part: Transaction,
-        has_others: bool,
-    ) -> Result<(Hold, Verdict), Error> {
-        let touched = self.buckets_of(&part).await?;
-        let (settled, trees) = self.settle_part(&part).await?;
-        let keys = part.reads.iter().map(|read| (Mode::Read, read.address.clone()));
-        let keys = keys.chain(part.writes.iter().map(|w| (Mode::Exclusive, w.address.clone())));
-        let ranges =
-            Vec::from_iter(part.spans.iter().map(|span| (span.listing.role(), span.range.clone())));
-        let claims = &self.buckets.claims;
-        let claim = claims.claim_with_trees(keys.collect(), &ranges, Mode::Exclusive, &trees).await;
-        let rules = self.admit_part(&part, &settled, &touched).await?;
+        spanning: Option<&Arc<RwLock<()>>>,
+    ) -> Result<(Self, Verdict), Error> {
+        let (committer, touched) = (&buckets.committer, Touched::by(&part, buckets).await?);
+        let (renamed_under, trees) = prepare_part(buckets, &part).await?;
+        let hold = Hold::for_reading(committer, scope_of(&part, trees)).await;
+        let rules = admit_part(buckets, &part, &renamed_under, &touched).await?;
         let room = match part.writes.iter().map(Write::max_weight_bytes).sum::<usize>() {
-            0 => self.buffer.nothing(),
-            weight => self.room_for_write(LANE, (1 + usize::from(has_others)) * weight).await?,
+            0 => committer.buffer.nothing(),
+            weight => {
+                committer.reserve(LANE, (1 + usize::from(spanning.is_some())) * weight).await?
+            }
         };
-        let spanning = match has_others && !part.writes.is_empty() {
-            true => Some(self.spanning.clone().read_owned().await),
-            false => None,
+        let spanning = match spanning.filter(|_| !part.writes.is_empty()) {
+            Some(spanning) => Some(spanning.clone().read_owned().await),
+            None => None,
         };
-        let mut kept = Vec::new();
-        for bucket in touched.0.values() {
-            kept.push(bucket.keep().await?);
-        }
+        let pins =
+            Pins::take(committer, touched.buckets().map(|own| own.store.key).collect()).await?;
 
         // What is written together with a flush comes after it.
         let next_rules = part.new_rules().unwrap_or(&rules);
-        let befores = Vec::from_iter(
-            part.writes.iter().map(|write| slim_before(&touched, write, next_rules)),
-        );
+        let befores =
+            Vec::from_iter(part.writes.iter().map(|write| before(&touched, write, next_rules)));
         let befores: Vec<_> = stream::iter(befores).buffered(LOOKUPS).try_collect().await?;
         let verdict = match earlier_try(&part.writes, &befores)? {
             Some(verdict) => verdict,
             None => {
-                rules.check_part(&part)?;
+                part.check_under(&rules)?;
                 check_links(&part, &befores)?;
-                validate(&touched, &part).await?
+                validate(committer, &touched, &part).await?
             }
         };
-        let mut shares = BTreeMap::<Address, Share>::new();
+        let mut shares = BTreeMap::new();
         for (place, (write, before)) in part.writes.into_iter().zip(befores).enumerate() {
             let bucket = touched.at(&write.address)?;
-            let new = || Share { bucket: bucket.clone(), writes: Vec::new() };
+            let new = || Share {
+                bucket: bucket.store.key,
+                writes: Vec::new(),
+                intended: Default::default(),
+            };
             shares
-                .entry(bucket.range.start.clone())
+                .entry(&bucket.range.start)
                 .or_insert_with(new)
                 .writes
                 .push((place, write, before));
         }
-        self.buckets.check_lease()?;
-        let shares = shares.into_values().collect();
-        Ok((Hold { shares, room, _kept: kept, _spanning: spanning, _claim: claim }, verdict))
-    }
-
-    async fn buckets_of(&self, part: &Transaction) -> Result<Touched, Error> {
-        let mut touched = Touched::default();
-        let mut add = async |address: &Address, is_written: bool| {
-            if let Some(bucket) = touched.find(address) {
-                return Ok::<_, Error>(bucket.range.end.clone());
-            }
-            let bucket = match is_written {
-                true => self.buckets.taking_writes(address).await?,
-                false => self.buckets.serving(address).await?.0,
-            };
-            touched.0.insert(bucket.range.start.clone(), bucket.clone());
-            Ok(bucket.range.end.clone())
-        };
-        for write in &part.writes {
-            add(&write.address, true).await?;
-        }
-        for read in &part.reads {
-            add(&read.address, false).await?;
-        }
-        for Span { range, .. } in &part.spans {
-            let mut next = Some(range.start.clone());
-            while let Some(start) = next.filter(|start| range.contains(start)) {
-                next = add(&start, false).await?;
-            }
-        }
-        Ok(touched)
+        committer.check_lease()?;
+        let part = Part { shares: shares.into_values().collect() };
+        Ok((Self { part, room, _pins: pins, _spanning: spanning, _hold: hold }, verdict))
     }
 }
 
-/// Leaves out the old value, which the write does not need.
-async fn slim_before(touched: &Touched, write: &Write, rules: &Rules) -> Result<Before, Error> {
-    let before = before(touched.at(&write.address)?, write, rules).await?;
-    let slim = |Record { version, blob, expires_at_ms, link, .. }| Record {
+fn scope_of(part: &Transaction, trees: Vec<Bytes>) -> Scope {
+    let reads = part.reads.iter().map(|read| (Mode::Read, read.address.clone()));
+    let writes = part.writes.iter().map(|write| (Mode::Exclusive, write.address.clone()));
+    Scope {
+        keys: reads.chain(writes).collect(),
+        ranges: part.spans.iter().map(|span| (span.listing.role(), span.range.clone())).collect(),
+        trees: trees.into_iter().map(|path| (Mode::Exclusive, path)).collect(),
+    }
+}
+
+/// The rows that a held write depends on, without the old value, which it does not need.
+async fn before(touched: &Touched, write: &Write, rules: &Rules) -> Result<Before, Error> {
+    let (bucket, address) = (touched.at(&write.address)?, &write.address);
+    let mut before = Before { inherited: rules.inherited(&address.key), ..Before::default() };
+    if let Some(blob) = write.blob() {
+        before.loose = bucket.published(&rows::loose_blob_key(address, blob.id)).await?;
+    }
+    if !write.request_id.is_empty() {
+        before.receipt = bucket.published(&rows::receipt_key(address, &write.request_id)).await?;
+    }
+    let record = bucket.published_record(address).await?.map(Record::from_row_value).transpose()?;
+    before.record = record.map(|Record { version, blob, expires_at_ms, link, .. }| Record {
         version,
         blob,
         expires_at_ms,
         link: link.map(|_| Default::default()),
         ..Record::default()
-    };
-    Ok(Before { record: before.record.map(slim), ..before })
+    });
+    Ok(before)
 }
 
 /// The verdict, if an earlier try has left receipts.
@@ -200,8 +154,13 @@ fn check_links(part: &Transaction, befores: &[Before]) -> Result<(), Error> {
     puts.find(|put| !is_seen(put)).map_or(Ok(()), |put| Err(Error::linked(&put.address.key)))
 }
 
-async fn validate(touched: &Touched, part: &Transaction) -> Result<Verdict, Error> {
-    let checks = Vec::from_iter(part.reads.iter().map(|read| if_changed(touched, part, read)));
+async fn validate(
+    committer: &Committer,
+    touched: &Touched,
+    part: &Transaction,
+) -> Result<Verdict, Error> {
+    let checks =
+        Vec::from_iter(part.reads.iter().map(|read| if_changed(committer, touched, part, read)));
     let changed: Vec<_> = stream::iter(checks).buffered(LOOKUPS).try_collect().await?;
     let mut changed = Vec::from_iter(changed.into_iter().flatten());
     let known = HashSet::from_iter(part.reads.iter().map(|read| &read.address));
@@ -213,16 +172,18 @@ async fn validate(touched: &Touched, part: &Transaction) -> Result<Verdict, Erro
 }
 
 async fn if_changed(
+    committer: &Committer,
     touched: &Touched,
     part: &Transaction,
     Read { address, version }: &Read,
 ) -> Result<Option<Address>, Error> {
     let bucket = touched.at(address)?;
     if part.origin == Origin::Commands && is_token(*version) {
-        let has_lasted = bucket.absences.has_lasted(bucket.tenancy, address, *version);
+        let has_lasted =
+            committer.sequencer().has_stayed_absent(bucket.store.key, address, *version);
         return Ok((!has_lasted).then(|| address.clone()));
     }
-    let record = record::live(bucket.latest_record(address).await?)?.unwrap_or_default();
+    let record = record::live(bucket.published_record(address).await?)?.unwrap_or_default();
     // Only a listing gives a link's own version. Any other read has followed it.
     let is_listed =
         || record.version == *version && part.spans.iter().any(|span| span.range.contains(address));

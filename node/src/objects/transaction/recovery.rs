@@ -1,60 +1,53 @@
-//! Settles the transactions that a bucket's failed owner had prepared.
+//! Ends the transactions that a bucket's failed owner had prepared.
 
 use atoll_core::Malformed;
-use atoll_core::rows::{self, Kind, Row, RowValue};
+use atoll_core::rows::{self, Kind, RowValue};
 use atoll_core::stored::Intent;
-use atoll_runtime::pool::Lane;
-use atoll_store::StorageError;
-use atoll_store::bucket::BucketStore;
+use atoll_engine::transaction::Resolve;
 use atoll_store::decisions::{self, Decision};
-use atoll_store::log::weight_bytes;
+use atoll_store::{StorageError, Volume};
 use bytes::Bytes;
 use futures::future::try_join_all;
 
-use crate::objects::Owner;
+use crate::commit::{BufferedStore, Submission};
+use crate::objects::buckets::Buckets;
 
-/// How many are settled at once.
+/// How many are ended at once.
 const INTENTS: usize = 64;
 const INTENT_BYTES: usize = 256 << 10;
 
-impl Owner {
-    /// Call it before the bucket is served, and again after a failure.
-    pub(in crate::objects) async fn settle_intents(
-        &self,
-        store: &BucketStore,
-    ) -> Result<(), StorageError> {
-        let mut range = rows::all_of(Kind::Intent);
-        loop {
-            let scanned = store.scan(range.clone(), INTENTS, INTENT_BYTES).await?;
-            let settle = |(key, intent)| self.settle_intent(store, key, intent);
-            let rows = try_join_all(scanned.rows.into_iter().map(settle)).await?.concat();
-            if !rows.is_empty() {
-                // Nothing else frees the room that this bucket has taken so far.
-                store.install().await?;
-                let room = self.buffer.reserve(Lane(store.id.0), weight_bytes(&rows)).await;
-                let (ticket, ()) = store.stage(room, |_| (rows, ()));
-                store.publish(self.log.until_durable(ticket).await);
-            }
-            let Some(next) = scanned.next else { return Ok(()) };
-            range.start = next;
+/// Call it before the bucket is served, and again after a failure.
+pub(in crate::objects) async fn resolve_intents(
+    buckets: &Buckets,
+    store: &BufferedStore,
+) -> Result<(), StorageError> {
+    let (committer, mut range) = (&buckets.committer, rows::all_of(Kind::Intent));
+    loop {
+        let scanned = store.scan(range.clone(), INTENTS, INTENT_BYTES).await?;
+        let decide = |row| decide(&buckets.volume, store, row);
+        let intents = try_join_all(scanned.rows.into_iter().map(decide)).await?;
+        if !intents.is_empty() {
+            // Nothing else frees the room that this bucket has taken so far.
+            store.flush().await?;
+            let mut job = Resolve { bucket: store.key, intents };
+            let staged = Submission::new(committer).stage_unheld(&mut job).await;
+            let staged = staged.map_err(|error| StorageError::failed("take a commit", &error))?;
+            committer.until_published(staged.ticket.unwrap_or_default()).await;
         }
+        let Some(next) = scanned.next else { return Ok(()) };
+        range.start = next;
     }
+}
 
-    async fn settle_intent(
-        &self,
-        store: &BucketStore,
-        key: Bytes,
-        intent: Bytes,
-    ) -> Result<Vec<Row>, StorageError> {
-        let damaged =
-            |error: Malformed| StorageError::damaged(format!("buckets/{}", store.id), error);
-        let intent = Intent::from_row_value(intent).map_err(damaged)?;
-        let id = intent.transaction.try_into().map_err(damaged)?;
-        let mut rows = match decisions::decide(&self.volume, id, Decision::Abort).await? {
-            Decision::Commit => intent.rows.into_iter().map(Into::into).collect(),
-            Decision::Abort => Vec::new(),
-        };
-        rows.push(Row { key: Bytes::copy_from_slice(&key), value: None });
-        Ok(rows)
-    }
+/// Aborts an intent's transaction unless it has committed, in which case it returns the intent.
+async fn decide(
+    volume: &Volume,
+    store: &BufferedStore,
+    (key, row): (Bytes, Bytes),
+) -> Result<(Bytes, Option<Intent>), StorageError> {
+    let damaged = |error: Malformed| StorageError::damaged(format!("buckets/{}", store.id), error);
+    let intent = Intent::from_row_value(row).map_err(damaged)?;
+    let id = intent.transaction.clone().try_into().map_err(damaged)?;
+    let decision = decisions::decide(volume, id, Decision::Abort).await?;
+    Ok((key, (decision == Decision::Commit).then_some(intent)))
 }

@@ -3,6 +3,7 @@
 //! A part goes on to a new owner only after all that the old one can still tell, which keeps each
 //! key's changes in order. Commit numbers rise across owners, so a new one can tell of a gap.
 
+mod history;
 mod owner;
 
 use atoll_api::v1::watch_response::Change;
@@ -12,7 +13,8 @@ use atoll_runtime::Error;
 use futures::stream::{self, FuturesUnordered};
 use futures::{Stream, StreamExt};
 
-pub(super) use self::owner::Histories;
+pub(super) use self::history::History;
+pub(crate) use self::owner::Watchers;
 use super::Objects;
 use crate::router::Route;
 
@@ -88,7 +90,9 @@ impl Objects {
         };
         let ask = async |tenancy: Tenancy, range: AddressRange| {
             let changes = async |route| match route {
-                Route::Here => self.owner.changes(tenancy, &range, interest, part.cursor).await,
+                Route::Here => {
+                    self.owner.watchers.changes(tenancy, &range, interest, part.cursor).await
+                }
                 Route::To(peer) => peer.changes(tenancy, &range, interest, part.cursor).await,
             };
             let news = self.router.at_node(Some(tenancy.node), changes).await?;

@@ -8,12 +8,13 @@ use atoll_core::rows::{self, RowValue};
 use atoll_core::stored::Record;
 use atoll_placement::{AddressRange, Tenancy};
 use atoll_runtime::Error;
-use atoll_store::bucket::{Edit, History};
+use atoll_runtime::budget::Budget;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
+use super::history::{Edit, History};
 use super::{Cursor, Interest, News};
-use crate::objects::Owner;
+use crate::objects::served::Served;
 
 /// A bucket's changes are kept for this long after it opened, or after a watcher last asked.
 const LINGER: Duration = Duration::from_secs(15);
@@ -26,7 +27,7 @@ const COLUMN_EDITS: usize = 1024;
 
 /// The histories of the buckets that this node serves or has just let go of. Those that are wanted
 /// share one amount of memory.
-pub(in crate::objects) struct Histories {
+struct Histories {
     total_bytes: usize,
     all: Mutex<Vec<Kept>>,
 }
@@ -40,16 +41,11 @@ struct Kept {
 }
 
 impl Histories {
-    pub(in crate::objects) fn new(total_bytes: usize) -> Self {
+    fn new(total_bytes: usize) -> Self {
         Self { total_bytes, all: Mutex::default() }
     }
 
-    pub(in crate::objects) fn add(
-        &self,
-        tenancy: Tenancy,
-        predecessors: &[Tenancy],
-        history: Arc<History>,
-    ) {
+    fn add(&self, tenancy: Tenancy, predecessors: &[Tenancy], history: Arc<History>) {
         let mut all = self.all.lock();
         all.push(Kept {
             tenancy,
@@ -61,7 +57,7 @@ impl Histories {
     }
 
     /// Never returns.
-    pub(in crate::objects) async fn keep_tidying(&self) {
+    async fn keep_tidying(&self) {
         loop {
             sleep(LINGER / 4).await;
             let mut all = self.all.lock();
@@ -87,7 +83,29 @@ impl Histories {
     }
 }
 
-impl Owner {
+/// The changes that an owner keeps for watches, and those that it keeps for replicas of columns.
+pub(crate) struct Watchers {
+    histories: Histories,
+    column_histories: Histories,
+}
+
+impl Watchers {
+    pub(in crate::objects) fn new(budget: &Budget) -> Self {
+        let [histories, column_histories] =
+            [budget.history_bytes, budget.column_history_bytes()].map(Histories::new);
+        Self { histories, column_histories }
+    }
+
+    pub(in crate::objects) fn add(&self, bucket: &Served, predecessors: &[Tenancy]) {
+        self.histories.add(bucket.tenancy, predecessors, bucket.history.clone());
+        self.column_histories.add(bucket.tenancy, predecessors, bucket.column_history.clone());
+    }
+
+    /// Never returns.
+    pub(in crate::objects) async fn keep_tidying(&self) {
+        tokio::join!(self.histories.keep_tidying(), self.column_histories.keep_tidying());
+    }
+
     /// The changes in a range of one of this node's tenancies. It waits a while for one.
     pub(crate) async fn changes(
         &self,

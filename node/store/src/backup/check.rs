@@ -9,7 +9,7 @@ use std::pin::pin;
 use atoll_api::VolumeLocation;
 use atoll_core::blobs::Blob;
 use atoll_core::rows::{self, Kind, RowRange};
-use atoll_core::stored::{Backup, LogEntry};
+use atoll_core::stored::Backup;
 use atoll_placement::{Bucket, BucketId, NodeId, Table};
 use atoll_runtime::clock::unix_ms;
 use bytes::Bytes;
@@ -22,7 +22,7 @@ use crate::blobs::chunk_path;
 use crate::bucket::{DataFile, StoredBucket, is_wrapped};
 use crate::location::existing;
 use crate::tables::Tables;
-use crate::volume::{INFO_FILE, decode};
+use crate::volume::INFO_FILE;
 use crate::{StorageError, Volume, log, pins, writers};
 
 /// The folders whose files all have our envelope.
@@ -107,23 +107,26 @@ impl<F: Fn(u64)> Checker<F> {
         let manifests =
             self.files.files(&"buckets".into()).try_filter(|p| std::future::ready(is_wrapped(p)));
         let wrapped = stream::iter(FOLDERS).flat_map(|folder| self.files.files(&folder.into()));
-        let read = async |path| self.count(self.files.read(&path).await).map(drop);
+        let read = async |path| match log::is_annex(&path) {
+            true => self.count(log::check_annex(&self.files, &path).await).map(drop),
+            false => self.count(self.files.read(&path).await).map(drop),
+        };
         wrapped.chain(manifests).try_for_each_concurrent(FILES_IN_FLIGHT, read).await?;
 
         let Some(tables) = self.note(Tables::open(self.files.clone()).await)? else {
             return Ok(());
         };
-        let (table, mut installed) = (tables.current(), HashMap::new());
+        let (table, mut flushed) = (tables.current(), HashMap::new());
         for bucket in &table.buckets {
-            installed.extend(self.check_bucket(bucket, &tables).await?.map(|at| (bucket.id, at)));
+            flushed.extend(self.check_bucket(bucket, &tables).await?.map(|at| (bucket.id, at)));
         }
         self.check_seals(&tables).await?;
         for node in logs_of(&table) {
-            let first = self.check_log(node, &installed).await;
+            let first = self.check_log(node, &flushed).await;
             if matches!(first, Err(StorageError::Damaged { .. })) {
                 tables.catch_up(u64::MAX).await?;
                 if logs_of(&tables.current()).any(|needed| needed == node) {
-                    self.note(self.check_log(node, &installed).await)?;
+                    self.note(self.check_log(node, &flushed).await)?;
                 }
             } else {
                 first?;
@@ -150,7 +153,7 @@ impl<F: Fn(u64)> Checker<F> {
         stream::iter(departed.map(Ok)).try_for_each_concurrent(FILES_IN_FLIGHT, check).await
     }
 
-    /// Returns its last installed commit, if its manifest can be read.
+    /// Returns its last flushed commit, if its manifest can be read.
     async fn check_bucket(
         &self,
         bucket: &Bucket,
@@ -256,14 +259,15 @@ impl<F: Fn(u64)> Checker<F> {
     async fn check_log(
         &self,
         node: NodeId,
-        installed: &HashMap<BucketId, u64>,
+        flushed: &HashMap<BucketId, u64>,
     ) -> Result<(), StorageError> {
-        for path in log::needed_entries(&self.files, node).await? {
-            let entry: LogEntry = decode(&path, self.files.read_required(&path).await?)?;
-            let uninstalled = entry.commits.into_iter().filter(|commit| {
-                installed.get(&BucketId(commit.bucket)).is_some_and(|last| commit.version > *last)
+        let entries = log::needed_entries(&self.files, node).await?.entries(&self.files);
+        let mut entries = std::pin::pin!(entries);
+        while let Some(entry) = entries.try_next().await? {
+            let unflushed = entry.commits.into_iter().filter(|commit| {
+                flushed.get(&BucketId(commit.bucket)).is_some_and(|last| commit.version > *last)
             });
-            for row in uninstalled.flat_map(|commit| commit.rows) {
+            for row in unflushed.flat_map(|commit| commit.rows) {
                 if let Some(value) = &row.value {
                     self.note_missing(self.missing_chunks(&row.key, value).await?);
                 }
@@ -273,7 +277,7 @@ impl<F: Fn(u64)> Checker<F> {
     }
 }
 
-/// The nodes whose logs may hold commits that are not installed.
+/// The nodes whose logs may hold commits that are not flushed.
 fn logs_of(table: &Table) -> impl Iterator<Item = NodeId> {
     let is_needed = |node: &NodeId| table.buckets.iter().any(|b| b.recover_from.contains(node));
     let sealed = table.sealed.iter().map(|log| log.node).filter(is_needed);

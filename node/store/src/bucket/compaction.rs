@@ -63,7 +63,7 @@ impl Compaction {
     pub(super) async fn rewrite(&mut self, segments: Vec<Bytes>) -> Result<(), StorageError> {
         let manifest = self.db.manifest();
         if manifest.recent_snapshot_min_seq() < manifest.last_l0_seq() {
-            // A scan was under way at the last install. Merges keep the rows that it saw until the
+            // A scan was under way at the last flush. Merges keep the rows that it saw until the
             // writer's next manifest, and a checkpoint is the way to get one.
             let options = CheckpointOptions { lifetime: Some(NO_TIME), ..Default::default() };
             let made = self.db.create_checkpoint(CheckpointScope::Durable, &options);

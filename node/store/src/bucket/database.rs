@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use atoll_core::rows::{Kind, RowRange};
+use atoll_core::rows::{Kind, Row, RowRange};
 use atoll_placement::BucketId;
 use atoll_runtime::budget::Budget;
 use bytes::Bytes;
@@ -19,6 +19,7 @@ use slatedb::{
     BlockCachePolicy, CacheTarget, Db, DbIterator, DbSnapshot, DbStatus, ErrorKind,
     PrefixExtractor, PrefixTarget, Settings, SstBlockSize, WriteBatch,
 };
+use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
@@ -26,7 +27,6 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::block_cache::BlockCache;
-use super::buffer::Layer;
 use super::chains::MANIFESTS;
 use super::checked_store::CheckedStore;
 use super::collection::{BACKUP, Collector, Read, Reads};
@@ -42,7 +42,7 @@ use crate::{StorageError, Volume};
 pub(super) const FOLDER: &str = "buckets";
 /// The size of a page, so that loading one reads one or two blocks.
 pub(super) const BLOCK_SIZE: SstBlockSize = SstBlockSize::Block8Kib;
-/// Installs wait for compaction beyond this many unmerged files, each of which slows reads.
+/// Flushes wait for compaction beyond this many unmerged files, each of which slows reads.
 const MAX_UNMERGED_FILES: usize = 24;
 /// The memory that one of [`Budget::scans`] stands for.
 const SCAN_BYTES: usize = 256 << 10;
@@ -59,7 +59,9 @@ pub struct Databases {
     pub(super) scans: Arc<Semaphore>,
     max_scans: usize,
     pub(super) replays: Semaphore,
-    pub(super) replay_layer_bytes: usize,
+    pub(super) replay_flush_bytes: usize,
+    /// Where flushes and merges run.
+    runtime: Handle,
 }
 
 impl Databases {
@@ -74,8 +76,14 @@ impl Databases {
             scans: Arc::new(Semaphore::new(budget.scans)),
             max_scans: budget.scans,
             replays: Semaphore::new(budget.background_jobs),
-            replay_layer_bytes: budget.file_bytes,
+            replay_flush_bytes: budget.file_bytes,
+            runtime: Handle::current(),
         }
+    }
+
+    /// Has flushes and merges run on another runtime than the caller's.
+    pub fn on(self, runtime: Handle) -> Self {
+        Self { runtime, ..self }
     }
 
     /// Becomes the bucket's one writer. `created` says that its data must be there already.
@@ -104,7 +112,7 @@ impl Databases {
         let epoch = manifest.as_ref().map_or(0, VersionedManifest::writer_epoch);
         let clock = SteadyClock::new();
         let metadata = [CacheTarget::Index, CacheTarget::Filters];
-        let db = Db::builder(path.clone(), store.clone())
+        let builder = Db::builder(path.clone(), store.clone())
             .with_expected_epoch(epoch)
             .with_system_clock(clock.clone())
             .with_settings(settings())
@@ -112,10 +120,11 @@ impl Databases {
             .with_sst_block_size(BLOCK_SIZE)
             .with_segment_extractor(Arc::new(RowKinds))
             .with_db_cache(self.blocks.clone(), bucket.0)
-            .with_block_cache_policy(BlockCachePolicy::default().with_flush_targets(&metadata))
-            .build()
-            .await
-            .map_err(|error| explain_upkeep(&path, error))?;
+            .with_block_cache_policy(BlockCachePolicy::default().with_flush_targets(&metadata));
+        // SlateDB starts its own tasks on the runtime that builds it.
+        let db = AbortOnDropHandle::new(self.runtime.spawn(builder.build())).await;
+        let db = db.map_err(|error| StorageError::failed(format_args!("serve {path}"), &error))?;
+        let db = db.map_err(|error| explain_upkeep(&path, error))?;
         // The manifest that was read above may have been an old one, but this is not.
         clock.advance_past(&db.manifest());
 
@@ -143,7 +152,7 @@ impl Databases {
             failure,
             past: Past::default(),
         };
-        tokio::spawn(upkeep.run(wishes));
+        self.runtime.spawn(upkeep.run(wishes));
         Ok(Database {
             db,
             path,
@@ -154,6 +163,7 @@ impl Databases {
             reclaims,
             upkeep: stop.drop_guard(),
             compaction_failure,
+            runtime: self.runtime.clone(),
         })
     }
 
@@ -181,6 +191,12 @@ impl Databases {
         let plan = ReadAhead::plan(&of.path, &manifest, rows, places * SCAN_BYTES, |_| true);
         Some(of.store.read_ahead(plan.holding(memory)))
     }
+}
+
+/// A row for a flush that changes nothing but the bucket's version. SlateDB takes no empty batch, so
+/// this deletes a row that cannot exist.
+pub(super) fn no_change() -> Row {
+    Row { key: Bytes::from_static(&[Kind::Intent as u8]), value: None }
 }
 
 pub(super) fn path_of(bucket: BucketId) -> Path {
@@ -234,13 +250,14 @@ pub(super) struct Database {
     path: Path,
     store: Arc<CheckedStore>,
     reads: Arc<Reads>,
-    /// An install that has begun. After a failure it goes on trying.
+    /// A flush that has begun. After a failure it goes on trying.
     flush: tokio::sync::Mutex<Option<Flush>>,
     /// Keeps what was read ahead for a while.
     next_page: Mutex<Option<AbortOnDropHandle<()>>>,
     reclaims: mpsc::Sender<Reclaim>,
     upkeep: DropGuard,
     compaction_failure: watch::Receiver<Option<StorageError>>,
+    runtime: Handle,
 }
 
 impl Database {
@@ -248,7 +265,7 @@ impl Database {
         &self.path
     }
 
-    pub(super) fn installed_version(&self) -> u64 {
+    pub(super) fn flushed_version(&self) -> u64 {
         self.db.manifest().last_l0_seq()
     }
 
@@ -302,7 +319,7 @@ impl Database {
         }
     }
 
-    /// Waits until another file may be installed. SlateDB would wait too, but for ever and in
+    /// Waits until another file may be flushed. SlateDB would wait too, but for ever and in
     /// silence if compaction keeps failing.
     async fn until_room(&self) -> Result<(), StorageError> {
         let (mut status, mut failure) = (self.db.subscribe(), self.compaction_failure.clone());
@@ -315,25 +332,30 @@ impl Database {
         }
     }
 
-    /// Puts a layer on the volume, unless an earlier try got it there. While the volume refuses
+    /// Puts rows on the volume as the commits up to `version`, unless an earlier try got them there.
+    /// Of two changes to one row, the later counts. While the volume refuses
     /// that, this fails and reads go on. After any other failure, the database is closed.
-    pub(super) async fn install(&self, layer: &Layer) -> Result<(), StorageError> {
+    pub(super) async fn flush(
+        &self,
+        version: u64,
+        rows: impl IntoIterator<Item = Row> + Send + 'static,
+    ) -> Result<(), StorageError> {
         let mut flush = self.flush.lock().await;
-        // SlateDB counts a layer as installed before it has written the manifest.
+        // SlateDB counts rows as flushed before it has written the manifest.
         self.finish(&mut flush).await?;
-        if layer.version <= self.installed_version() {
+        if version <= self.flushed_version() {
             return Ok(());
         }
         self.until_room().await?;
-        let mut batch = WriteBatch::new();
-        for (key, value) in &layer.rows {
-            match value {
-                Some(value) => batch.put_bytes(key.clone(), value.clone()),
-                None => batch.delete(key),
+        let (db, store, seqnum) = (self.db.clone(), self.store.clone(), version);
+        *flush = Some(self.runtime.spawn(async move {
+            let mut batch = WriteBatch::new();
+            for Row { key, value } in rows {
+                match value {
+                    Some(value) => batch.put_bytes(key, value),
+                    None => batch.delete(key),
+                }
             }
-        }
-        let (db, store, seqnum) = (self.db.clone(), self.store.clone(), layer.version);
-        *flush = Some(tokio::spawn(async move {
             db.write_with_options(batch, &WriteOptions { seqnum }).await?;
             db.flush_with_options(FlushOptions { flush_type: FlushType::MemTable }).await?;
             store.forget_uploads();
@@ -355,7 +377,7 @@ impl Database {
         Err(failure)
     }
 
-    /// Keeps what is installed now readable for a backup. Returns the checkpoint's id.
+    /// Keeps what is flushed now readable for a backup. Returns the checkpoint's id.
     pub(super) async fn checkpoint(&self) -> Result<String, StorageError> {
         let options = CheckpointOptions { name: Some(BACKUP.into()), ..Default::default() };
         let made = self.db.create_checkpoint(CheckpointScope::Durable, &options);

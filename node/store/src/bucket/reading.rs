@@ -28,7 +28,7 @@ pub struct StoredBucket {
 
 /// What a bucket's newest manifest says.
 pub(crate) struct Contents {
-    /// The last commit that is installed.
+    /// The last commit that is flushed.
     pub(crate) version: u64,
     pub(crate) files: Vec<DataFile>,
 }
@@ -49,7 +49,7 @@ impl StoredBucket {
         &self.path
     }
 
-    /// The rows of a range, in order, as of a checkpoint or else as they are installed.
+    /// The rows of a range, in order, as of a checkpoint or else as they are flushed.
     pub async fn rows(
         &self,
         checkpoint: Option<&str>,

@@ -1,30 +1,32 @@
+mod buffered;
 mod long_reads;
 mod room;
 mod test_store;
 mod wrong_answers;
 
 use std::collections::BTreeMap;
-use std::sync::LazyLock;
+use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::quantity::ByteSize;
-use atoll_core::rows::{Kind, RowValue, all_of, object_key, receipt_key};
+use atoll_core::rows::{Kind, Row, RowValue, all_of, object_key, receipt_key};
 use atoll_core::stored::Record;
-use atoll_placement::{Address, Change, NodeId, Piece, Table};
+use atoll_placement::{
+    Address, AddressRange, Bucket, BucketId, Change, NodeId, Piece, SealedLog, Table,
+};
 use atoll_runtime::budget::Budget;
-use atoll_runtime::lease::Timing;
-use atoll_runtime::pool::{Lane, Pool};
-use futures::StreamExt;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt};
 use object_store::ObjectStoreExt;
 use rand::prelude::*;
 use tokio::time::{sleep, timeout};
 
+use self::buffered::Buffered;
 use super::*;
-use crate::Volume;
+use crate::log::{Appender, Log};
+use crate::{StorageError, Volume};
 
 const LEASE: Duration = Duration::from_secs(2);
-
-static BUFFER: LazyLock<Pool> = LazyLock::new(|| Pool::new(1 << 20));
 
 /// A node, as far as storage goes.
 struct Writer {
@@ -35,14 +37,13 @@ struct Writer {
 
 impl Writer {
     fn start(volume: &Volume, id: u64) -> Self {
-        let (id, timing) = (NodeId(id), Timing { lease: LEASE });
-        let log = Arc::new(Log::new(volume.clone(), id, timing, 1 << 20, Default::default()));
-        let running = log.clone();
-        tokio::spawn(async move { running.run(tokio::runtime::Handle::current()).await });
+        let (id, log) = (NodeId(id), Arc::<Log>::default());
+        let appender = Appender::for_test(log.clone(), volume.clone(), id, LEASE);
+        tokio::spawn(async move { appender.run().await });
         Self { id, volume: volume.clone(), log }
     }
 
-    async fn open(&self, created: bool, logs: &[SealedLog]) -> Result<BucketStore, StorageError> {
+    async fn open(&self, created: bool, logs: &[SealedLog]) -> Result<Buffered, StorageError> {
         let bucket = Bucket { created, ..Table::default().buckets[0].clone() };
         self.open_as(&bucket, &AddressRange::default(), logs).await
     }
@@ -52,10 +53,10 @@ impl Writer {
         bucket: &Bucket,
         range: &AddressRange,
         logs: &[SealedLog],
-    ) -> Result<BucketStore, StorageError> {
+    ) -> Result<Buffered, StorageError> {
         let budget = Budget::new(ByteSize::mebibytes(64), None).unwrap();
         let databases = Arc::new(Databases::new(self.volume.clone(), &budget));
-        BucketStore::open(databases, self.log.clone(), bucket, range, logs).await
+        Buffered::open(databases, self.log.clone(), bucket, range, logs).await
     }
 
     async fn seal(&self) -> SealedLog {
@@ -66,15 +67,12 @@ impl Writer {
     }
 }
 
-async fn write(store: &BucketStore, key: impl AsRef<[u8]>, value: Option<Bytes>) -> u64 {
+async fn write(store: &Buffered, key: impl AsRef<[u8]>, value: Option<Bytes>) -> u64 {
     let row = Row { key: Bytes::copy_from_slice(key.as_ref()), value };
-    let room = BUFFER.reserve(Lane(0), 1).await;
-    let (ticket, version) = store.stage(room, |version| (vec![row], version));
-    store.publish(store.log.until_durable(ticket).await);
-    version
+    store.commit(vec![row]).await
 }
 
-async fn everything(store: &BucketStore, max_rows: usize) -> BTreeMap<Bytes, Bytes> {
+async fn everything(store: &Buffered, max_rows: usize) -> BTreeMap<Bytes, Bytes> {
     let (mut range, mut rows) = (all_of(Kind::Object), BTreeMap::new());
     loop {
         let scanned = store.scan(range.clone(), max_rows, usize::MAX).await.unwrap();
@@ -85,7 +83,7 @@ async fn everything(store: &BucketStore, max_rows: usize) -> BTreeMap<Bytes, Byt
 }
 
 #[tokio::test(start_paused = true)]
-async fn rows_match_a_model_through_installs_compactions_and_failovers() {
+async fn rows_match_a_model_through_flushes_compactions_and_failovers() {
     let mut rng = StdRng::seed_from_u64(1);
     let volume = Volume::in_memory().await;
     let (mut model, mut logs, mut writes) = (BTreeMap::new(), Vec::new(), 0);
@@ -105,7 +103,7 @@ async fn rows_match_a_model_through_installs_compactions_and_failovers() {
                 assert_eq!(everything(&store, rng.random_range(1..9)).await, model);
             }
             if rng.random_bool(0.05) {
-                store.install().await.unwrap();
+                store.flush().await.unwrap();
             }
         }
         logs.push(writer.seal().await);
@@ -142,7 +140,7 @@ async fn rows_match_a_model_through_splits_merges_and_the_collection_of_their_pa
             for address in own.sample(&mut rng, 5) {
                 let receipt = receipt_key(address, b"id");
                 assert_eq!(
-                    store.installed(&receipt).await.unwrap().is_some(),
+                    store.get(&receipt).await.unwrap().is_some(),
                     version_of.contains_key(address)
                 );
                 write(&store, receipt, Some("seen".into())).await;
@@ -156,7 +154,7 @@ async fn rows_match_a_model_through_splits_merges_and_the_collection_of_their_pa
                     Some(value) => model.insert(key, value),
                     None => model.remove(&key),
                 };
-                store.install().await.unwrap();
+                store.flush().await.unwrap();
             }
             // Compaction and collection get their turn in some rounds.
             sleep(Duration::from_secs(if round % 4 == 3 { 800 } else { 0 })).await;
@@ -200,13 +198,13 @@ async fn a_merge_that_was_cut_short_is_made_again_whichever_parents_were_written
         for key in &keys {
             write(&root, key, Some("v".into())).await;
         }
-        root.install().await.unwrap();
+        root.flush().await.unwrap();
         for (index, key) in (0..).zip(&keys) {
             let range = Address::first_with(index + 1).rest_of_directory();
             let half = writer.open_as(&child(20 + index, &[0]), &range, &[]).await.unwrap();
             if index < written {
                 write(&half, key, Some("v".into())).await;
-                half.install().await.unwrap();
+                half.flush().await.unwrap();
             }
             half.close().await;
         }
@@ -223,16 +221,6 @@ async fn a_merge_that_was_cut_short_is_made_again_whichever_parents_were_written
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_staged_row_shows_to_writers_only() {
-    let writer = Writer::start(&Volume::in_memory().await, 1);
-    let store = writer.open(false, &[]).await.unwrap();
-    let row = Row { key: "ok".into(), value: Some("v".into()) };
-    store.stage(BUFFER.reserve(Lane(0), 1).await, |_| (vec![row], ()));
-    assert_eq!(store.buffered(b"ok"), None);
-    assert_eq!(store.latest(b"ok").await.unwrap().unwrap(), "v");
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_former_owner_that_opens_late_does_not_fence_its_successor() {
     let volume = Volume::in_memory().await;
     let (former, successor) = (Writer::start(&volume, 1), Writer::start(&volume, 2));
@@ -241,7 +229,7 @@ async fn a_former_owner_that_opens_late_does_not_fence_its_successor() {
     assert!(timeout(LEASE * 5, former.open(false, &[])).await.is_err());
 
     write(&store, "ok", Some("v".into())).await;
-    store.install().await.unwrap();
+    store.flush().await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
@@ -269,7 +257,7 @@ async fn compaction_removes_an_expired_object_with_its_earlier_value() {
     let record = |expires_at_ms| Some(Record { expires_at_ms, ..Record::default() }.to_row_value());
     for (key, expiry) in [("old", None), ("old", Some(1))].into_iter().chain([("other", None); 6]) {
         write(&store, key, record(expiry)).await;
-        store.install().await.unwrap();
+        store.flush().await.unwrap();
     }
     sleep(Duration::from_secs(5)).await;
     assert_eq!(Vec::from_iter(everything(&store, 10).await.into_keys()), ["other"]);
@@ -281,25 +269,25 @@ async fn the_files_that_compaction_replaced_are_deleted() {
     let store = Writer::start(&volume, 1).open(false, &[]).await.unwrap();
     for round in 0..100 {
         write(&store, "ok", Some(vec![round; 100_000].into())).await;
-        store.install().await.unwrap();
+        store.flush().await.unwrap();
     }
     sleep(Duration::from_secs(13 * 60)).await;
 
     let files: Vec<_> = volume.store().list(Some(&"buckets".into())).try_collect().await.unwrap();
     let bytes: u64 = files.iter().map(|file| file.size).sum();
     assert!(files.len() < 30 && bytes < 2_000_000, "{} files of {bytes} bytes", files.len());
-    assert_eq!(store.installed(b"ok").await.unwrap().unwrap()[0], 99);
+    assert_eq!(store.get(b"ok").await.unwrap().unwrap()[0], 99);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_bucket_that_cannot_compact_says_so_and_goes_on_once_it_is_repaired() {
     let volume = Volume::in_memory().await;
     let store = Writer::start(&volume, 1).open(false, &[]).await.unwrap();
-    let install_one = async || {
+    let flush_one = async || {
         write(&store, "ok", Some("v".into())).await;
-        store.install().await
+        store.flush().await
     };
-    install_one().await.unwrap();
+    flush_one().await.unwrap();
     let files = volume.store();
     let path =
         files.list(Some(&"buckets/0/compacted".into())).next().await.unwrap().unwrap().location;
@@ -307,7 +295,7 @@ async fn a_bucket_that_cannot_compact_says_so_and_goes_on_once_it_is_repaired() 
     files.put(&path, [b"!", &whole[1..]].concat().into()).await.unwrap();
 
     let error = loop {
-        if let Err(error) = timeout(LEASE * 30, install_one()).await.unwrap() {
+        if let Err(error) = timeout(LEASE * 30, flush_one()).await.unwrap() {
             break error.to_string();
         }
     };
@@ -315,5 +303,5 @@ async fn a_bucket_that_cannot_compact_says_so_and_goes_on_once_it_is_repaired() 
 
     files.put(&path, whole.into()).await.unwrap();
     sleep(LEASE * 5).await;
-    install_one().await.unwrap();
+    flush_one().await.unwrap();
 }

@@ -22,7 +22,7 @@ use crate::{StorageError, pins};
 const UNMERGED_FILES: usize = 6;
 /// The pause after a failure, in which the other buckets get their turns.
 const RETRY: Duration = Duration::from_secs(5);
-/// A bucket is idle if it has installed nothing for this long.
+/// A bucket is idle if it has flushed nothing for this long.
 const INTERVAL: Duration = Duration::from_secs(60);
 /// A pass takes about twenty calls, so a busy bucket makes one only after this many intervals.
 const INTERVALS_PER_COLLECTION: u32 = 3;
@@ -178,7 +178,7 @@ impl Upkeep {
             return Ok(());
         }
         // The order matters. Once the fence has shown that this node is still the writer, each
-        // listed file is from an install or a merge that has ended, for better or worse.
+        // listed file is from a flush or a merge that has ended, for better or worse.
         let mut files = self.collector.data_files().await?;
         files.retain(|file| !self.compaction.store.is_uploading(file));
         self.compaction.fence().await?;

@@ -31,7 +31,7 @@ pub(super) struct Threshold {
 }
 
 pub(super) struct Sample {
-    /// The last commit that was installed.
+    /// The last commit that was flushed.
     pub(super) version: u64,
     /// How many bytes each row stands for.
     row_bytes: u64,

@@ -14,7 +14,7 @@ use prost::Message;
 use tokio::sync::watch;
 use tokio::time::sleep;
 
-use super::{sealing_path, slot_path};
+use super::files::{annex_path, sealing_path, slot_path};
 use crate::numbered::{BASE, LEVELS};
 use crate::{StorageError, Volume};
 
@@ -66,7 +66,10 @@ async fn collect(
     let kept = landmarks(slots.end);
     let spent = landmarks(slots.start).into_iter().chain(slots.clone());
     let spent = spent.filter(|slot| !kept.contains(slot));
-    volume.delete(spent.map(|slot| slot_path(node, slot)).collect()).await?;
+    let annexes =
+        slots.clone().filter(|slot| volume.local_disk.is_some() && *slot <= idle_from_slot);
+    let annexes = annexes.map(|slot| annex_path(node, slot));
+    volume.delete(spent.map(|slot| slot_path(node, slot)).chain(annexes).collect()).await?;
 
     // A landmark stays for long, so it must not hold on to users' data.
     let blank = LogEntry { keeps_landmarks: true, ..LogEntry::default() };

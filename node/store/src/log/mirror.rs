@@ -2,10 +2,9 @@
 
 use std::collections::VecDeque;
 
+use atoll_core::log::Ticket;
 use atoll_core::stored::log_entry;
 use atoll_placement::NodeId;
-
-use super::{Commit, Ticket};
 
 /// One message takes no more commits beyond this size.
 const MESSAGE_BYTES: usize = 512 << 10;
@@ -23,17 +22,17 @@ pub struct Keepers {
 
 /// The commits up to a ticket that follow those before.
 pub struct Unkept {
-    /// In the order of the log.
-    pub commits: Vec<Commit>,
+    /// An encoded `LogEntry` with nothing but those, in the order of the log.
+    pub commits: Vec<u8>,
     /// That of the last of them.
     pub ticket: Ticket,
 }
 
 pub(super) struct Mirror {
     keepers: Keepers,
-    /// What was queued at each ticket, with its weight.
-    unstored: VecDeque<(Ticket, Vec<Commit>, usize)>,
-    /// How many of those have been sent, and their weight.
+    /// What was queued at each ticket.
+    unstored: VecDeque<(Ticket, Vec<u8>)>,
+    /// How many of those have been sent, and their size.
     sent: usize,
     sent_bytes: usize,
     complete_at_ms: u64,
@@ -45,27 +44,26 @@ impl Mirror {
         Self { keepers, unstored: VecDeque::new(), sent: 0, sent_bytes: 0, complete_at_ms: now_ms }
     }
 
-    pub(super) fn push(&mut self, ticket: Ticket, commits: &[Commit]) {
-        let bytes = commits.iter().map(Commit::weight_bytes).sum();
-        self.unstored.push_back((ticket, commits.to_vec(), bytes));
+    pub(super) fn push(&mut self, ticket: Ticket, commits: &[u8]) {
+        self.unstored.push_back((ticket, commits.into()));
     }
 
     pub(super) fn take(&mut self) -> Option<Unkept> {
         let (mut commits, mut last, before_bytes) = (Vec::new(), None, self.sent_bytes);
         while self.sent_bytes < WINDOW_BYTES.min(before_bytes + MESSAGE_BYTES)
-            && let Some((ticket, next, bytes)) = self.unstored.get(self.sent)
+            && let Some((ticket, next)) = self.unstored.get(self.sent)
         {
             commits.extend_from_slice(next);
             (last, self.sent, self.sent_bytes) =
-                (Some(*ticket), self.sent + 1, self.sent_bytes + bytes);
+                (Some(*ticket), self.sent + 1, self.sent_bytes + next.len());
         }
         last.map(|ticket| Unkept { commits, ticket })
     }
 
     pub(super) fn mark_stored(&mut self, stored: Ticket) {
-        while let Some((_, _, bytes)) = self.unstored.pop_front_if(|next| next.0 <= stored) {
+        while let Some((_, commits)) = self.unstored.pop_front_if(|next| next.0 <= stored) {
             if self.sent > 0 {
-                (self.sent, self.sent_bytes) = (self.sent - 1, self.sent_bytes - bytes);
+                (self.sent, self.sent_bytes) = (self.sent - 1, self.sent_bytes - commits.len());
             }
         }
     }
@@ -86,9 +84,6 @@ impl Mirror {
 
 #[cfg(test)]
 mod tests {
-    use atoll_core::rows::Row;
-    use atoll_placement::BucketId;
-
     use super::*;
 
     #[test]
@@ -96,8 +91,7 @@ mod tests {
         let mut mirror =
             Mirror::new(Keepers { nodes: [NodeId(1), NodeId(2)], name: "n".into() }, 0);
         for version in 1..=8 {
-            let rows = vec![Row { key: "k".into(), value: Some(vec![0; MESSAGE_BYTES].into()) }];
-            mirror.push(Ticket(version), &[Commit { bucket: BucketId(0), version, rows }]);
+            mirror.push(Ticket(version), &vec![0; MESSAGE_BYTES]);
         }
         let sent = |mirror: &mut Mirror| {
             Vec::from_iter(std::iter::from_fn(|| mirror.take()).map(|unkept| unkept.ticket.0))

@@ -8,6 +8,9 @@
 //! of 8. If the writer had passed its guess and collected that slot, one of those would be a
 //! [landmark](super::collector), and creating it would fail. Fences also stop a busy writer, which
 //! the sealer would otherwise chase.
+//!
+//! Appends overlap, so the last entry may lie beyond a slot that is still empty. Each entry says how
+//! many slots before it were in flight. The log ends at the first of those that the sealer can fill.
 
 use std::time::Duration;
 
@@ -17,7 +20,7 @@ use atoll_placement::NodeId;
 use bytes::Bytes;
 use tokio::time::timeout;
 
-use super::{folder, seal_entry, sealing_path, slot_path};
+use super::files::{folder, seal_entry, sealing_path, slot_path};
 use crate::numbered::{BASE, descend, highest, round_ups};
 use crate::volume::{Claim, decode};
 use crate::{StorageError, Volume};
@@ -51,9 +54,36 @@ pub async fn seal(volume: &Volume, node: NodeId) -> Result<u64, StorageError> {
             None => entry_past_a_hole(volume, node, last).await?,
             passed => passed,
         };
-        let Some(passed) = passed else { return Ok(last + 1) };
+        let Some(passed) = passed else { return seal_in_flight(volume, node, last).await };
         last = descend(passed, |slot| holds_entry(volume, node, slot)).await?;
     }
+}
+
+/// Seals the first empty slot among those that were in flight with `last`. The slot after `last` must
+/// hold a seal already.
+async fn seal_in_flight(volume: &Volume, node: NodeId, last: u64) -> Result<u64, StorageError> {
+    let first = match first_in_flight(volume, node, last).await {
+        // Damage is for the replay to report. It must not hold up the failover.
+        Err(StorageError::Damaged { .. }) => last,
+        first => first?,
+    };
+    for slot in first..last {
+        if put_seal(volume, node, slot).await? {
+            return Ok(slot);
+        }
+    }
+    Ok(last + 1)
+}
+
+/// All slots before the one that this returns were on the volume when the entry in `slot` was sent.
+pub(super) async fn first_in_flight(
+    volume: &Volume,
+    node: NodeId,
+    slot: u64,
+) -> Result<u64, StorageError> {
+    let path = slot_path(node, slot);
+    let entry: LogEntry = decode(&path, volume.read_required(&path).await?)?;
+    Ok(slot.saturating_sub(entry.slots_in_flight.into()))
 }
 
 /// Whether a log's first slot holds an entry, as it does from its first append until it is collected.
@@ -132,7 +162,11 @@ async fn put_seal(volume: &Volume, node: NodeId, slot: u64) -> Result<bool, Stor
 }
 
 /// Whether the log's own writer has filled a slot.
-async fn holds_entry(volume: &Volume, node: NodeId, slot: u64) -> Result<bool, StorageError> {
+pub(super) async fn holds_entry(
+    volume: &Volume,
+    node: NodeId,
+    slot: u64,
+) -> Result<bool, StorageError> {
     match volume.read(&slot_path(node, slot)).await {
         Err(StorageError::Damaged { .. }) => Ok(true),
         content => Ok(content?.is_some_and(|content| content != seal_entry())),

@@ -1,68 +1,90 @@
 //! What others do with a sealed log: replay it, check it, and collect it.
 
-use atoll_core::stored::LogEntry;
+use atoll_core::stored::{LogEntry, log_entry};
 use atoll_placement::{BucketId, NodeId, SealedLog};
+use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 
-use super::seal::{last_entry_among, short_listing};
-use super::{Commit, folder, seal_entry, slot_path, tail};
-use crate::numbered::round_ups;
+use super::files::{END_FILE, KEPT_PREFIX, folder, is_annex, seal_entry, slot_path};
+use super::reading::{End, entries, read_slot};
+use super::seal::{first_in_flight, holds_entry, last_entry_among, short_listing};
+use super::tail;
+use crate::numbered::{BASE, round_ups};
 use crate::volume::decode;
 use crate::{StorageError, Volume};
 
-/// How many entries a replay reads ahead. Each holds up to about 1 MiB.
-const READ_AHEAD: usize = 8;
-
-/// The files that may hold commits of a sealed log which are not installed.
+/// The part of a log that may hold commits which are not flushed.
 pub(crate) struct Replay {
-    files: Vec<Path>,
-    /// Whether commits after them may have been acknowledged.
+    node: NodeId,
+    slots: std::ops::Range<u64>,
+    last_annex: Option<Bytes>,
+    /// The file of a keeper that follows the slots.
+    tail: Option<Path>,
+    /// Whether commits after all these may have been acknowledged.
     pub(crate) has_loss: bool,
 }
 
 impl Replay {
     /// The log's tail must have been chosen.
     pub(crate) async fn of(volume: &Volume, log: SealedLog) -> Result<Self, StorageError> {
-        let last = last_entry(volume, log).await?;
+        let End { last, annex } = End::of(volume, log).await?;
         let tail = match last.keepers {
             Some(_) => Some(tail::chosen(volume, log.node).await?),
             None => None,
         };
-        let slots = (last.first_needed_slot..log.seal_slot).map(|slot| slot_path(log.node, slot));
-        Ok(Self { has_loss: tail == Some(None), files: slots.chain(tail.flatten()).collect() })
+        Ok(Self {
+            node: log.node,
+            slots: last.first_needed_slot..log.seal_slot,
+            last_annex: annex,
+            has_loss: tail == Some(None),
+            tail: tail.flatten(),
+        })
     }
 
-    /// Those to one bucket, in order. The tail may repeat some.
+    /// Its entries in order. Some may repeat commits.
+    pub(crate) fn entries(
+        self,
+        volume: &Volume,
+    ) -> impl Stream<Item = Result<LogEntry, StorageError>> {
+        let read =
+            move |path: Path| async move { decode(&path, volume.read_required(&path).await?) };
+        entries(volume, self.node, self.slots, self.last_annex)
+            .chain(stream::iter(self.tail).then(read))
+    }
+
+    /// The commits to one bucket among those.
     pub(crate) fn commits(
         self,
         volume: &Volume,
         bucket: BucketId,
-    ) -> impl Stream<Item = Result<Commit, StorageError>> {
+    ) -> impl Stream<Item = Result<log_entry::Commit, StorageError>> {
         let commits_of = move |entry: LogEntry| {
-            let ours = entry.commits.into_iter().filter(move |commit| commit.bucket == bucket.0);
-            stream::iter(ours.map(|commit| Ok(commit.into())))
+            stream::iter(
+                entry.commits.into_iter().filter(move |own| own.bucket == bucket.0).map(Ok),
+            )
         };
-        let entries = stream::iter(self.files).map(|path| read_entry(volume, path));
-        entries.buffered(READ_AHEAD).map_ok(commits_of).try_flatten()
+        self.entries(volume).map_ok(commits_of).try_flatten()
     }
 }
 
 /// Deletes a sealed log that no bucket needs. The seal stays for good: its writer may only be
 /// paused, and would append there.
 pub async fn collect(volume: &Volume, log: SealedLog) -> Result<(), StorageError> {
-    let fences = round_ups(log.seal_slot);
+    let fences = Vec::from_iter((log.seal_slot..log.seal_slot + BASE).flat_map(round_ups));
     let is_spent = |name: &str| match name.parse::<u64>() {
-        // A log that is sealed in its first slot has no fences.
-        Ok(slot) => slot < log.seal_slot || (log.seal_slot > 0 && fences.contains(&slot)),
-        Err(_) => name.starts_with(tail::KEPT_PREFIX),
+        Ok(slot) if slot <= log.seal_slot => slot < log.seal_slot,
+        // Appends that overlapped the sealed one lie just after it. A log that is sealed in its
+        // first slot has neither those nor fences.
+        Ok(slot) => log.seal_slot > 0 && (slot < log.seal_slot + BASE || fences.contains(&slot)),
+        Err(_) => name == END_FILE || name.starts_with(KEPT_PREFIX),
     };
     let mut files: Vec<_> = volume.files(&folder(log.node)).try_collect().await?;
     let seal = slot_path(log.node, log.seal_slot);
     if !files.contains(&seal) && volume.has(&seal).await? {
         return Err(short_listing(log.node));
     }
-    files.retain(|file| file.filename().is_some_and(is_spent));
+    files.retain(|file| is_annex(file) || file.filename().is_some_and(is_spent));
     // A listing may have left it out, and a coordinator would take it for the sign of a whole log.
     let first = slot_path(log.node, 0);
     if log.seal_slot > 0 && !files.contains(&first) {
@@ -71,25 +93,21 @@ pub async fn collect(volume: &Volume, log: SealedLog) -> Result<(), StorageError
     volume.delete(files).await
 }
 
-/// The entry before the seal. An empty log has an empty one.
-pub(super) async fn last_entry(volume: &Volume, log: SealedLog) -> Result<LogEntry, StorageError> {
-    match log.seal_slot.checked_sub(1) {
-        Some(last) => read_entry(volume, slot_path(log.node, last)).await,
-        None => Ok(LogEntry::default()),
-    }
-}
-
-/// The files that a replay would read if the log were sealed now.
-pub(crate) async fn needed_entries(
-    volume: &Volume,
-    node: NodeId,
-) -> Result<Vec<Path>, StorageError> {
+/// What a replay would read if the log were sealed now. It writes nothing.
+pub(crate) async fn needed_entries(volume: &Volume, node: NodeId) -> Result<Replay, StorageError> {
+    let mut replay = Replay { node, slots: 0..0, last_annex: None, tail: None, has_loss: false };
     let slots = volume.numbered(&folder(node)).await?;
-    let Some(last) = last_entry_among(volume, node, slots).await? else { return Ok(Vec::new()) };
-    let entry = read_entry(volume, slot_path(node, last)).await?;
-    let is_chosen = entry.keepers.is_some() && volume.has(&tail::tail_path(node)).await?;
-    let tail = if is_chosen { tail::chosen(volume, node).await? } else { None };
-    Ok((entry.first_needed_slot..=last).map(|slot| slot_path(node, slot)).chain(tail).collect())
+    let Some(newest) = last_entry_among(volume, node, slots).await? else { return Ok(replay) };
+    let mut end = first_in_flight(volume, node, newest).await?;
+    while end <= newest && holds_entry(volume, node, end).await? {
+        end += 1;
+    }
+    let Some(last) = end.checked_sub(1) else { return Ok(replay) };
+    replay.slots = read_slot(volume, node, last).await?.entry.first_needed_slot..end;
+    if volume.has(&tail::tail_path(node)).await? {
+        replay.tail = tail::chosen(volume, node).await?;
+    }
+    Ok(replay)
 }
 
 /// Fails if a log's node wrote past its seal, so that a replay has left acknowledged commits out.
@@ -112,7 +130,7 @@ pub(crate) async fn check_seal(
         }
         (None, _) => return Ok(()),
     };
-    if seal_slot > last {
+    if seal_slot > last || (first_in_flight(volume, node, last).await?..last).contains(&seal_slot) {
         return Ok(());
     }
     let problem = format!(
@@ -120,12 +138,4 @@ pub(crate) async fn check_seal(
          acknowledged writes were not replayed"
     );
     Err(StorageError::damaged(folder(node), problem))
-}
-
-async fn read_entry(volume: &Volume, path: Path) -> Result<LogEntry, StorageError> {
-    match decode(&path, volume.read_required(&path).await?)? {
-        // A sealer has found the slot empty.
-        LogEntry { seal: true, .. } => Err(StorageError::missing(path)),
-        entry => Ok(entry),
-    }
 }

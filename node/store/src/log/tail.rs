@@ -3,18 +3,16 @@
 //! A keeper writes what it holds once, and takes nothing more from that node. So either one's file
 //! has all that was acknowledged. They may differ in what was not, so one is chosen for all buckets.
 
-use atoll_core::stored::{LogEntry, Tail, log_entry};
+use atoll_core::stored::Tail;
 use atoll_placement::{Loss, NodeId, SealedLog};
 use bytes::Bytes;
 use object_store::path::Path;
 use prost::Message;
 
-use super::sealed::last_entry;
-use super::{folder, seal_entry};
+use super::files::{KEPT_PREFIX, folder, seal_entry};
+use super::reading::End;
 use crate::volume::{Claim, decode};
 use crate::{StorageError, Volume};
-
-pub(super) const KEPT_PREFIX: &str = "kept-by-";
 
 /// How the search for a tail stands.
 pub enum Search {
@@ -34,15 +32,15 @@ pub(super) fn tail_path(owner: NodeId) -> Path {
     folder(owner).join("tail")
 }
 
-/// Writes what a keeper holds. After an error, call it again with the same commits.
+/// Writes what a keeper holds, which is an encoded `LogEntry` with nothing but commits. After
+/// an error, call it again with the same commits.
 pub async fn write_kept(
     volume: &Volume,
     owner: NodeId,
     keeper: NodeId,
-    commits: Vec<log_entry::Commit>,
+    commits: Bytes,
 ) -> Result<(), StorageError> {
-    let content = LogEntry { commits, ..LogEntry::default() }.encode_to_vec();
-    volume.create(&kept_path(owner, keeper), content.into()).await.map(drop)
+    volume.create(&kept_path(owner, keeper), commits).await.map(drop)
 }
 
 /// Chooses the tail, unless that is done. If `gives_up` and there is no file, it is lost for good.
@@ -51,7 +49,7 @@ pub async fn search(
     log: SealedLog,
     gives_up: bool,
 ) -> Result<Search, StorageError> {
-    let Some(keepers) = last_entry(volume, log).await?.keepers else { return Ok(Search::Whole) };
+    let Some(keepers) = End::of(volume, log).await?.last.keepers else { return Ok(Search::Whole) };
     let (path, nodes) =
         (tail_path(log.node), Vec::from_iter(keepers.nodes.into_iter().map(NodeId)));
     let mut proposal = Tail::default();

@@ -7,12 +7,12 @@ mod renaming;
 use atoll_api::Reason;
 use atoll_core::Malformed;
 use atoll_core::stored::{Link, Record, SearchKey};
+use atoll_engine::rules::Attributes;
 use atoll_placement::{Address, Escape, Role, parent_of};
 use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::plan::{Plan, no_directory};
-use super::rules::Attributes;
 use super::rules_changed;
 use crate::objects::{Action, Objects, Verdict, Write, request_id_or_new};
 
@@ -267,7 +267,7 @@ impl Plan<'_> {
             && self.rules.read_only_by(&path).is_some_and(|above| *above != path)
             && self.rules.attributes.get(&path).is_none_or(|own| !own.is_read_only)
         {
-            return Err(self.rules.read_only(&path));
+            return Err(self.rules.read_only(&path).into());
         }
         let old = self.rules.attributes.get(&path).copied().unwrap_or_default();
         let ttl_ms = match expiry {

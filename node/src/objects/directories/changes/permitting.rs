@@ -10,6 +10,7 @@ use bytes::Bytes;
 
 use super::Change;
 use crate::objects::Rules;
+use crate::objects::directories::follow_for;
 
 impl Change {
     /// The change commits only under these rules, so no link can be switched after the check.
@@ -17,7 +18,7 @@ impl Change {
         if !rights.are_confined() {
             return Ok(());
         }
-        let write = |key: &Bytes| rules.follow_for(rights, Right::Write, key);
+        let write = |key: &Bytes| follow_for(rules, rights, Right::Write, key);
         let write_parent = |path: &Bytes| {
             if !rights.allow(Right::Write, parent_of(path)) && rights.allow(Right::Write, path) {
                 let deed = format!("change `{}` itself, only what is in it", path.escaped());
@@ -27,7 +28,7 @@ impl Change {
             write(&path.slice_ref(parent_of(path)))
         };
         // Whoever has more rights may follow the link, and take its target for this user's data.
-        let read = |target: Bytes| rules.follow_for(rights, Right::Read, &target).map(drop);
+        let read = |target: Bytes| follow_for(rules, rights, Right::Read, &target).map(drop);
         if let Self::LinkDirectory { link, .. } | Self::LinkObject { link, .. } = self
             && link.relative
             && link.target.split(|byte| *byte == b'/').any(|part| part == b"..")

@@ -7,7 +7,7 @@ use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::{Plan, exists, no_directory, not_empty};
-use crate::objects::directories::implying::unlisted;
+use crate::objects::directories::markers::unlisted;
 
 impl Plan<'_> {
     /// It moves the directory's entry alone. The new rules say that all else is to follow.

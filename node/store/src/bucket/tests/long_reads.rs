@@ -12,14 +12,14 @@ const MINUTE: Duration = Duration::from_secs(60);
 const KEYS: u64 = 20_000;
 
 /// Opens buckets with empty caches, as one node does.
-async fn open_all(writer: &Writer, count: u64, memory: u64, created: bool) -> Vec<BucketStore> {
+async fn open_all(writer: &Writer, count: u64, memory: u64, created: bool) -> Vec<Buffered> {
     let budget = Budget::new(ByteSize::mebibytes(memory), None).unwrap();
     let (databases, mut stores) =
         (Arc::new(Databases::new(writer.volume.clone(), &budget)), vec![]);
     for id in (0..count).map(BucketId) {
         let bucket = Bucket { id, created, ..Table::default().buckets[0].clone() };
         let (databases, log, range) = (databases.clone(), writer.log.clone(), Default::default());
-        stores.push(BucketStore::open(databases, log, &bucket, &range, &[]).await.unwrap());
+        stores.push(Buffered::open(databases, log, &bucket, &range, &[]).await.unwrap());
     }
     stores
 }
@@ -30,10 +30,9 @@ async fn rows_at(writer: &Writer, checkpoint: &str, read_ahead_bytes: usize) -> 
     rows.map(Result::unwrap).count().await
 }
 
-async fn checkpoint(store: &BucketStore) -> String {
-    let mut cut = store.prepare_cut().await.unwrap();
-    cut.make();
-    cut.keep().await.unwrap().id
+async fn checkpoint(store: &Buffered) -> String {
+    store.flush().await.unwrap();
+    store.checkpoint().await.unwrap().id
 }
 
 #[tokio::test(start_paused = true)]
@@ -83,7 +82,7 @@ async fn a_backup_and_a_merge_of_20_mb_make_few_large_reads_side_by_side() {
     println!("read in {read:?}, and merged in {merged:?}");
     // Much of that is for opening the bucket, and for the compactor's own records.
     assert!(read < Duration::from_secs(1) && merged < Duration::from_secs(8));
-    assert!(store.installed_bytes() < 19_500_000);
+    assert!(store.size_bytes() < 19_500_000);
 }
 
 #[tokio::test(start_paused = true)]

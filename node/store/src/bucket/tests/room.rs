@@ -7,7 +7,7 @@ use super::*;
 
 const MB: u64 = 1_000_000;
 
-async fn count(store: &BucketStore) -> usize {
+async fn count(store: &Buffered) -> usize {
     everything(store, 1000).await.len()
 }
 
@@ -50,7 +50,7 @@ async fn an_idle_bucket_frees_rows_when_they_expire_and_then_makes_no_calls_but_
     let expires_at_ms = unix_ms() + 1500;
     fill(&store, 1000, 1, value(1000, Some(expires_at_ms))).await;
     write_all(&store, 1000..1100, value(1000, None)).await;
-    store.install().await.unwrap();
+    store.flush().await.unwrap();
     sleep(Duration::from_secs(130)).await;
 
     // Expiry follows the wall clock.
@@ -79,7 +79,7 @@ async fn a_rewrite_that_does_not_fit_leaves_nothing_behind_and_holds_up_no_other
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_bucket_that_cannot_install_says_why_serves_reads_and_goes_on_by_itself() {
+async fn a_bucket_that_cannot_flush_says_why_serves_reads_and_goes_on_by_itself() {
     for refused in [".sst", ".manifest"] {
         let (volume, writer) = TestStore::start().await;
         let store = writer.open(false, &[]).await.unwrap();
@@ -87,18 +87,16 @@ async fn a_bucket_that_cannot_install_says_why_serves_reads_and_goes_on_by_itsel
         volume.state.lock().refused = Some(Box::new(move |path| path.ends_with(refused)));
         write_all(&store, 100..200, value(1000, None)).await;
         for _ in 0..3 {
-            assert!(is_full(timeout(LEASE * 5, store.install()).await.unwrap()), "{refused}");
-            assert!(
-                store.installed(&key(1)).await.unwrap().is_some() && count(&store).await == 200
-            );
+            assert!(is_full(timeout(LEASE * 5, store.flush()).await.unwrap()), "{refused}");
+            assert!(store.get(&key(1)).await.unwrap().is_some() && count(&store).await == 200);
             sleep(Duration::from_secs(100)).await;
         }
         volume.state.lock().refused = None;
-        store.install().await.unwrap();
+        store.flush().await.unwrap();
 
         volume.state.lock().refused = Some(Box::new(move |path| path.ends_with(refused)));
         write_all(&store, 0..1, value(1000, None)).await;
-        assert!(is_full(store.install().await));
+        assert!(is_full(store.flush().await));
         timeout(LEASE * 5, store.close()).await.unwrap();
         volume.state.lock().refused = None;
         assert_eq!(count(&writer.open(true, &[]).await.unwrap()).await, 200);
@@ -112,7 +110,7 @@ async fn a_rewrite_that_takes_many_minutes_ends_whether_it_writes_rows_or_not() 
         let store = writer.open(false, &[]).await.unwrap();
         fill(&store, 8000, 2, value(1000, None)).await;
         write_all(&store, live..8000, None).await;
-        store.install().await.unwrap();
+        store.flush().await.unwrap();
         volume.state.lock().data_delay = Duration::from_secs(5);
         store.reclaim().await.unwrap();
         assert!(volume.data_bytes().await <= live * 1100, "{live}");

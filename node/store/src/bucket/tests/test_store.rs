@@ -89,20 +89,19 @@ pub(super) fn value(bytes: usize, expires_at_ms: Option<u64>) -> Option<Bytes> {
 
 /// Commits one value for many keys.
 pub(super) async fn write_all(
-    store: &BucketStore,
+    store: &Buffered,
     numbers: impl Iterator<Item = u64>,
     value: Option<Bytes>,
 ) {
     let rows = numbers.map(|number| Row { key: key(number), value: value.clone() }).collect();
-    let (ticket, ()) = store.stage(BUFFER.reserve(Lane(0), 1).await, |_| (rows, ()));
-    store.publish(store.log.until_durable(ticket).await);
+    store.commit(rows).await;
 }
 
 /// Writes `count` keys in several files, each of which has some from all over the range.
-pub(super) async fn fill(store: &BucketStore, count: u64, files: usize, value: Option<Bytes>) {
+pub(super) async fn fill(store: &Buffered, count: u64, files: usize, value: Option<Bytes>) {
     for file in 0..files as u64 {
         write_all(store, (file..count).step_by(files), value.clone()).await;
-        store.install().await.unwrap();
+        store.flush().await.unwrap();
     }
 }
 

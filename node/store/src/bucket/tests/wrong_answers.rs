@@ -11,7 +11,7 @@ async fn open_despite(
     volume: &TestStore,
     writer: &Writer,
     [unlisted, not_found]: [Paths; 2],
-) -> BucketStore {
+) -> Buffered {
     let state = volume.state.clone();
     state.lock().unlisted = unlisted;
     state.lock().not_found = not_found;
@@ -65,7 +65,7 @@ async fn a_bucket_opens_whole_whichever_manifests_the_volume_hides() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_former_owner_that_has_seen_no_later_manifest_can_neither_install_nor_delete() {
+async fn a_former_owner_that_has_seen_no_later_manifest_can_neither_flush_nor_delete() {
     let (volume, former) = TestStore::start().await;
     let stale = former.open(false, &[]).await.unwrap();
     fill(&stale, 10, 1, value(10, None)).await;
@@ -76,7 +76,7 @@ async fn a_former_owner_that_has_seen_no_later_manifest_can_neither_install_nor_
     let files = volume.files("sst").await;
 
     write_all(&stale, 0..10, None).await;
-    assert!(stale.install().await.is_err());
+    assert!(stale.flush().await.is_err());
     let _ = stale.reclaim().await;
     sleep(HALF_AN_HOUR).await;
     let left = volume.files("sst").await;
@@ -105,7 +105,7 @@ async fn a_floor_that_a_former_owner_takes_back_loses_nothing() {
     }
 
     write_all(&stale, 0..10, None).await;
-    assert!(stale.install().await.is_err());
+    assert!(stale.flush().await.is_err());
     let _ = timeout(LEASE * 10, stale.reclaim()).await;
     fill(&store, 200, 1, value(10, None)).await;
     store.close().await;
@@ -138,7 +138,7 @@ async fn a_data_file_that_is_denied_for_seconds_is_not_reported_as_lost() {
     let store = writer.open(false, &[]).await.unwrap();
     fill(&store, 10, 1, value(10, None)).await;
     volume.state.lock().not_found = Some(Box::new(|path| path.ends_with(".sst")));
-    let error = store.installed(&key(1)).await.unwrap_err();
+    let error = store.get(&key(1)).await.unwrap_err();
     assert!(error.to_string().contains(".sst: the file is missing"), "{error}");
 
     let heal = async {
@@ -146,7 +146,7 @@ async fn a_data_file_that_is_denied_for_seconds_is_not_reported_as_lost() {
         volume.state.lock().not_found = None;
     };
     let key = key(1);
-    assert!(tokio::join!(store.installed(&key), heal).0.unwrap().is_some());
+    assert!(tokio::join!(store.get(&key), heal).0.unwrap().is_some());
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,0 +1,36 @@
+//! The threads that flush and compact buckets.
+//!
+//! A flush or a merge can compute for a tenth of a second without yielding. On a thread that also
+//! serves requests, those would wait for it.
+
+use std::io;
+
+use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
+
+/// Each call to a folder volume takes a thread while it lasts, and each thread takes memory.
+const MAX_BLOCKING_THREADS: usize = 16;
+
+/// Its threads end when it is dropped.
+pub(crate) struct Background(Option<Runtime>);
+
+impl Background {
+    /// A runtime with one thread is a simulation, which has its own clock. There it starts no thread.
+    pub(crate) fn start(threads: usize) -> io::Result<Self> {
+        if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
+            return Ok(Self(None));
+        }
+        let mut builder = Builder::new_multi_thread();
+        builder.worker_threads(threads).max_blocking_threads(MAX_BLOCKING_THREADS);
+        Ok(Self(Some(builder.thread_name("background").enable_all().build()?)))
+    }
+
+    pub(crate) fn handle(&self) -> Handle {
+        self.0.as_ref().map_or_else(Handle::current, |runtime| runtime.handle().clone())
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        self.0.take().into_iter().for_each(Runtime::shutdown_background);
+    }
+}

@@ -1,0 +1,13 @@
+//! The place of a bucket's search for empty directories.
+
+use atoll_placement::Address;
+
+/// How far a bucket has been searched for empty directories.
+#[derive(Default)]
+pub(in crate::objects) struct Pruning {
+    pub(super) next: Option<Address>,
+    /// Its last commit when the latest pass began, unless that has left a directory for later.
+    pub(super) began_after: Option<u64>,
+    /// Its last commit one interval ago.
+    pub(super) old_through: u64,
+}

@@ -1,0 +1,53 @@
+//! Replays the logs of a bucket's failed owners.
+
+use std::mem::take;
+
+use atoll_core::rows::Row;
+use atoll_placement::{BucketId, SealedLog};
+use futures::TryStreamExt;
+
+use super::database::{Database, Databases, no_change};
+use crate::StorageError;
+use crate::log::Replay;
+
+/// More than a node can commit in a lease. A client may know the version of a lost write, so that
+/// must never come to mean another.
+const VERSIONS_OF_A_LOSS: u64 = 1 << 28;
+
+/// Flushes the commits in `logs` that the database lacks.
+pub(super) async fn recover(
+    databases: &Databases,
+    database: &Database,
+    bucket: BucketId,
+    logs: &[SealedLog],
+) -> Result<(), StorageError> {
+    let (mut version, mut has_loss) = (database.flushed_version(), false);
+    for &sealed in logs {
+        let _turn = databases.replays.acquire().await;
+        let replay = Replay::of(&databases.volume, sealed).await?;
+        has_loss |= replay.has_loss;
+        let mut commits = std::pin::pin!(replay.commits(&databases.volume, bucket));
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        while let Some(commit) = commits.try_next().await? {
+            if commit.version <= version {
+                continue;
+            }
+            if commit.version != version + 1 {
+                let gap = format!("commits {} to {} are missing", version + 1, commit.version - 1);
+                return Err(StorageError::damaged(database.path(), gap));
+            }
+            version = commit.version;
+            let own = commit.rows.into_iter().map(Row::from);
+            rows.extend(own.inspect(|row| bytes += row.flush_bytes()));
+            if bytes >= databases.replay_flush_bytes {
+                database.flush(version, take(&mut rows)).await?;
+                bytes = 0;
+            }
+        }
+        database.flush(version, rows).await?;
+    }
+    if has_loss {
+        database.flush(version + VERSIONS_OF_A_LOSS, [no_change()]).await?;
+    }
+    Ok(())
+}
