@@ -43,6 +43,9 @@ pub enum Rejection {
     /// A call to acquire a lock has arrived after the call that released it.
     #[error("the request has been released; use a new request id")]
     LockReleased,
+    /// The keys that waiters at this node's locks hold have filled their share of its memory.
+    #[error("the key's owner is overloaded: too many who hold locks are waiting for further ones")]
+    TooManyWaiters,
     /// A lock's queue has this many entries, and room for no more.
     #[error("the lock has {0} holders and waiters, and its queue is limited to 128 KiB")]
     LockQueueFull(usize),

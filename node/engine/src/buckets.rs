@@ -200,7 +200,14 @@ impl Buckets {
     /// if its flushes hang, and bounds the memory that one flush takes.
     pub(crate) fn is_full(&self, bucket: &Bucket) -> bool {
         let (active_bytes, frozen_bytes) = bucket.buffer.flush_bytes();
-        active_bytes + frozen_bytes > self.capacity_bytes / 4 * 3
+        (active_bytes + frozen_bytes).max(bucket.buffer.weight_bytes())
+            > self.capacity_bytes / 4 * 3
+    }
+
+    /// Whether the waiters at locks have named so many held keys that they may name no more.
+    pub(crate) fn has_many_held_keys(&self) -> bool {
+        let bytes: usize = self.all.iter().map(|bucket| bucket.locks.held_key_bytes).sum();
+        bytes > self.capacity_bytes / 2
     }
 
     /// The index of the bucket that has an address.

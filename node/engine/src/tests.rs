@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
+use atoll_core::Rejection;
+use atoll_core::blobs::{Blob, BlobId};
 use atoll_core::log::{Progress, Ticket};
 use atoll_core::rows::{self, Kind, RowValue};
 use atoll_core::stored::lock_queue::Entry;
@@ -12,7 +14,8 @@ use bytes::Bytes;
 
 use crate::locks::{LockAnswer, LockJob, LockState, LockStep};
 use crate::rules::Rules;
-use crate::write::{Action, Outcome};
+use crate::transaction::{Part, PartJob, Share, Stage};
+use crate::write::{Action, Before, Outcome};
 use crate::*;
 
 const BUFFER_BYTES: usize = 1 << 20;
@@ -267,6 +270,39 @@ fn the_oldest_bucket_flushes_once_the_buffer_is_well_filled() {
     assert_eq!(flushed, Some(buckets[(address("0").hash / quarter) as usize]));
     assert!(node.sequencer.buckets.weight_bytes() > BUFFER_BYTES / 2);
     assert_eq!(node.sequencer.buckets.next_to_flush(false), None);
+}
+
+#[test]
+fn a_bucket_that_does_not_flush_leaves_room_for_others_however_few_its_keys() {
+    let mut node = Node::new();
+    while node.run(&put("hot", None)).is_ok() {
+        assert!(node.sequencer.buckets.weight_bytes() < BUFFER_BYTES / 5 * 4);
+    }
+}
+
+#[test]
+fn a_transaction_with_one_write_that_fails_commits_none() {
+    let mut node = Node::new();
+    let content =
+        Record { blob: Some(Blob::new(BlobId([0; 16]), 1 << 20).into()), ..Record::default() };
+    let lapsed = Write::unrecorded(&address("large"), Action::Put { content, ttl_ms: None });
+    let writes = vec![(0, put("small", None), Before::default()), (1, lapsed, Before::default())];
+    let shares = vec![Share { bucket: node.bucket, writes, intended: Default::default() }];
+    let result = node.run(PartJob(&mut Part { shares }, Stage::Alone));
+    assert!(matches!(result, Err(Obstacle::Rejected(Rejection::UploadLapsed))));
+    assert_eq!(node.logged_bytes, 0);
+}
+
+#[test]
+fn the_keys_that_waiters_hold_take_no_more_than_their_share() {
+    let mut node = Node::new();
+    let waiter = Entry { held_keys: vec![vec![7; 1024].into(); 64], ..entry("waiter", 60_000) };
+    let steps = [entry("holder", 60_000), waiter].map(LockStep::Acquire);
+    let refused = (0..100).find(|number| {
+        let address = &address(&number.to_string());
+        steps.iter().any(|step| node.run(LockJob { address, step, rows: None }).is_err())
+    });
+    assert_eq!(refused, Some(BUFFER_BYTES / 2 / (64 << 10) + 1));
 }
 
 fn entry(name: &str, lease_ms: u64) -> Entry {

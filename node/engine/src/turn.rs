@@ -227,6 +227,15 @@ impl Turn<'_> {
         address: &Address,
     ) -> Result<Option<Record>, Malformed> {
         let row = self.row(at, rows::record_key(address));
+        self.record_in(row, address)
+    }
+
+    /// The same from a row that the job has read itself.
+    pub(crate) fn record_in(
+        &self,
+        row: Option<Bytes>,
+        address: &Address,
+    ) -> Result<Option<Record>, Malformed> {
         let row = row.map(|row| self.context.rules.flushes.apply_at(address, row));
         row.map(Record::from_row_value).transpose()
     }

@@ -124,7 +124,9 @@ impl From<Rejection> for Error {
             Malformed(_) => Self::Damaged(message),
             Linked(_) => Self::Refused(Reason::Link, message),
             ReadOnly(_) => Self::Refused(Reason::ReadOnly, message),
-            Moved | RulesChanged | RenameUnderWay | BatchGivenUp => Self::Unavailable(message),
+            Moved | RulesChanged | RenameUnderWay | BatchGivenUp | TooManyWaiters => {
+                Self::Unavailable(message)
+            }
             MustGiveWay | UploadLapsed => Self::Aborted(message),
             LinkLoop(_) | LockReleased | LockQueueFull(_) => Self::Invalid(message),
         }

@@ -3,8 +3,8 @@
 //! Batches on one hot key see each other's staged rows. So they share appends, and none meets a
 //! conflict.
 
-use atoll_core::Rejection;
-use prost::Message;
+use atoll_core::{Rejection, rows};
+use bytes::Bytes;
 
 use super::model::{Batch, Key, Trial};
 use super::workspace::{Workspace, oversized};
@@ -109,12 +109,13 @@ fn look_up(turn: &mut Turn, workspace: &mut Workspace, buckets: &[At]) -> Result
     for (index, (key, at)) in batch.keys.iter().zip(buckets).enumerate() {
         // A large value that is overwritten has to be given up, and a link to be followed.
         if key.is_read || turn.bucket(*at).may_hold_blobs {
-            let record = turn.record(*at, &key.address)?;
-            bytes += record.as_ref().map_or(0, Message::encoded_len);
+            // The row counts as it is stored, since all of it is fetched even if Redis has flushed it.
+            let row = turn.row(*at, rows::object_key(&key.address));
+            bytes += row.as_ref().map_or(0, Bytes::len);
             if bytes > MAX_BATCH_BYTES {
                 return Ok(false);
             }
-            workspace.fill(index, record)?;
+            workspace.fill(index, turn.record_in(row, &key.address)?)?;
         }
     }
     Ok(true)

@@ -93,6 +93,9 @@ impl Job for LockJob<'_> {
                 return Err(Rejection::LockReleased.into());
             }
             let is_new = known.and_then(|lock| table.place_of(lock, &entry.request_id)).is_none();
+            if is_new && !entry.held_keys.is_empty() && turn.buckets.has_many_held_keys() {
+                return Err(Rejection::TooManyWaiters.into());
+            }
             let bytes = max_weight_bytes(self.address, entry.encoded_len());
             if is_new && bytes > turn.context.free_bytes {
                 return Err(Obstacle::NeedsRoom(bytes));

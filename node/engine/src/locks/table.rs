@@ -55,12 +55,26 @@ pub(crate) struct LockTable {
     released: VecDeque<u64>,
     /// The places whose entries have changed in this step.
     pub(super) changed: BTreeSet<u64>,
+    /// The length of the keys that its waiters say they hold, which is most of a large entry.
+    pub(crate) held_key_bytes: usize,
 }
 
 impl LockTable {
     pub(crate) fn new(began: Instant) -> Self {
         let (ids, sizes, entries, places, waiting, lapses, released, changed) = Default::default();
-        Self { began, last_id: 0, ids, sizes, entries, places, waiting, lapses, released, changed }
+        Self {
+            began,
+            held_key_bytes: 0,
+            last_id: 0,
+            ids,
+            sizes,
+            entries,
+            places,
+            waiting,
+            lapses,
+            released,
+            changed,
+        }
     }
 
     pub(super) fn find(&self, address: &Address) -> Option<LockId> {
@@ -127,12 +141,11 @@ impl LockTable {
     }
 
     fn insert(&mut self, (lock, place): Spot, entry: &Entry, renewed_at: Instant) {
-        // A copy, since its parts may keep a far larger message in memory.
-        let copy = Entry::decode(Bytes::from(entry.encode_to_vec()));
-        let entry = copy.unwrap_or_else(|_| entry.clone());
+        let entry = copied(entry);
         let (lapses_at, size) =
             (lapse_after(renewed_at, &entry), self.sizes.entry(lock).or_default());
         (size.entries, size.bytes) = (size.entries + 1, size.bytes + entry.encoded_len());
+        self.held_key_bytes += held_key_bytes(&entry);
         self.places.insert((lock, entry.request_id.clone()), place);
         self.waiting.extend(entry.token.is_none().then_some((lock, place)));
         self.lapses.insert((lock, lapses_at, place));
@@ -145,6 +158,7 @@ impl LockTable {
         };
         let size = self.sizes.entry(lock).or_default();
         (size.entries, size.bytes) = (size.entries - 1, size.bytes - entry.encoded_len());
+        self.held_key_bytes -= held_key_bytes(&entry);
         self.places.remove(&(lock, entry.request_id));
         self.waiting.remove(&(lock, place));
         self.lapses.remove(&(lock, lapses_at, place));
@@ -167,7 +181,12 @@ impl LockTable {
         {
             let size = self.sizes.entry(lock).or_default();
             size.bytes -= entry.encoded_len();
+            self.held_key_bytes -= held_key_bytes(entry);
             (entry.token, entry.held_keys) = (Some(token), Vec::new());
+            // What is left would keep the memory of those keys.
+            *entry = copied(entry);
+            self.places.remove(&(lock, entry.request_id.clone()));
+            self.places.insert((lock, entry.request_id.clone()), spot.1);
             size.bytes += entry.encoded_len();
             waker.take().into_iter().for_each(Waker::wake);
             self.waiting.remove(&spot);
@@ -197,6 +216,15 @@ impl LockTable {
     pub(super) fn was_released(&self, address: &Address, request_id: &[u8]) -> bool {
         self.released.contains(&address.fingerprint(xxh3_64(request_id)))
     }
+}
+
+/// A copy in memory of its own. An entry's parts may keep a far larger message alive.
+fn copied(entry: &Entry) -> Entry {
+    Entry::decode(Bytes::from(entry.encode_to_vec())).unwrap_or_else(|_| entry.clone())
+}
+
+fn held_key_bytes(entry: &Entry) -> usize {
+    entry.held_keys.iter().map(Bytes::len).sum()
 }
 
 fn lapse_after(renewed_at: Instant, entry: &Entry) -> Instant {

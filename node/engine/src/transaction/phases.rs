@@ -100,7 +100,11 @@ impl Job for PartJob<'_> {
             }
         }
         outcomes.sort_by_key(|(place, _)| *place);
-        Ok(outcomes.into_iter().map(|(_, outcome)| outcome).collect())
+        match outcomes.into_iter().map(|(_, outcome)| outcome).collect() {
+            // Its other writes must not take effect. A prepared part is aborted by its driver.
+            Err(rejection) if matches!(stage, Stage::Alone) => Err(Obstacle::Rejected(rejection)),
+            outcomes => Ok(outcomes),
+        }
     }
 }
 
