@@ -22,6 +22,7 @@ pub fn directory_of(key: &[u8]) -> &[u8] {
     shared_directory_of(key).unwrap_or(key)
 }
 
+#[inline]
 pub(crate) fn shared_directory_of(key: &[u8]) -> Option<&[u8]> {
     if let Some(slash) = key.iter().rposition(|&byte| byte == b'/') {
         return Some(&key[..=slash]);
@@ -57,13 +58,15 @@ impl Address {
     }
 
     /// Whether the key has neither a `/` nor a tag, and so is alone in its directory.
+    #[inline]
     pub fn is_flat(&self) -> bool {
         shared_directory_of(&self.key).is_none()
     }
 
     /// A hash of the whole key, and another for each `seed`.
+    #[inline]
     pub fn fingerprint(&self, seed: u64) -> u64 {
-        Place::from(self).fingerprint(seed)
+        xxh3_64_with_seed(&self.key, seed)
     }
 
     /// The range that holds this address alone.
@@ -116,6 +119,7 @@ impl<'a> Place<'a> {
 }
 
 impl<'a> From<&'a Address> for Place<'a> {
+    #[inline]
     fn from(address: &'a Address) -> Self {
         Self { hash: address.hash, key: &address.key, is_flat: address.is_flat() }
     }

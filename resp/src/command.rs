@@ -1,6 +1,6 @@
 //! A request that names a supported command, with a number of arguments that suits it.
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 
 use crate::{Frame, Kind, Refusal, Spec};
 
@@ -22,18 +22,21 @@ impl Command {
         Ok(Self { spec, args })
     }
 
-    /// The same for a request, which it copies.
-    pub fn of(frame: Frame<'_>) -> Result<Self, Refusal> {
-        let bytes = Bytes::copy_from_slice(frame.bytes);
+    /// The same for a request, which it copies into the spare room of an empty buffer.
+    pub fn of(frame: Frame<'_>, buffer: &mut BytesMut) -> Result<Self, Refusal> {
+        buffer.extend_from_slice(frame.bytes);
+        let bytes = buffer.split().freeze();
         Self::new(frame.ranges.iter().map(|range| bytes.slice(range.clone())).collect())
     }
 
     /// The keys that it names.
+    #[inline]
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {
         self.key_places().map(|place| &self.args[place])
     }
 
     /// Their indexes among its arguments.
+    #[inline]
     pub fn key_places(&self) -> impl Iterator<Item = usize> + use<> {
         let (first, last, step) = self.spec.keys;
         let end = usize::try_from(last).map_or(self.args.len(), |last| last + 1);
@@ -46,6 +49,7 @@ impl Command {
     }
 
     /// Whether it deletes its keys, whatever they hold.
+    #[inline]
     pub fn deletes(&self) -> bool {
         matches!(self.spec.name, "del" | "unlink")
     }
@@ -56,6 +60,7 @@ impl Command {
     }
 
     /// Whether it may give a key an object that has none.
+    #[inline]
     pub fn may_create(&self) -> bool {
         let name = self.spec.name;
         let only_alters = matches!(name, "getdel" | "getex" | "hdel" | "persist");
@@ -69,16 +74,19 @@ impl Command {
     }
 
     /// Whether it may change its keys.
+    #[inline]
     pub fn writes(&self) -> bool {
         matches!(self.spec.kind, Kind::Write(_))
     }
 
     /// Whether it only reads keys that it names.
+    #[inline]
     pub fn reads(&self) -> bool {
         matches!(self.spec.kind, Kind::Read(_))
     }
 
     /// Whether it does the same whatever its keys hold, so that they need not be looked up.
+    #[inline]
     pub fn is_blind(&self) -> bool {
         match (self.spec.name, &self.args[..]) {
             ("set", [_, _, _]) | ("setex" | "psetex" | "mset", _) => true,

@@ -99,8 +99,7 @@ impl Manager {
     fn join_load(self: &Arc<Self>, state: &mut State, miss: Miss) {
         let item = &miss.item;
         if item.chunk.is_none()
-            && (state.writing.contains_key(&item.address)
-                || !self.upstream.is_cacheable(&item.address))
+            && (state.writing.contains(&item.address) || !self.upstream.is_cacheable(&item.address))
         {
             return;
         }
@@ -182,14 +181,9 @@ impl Manager {
         lenders.sort_by_key(|copy| (copy.leaving, copy.duplicate, copy.node != self.router.node));
         lenders.truncate(HOLDERS_TO_ASK);
 
-        let being_written =
-            state.writing.range(&page.address..).map(|(address, _)| Item::object(address.clone()));
-        let written = being_written
-            .take_while(|item| extent.covers(&page, item))
-            .map(|item| item.address.key);
         let earlier =
             heirloom.iter_mut().flat_map(|heirloom| std::mem::take(&mut heirloom.written));
-        let written = written.chain(earlier).collect();
+        let written = state.writing.within(&page, &extent).into_iter().chain(earlier).collect();
         state.loads.insert(page.clone(), Load { misses: Vec::new(), written, placement: None });
 
         let manager = self.clone();

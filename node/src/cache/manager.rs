@@ -18,6 +18,7 @@ use rand::rngs::SmallRng;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
+use super::being_written::BeingWritten;
 use super::directory::{Directory, PageCopy};
 use super::feeds::{FeedCall, FeedRenewal, Feeds};
 use super::followers::{Delivery, Followers};
@@ -61,8 +62,7 @@ pub(super) struct State {
     pub(super) ghosts: Ghosts,
     pub(super) followers: Followers,
     pub(super) feeds: Feeds,
-    /// How many writes of each key are under way. No page is granted that knows these keys.
-    pub(super) writing: BTreeMap<Address, u32>,
+    pub(super) writing: BeingWritten,
     pub(super) loads: BTreeMap<Item, Load>,
     pub(super) bequests: Vec<Bequest>,
     pub(super) arrivals: Vec<Arrival>,
@@ -102,7 +102,7 @@ impl Manager {
             ghosts: Ghosts::default(),
             followers: Followers::default(),
             feeds: Feeds::default(),
-            writing: BTreeMap::new(),
+            writing: BeingWritten::default(),
             loads: BTreeMap::new(),
             bequests: Vec::new(),
             arrivals: Vec::new(),
@@ -191,7 +191,7 @@ impl Manager {
     /// before those, and whether the key is being written.
     pub(crate) fn mark(&self, group: &str, address: &Address) -> (Position, bool) {
         let state = &mut *self.state.lock();
-        (state.feeds.mark(group, address, Instant::now()), state.writing.contains_key(address))
+        (state.feeds.mark(group, address, Instant::now()), state.writing.contains(address))
     }
 
     pub(crate) fn remote_members(&self) -> Vec<Member> {

@@ -12,6 +12,7 @@
 //! The other modules move their messages.
 
 mod affinity;
+mod being_written;
 mod directory;
 mod eviction;
 mod feeds;

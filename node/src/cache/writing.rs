@@ -8,6 +8,7 @@ use bytes::Bytes;
 
 use super::directory::PageCopy;
 use super::followers::Delivery;
+use super::holder::Holder;
 use super::manager::{Manager, State, retire};
 use super::{Content, FeedNotice, Item, Notice, Tier, WARM_KEYS};
 
@@ -64,6 +65,9 @@ impl Manager {
             let state = &mut *self.state.lock();
             for some in items.chunks(WARM_KEYS) {
                 self.warm(some);
+                let mut holder = self.local.holder.lock();
+                some.iter().filter(|i| i.is_flat()).for_each(|i| holder.hide_own_flat(&i.address));
+                drop(holder);
                 some.iter().for_each(|item| self.begin_write(state, item, &mut deliveries));
             }
         }
@@ -114,14 +118,10 @@ impl Manager {
 
     fn begin_write(&self, state: &mut State, item: &Item, deliveries: &mut Vec<Delivery>) {
         let State { directory, followers, feeds, writing, loads, arrivals, .. } = state;
-        *writing.entry(item.address.clone()).or_default() += 1;
+        writing.begin(&item.address);
         arrivals.retain_mut(|arrival| arrival.note_write(&item.address));
         directory.note_write(item);
         deliveries.extend(feeds.note_write(&item.address));
-        let is_flat = item.is_flat();
-        if is_flat {
-            self.local.holder.lock().hide_own_flat(&item.address);
-        }
         let Some((page, entry)) = directory.page_at(item) else { return };
         if sabotage::has_removed(Safeguard::Invalidation) {
             return;
@@ -148,37 +148,42 @@ impl Manager {
         // The contents are read under this lock. Otherwise a later write of the same key, a recall or
         // a hand-over could come and go in between, and a page would get an outdated value.
         let state = &mut *self.state.lock();
-        for (item, content) in items.iter().zip(published(items)) {
-            self.end_write(state, item, content, afterwards);
+        let mut contents = published(items).into_iter();
+        for some in items.chunks(WARM_KEYS) {
+            self.warm(some);
+            self.local.change(|holder| {
+                for (item, content) in some.iter().zip(&mut contents) {
+                    if state.writing.end(&item.address) {
+                        self.refill(state, holder, item, content, afterwards);
+                    }
+                }
+            });
         }
     }
 
-    fn end_write(
+    fn refill(
         &self,
         state: &mut State,
+        holder: &mut Holder,
         item: &Item,
         published: Option<Content>,
         afterwards: Afterwards,
     ) {
         let (address, node) = (&item.address, self.router.node);
-        if let Some((address, writers @ 2..)) = state.writing.remove_entry(address) {
-            state.writing.insert(address, writers - 1);
-        } else if item.is_flat() {
-            self.local.change(|holder| {
-                if !holder.refill_own_flat(address, published.as_ref())
-                    && afterwards == Afterwards::CachedIfRoom
-                    && let Some(Some(record)) = published
-                    && let position = state.followers.next_position()
-                    && holder.add_own_flat(item, record, position)
-                {
-                    state.directory.add_copy(item, node, position, Tier::Trial);
-                }
-            });
+        if item.is_flat() {
+            if !holder.refill_own_flat(address, published.as_ref())
+                && afterwards == Afterwards::CachedIfRoom
+                && let Some(Some(record)) = published
+                && let position = state.followers.next_position()
+                && holder.add_own_flat(item, record, position)
+            {
+                state.directory.add_copy(item, node, position, Tier::Trial);
+            }
         } else if let Some((page, entry)) = state.directory.page_at(item)
             && entry.is_held_by(node)
             && let Some(content) = published
         {
-            self.local.change(|holder| holder.fill(page, &address.key, content));
+            holder.fill(page, &address.key, content);
         }
     }
 }

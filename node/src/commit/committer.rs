@@ -228,14 +228,16 @@ impl Committer {
         addresses: impl Iterator<Item = &'a Address>,
     ) -> Vec<Option<Option<Bytes>>> {
         let (sequencer, rules, mut key) = (self.sequencer(), self.rules(), Vec::new());
-        let row_at = |address: &Address| {
+        let rows = Vec::from_iter(addresses.map(|address| {
             rows::write_object_key(&mut key, address);
             let row = sequencer.buckets.published_at(address, &key)?;
-            let value =
-                row.value.map(|row| rules.flushes.apply_at(address, Bytes::copy_from_slice(row)));
-            is_cacheable(&sequencer, &rules, address).then_some(value)
-        };
-        addresses.map(row_at).collect()
+            is_cacheable(&sequencer, &rules, address).then_some((address, row.value))
+        }));
+        // One allocation for all, since the cache copies what it keeps.
+        let values = Vec::from_iter(rows.iter().flatten().filter_map(|(_, value)| *value));
+        let mut copies = Bytes::from(values.concat());
+        let mut copy = |at, row: &[u8]| rules.flushes.apply_at(at, copies.split_to(row.len()));
+        rows.into_iter().map(|row| row.map(|(at, value)| value.map(|row| copy(at, row)))).collect()
     }
 
     /// Resolves at the first change after this call to what a waiting job or hand-over depends on.

@@ -26,6 +26,8 @@ const STRANGERS_LIMITS: Limits =
 const PIPELINE_BYTES: usize = 256 << 10;
 /// A request of this length keeps the buffer that it came in. A shorter one is copied out of it.
 const UNCOPIED_BYTES: usize = 1 << 20;
+/// Short requests that have arrived together are copied into one allocation of up to this size.
+const SHARED_COPY_BYTES: usize = 4 << 10;
 /// What each argument of a request takes beside its bytes, from the parser to the batch.
 const ARGUMENT_BYTES: usize = 112;
 /// A connection lets other tasks run after it has run commands for this long.
@@ -123,8 +125,9 @@ impl<B: Backend> Connection<B> {
         self.renew_rights()?;
         let (began, enough_bytes) = (Instant::now(), self.socket.unsent_bytes() + SEND_BYTES);
         self.slice_began = began;
+        let mut copies = BytesMut::new();
         let ending = loop {
-            match self.next(enough_bytes) {
+            match self.next(enough_bytes, &mut copies) {
                 Ok(Next::Command(Ok(command))) if self.may_join_pipeline(&command) => {
                     self.pipeline_bytes += command.weight_bytes();
                     self.pipeline.push(command);
@@ -175,7 +178,7 @@ impl<B: Backend> Connection<B> {
     }
 
     /// Answers the hits that come first, and returns what follows them.
-    fn next(&mut self, enough_bytes: usize) -> Result<Next, End> {
+    fn next(&mut self, enough_bytes: usize, copies: &mut BytesMut) -> Result<Next, End> {
         let may_hit = self.pipeline.is_empty() && self.is_free();
         while self.socket.unsent_bytes() < enough_bytes {
             if self.socket.input.is_empty() {
@@ -199,7 +202,14 @@ impl<B: Backend> Connection<B> {
                 return Err(End::Refused(Refusal::new("this port does not speak HTTP")));
             }
             let command = if length < UNCOPIED_BYTES {
-                let command = name.map(|_| Command::of(frame));
+                if copies.capacity() < length {
+                    // A command that is queued is kept for long, so it shares no memory.
+                    let most_bytes = if self.transaction.is_open() { 0 } else { SHARED_COPY_BYTES };
+                    *copies = BytesMut::with_capacity(
+                        self.socket.input.len().min(most_bytes).max(length),
+                    );
+                }
+                let command = name.map(|_| Command::of(frame, copies));
                 self.socket.input.advance(length);
                 command
             } else {

@@ -2,9 +2,14 @@
 
 use atoll_placement::{Address, Place};
 use atoll_resp::{Command, Kind, OnStore, Protocol, Replies};
+use bytes::BytesMut;
 
 use crate::absences::is_token;
 use crate::transaction::Read;
+
+/// A key is copied out of its request, since the cache may keep it for long. Short ones share an
+/// allocation of this size.
+const SHARED_KEY_BYTES: usize = 256;
 
 /// What a connection's commands are run with.
 #[derive(Clone, Copy, Debug)]
@@ -74,6 +79,7 @@ impl Batch {
             bytes: 0,
         }));
         let (is_over_store, mut follows_flush) = (commands.iter().any(is_over_store), false);
+        let mut copies = BytesMut::new();
         for command in &commands {
             follows_flush |= is_flush(command);
             // A count of the store depends on whether a key had an object before it was written.
@@ -82,9 +88,15 @@ impl Batch {
             let all_bytes: usize = command.args.iter().map(|arg| arg.len()).sum();
             let bytes = all_bytes / command.keys().count().max(1);
             for key in command.keys() {
+                if copies.capacity() < key.len() {
+                    copies = BytesMut::with_capacity(SHARED_KEY_BYTES.max(key.len()));
+                }
+                copies.extend_from_slice(key);
                 keys.push(Key {
-                    // A copy, since the cache may keep a written key for long.
-                    address: Place::unchecked(key).address(),
+                    address: Address {
+                        hash: Place::unchecked(key).hash,
+                        key: copies.split().freeze(),
+                    },
                     is_read,
                     is_written,
                     may_be_new,

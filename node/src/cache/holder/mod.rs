@@ -225,12 +225,13 @@ impl Holder {
 
     /// Gives it its new content, or drops it if that is not known. Returns whether there was one.
     pub(super) fn refill_own_flat(&mut self, address: &Address, content: Option<&Content>) -> bool {
-        let is_held =
-            self.pages.flats.label(address).is_some_and(|label| is_own(self.node, &label));
-        match is_held.then_some(content) {
-            Some(Some(content)) => self.pages.flats.fill(address, content),
-            Some(None) => self.remove(&Item::object(address.clone())),
-            None => {}
+        let is_own = |label: &Label| is_own(self.node, label);
+        if let Some(content) = content {
+            return self.pages.flats.fill(address, content, is_own);
+        }
+        let is_held = self.pages.flats.label(address).as_ref().is_some_and(is_own);
+        if is_held {
+            self.remove(&Item::object(address.clone()));
         }
         is_held
     }

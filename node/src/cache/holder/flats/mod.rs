@@ -154,10 +154,20 @@ impl Flats {
         }
     }
 
-    /// Lets a key answer again, with this content.
-    pub(super) fn fill(&mut self, address: &Address, content: &Content) {
+    /// Lets a key answer again, with this content, if `concerns` accepts its label. Returns whether
+    /// it did.
+    pub(super) fn fill(
+        &mut self,
+        address: &Address,
+        content: &Content,
+        concerns: impl FnOnce(&Label) -> bool,
+    ) -> bool {
         let mut shard = self.shards.lock(address.hash);
-        let Some((mut entry, _)) = shard.find(address.hash, &address.key) else { return };
+        let found = shard.find(address.hash, &address.key);
+        let Some((mut entry, _)) = found.filter(|(entry, origins)| concerns(&origins.label(entry)))
+        else {
+            return false;
+        };
         entry.set(Flag::Hidden, false);
         if !entry.overwrite(content.as_deref())
             && let Some(mut header) = shard.remove(address, |old, _| old.header())
@@ -166,6 +176,7 @@ impl Flats {
             let bytes = shard.insert(address.hash, &header.parts(&address.key, content.as_deref()));
             self.tally.add(&header.usage(), bytes);
         }
+        true
     }
 
     pub(super) fn remove(&mut self, address: &Address) -> Option<Label> {
