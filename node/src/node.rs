@@ -19,7 +19,9 @@ use atoll_store::log::{Appender, Log};
 use atoll_store::space::Space;
 use atoll_store::tables::Tables;
 use atoll_store::{StorageError, Volume};
-use futures::Stream;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
 use prometheus::Registry;
 use tokio::runtime::Handle;
 use tokio::sync::Semaphore;
@@ -230,10 +232,16 @@ impl Node {
 
     /// Serves the connections in `incoming`. The process should end when this returns, since
     /// parts of the node run on in the background.
-    pub async fn run(
+    ///
+    /// The future is boxed so that its code is compiled once, in this crate, and not in each caller.
+    pub fn run(
         self: Arc<Self>,
-        incoming: impl Stream<Item = Inbound> + Send + 'static,
-    ) -> Stopped {
+        incoming: BoxStream<'static, Inbound>,
+    ) -> BoxFuture<'static, Stopped> {
+        self.serve(incoming).boxed()
+    }
+
+    async fn serve(self: Arc<Self>, incoming: BoxStream<'static, Inbound>) -> Stopped {
         let appender = Appender {
             log: self.log.clone(),
             volume: self.log_volume.clone(),

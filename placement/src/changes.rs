@@ -61,6 +61,12 @@ impl Table {
         }
     }
 
+    /// Calls off the change that is planned for a bucket.
+    pub fn call_off(&mut self, tenancy: Tenancy) {
+        self.position(tenancy).into_iter().for_each(|index| self.buckets[index].cancel());
+        self.cancel_lone_merges();
+    }
+
     /// Commits the move or the split of a bucket that its owner has let go of. If there is none any
     /// more, the owner gets the bucket again.
     pub fn hand_over(&mut self, tenancy: Tenancy) {

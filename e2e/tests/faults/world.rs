@@ -13,10 +13,11 @@ pub(crate) use atoll_e2e::workloads::LEASE;
 use atoll_e2e::workloads::Site;
 use atoll_node::{Node, NodeConfig, RedisListener, RemoteConfig, RemoteNode};
 use atoll_placement::Contact;
-use atoll_runtime::budget::Budget;
+use atoll_runtime::budget::{Budget, Packing};
 use atoll_server::access::Credentials;
 use atoll_server::probes::Probed;
 use atoll_store::Volume;
+use futures::StreamExt;
 use futures::executor::block_on;
 use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
@@ -336,6 +337,9 @@ async fn process(
     let redis = || RedisListener::plain(network.sockets(&redis_address(address)));
     // A small cache, so that pages are evicted and forwarded.
     let budget = Budget::new(ByteSize::mebibytes(64), Some(ByteSize::mebibytes(1))).unwrap();
+    // And small packs, so that cells are packed, reshaped and unpacked.
+    let packing = Packing { flush_rows: 1, cell_rows: 1, pack_bytes: 512 };
+    let budget = Budget { packing, ..budget };
     if FAR.contains(&address) || address == STRICT {
         let config = RemoteConfig {
             contact,
@@ -348,7 +352,7 @@ async fn process(
         };
         let node = RemoteNode::new(config, dialer).unwrap();
         tokio::spawn(node.clone().serve_redis(redis()));
-        node.run(network.listen(address)).await;
+        node.run(network.listen(address).boxed()).await;
         return;
     }
     let run = async {
@@ -383,7 +387,7 @@ async fn process(
         .await?;
         *handle.lock() = Some(node.clone());
         tokio::spawn(node.clone().serve_redis(redis()));
-        Ok::<_, atoll_store::StorageError>(node.run(network.listen(address)).await)
+        Ok::<_, atoll_store::StorageError>(node.run(network.listen(address).boxed()).await)
     };
     if run.await.is_err() {
         tokio::time::sleep(Duration::from_millis(200)).await;

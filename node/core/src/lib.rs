@@ -7,12 +7,14 @@ mod convert;
 pub mod limits;
 pub mod log;
 mod malformed;
+pub mod packed;
 mod rejection;
 mod row_list;
 pub mod rows;
 pub mod sabotage;
 mod sampling;
 mod search;
+mod sorted_rows;
 
 /// The messages of `stored.proto`, which also describes them.
 #[allow(missing_docs)]
@@ -25,3 +27,4 @@ pub use rejection::Rejection;
 pub use row_list::{RowList, RowRef};
 pub use sampling::is_sampled;
 pub use search::MAX_COMPARED_BYTES;
+pub use sorted_rows::{Position, SortedRows};

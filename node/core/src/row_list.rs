@@ -29,10 +29,11 @@ pub struct RowRef<'a> {
 
 /// Changes to rows, in order. A row is named by the offset at which it starts.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct RowList(Vec<u8>);
+pub struct RowList(pub(crate) Vec<u8>);
 
 impl RowList {
     /// Adds a change.
+    #[inline]
     pub fn push(&mut self, key: &[u8], value: Option<&[u8]>) {
         self.push_key(&[key], value.map(<[u8]>::len));
         self.0.extend_from_slice(value.unwrap_or_default());
@@ -59,6 +60,7 @@ impl RowList {
     }
 
     /// Writes all of a row but the bytes of its value.
+    #[inline]
     fn push_key(&mut self, key_parts: &[&[u8]], value_bytes: Option<usize>) {
         let field_bytes = |bytes: usize| 1 + encoded_len_varint(bytes as u64) + bytes;
         let key_bytes = key_parts.iter().map(|part| part.len()).sum();
@@ -70,9 +72,13 @@ impl RowList {
         }
     }
 
+    #[inline]
     fn push_tag(&mut self, tag: u8, bytes: usize) {
-        self.0.put_u8(tag);
-        encode_varint(bytes as u64, &mut self.0);
+        self.0.push(tag);
+        match bytes {
+            0..0x80 => self.0.push(bytes as u8),
+            _ => encode_varint(bytes as u64, &mut self.0),
+        }
     }
 
     /// The offset that the next row will get.
@@ -88,7 +94,7 @@ impl RowList {
     /// The row at an offset.
     #[inline]
     pub fn at(&self, offset: usize) -> RowRef<'_> {
-        take_row(&mut &self.0[offset..])
+        row_at(&self.0, offset)
     }
 
     /// The rows that start in a range of offsets, each with its own.
@@ -111,19 +117,39 @@ impl RowList {
 }
 
 #[inline]
-fn take_row<'a>(rest: &mut &'a [u8]) -> RowRef<'a> {
-    let mut row = take_field(rest);
-    let key = take_field(&mut row);
-    RowRef { key, value: (!row.is_empty()).then(|| take_field(&mut row)) }
+pub(crate) fn row_at(encoded: &[u8], offset: usize) -> RowRef<'_> {
+    take_row(&mut &encoded[offset..])
 }
 
 #[inline]
-fn take_field<'a>(rest: &mut &'a [u8]) -> &'a [u8] {
-    *rest = &rest[1..];
-    let bytes = decode_varint(rest).expect("a list holds only what it has encoded");
+fn take_row<'a>(rest: &mut &'a [u8]) -> RowRef<'a> {
+    try_take_row(rest).expect("a list holds only what it has encoded")
+}
+
+#[inline]
+pub(crate) fn try_take_row<'a>(rest: &mut &'a [u8]) -> Option<RowRef<'a>> {
+    let mut row = take_field(rest, ROW_TAG)?;
+    let key = take_field(&mut row, KEY_TAG).filter(|key| !key.is_empty())?;
+    let value = if row.is_empty() { None } else { Some(take_field(&mut row, VALUE_TAG)?) };
+    Some(RowRef { key, value })
+}
+
+/// Most lengths take one byte or two, and reading those in place is several times as fast.
+#[inline(always)]
+fn take_field<'a>(rest: &mut &'a [u8], tag: u8) -> Option<&'a [u8]> {
+    let (bytes, after) = match *rest.strip_prefix(&[tag])? {
+        [low @ 0..0x80, ref after @ ..] => (usize::from(low), after),
+        [low, high @ 0..0x80, ref after @ ..] => {
+            (usize::from(low & 0x7f) | usize::from(high) << 7, after)
+        }
+        ref long => {
+            let mut after = long;
+            (decode_varint(&mut after).ok()? as usize, after)
+        }
+    };
     let field;
-    (field, *rest) = rest.split_at(bytes as usize);
-    field
+    (field, *rest) = after.split_at_checked(bytes)?;
+    Some(field)
 }
 
 #[cfg(test)]

@@ -11,7 +11,7 @@ use prost::Message;
 
 use crate::Malformed;
 use crate::blobs::{Blob, BlobId};
-use crate::stored::{Intent, LockQueue, LooseBlob, Receipt, Record, Rules, log_entry};
+use crate::stored::{CellShape, Intent, LockQueue, LooseBlob, Receipt, Record, Rules, log_entry};
 
 /// The first byte of every value.
 pub const ROW_FORMAT: u8 = 1;
@@ -20,6 +20,10 @@ pub const ROW_FORMAT: u8 = 1;
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Kind {
+    /// How a range of hashes is divided into packs. Only a bucket's store sees this kind.
+    Layout = b'L',
+    /// Small objects of neighbouring hashes, stored together. Only a bucket's store sees this kind.
+    Pack = b'P',
     /// A directory, as its own owner knows it.
     Marker = b'd',
     /// A directory, as its parent lists it.
@@ -105,6 +109,12 @@ impl Row {
     pub fn flush_bytes(&self) -> usize {
         self.key.len() + self.value.as_ref().map_or(0, Bytes::len) + FLUSHED_ROW_BYTES
     }
+}
+
+/// A change for a commit that is to change nothing but its bucket's version. SlateDB takes no empty
+/// batch, so this deletes a row that cannot exist.
+pub fn no_change() -> Row {
+    Row { key: Bytes::from_static(&[Kind::Intent as u8]), value: None }
 }
 
 /// The key of an object's record.
@@ -260,6 +270,7 @@ impl RowValue for LooseBlob {}
 impl RowValue for Intent {}
 impl RowValue for LockQueue {}
 impl RowValue for Rules {}
+impl RowValue for CellShape {}
 
 /// The large value of a row, if it is an object that has one.
 pub fn blob_in(key: &[u8], value: &Bytes) -> Result<Option<Blob>, Malformed> {
@@ -269,15 +280,21 @@ pub fn blob_in(key: &[u8], value: &Bytes) -> Result<Option<Blob>, Malformed> {
     Record::from_row_value(value.clone())?.blob.map(Blob::try_from).transpose()
 }
 
+/// The one field of a [`Record`] that says when it expires. Decoding it copies no value.
+#[derive(Message)]
+struct RecordExpiry {
+    #[prost(uint64, optional, tag = "6")]
+    expires_at_ms: Option<u64>,
+}
+
 /// When a row stops counting, so that compaction can remove it.
-pub fn expires_at_ms(key: &[u8], value: &Bytes) -> Option<u64> {
+pub fn expires_at_ms(key: &[u8], value: &[u8]) -> Option<u64> {
+    let message = value.strip_prefix(&[ROW_FORMAT])?;
     match *key.first()? {
         kind if kind == Kind::Object as u8 || kind == Kind::LongKey as u8 => {
-            Record::from_row_value(value.clone()).ok()?.expires_at_ms
+            RecordExpiry::decode(message).ok()?.expires_at_ms
         }
-        kind if kind == Kind::Receipt as u8 => {
-            Some(Receipt::from_row_value(value.clone()).ok()?.expires_at_ms)
-        }
+        kind if kind == Kind::Receipt as u8 => Some(Receipt::decode(message).ok()?.expires_at_ms),
         _ => None,
     }
 }

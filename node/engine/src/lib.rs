@@ -24,6 +24,7 @@ pub mod markers;
 pub mod receipts;
 pub mod rules;
 mod sequencer;
+mod touch;
 pub mod transaction;
 mod turn;
 pub mod write;
@@ -35,6 +36,7 @@ pub use buffer::{Frozen, Published};
 pub use fetches::FetchId;
 pub use holds::{HoldId, Holds, Listed, Mode, Scope};
 pub use sequencer::{Sequencer, Staged};
+pub use touch::Touch;
 pub use turn::{Attempt, Context, Job, Obstacle, Turn};
 pub use write::Write;
 

@@ -100,10 +100,11 @@ impl Node {
     fn flush(&mut self) {
         self.publish();
         let Some(frozen) = self.sequencer.begin_flush(self.bucket) else { return };
-        for row in frozen.rows() {
+        let rows = frozen.rows();
+        for row in rows.iter() {
             match row.value {
-                Some(value) => self.store.insert(row.key, value),
-                None => self.store.remove(&row.key),
+                Some(value) => self.store.insert(rows.share(row.key), rows.share(value)),
+                None => self.store.remove(row.key),
             };
         }
         self.version = frozen.version;

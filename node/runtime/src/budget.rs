@@ -36,6 +36,18 @@ pub enum BudgetError {
     },
 }
 
+/// When a bucket stores small objects together, and how many.
+#[derive(Clone, Copy, Debug)]
+pub struct Packing {
+    /// A flush with fewer rows packs no further cell. It costs little anyway, and should not wait
+    /// for reads.
+    pub flush_rows: usize,
+    /// A cell is packed once a flush brings it this many objects.
+    pub cell_rows: usize,
+    /// A pack is divided beyond this size, since a read of one object fetches all of it.
+    pub pack_bytes: usize,
+}
+
 /// The shares of a node's memory.
 #[derive(Clone, Copy, Debug)]
 pub struct Budget {
@@ -61,12 +73,15 @@ pub struct Budget {
     pub load_bytes: usize,
     /// Pages on their way to another holder.
     pub forward_bytes: usize,
-    /// How many compactions run at once, and how many replays. Each holds about two files.
+    /// How many replays run at once, and how many merges of each of the two kinds. A merge holds about
+    /// two files, and a replay four.
     pub background_jobs: usize,
     /// How many scans of buckets run at once. Each holds a block or two of every file.
     pub scans: usize,
     /// The size of the files that compaction writes.
     pub file_bytes: usize,
+    /// How objects are stored in those.
+    pub packing: Packing,
 }
 
 impl Budget {
@@ -119,7 +134,8 @@ impl Budget {
             forward_bytes: 2 * part,
             background_jobs,
             scans: (part >> 18).min(256),
-            file_bytes: (part / background_jobs).min(64 << 20),
+            file_bytes: (part / 2 / background_jobs).min(64 << 20),
+            packing: Packing { flush_rows: 2048, cell_rows: 8, pack_bytes: 32 << 10 },
         })
     }
 }
@@ -141,7 +157,7 @@ mod tests {
                 + b.load_bytes
                 + b.miss_bytes
                 + b.forward_bytes;
-            let storage = 2 * b.buffer_bytes + 2 * b.background_jobs * b.file_bytes;
+            let storage = 2 * b.buffer_bytes + 4 * b.background_jobs * b.file_bytes;
             assert!(PROCESS_BYTES + b.cache_bytes + pools + storage <= b.memory_bytes, "{b:?}");
         }
     }

@@ -4,16 +4,17 @@ use std::sync::Arc;
 
 use atoll_core::log::Ticket;
 use atoll_core::rows::{self, Kind, RowRange};
-use atoll_engine::{BucketKey, Frozen, Opening, Phase};
-use atoll_placement::{AddressRange, BucketId};
+use atoll_engine::{BucketKey, Frozen, Opening, Phase, Touch};
+use atoll_placement::{Address, AddressRange, BucketId};
 use atoll_runtime::clock::unix_ms;
 use atoll_runtime::pool::Lane;
 use atoll_store::StorageError;
-use atoll_store::bucket::{BucketStore, Checkpoint, Scanned};
+use atoll_store::bucket::{BucketStore, Checkpoint, Layout, Scanned};
 use bytes::Bytes;
 use tokio::sync::{Mutex, MutexGuard, Notify, watch};
 
 use super::committer::{Backing, Committer, Observer};
+use super::submission::Submission;
 
 /// How many markers or entries are read at once for the sequencer's filter, and their size.
 const DIRECTORY_ROWS: usize = 1000;
@@ -193,13 +194,28 @@ impl BufferedStore {
             self.committer.log.until_stored(frozen.last_ticket).await;
             let _memory =
                 self.committer.flush_memory.reserve(Lane(self.id.0), frozen.flush_bytes()).await;
-            // The store's own thread sorts them.
-            let (version, rows) =
-                (frozen.version, std::iter::once_with(move || frozen.rows()).flatten());
-            self.backing.store.flush(version, rows).await?;
+            self.backing.store.flush(frozen.version, || frozen.rows()).await?;
         }
         self.committer.end_flush(self.key);
         Ok(())
+    }
+
+    /// Has the next flush make it possible to split the bucket at these addresses.
+    pub(crate) async fn prepare_cuts(&self, cuts: &[Address]) {
+        self.backing.store.prepare_cuts(cuts);
+        let layout = self.layout().await;
+        // A flush needs a commit. If this one fails, the split is called off.
+        if !cuts.iter().all(|cut| layout.allows_cut(cut))
+            && let Ok(staged) =
+                Submission::new(&self.committer).stage_unheld(&mut Touch(self.key)).await
+        {
+            self.committer.log.until_durable(staged.ticket.unwrap_or_default()).await;
+        }
+    }
+
+    /// Says where the bucket can be split now.
+    pub(crate) async fn layout(&self) -> Layout {
+        self.backing.store.layout().await
     }
 
     /// Ends its writes for a hand-over, and flushes the last of them. If that fails, it takes writes

@@ -7,10 +7,10 @@ use atoll_core::rows::{RULES_KEY, RowValue};
 use atoll_core::sabotage::{self, Safeguard};
 use atoll_core::stored;
 use atoll_engine::rules::Rules;
-use atoll_placement::{Bucket, Change, Condition, NodeId, Table, Tenancy};
+use atoll_placement::{Address, Bucket, Change, Condition, NodeId, Table, Tenancy};
 use atoll_runtime::Problem;
 use atoll_store::StorageError;
-use atoll_store::bucket::{BucketStore, Databases};
+use atoll_store::bucket::{BucketStore, Databases, Layout};
 use futures::future::{join_all, try_join_all};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
@@ -98,7 +98,7 @@ impl Tenure {
             (self.bucket.id, table.range_of(&self.bucket), &self.owner.manager);
         let lists = self.bucket.predecessors.iter().map(|former| manager.ask_for(*former, &range));
         let (served, lists) = tokio::join!(self.take_over(&table), join_all(lists));
-        let (mut bytes, mut _turn) = (0, None);
+        let (mut bytes, mut layout, mut _turn) = (0, None, None);
         if let Some(served) = served {
             let has_pages = lists.iter().any(|list| !list.is_empty());
             let inherit = manager.inherit(&range, lists);
@@ -118,10 +118,10 @@ impl Tenure {
                 turn = self.serve(&served, condition) => turn,
                 _ = async { tokio::join!(warm_up, self.owner.reaper.run(&served), self.keep_filtering(&served)) } => None,
             };
-            bytes = served.store.stored_bytes();
+            (bytes, layout) = (served.store.stored_bytes(), Some(served.store.layout().await));
             self.let_go(&served).await;
         }
-        self.commit_change(bytes).await;
+        self.commit_change(bytes, layout).await;
     }
 
     /// Never returns.
@@ -136,7 +136,7 @@ impl Tenure {
 
     /// The commit point of a move, a split or a merge. The owner writes it itself, so that a bucket
     /// that it has let go of never waits for a coordinator.
-    async fn commit_change(&self, bytes: u64) {
+    async fn commit_change(&self, bytes: u64, layout: Option<Layout>) {
         let (owner, own) = (&self.owner, self.tenancy);
         let table = owner.router().tables.current();
         let Some(bucket) = self.in_table(&table) else { return };
@@ -149,7 +149,15 @@ impl Tenure {
         if let Some(target) = bucket.moving_to().and_then(|target| table.member(target)) {
             owner.draining.count(&target.contact.name, bytes);
         }
-        self.update_table(|table| table.hand_over(own)).await;
+        let is_ready = |cut: &Address| layout.as_ref().is_some_and(|own| own.allows_cut(cut));
+        self.update_table(|table| {
+            // The plan may have changed since the last flush.
+            if !self.cuts(table).iter().all(is_ready) {
+                table.call_off(own);
+            }
+            table.hand_over(own);
+        })
+        .await;
         tracing::info!(bucket = %own.bucket, "let go");
 
         // Otherwise a target would hear of it with its next heartbeat or request.
@@ -224,6 +232,9 @@ impl Tenure {
                 () = served.store.until_flush_due() => None,
                 turn = &mut next_turn => Some(turn),
             };
+            if turn.is_some() {
+                served.store.prepare_cuts(&self.cuts(&tables.current())).await;
+            }
             loop {
                 let flushed = served.store.flush().await;
                 served.store.set_faulty(flushed.is_err());
@@ -263,6 +274,14 @@ impl Tenure {
 
     fn in_table<'t>(&self, table: &'t Table) -> Option<&'t Bucket> {
         table.bucket(self.bucket.id).filter(|bucket| bucket.tenancy() == Some(self.tenancy))
+    }
+
+    /// The addresses at which the bucket is to be split.
+    fn cuts(&self, table: &Table) -> Vec<Address> {
+        match self.in_table(table).and_then(|bucket| bucket.change.as_ref()) {
+            Some(Change::Split(pieces)) => pieces[1..].iter().map(|p| p.start.clone()).collect(),
+            _ => Vec::new(),
+        }
     }
 
     fn is_to_change(&self, table: &Table) -> bool {

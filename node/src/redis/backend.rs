@@ -7,6 +7,8 @@ use atoll_runtime::Error;
 use atoll_server::Session;
 use atoll_server::access::Rights;
 
+use futures::future::BoxFuture;
+
 use super::RedisListener;
 use crate::objects::{Batch, Items, Objects, Reader, Sampled, Terms, Work};
 use crate::remote::View;
@@ -120,18 +122,21 @@ impl Backend for Far {
 
 impl Node {
     /// Serves the Redis protocol until the node leaves.
-    pub async fn serve_redis(self: Arc<Self>, listener: RedisListener) {
-        self.redis.clone().serve(listener, self.clone(), || self.objects.clone()).await;
+    pub fn serve_redis(self: Arc<Self>, listener: RedisListener) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            self.redis.clone().serve(listener, self.clone(), || self.objects.clone()).await;
+        })
     }
 }
 
 impl RemoteNode {
     /// Serves the Redis protocol until the node leaves.
-    pub async fn serve_redis(self: Arc<Self>, listener: RedisListener) {
-        let backend = || {
+    pub fn serve_redis(self: Arc<Self>, listener: RedisListener) -> BoxFuture<'static, ()> {
+        let (port, probed) = (self.redis.clone(), self.clone());
+        let backend = move || {
             let session = Session::default();
             Far { node: self.clone(), reader: self.reader(session.clone(), Rights::ALL), session }
         };
-        self.redis.clone().serve(listener, self.clone(), backend).await;
+        Box::pin(port.serve(listener, probed, backend))
     }
 }

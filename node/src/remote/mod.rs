@@ -27,7 +27,8 @@ use atoll_runtime::pool::{Lane, Pool};
 use atoll_server::access::{Credentials, Inbound};
 use atoll_server::probes::Probed;
 use atoll_server::{Inspected, Shutdown, Stopped};
-use futures::Stream;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
 use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge, Registry};
 use tokio::sync::{Notify, watch};
@@ -132,14 +133,16 @@ impl RemoteNode {
     }
 
     /// Serves the connections in `incoming`.
-    pub async fn run(
+    pub fn run(
         self: Arc<Self>,
-        incoming: impl Stream<Item = Inbound> + Send + 'static,
-    ) -> Stopped {
-        tokio::select! {
-            () = self.follow_home() => unreachable!("it follows for ever"),
-            stopped = grpc::serve_remote(self.clone(), incoming) => stopped,
-        }
+        incoming: BoxStream<'static, Inbound>,
+    ) -> BoxFuture<'static, Stopped> {
+        Box::pin(async move {
+            tokio::select! {
+                () = self.follow_home() => unreachable!("it follows for ever"),
+                stopped = grpc::serve_remote(self.clone(), incoming) => stopped,
+            }
+        })
     }
 
     /// Serves for `linger` more, gives up its leases, and finishes its calls. It must be running

@@ -9,11 +9,11 @@ use std::sync::Arc;
 
 use atoll_core::log::{Durable, Ticket};
 use atoll_core::rows::{Overlay, Row, RowRange};
-use atoll_core::{RowList, RowRef};
+use atoll_core::{RowList, RowRef, SortedRows};
 use bytes::Bytes;
 
 use self::layer::Layer;
-use self::order::{Order, Position};
+use self::order::Order;
 
 #[derive(Clone, Copy)]
 struct StagedCommit {
@@ -47,12 +47,9 @@ pub struct Frozen {
     pub last_ticket: Ticket,
 }
 
-/// Lets rows share the memory of their layer.
-struct LayerBytes(Arc<Layer>);
-
-impl AsRef<[u8]> for LayerBytes {
-    fn as_ref(&self) -> &[u8] {
-        self.0.rows.encoded(0..self.0.published_end)
+impl AsRef<RowList> for Frozen {
+    fn as_ref(&self) -> &RowList {
+        &self.layer.rows
     }
 }
 
@@ -63,18 +60,9 @@ impl Frozen {
     }
 
     /// The last change to each key, in order of key. It sorts, so call it outside any lock.
-    pub fn rows(&self) -> impl Iterator<Item = Row> + use<> {
-        let (layer, all) = (self.layer.clone(), Bytes::from_owner(LayerBytes(self.layer.clone())));
-        let mut offsets = Vec::from_iter(layer.published_offsets());
-        // The rows are then read as they lie in memory.
-        offsets.sort_unstable();
-        let mut positions =
-            Vec::from_iter(offsets.into_iter().map(|at| Position::of(&layer.rows, at)));
-        positions.sort_unstable_by(|a, b| a.compare(*b, &layer.rows));
-        positions.into_iter().map(move |position| {
-            let RowRef { key, value } = layer.rows.at(position.offset as usize);
-            Row { key: all.slice_ref(key), value: value.map(|value| all.slice_ref(value)) }
-        })
+    pub fn rows(self) -> SortedRows {
+        let offsets = self.layer.published_offsets().collect();
+        SortedRows::new(self, offsets)
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Option<RowRef<'_>> {
@@ -290,8 +278,13 @@ mod tests {
                 buffer.publish(progress.durable(), |_| {});
             }
             if rng.random_bool(0.003) {
-                let flushed = buffer.take_frozen().into_iter().flat_map(|own| own.rows());
-                assert!(flushed.map(|row| (row.key, row.value)).eq(frozen));
+                let flushed = buffer.take_frozen().map(Frozen::rows);
+                let flushed = flushed.iter().flat_map(SortedRows::iter);
+                assert!(
+                    flushed
+                        .map(|row| (row.key, row.value))
+                        .eq(frozen.iter().map(|(k, v)| (&k[..], v.as_deref())))
+                );
                 buffer.freeze(progress.stored());
                 frozen = std::mem::take(&mut active);
             }

@@ -1,8 +1,6 @@
 //! The keys of a layer in order. Only scans and flushes need that, so writes do not keep it up.
 
-use std::cmp::Ordering;
-
-use atoll_core::RowList;
+use atoll_core::Position;
 use atoll_core::rows::RowRange;
 
 use super::layer::Layer;
@@ -10,37 +8,6 @@ use super::layer::Layer;
 /// A scan sorts the newest rows in with the others once there are this many, or a 64th as many as
 /// the others. Until then it looks through them one by one.
 const MIN_UNSORTED_ROWS: usize = 128;
-
-/// A row, with the start of its key. Most comparisons end there, and need not read the row.
-#[derive(Clone, Copy)]
-pub(super) struct Position {
-    prefix: u64,
-    pub(super) offset: u32,
-}
-
-impl Position {
-    pub(super) fn of(rows: &RowList, offset: u32) -> Self {
-        Self { prefix: prefix_of(rows.at(offset as usize).key), offset }
-    }
-
-    fn key(self, rows: &RowList) -> &[u8] {
-        rows.at(self.offset as usize).key
-    }
-
-    pub(super) fn compare(self, other: Self, rows: &RowList) -> Ordering {
-        self.prefix.cmp(&other.prefix).then_with(|| self.key(rows).cmp(other.key(rows)))
-    }
-
-    fn is_before(self, (prefix, key): (u64, &[u8]), rows: &RowList) -> bool {
-        self.prefix < prefix || (self.prefix == prefix && self.key(rows) < key)
-    }
-}
-
-fn prefix_of(key: &[u8]) -> u64 {
-    let (mut prefix, bytes) = ([0; 8], key.len().min(8));
-    prefix[..bytes].copy_from_slice(&key[..bytes]);
-    u64::from_be_bytes(prefix)
-}
 
 #[derive(Default)]
 pub(super) struct Order {
@@ -62,7 +29,7 @@ impl Order {
     ) -> Vec<&'a [u8]> {
         let rows = &layer.rows;
         self.catch_up(layer);
-        let [start, end] = [&range.start, &range.end].map(|key| (prefix_of(key), &key[..]));
+        let (start, end) = (&range.start[..], &range.end[..]);
         let (sorted, unsorted) = self.positions.split_at(self.sorted);
         let from_start = &sorted[sorted.partition_point(|own| own.is_before(start, rows))..];
         let later = unsorted.iter().filter(|own| !own.is_before(start, rows));

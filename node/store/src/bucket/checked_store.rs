@@ -34,7 +34,8 @@ pub(super) struct CheckedStore {
     inner: Arc<dyn ObjectStore>,
     pub(super) chains: Arc<Chains>,
     failures: Arc<Failures>,
-    read_ahead: Mutex<Weak<ReadAhead>>,
+    /// Oldest first.
+    read_ahead: Mutex<Vec<Weak<ReadAhead>>>,
     /// The data files that it has begun to write since [`Self::forget_uploads`].
     uploads: Mutex<HashSet<Path>>,
 }
@@ -92,15 +93,20 @@ impl CheckedStore {
         }
     }
 
-    /// Serves reads from `plan` for as long as the result is kept, or until the next call.
+    /// Serves reads from `plan` for as long as the result is kept.
     pub(super) fn read_ahead(&self, plan: ReadAhead) -> Arc<ReadAhead> {
-        let plan = Arc::new(plan);
-        *self.read_ahead.lock() = Arc::downgrade(&plan);
+        let (plan, mut plans) = (Arc::new(plan), self.read_ahead.lock());
+        plans.retain(|plan| plan.strong_count() > 0);
+        plans.push(Arc::downgrade(&plan));
         plan
     }
 
-    pub(super) fn current_read_ahead(&self) -> Option<Arc<ReadAhead>> {
-        self.read_ahead.lock().upgrade()
+    /// The newest of those plans that `is_wanted` accepts.
+    pub(super) fn find_read_ahead(
+        &self,
+        is_wanted: impl Fn(&ReadAhead) -> bool,
+    ) -> Option<Arc<ReadAhead>> {
+        self.read_ahead.lock().iter().rev().filter_map(Weak::upgrade).find(|plan| is_wanted(plan))
     }
 
     pub(super) fn is_uploading(&self, path: &Path) -> bool {
@@ -160,7 +166,7 @@ impl CheckedStore {
 
     async fn get_data(&self, path: &Path, options: GetOptions) -> Result<GetResult> {
         if let Some(GetRange::Bounded(range)) = &options.range
-            && let Some(plan) = self.current_read_ahead()
+            && let Some(plan) = self.find_read_ahead(|plan| plan.has_file(path))
             && let Some(content) = plan.read(&self.inner, path, range.clone()).await
         {
             return Ok(reply(path, range.start, content));

@@ -13,15 +13,19 @@ use slatedb::config::{
     CheckpointOptions, CheckpointScope, CompactionWorkerOptions, CompactorOptions,
 };
 use slatedb::manifest::Segment;
-use slatedb::{CompactorBuilder, Db, DbStatus};
-use tokio::sync::{Semaphore, watch};
+use slatedb::{CompactorBuilder, Db};
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::checked_store::CheckedStore;
 use super::database::{BLOCK_SIZE, explain_upkeep};
+use super::expiry::RemoveExpired;
+use super::lanes::{Lane, Requests};
+use super::merges::is_due;
+use super::packs::{MergeOperands, Packs, filter_policies};
 use super::read_ahead::LONG_READ_BYTES;
 use super::steady_clock::SteadyClock;
-use super::turn::{Ending, OneTurn, RemoveExpired, Work};
+use super::turn::{Ending, OneTurn, Work};
 use crate::StorageError;
 
 /// How often a running compactor looks at its own progress.
@@ -29,6 +33,8 @@ const POLL: Duration = Duration::from_millis(20);
 /// For checkpoints that SlateDB makes and nobody needs. Its compactor has them keep replaced files
 /// for reads, which [`super::collection::Reads`] does here.
 const NO_TIME: Duration = Duration::from_millis(1);
+/// More than there are segments in two lanes. The scheduler says how many jobs run.
+const MAX_JOBS: usize = 32;
 
 pub(super) struct Compaction {
     pub(super) db: Db,
@@ -36,7 +42,8 @@ pub(super) struct Compaction {
     pub(super) path: Path,
     /// The writer's.
     pub(super) store: Arc<CheckedStore>,
-    pub(super) turns: Arc<Semaphore>,
+    pub(super) packs: Arc<Packs>,
+    pub(super) requests: Arc<Requests>,
     pub(super) file_bytes: usize,
     /// Whether files that do not overlap are joined as they are. Dead rows then stay in them.
     pub(super) joins_files: bool,
@@ -47,7 +54,20 @@ pub(super) struct Compaction {
 }
 
 impl Compaction {
-    /// Takes a turn at the merges that keep reads fast.
+    /// Resolves once a merge is due, and the bucket has a place for it.
+    pub(super) async fn until_merge_may_start(&self) {
+        let mut status = self.db.subscribe();
+        loop {
+            let manifest = status.borrow_and_update().current_manifest.clone();
+            tokio::select! {
+                biased;
+                () = self.requests.until_placed(|lane| is_due(lane, &manifest)) => return,
+                Ok(()) = status.changed() => {}
+            }
+        }
+    }
+
+    /// Takes a turn at the merges that keep reads fast. Call it once one may start.
     pub(super) async fn merge(&mut self) -> Result<(), StorageError> {
         let runs = |db: &Db| {
             let manifest = db.manifest();
@@ -69,13 +89,25 @@ impl Compaction {
             let made = self.db.create_checkpoint(CheckpointScope::Durable, &options);
             self.store.unless_failing(made).await?.map_err(|e| explain_upkeep(&self.path, e))?;
         }
-        self.take_turn(Work::Rewrites(segments)).await
+        self.take_turn_alone(Lane::Long, segments).await
     }
 
     /// Ends the jobs of all earlier compactors, also those of former owners. A file that one of them
     /// has written is afterwards in the writer's manifest, or will never be in any.
     pub(super) async fn fence(&mut self) -> Result<(), StorageError> {
-        self.take_turn(Work::Rewrites(Vec::new())).await
+        self.take_turn_alone(Lane::Short, Vec::new()).await
+    }
+
+    /// It keeps no place in the other lane, for which the bucket ahead of it may be waiting.
+    async fn take_turn_alone(
+        &mut self,
+        lane: Lane,
+        rewrites: Vec<Bytes>,
+    ) -> Result<(), StorageError> {
+        self.stop.run_until_cancelled(self.requests.until_placed(|other| other == lane)).await;
+        let result = self.take_turn(Work::Rewrites(rewrites)).await;
+        self.requests.withdraw(lane);
+        result
     }
 
     async fn take_turn(&mut self, work: Work) -> Result<(), StorageError> {
@@ -98,19 +130,20 @@ impl Compaction {
     /// Returns the id of the manifest that it ended with.
     async fn run_compactor(&self, work: Work) -> Result<u64, StorageError> {
         let stopped = || self.failed("the bucket is closed");
-        let _turn =
-            self.stop.run_until_cancelled(self.turns.acquire()).await.ok_or_else(stopped)?;
         // The writer may have been fenced, and this would disturb its successor's compactor.
-        if self.db.status().close_reason.is_some() {
+        if self.stop.is_cancelled() || self.db.status().close_reason.is_some() {
             return Err(stopped());
         }
         let (store, (ending, mut ended)) = (self.store.sibling(), watch::channel(None));
+        let progress = Arc::new(Notify::new());
         let turn = OneTurn {
             work,
             starts_afresh: self.has_failed,
             path: self.path.clone(),
             store: store.clone(),
+            requests: self.requests.clone(),
             read_ahead_bytes: self.file_bytes / 2,
+            progress: progress.clone(),
             ending,
         };
         let compactor = CompactorBuilder::new(self.path.clone(), store.clone())
@@ -118,8 +151,17 @@ impl Compaction {
             .with_system_clock(self.clock.clone())
             .with_sst_block_size(BLOCK_SIZE)
             .with_scheduler_supplier(Arc::new(turn))
-            .with_compaction_filter_supplier(Arc::new(RemoveExpired))
+            .with_merge_operator(Arc::new(MergeOperands))
+            .with_filter_policies(filter_policies())
+            .with_compaction_filter_supplier(Arc::new(RemoveExpired(self.packs.clone())))
             .build();
+        // Otherwise a writer that waits for a short merge would wait for the long one beside it.
+        let keep_writer_current = async {
+            loop {
+                progress.notified().await;
+                let _ = self.refresh().await;
+            }
+        };
         let run = async {
             tokio::select! {
                 Err(error) = compactor.run() => Err(explain_upkeep(&self.path, error)),
@@ -128,6 +170,7 @@ impl Compaction {
                     _ => Err(self.no_merge_succeeds()),
                 },
                 () = self.stop.cancelled() => Err(stopped()),
+                never = keep_writer_current => never,
             }
         };
         let result = store.unless_failing(run).await.flatten();
@@ -146,7 +189,7 @@ impl Compaction {
 
     fn options(&self) -> CompactorOptions {
         let worker = CompactionWorkerOptions {
-            max_concurrent_compactions: 1,
+            max_concurrent_compactions: MAX_JOBS,
             max_subcompactions: 1,
             max_fetch_tasks: 1,
             bytes_to_fetch: LONG_READ_BYTES,
@@ -158,22 +201,16 @@ impl Compaction {
             ..CompactionWorkerOptions::default()
         };
         CompactorOptions {
-            max_concurrent_compactions: 1,
+            max_concurrent_compactions: MAX_JOBS,
             poll_interval: POLL,
             commit_compacted_interval: POLL,
             checkpoint_lifetime: NO_TIME,
             enable_trivial_move: self.joins_files,
             // How long the job of a former owner blocks this one.
             worker_heartbeat_timeout: Duration::from_secs(5),
-            scheduler_options: [("max_compaction_sources".into(), "12".into())].into(),
             worker: Some(worker),
             object_store_max_retries: Some(0),
             ..CompactorOptions::default()
         }
     }
-}
-
-/// The most unmerged files that any segment has.
-pub(super) fn unmerged_files(status: &DbStatus) -> usize {
-    status.current_manifest.segments().iter().map(|segment| segment.l0().len()).max().unwrap_or(0)
 }

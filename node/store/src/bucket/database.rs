@@ -3,21 +3,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_core::SortedRows;
 use atoll_core::rows::{Kind, Row, RowRange};
-use atoll_placement::BucketId;
-use atoll_runtime::budget::Budget;
+use atoll_placement::{AddressRange, BucketId};
+use atoll_runtime::budget::{Budget, Packing};
 use bytes::Bytes;
 use object_store::path::Path;
 use parking_lot::Mutex;
 use slatedb::admin::{Admin, AdminBuilder};
 use slatedb::config::{
     CheckpointOptions, CheckpointScope, CloseOptions, FlushOptions, FlushType, ScanOptions,
-    WriteOptions,
 };
 use slatedb::manifest::VersionedManifest;
 use slatedb::{
-    BlockCachePolicy, CacheTarget, Db, DbIterator, DbSnapshot, DbStatus, ErrorKind,
-    PrefixExtractor, PrefixTarget, Settings, SstBlockSize, WriteBatch,
+    BlockCachePolicy, CacheTarget, Db, DbSnapshot, DbStatus, ErrorKind, PrefixExtractor,
+    PrefixTarget, Settings, SstBlockSize,
 };
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
@@ -30,8 +30,11 @@ use super::block_cache::BlockCache;
 use super::chains::MANIFESTS;
 use super::checked_store::CheckedStore;
 use super::collection::{BACKUP, Collector, Read, Reads};
-use super::compaction::{Compaction, unmerged_files};
+use super::compaction::Compaction;
+use super::lanes::{Lanes, Requests};
+use super::merges::{MAX_UNMERGED_FILES, flush_delay};
 use super::no_wal::NoWal;
+use super::packs::{Flush, MergeOperands, Packs, Rows, Sources, filter_policies};
 use super::read_ahead::{LONG_READ_BYTES, ReadAhead};
 use super::steady_clock::SteadyClock;
 use super::upkeep::{Past, Reclaim, Upkeep};
@@ -42,8 +45,6 @@ use crate::{StorageError, Volume};
 pub(super) const FOLDER: &str = "buckets";
 /// The size of a page, so that loading one reads one or two blocks.
 pub(super) const BLOCK_SIZE: SstBlockSize = SstBlockSize::Block8Kib;
-/// Flushes wait for compaction beyond this many unmerged files, each of which slows reads.
-const MAX_UNMERGED_FILES: usize = 24;
 /// The memory that one of [`Budget::scans`] stands for.
 const SCAN_BYTES: usize = 256 << 10;
 /// How long what was read ahead waits for a listing's next page.
@@ -53,9 +54,10 @@ const NEXT_PAGE_WAIT: Duration = Duration::from_secs(1);
 pub struct Databases {
     pub(super) volume: Volume,
     blocks: Arc<BlockCache>,
-    compactions: Arc<Semaphore>,
+    lanes: Lanes,
     rewrites: Arc<tokio::sync::Mutex<()>>,
     file_bytes: usize,
+    packing: Packing,
     pub(super) scans: Arc<Semaphore>,
     max_scans: usize,
     pub(super) replays: Semaphore,
@@ -70,13 +72,14 @@ impl Databases {
         Self {
             volume,
             blocks: Arc::new(BlockCache::new(budget.block_cache_bytes)),
-            compactions: Arc::new(Semaphore::new(budget.background_jobs)),
+            lanes: Lanes::new(budget.background_jobs),
+            packing: budget.packing,
             file_bytes: budget.file_bytes,
             rewrites: Arc::default(),
             scans: Arc::new(Semaphore::new(budget.scans)),
             max_scans: budget.scans,
             replays: Semaphore::new(budget.background_jobs),
-            replay_flush_bytes: budget.file_bytes,
+            replay_flush_bytes: 2 * budget.file_bytes,
             runtime: Handle::current(),
         }
     }
@@ -91,6 +94,7 @@ impl Databases {
     pub(super) async fn open(
         &self,
         bucket: BucketId,
+        range: &AddressRange,
         created: bool,
         log: Option<&Log>,
     ) -> Result<Database, StorageError> {
@@ -119,6 +123,8 @@ impl Databases {
             .with_wal_writer(Box::new(NoWal::default()))
             .with_sst_block_size(BLOCK_SIZE)
             .with_segment_extractor(Arc::new(RowKinds))
+            .with_merge_operator(Arc::new(MergeOperands))
+            .with_filter_policies(filter_policies())
             .with_db_cache(self.blocks.clone(), bucket.0)
             .with_block_cache_policy(BlockCachePolicy::default().with_flush_targets(&metadata));
         // SlateDB starts its own tasks on the runtime that builds it.
@@ -127,6 +133,15 @@ impl Databases {
         let db = db.map_err(|error| explain_upkeep(&path, error))?;
         // The manifest that was read above may have been an old one, but this is not.
         clock.advance_past(&db.manifest());
+
+        let packs = Arc::new(Packs::new(range.clone(), self.packing));
+        if has_segment(&db.manifest(), Kind::Layout) {
+            let options = ScanOptions::default().with_read_ahead_bytes(LONG_READ_BYTES);
+            if let Err(error) = packs.read_layout(&db, &options).await {
+                let _ = db.close_with_options(CloseOptions { flush_type: None }).await;
+                return Err(explain(&path, error));
+            }
+        }
 
         let (stop, reads) = (CancellationToken::new(), Arc::new(Reads::default()));
         store.allow_repeats_until(stop.clone());
@@ -139,7 +154,8 @@ impl Databases {
                 clock,
                 path: path.clone(),
                 store: store.clone(),
-                turns: self.compactions.clone(),
+                packs: packs.clone(),
+                requests: Arc::new(Requests::new(self.lanes.clone())),
                 file_bytes: self.file_bytes,
                 // A restore writes its rows in order, and all are live.
                 joins_files: log.is_none(),
@@ -157,6 +173,7 @@ impl Databases {
             db,
             path,
             store,
+            packs,
             reads,
             flush: Default::default(),
             next_page: Mutex::default(),
@@ -178,25 +195,25 @@ impl Databases {
 
     /// Reads ahead for a long scan, if there is memory to spare. It takes the place of several
     /// scans, and leaves a third of the places to others.
-    pub(super) fn read_ahead(&self, of: &Database, rows: &RowRange) -> Option<Arc<ReadAhead>> {
+    pub(super) fn read_ahead(&self, of: &Database, rows: &Sources) -> Option<Arc<ReadAhead>> {
         let manifest = of.db.manifest();
-        if let Some(plan) = of.store.current_read_ahead().filter(|p| p.suits(&manifest, rows)) {
+        if let Some(plan) = of.store.find_read_ahead(|plan| plan.suits(&manifest, rows)) {
             return Some(plan);
         }
         let places = (self.max_scans / 4).clamp(2, 32);
-        if rows.is_empty() || self.scans.available_permits() < places + self.max_scans / 3 {
+        if self.scans.available_permits() < places + self.max_scans / 3 {
             return None;
         }
         let memory = self.scans.clone().try_acquire_many_owned(places as u32).ok()?;
-        let plan = ReadAhead::plan(&of.path, &manifest, rows, places * SCAN_BYTES, |_| true);
+        let plan =
+            ReadAhead::plan(&of.path, &manifest, rows.clone(), places * SCAN_BYTES, |_| true);
         Some(of.store.read_ahead(plan.holding(memory)))
     }
 }
 
-/// A row for a flush that changes nothing but the bucket's version. SlateDB takes no empty batch, so
-/// this deletes a row that cannot exist.
-pub(super) fn no_change() -> Row {
-    Row { key: Bytes::from_static(&[Kind::Intent as u8]), value: None }
+/// Rows in any order, as a flush takes them. Of two changes to one row, the later counts.
+pub(super) fn sorted(rows: Vec<Row>) -> impl FnOnce() -> SortedRows {
+    || SortedRows::from_iter(rows)
 }
 
 pub(super) fn path_of(bucket: BucketId) -> Path {
@@ -243,15 +260,16 @@ impl PrefixExtractor for RowKinds {
     }
 }
 
-type Flush = JoinHandle<Result<(), slatedb::Error>>;
+type Flushing = JoinHandle<Result<(), slatedb::Error>>;
 
 pub(super) struct Database {
     db: Db,
     path: Path,
     store: Arc<CheckedStore>,
+    pub(super) packs: Arc<Packs>,
     reads: Arc<Reads>,
     /// A flush that has begun. After a failure it goes on trying.
-    flush: tokio::sync::Mutex<Option<Flush>>,
+    flush: tokio::sync::Mutex<Option<Flushing>>,
     /// Keeps what was read ahead for a while.
     next_page: Mutex<Option<AbortOnDropHandle<()>>>,
     reclaims: mpsc::Sender<Reclaim>,
@@ -271,7 +289,7 @@ impl Database {
 
     /// False only if it has no row of a kind.
     pub(super) fn may_have(&self, kind: Kind) -> bool {
-        self.db.manifest().segments().iter().any(|segment| segment.prefix()[..] == [kind as u8])
+        has_segment(&self.db.manifest(), kind)
     }
 
     pub(super) fn size_bytes(&self) -> u64 {
@@ -280,7 +298,7 @@ impl Database {
 
     pub(super) async fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
         let _read = self.reads.begin();
-        self.db.get(key).await.map_err(|error| self.explain_read(error))
+        self.packs.get(&self.db, key).await.map_err(|error| self.explain_read(error))
     }
 
     pub(super) fn snapshot(&self) -> Result<Arc<DbSnapshot>, StorageError> {
@@ -291,12 +309,13 @@ impl Database {
         &self,
         of: &DbSnapshot,
         range: RowRange,
+        sources: Sources,
         reads_ahead: bool,
     ) -> Result<Cursor<'_>, StorageError> {
         let bytes = if reads_ahead { LONG_READ_BYTES } else { LONG_READ_BYTES / 2 };
         let options = ScanOptions::default().with_cache_blocks(true).with_read_ahead_bytes(bytes);
         let _read = self.reads.begin();
-        let rows = of.scan_with_options(range, &options).await;
+        let rows = Rows::open(of, range, sources, &options).await;
         Ok(Cursor { rows: rows.map_err(|error| self.explain_read(error))?, database: self, _read })
     }
 
@@ -323,8 +342,11 @@ impl Database {
     /// silence if compaction keeps failing.
     async fn until_room(&self) -> Result<(), StorageError> {
         let (mut status, mut failure) = (self.db.subscribe(), self.compaction_failure.clone());
+        if let Some(delay) = flush_delay(&self.db.manifest()).filter(|delay| !delay.is_zero()) {
+            sleep(delay).await;
+        }
         let has_room =
-            |s: &DbStatus| s.close_reason.is_some() || unmerged_files(s) < MAX_UNMERGED_FILES;
+            |s: &DbStatus| s.close_reason.is_some() || flush_delay(&s.current_manifest).is_some();
         tokio::select! {
             biased;
             _ = async { status.wait_for(has_room).await.is_ok() } => Ok(()),
@@ -333,12 +355,12 @@ impl Database {
     }
 
     /// Puts rows on the volume as the commits up to `version`, unless an earlier try got them there.
-    /// Of two changes to one row, the later counts. While the volume refuses
-    /// that, this fails and reads go on. After any other failure, the database is closed.
+    /// `rows` is called on a background thread. While the volume refuses
+    /// them, this fails and reads go on. After any other failure, the database is closed.
     pub(super) async fn flush(
         &self,
         version: u64,
-        rows: impl IntoIterator<Item = Row> + Send + 'static,
+        rows: impl FnOnce() -> SortedRows + Send + 'static,
     ) -> Result<(), StorageError> {
         let mut flush = self.flush.lock().await;
         // SlateDB counts rows as flushed before it has written the manifest.
@@ -347,16 +369,11 @@ impl Database {
             return Ok(());
         }
         self.until_room().await?;
-        let (db, store, seqnum) = (self.db.clone(), self.store.clone(), version);
+        let (db, store, packs) = (self.db.clone(), self.store.clone(), self.packs.clone());
+        let read = self.reads.begin();
         *flush = Some(self.runtime.spawn(async move {
-            let mut batch = WriteBatch::new();
-            for Row { key, value } in rows {
-                match value {
-                    Some(value) => batch.put_bytes(key, value),
-                    None => batch.delete(key),
-                }
-            }
-            db.write_with_options(batch, &WriteOptions { seqnum }).await?;
+            Flush::run(&packs, &db, version, &rows()).await?;
+            drop(read);
             db.flush_with_options(FlushOptions { flush_type: FlushType::MemTable }).await?;
             store.forget_uploads();
             Ok(())
@@ -364,7 +381,7 @@ impl Database {
         self.finish(&mut flush).await
     }
 
-    async fn finish(&self, flush: &mut Option<Flush>) -> Result<(), StorageError> {
+    async fn finish(&self, flush: &mut Option<Flushing>) -> Result<(), StorageError> {
         let Some(task) = flush else { return Ok(()) };
         let result = self.store.unless_failing(task).await?;
         *flush = None;
@@ -401,16 +418,19 @@ impl Database {
 }
 
 pub(super) struct Cursor<'a> {
-    rows: DbIterator,
+    rows: Rows,
     database: &'a Database,
     _read: Read,
 }
 
 impl Cursor<'_> {
     pub(super) async fn next(&mut self) -> Result<Option<(Bytes, Bytes)>, StorageError> {
-        let row = self.rows.next().await.map_err(|error| self.database.explain_read(error))?;
-        Ok(row.map(|row| (row.key, row.value)))
+        self.rows.next().await.map_err(|error| self.database.explain_read(error))
     }
+}
+
+pub(super) fn has_segment(manifest: &VersionedManifest, kind: Kind) -> bool {
+    manifest.segments().iter().any(|segment| segment.prefix()[..] == [kind as u8])
 }
 
 /// About how much the files of a manifest take.

@@ -1,9 +1,9 @@
 //! Fills a new bucket of a volume that no node uses yet.
 
-use atoll_core::rows::Row;
-use atoll_placement::BucketId;
+use atoll_core::rows::{Row, no_change};
+use atoll_placement::{Address, AddressRange, BucketId};
 
-use super::database::{Database, Databases, no_change};
+use super::database::{Database, Databases, sorted};
 use crate::StorageError;
 
 /// The weight of the rows that it flushes at once. A flush takes about three times as much.
@@ -24,7 +24,9 @@ impl Loader {
         bucket: BucketId,
         version: u64,
     ) -> Result<Self, StorageError> {
-        let database = databases.open(bucket, false, None).await?;
+        // It claims no address, so it packs no cell. The bucket's owner will, as they are written to.
+        let none = AddressRange { start: Address::default(), end: Some(Address::default()) };
+        let database = databases.open(bucket, &none, false, None).await?;
         Ok(Self { database, version: version + 1, rows: vec![no_change()], bytes: 0 })
     }
 
@@ -35,7 +37,7 @@ impl Loader {
         for row in rows {
             // Only now, since SlateDB would refuse a last flush that is empty.
             if self.bytes >= FLUSH_BYTES {
-                self.database.flush(self.version, std::mem::take(&mut self.rows)).await?;
+                self.database.flush(self.version, sorted(std::mem::take(&mut self.rows))).await?;
                 (self.version, self.bytes) = (self.version + 1, 0);
             }
             self.bytes += row.flush_bytes();
@@ -45,7 +47,7 @@ impl Loader {
     }
 
     pub(crate) async fn finish(self) -> Result<(), StorageError> {
-        let flushed = self.database.flush(self.version, self.rows).await;
+        let flushed = self.database.flush(self.version, sorted(self.rows)).await;
         self.database.close().await;
         flushed
     }
@@ -70,7 +72,8 @@ mod tests {
         loader.add(Vec::new()).await.unwrap();
         loader.finish().await.unwrap();
 
-        let database = databases.open(BucketId(0), true, None).await.unwrap();
+        let database =
+            databases.open(BucketId(0), &AddressRange::default(), true, None).await.unwrap();
         assert!(database.get(&key).await.unwrap() == value && database.flushed_version() > 7);
     }
 }

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use atoll_core::rows::RowRange;
+use atoll_core::rows::{Kind, RowRange};
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
@@ -24,6 +24,8 @@ use slatedb::manifest::{SsTableView, VersionedManifest};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::task::AbortOnDropHandle;
 
+use super::packs::Sources;
+
 /// What SlateDB must read at a time to start a run's read-ahead. Shorter reads are of one key or
 /// one page.
 pub(super) const LONG_READ_BYTES: usize = 32 << 10;
@@ -32,7 +34,7 @@ const PARTS: u64 = 3;
 
 pub(super) struct ReadAhead {
     manifest: u64,
-    rows: RowRange,
+    rows: Sources,
     /// Each file's run, and the stretch that is its index. Its rows are the next stretch.
     files: HashMap<Path, (usize, usize)>,
     runs: Vec<Run>,
@@ -67,7 +69,7 @@ impl ReadAhead {
     pub(super) fn plan(
         root: &Path,
         manifest: &VersionedManifest,
-        rows: &RowRange,
+        rows: Sources,
         bytes: usize,
         wanted: impl Fn(SourceId) -> bool,
     ) -> Self {
@@ -76,27 +78,38 @@ impl ReadAhead {
         let weight = |run: &[&SsTableView]| {
             (run.iter().map(|file| file.estimate_size()).sum::<u64>() as f64).sqrt()
         };
-        let is_passed = |kind: &Bytes| kind.first() >= rows.start.first() && *kind < rows.end;
-        // A pass goes through one segment after the other, so each may use all the memory.
-        for segment in manifest.segments().iter().filter(|segment| is_passed(segment.prefix())) {
+        let mut segments = Vec::new();
+        for segment in manifest.segments() {
+            let kind = segment.prefix();
+            let is_passed =
+                |rows: &&RowRange| kind.first() >= rows.start.first() && *kind < rows.end;
+            let Some(rows) = rows.packs.iter().chain(&rows.plain).find(is_passed) else { continue };
             let unmerged = segment.l0().iter().filter(|file| wanted(SourceId::SstView(file.id)));
             let merged = segment.compacted().iter().filter(|r| wanted(SourceId::SortedRun(r.id)));
             let merged = merged.map(|run| Vec::from(run.tables_covering_range(rows.clone())));
-            let sources = Vec::from_iter(unmerged.map(|file| vec![file]).chain(merged));
-            let total_weight = sources.iter().map(|source| weight(source)).sum::<f64>();
+            segments.push((
+                kind,
+                rows,
+                Vec::from_iter(unmerged.map(|file| vec![file]).chain(merged)),
+            ));
+        }
+        for (segment, rows, sources) in &segments {
+            let sharing = segments.iter().filter(|other| are_read_together(other.0, segment));
+            let total_weight =
+                sharing.flat_map(|other| &other.2).map(|run| weight(run)).sum::<f64>();
             for source in sources {
                 let mut stretches = Vec::new();
-                for file in &source {
+                for file in source {
                     let (path, info) = (paths.sst_path(&file.sst.id), &file.sst.info);
                     let index = info.index_offset..info.index_offset + info.index_len;
                     files.insert(path.clone(), (runs.len(), stretches.len()));
                     stretches.extend([(path.clone(), index), (path, 0..info.filter_offset)]);
                 }
-                let share_bytes = (bytes as f64 * weight(&source) / total_weight) as u64;
+                let share_bytes = (bytes as f64 * weight(source) / total_weight) as u64;
                 let share_bytes = share_bytes.max(2 * LONG_READ_BYTES as u64);
                 let first_key = source.first().and_then(|file| file.sst.info.first_entry.as_ref());
                 runs.push(Run {
-                    segment: segment.prefix().clone(),
+                    segment: (*segment).clone(),
                     is_at_start: first_key.is_some_and(|key| rows.contains(key)).into(),
                     stretches,
                     share_bytes,
@@ -105,7 +118,7 @@ impl ReadAhead {
                 });
             }
         }
-        Self { manifest: manifest.id(), rows: rows.clone(), files, runs, _memory: None }
+        Self { manifest: manifest.id(), rows, files, runs, _memory: None }
     }
 
     /// Keeps `memory` for as long as it lasts.
@@ -114,8 +127,17 @@ impl ReadAhead {
     }
 
     /// Whether a pass over `rows` is a later part of the one that this was planned for.
-    pub(super) fn suits(&self, manifest: &VersionedManifest, rows: &RowRange) -> bool {
-        self.manifest == manifest.id() && self.rows.start <= rows.start && rows.end <= self.rows.end
+    pub(super) fn suits(&self, manifest: &VersionedManifest, rows: &Sources) -> bool {
+        let covers = |own: &Option<RowRange>, part: &Option<RowRange>| {
+            part.iter().all(|part| own.iter().any(|o| o.start <= part.start && part.end <= o.end))
+        };
+        self.manifest == manifest.id()
+            && covers(&self.rows.plain, &rows.plain)
+            && covers(&self.rows.packs, &rows.packs)
+    }
+
+    pub(super) fn has_file(&self, path: &Path) -> bool {
+        self.files.contains_key(path)
     }
 
     /// Changes whenever a run is read beyond all earlier reads.
@@ -161,6 +183,14 @@ impl ReadAhead {
         }
         Some(content.into())
     }
+}
+
+/// A pass goes through one segment after the other, so each may use all the memory. Only plain and
+/// packed objects come in turn.
+fn are_read_together(a: &[u8], b: &[u8]) -> bool {
+    let has_objects =
+        |segment| [[Kind::Object as u8], [Kind::Pack as u8]].iter().any(|k| k == segment);
+    a == b || (has_objects(a) && has_objects(b))
 }
 
 impl Run {

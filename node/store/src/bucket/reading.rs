@@ -16,6 +16,7 @@ use slatedb::{DbReader, DbReaderMode, PathResolver, SstReader};
 
 use super::checked_store::CheckedStore;
 use super::database::{RowKinds, admin, explain, explain_upkeep, path_of};
+use super::packs::{MergeOperands, Rows, Sources};
 use super::read_ahead::{LONG_READ_BYTES, ReadAhead};
 use crate::{StorageError, Volume};
 
@@ -70,18 +71,21 @@ impl StoredBucket {
             .with_reader_mode(mode)
             .with_options(options)
             .with_segment_extractor(Arc::new(RowKinds))
+            .with_merge_operator(Arc::new(MergeOperands))
             .with_db_cache_disabled();
         let reader = Closing(Some(reader.build().await.map_err(|error| self.explain(error))?));
         let manifest = reader.get().manifest();
-        let plan = ReadAhead::plan(&self.path, &manifest, &range, read_ahead_bytes, |_| true);
+        let sources = Sources::of_any_layout(&range);
+        let plan =
+            ReadAhead::plan(&self.path, &manifest, sources.clone(), read_ahead_bytes, |_| true);
         let plan = self.store.read_ahead(plan);
         let options = ScanOptions::default().with_read_ahead_bytes(LONG_READ_BYTES);
-        let rows = reader.get().scan_with_options(range, &options).await;
+        let rows = Rows::open(reader.get(), range, sources, &options).await;
         let rows = rows.map_err(|error| explain(&self.path, error))?;
         let state = (rows, self.path.clone(), reader, plan);
         Ok(stream::try_unfold(state, async |mut state| {
             let row = state.0.next().await.map_err(|error| explain(&state.1, error))?;
-            Ok(row.map(|row| ((row.key, row.value), state)))
+            Ok(row.map(|row| (row, state)))
         }))
     }
 

@@ -2,11 +2,11 @@
 
 use std::mem::take;
 
-use atoll_core::rows::Row;
+use atoll_core::rows::{Row, no_change};
 use atoll_placement::{BucketId, SealedLog};
 use futures::TryStreamExt;
 
-use super::database::{Database, Databases, no_change};
+use super::database::{Database, Databases, sorted};
 use crate::StorageError;
 use crate::log::Replay;
 
@@ -40,14 +40,14 @@ pub(super) async fn recover(
             let own = commit.rows.into_iter().map(Row::from);
             rows.extend(own.inspect(|row| bytes += row.flush_bytes()));
             if bytes >= databases.replay_flush_bytes {
-                database.flush(version, take(&mut rows)).await?;
+                database.flush(version, sorted(take(&mut rows))).await?;
                 bytes = 0;
             }
         }
-        database.flush(version, rows).await?;
+        database.flush(version, sorted(rows)).await?;
     }
     if has_loss {
-        database.flush(version + VERSIONS_OF_A_LOSS, [no_change()]).await?;
+        database.flush(version + VERSIONS_OF_A_LOSS, sorted(vec![no_change()])).await?;
     }
     Ok(())
 }

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use atoll_core::SortedRows;
 use atoll_core::rows::{Kind, Overlay, Row, RowRange};
-use atoll_placement::{AddressRange, Bucket, BucketId, SealedLog};
+use atoll_placement::{Address, AddressRange, Bucket, BucketId, SealedLog};
 use bytes::Bytes;
 use parking_lot::RwLock;
 
 use super::database::{Cursor, Database, Databases};
 use super::lineage;
+use super::packs::Layout;
 use super::recovery::recover;
 use crate::StorageError;
 use crate::log::Log;
@@ -37,6 +39,7 @@ pub struct Checkpoint {
 pub struct BucketStore {
     /// Which bucket it is.
     pub id: BucketId,
+    range: AddressRange,
     log: Arc<Log>,
     pub(super) databases: Arc<Databases>,
     database: RwLock<Arc<Database>>,
@@ -53,13 +56,19 @@ impl BucketStore {
     ) -> Result<Self, StorageError> {
         lineage::make(&databases, bucket.id, &bucket.made_from, range).await?;
         let database = databases
-            .open(bucket.id, bucket.created || !bucket.made_from.is_empty(), Some(&log))
+            .open(bucket.id, range, bucket.created || !bucket.made_from.is_empty(), Some(&log))
             .await?;
         if let Err(error) = recover(&databases, &database, bucket.id, logs).await {
             database.close().await;
             return Err(error);
         }
-        Ok(Self { id: bucket.id, log, databases, database: RwLock::new(Arc::new(database)) })
+        Ok(Self {
+            id: bucket.id,
+            range: range.clone(),
+            log,
+            databases,
+            database: RwLock::new(Arc::new(database)),
+        })
     }
 
     /// The number of its last commit.
@@ -90,14 +99,19 @@ impl BucketStore {
     ) -> Result<Scanned, StorageError> {
         let _turn = self.databases.scans.acquire().await;
         let database = self.database();
-        let is_long = max_rows >= LONG_SCAN.0 && max_bytes >= LONG_SCAN.1;
-        let plan = is_long.then(|| self.databases.read_ahead(&database, &range)).flatten();
+        let is_long = max_rows >= LONG_SCAN.0 && max_bytes >= LONG_SCAN.1 && !range.is_empty();
+        let layout = database.packs.layout.read().await;
+        let plan = is_long
+            .then(|| self.databases.read_ahead(&database, &layout.sources(&range)))
+            .flatten();
         let (overlay, snapshot) = {
             let (overlay, _guard) = buffered(&range, max_rows + 1);
             (overlay, database.snapshot()?)
         };
         let range = range.start..overlay.cut_at.clone().unwrap_or(range.end);
-        let stored = database.scan(&snapshot, range, plan.is_some()).await?;
+        let sources = layout.sources(&range);
+        drop(layout);
+        let stored = database.scan(&snapshot, range, sources, plan.is_some()).await?;
         let scanned = merge(overlay, stored, max_rows, max_bytes).await?;
         if plan.is_some() {
             database.keep_for_next_page(plan.filter(|_| scanned.next.is_some()));
@@ -107,12 +121,23 @@ impl BucketStore {
 
     /// Stores the rows of all commits up to `version`, which must be in the log on the volume. After
     /// a failure, call it again with the same rows. Only one flush may run at a time.
+    /// `rows` is called on a background thread.
     pub async fn flush(
         &self,
         version: u64,
-        rows: impl Iterator<Item = Row> + Send + 'static,
+        rows: impl FnOnce() -> SortedRows + Send + 'static,
     ) -> Result<(), StorageError> {
         self.database().flush(version, rows).await
+    }
+
+    /// Has the next flush make it possible to split the bucket at these addresses.
+    pub fn prepare_cuts(&self, cuts: &[Address]) {
+        self.database().packs.unpack_at(cuts);
+    }
+
+    /// Says where it can be split now.
+    pub async fn layout(&self) -> Layout {
+        self.database().packs.layout.read().await.clone()
     }
 
     /// Whether the database has stopped by itself, or has been closed.
@@ -127,7 +152,7 @@ impl BucketStore {
 
     /// Opens the database anew after it has stopped by itself.
     pub async fn reopen(&self) -> Result<(), StorageError> {
-        let reopened = self.databases.open(self.id, true, Some(&self.log)).await?;
+        let reopened = self.databases.open(self.id, &self.range, true, Some(&self.log)).await?;
         *self.database.write() = Arc::new(reopened);
         Ok(())
     }

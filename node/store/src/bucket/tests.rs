@@ -1,5 +1,7 @@
 mod buffered;
 mod long_reads;
+mod pacing;
+mod packing;
 mod room;
 mod test_store;
 mod wrong_answers;
@@ -80,6 +82,14 @@ async fn everything(store: &Buffered, max_rows: usize) -> BTreeMap<Bytes, Bytes>
         let Some(next) = scanned.next else { return rows };
         range.start = next;
     }
+}
+
+/// Commits the planned splits and merges, as the buckets' owner would.
+fn commit_changes(table: &mut Table) {
+    let planned = table.buckets.iter().filter(|bucket| bucket.change.is_some());
+    let planned = Vec::from_iter(planned.filter_map(Bucket::tenancy));
+    planned.as_chunks().0.iter().for_each(|pair| table.merge(*pair));
+    planned.into_iter().for_each(|tenancy| table.hand_over(tenancy));
 }
 
 #[tokio::test(start_paused = true)]
@@ -170,11 +180,7 @@ async fn rows_match_a_model_through_splits_merges_and_the_collection_of_their_pa
             _ if round % 3 == 0 => table.plan_merges(|_| true),
             _ => {}
         }
-        let planned = Vec::from_iter(
-            table.buckets.iter().filter(|b| b.change.is_some()).filter_map(Bucket::tenancy),
-        );
-        planned.as_chunks().0.iter().for_each(|pair| table.merge(*pair));
-        planned.into_iter().for_each(|tenancy| table.hand_over(tenancy));
+        commit_changes(&mut table);
         collect_retired(&volume, &table).await.unwrap();
     }
     // Only the parents of the last round's buckets are still needed.

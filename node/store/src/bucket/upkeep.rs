@@ -8,18 +8,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_runtime::clock::{first_wait, unix_ms};
+use futures::FutureExt;
 use tokio::sync::{Mutex, OwnedMutexGuard, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::block_cache::BlockCache;
 use super::collection::{Collector, Reads, is_of_backup, is_untidy};
-use super::compaction::{Compaction, unmerged_files};
+use super::compaction::Compaction;
 use super::database::{explain, size_bytes};
+use super::lanes::Lane;
 use super::waste::{Sample, Threshold};
 use crate::{StorageError, pins};
 
-/// A segment is compacted once it has this many unmerged files.
-const UNMERGED_FILES: usize = 6;
 /// The pause after a failure, in which the other buckets get their turns.
 const RETRY: Duration = Duration::from_secs(5);
 /// A bucket is idle if it has flushed nothing for this long.
@@ -74,13 +74,9 @@ impl Upkeep {
     /// Runs until the bucket is closed.
     pub(super) async fn run(mut self, mut wishes: mpsc::Receiver<Reclaim>) {
         let (db, stop) = (self.compaction.db.clone(), self.compaction.stop.clone());
-        let (mut status, mut next_interval) =
-            (db.subscribe(), Instant::now() + first_wait(INTERVAL));
+        let mut next_interval = Instant::now() + first_wait(INTERVAL);
         let (mut intervals, mut version) = (0_u32, None);
         loop {
-            let needs_merge = async {
-                status.wait_for(|status| unmerged_files(status) >= UNMERGED_FILES).await.is_ok()
-            };
             let result = tokio::select! {
                 biased;
                 () = stop.cancelled() => return,
@@ -96,17 +92,18 @@ impl Upkeep {
                     drop(turn);
                     let _ = reply.send(result.clone());
                     // The next wish may be waiting already, and must not keep merges from running.
-                    match unmerged_files(&db.status()) >= UNMERGED_FILES {
-                        true => result.and(self.merge().await),
-                        false => result,
+                    match self.compaction.until_merge_may_start().now_or_never() {
+                        Some(()) => result.and(self.merge().await),
+                        None => result,
                     }
                 }
-                true = needs_merge => self.merge().await,
+                () = self.compaction.until_merge_may_start() => self.merge().await,
             };
             if let Err(error) = result
                 && !stop.is_cancelled()
             {
                 tracing::warn!(%error, "compaction failed");
+                Lane::BOTH.into_iter().for_each(|lane| self.compaction.requests.withdraw(lane));
                 stop.run_until_cancelled(sleep(RETRY)).await;
             }
         }

@@ -11,10 +11,11 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use slatedb::manifest::{Segment, SsTableHandle, SsTableView};
-use slatedb::{Db, PathResolver, RowEntry, SstReader};
+use slatedb::{Db, PathResolver, RowEntry, SstReader, ValueDeletable};
 
 use super::block_cache::BlockCache;
 use super::checked_store::CheckedStore;
+use super::packs::{is_pack, rows_in};
 
 /// So each sampled row stands for 1.6% of the bucket.
 const SAMPLES: u64 = 64;
@@ -119,18 +120,35 @@ async fn look(
     // A block shortens its keys, so the offset is scaled to the rows as they are read.
     let size = |row: &RowEntry| (row.key.len() + row.value.len()) as u64;
     let mut rest = rows.iter().map(size).sum::<u64>() * (offset - start) / (end - start).max(1);
-    let Some(row) = rows.into_iter().find(|row| {
-        let is_it = rest < size(row);
-        rest = rest.saturating_sub(size(row));
-        is_it
-    }) else {
+    let Some(row) = rows
+        .into_iter()
+        .find(|row| rest.checked_sub(size(row)).inspect(|later| rest = *later).is_none())
+    else {
         return Ok(None);
     };
-    let dies_at_ms = match db.get_key_value(&row.key).await? {
-        Some(live) if live.seq == row.seq => {
+    let dies_at_ms = match (db.get_key_value(&row.key).await?, &row.value) {
+        (Some(live), ValueDeletable::Value(pack) | ValueDeletable::Merge(pack))
+            if is_pack(&row.key) =>
+        {
+            packed_row_dies_at_ms(pack, rest as usize, &live.value)?
+        }
+        (Some(live), _) if live.seq == row.seq => {
             rows::expires_at_ms(&live.key, &live.value).unwrap_or(u64::MAX)
         }
         _ => 0,
     };
     Ok(Some((Bytes::copy_from_slice(&row.key[..1]), dies_at_ms)))
+}
+
+/// When the row at about an offset of a pack's operand dies. `live` is all of that pack as it is now.
+fn packed_row_dies_at_ms(
+    operand: &[u8],
+    offset: usize,
+    live: &[u8],
+) -> Result<u64, slatedb::Error> {
+    let (rows, live) = (rows_in(operand)?, rows_in(live)?);
+    let row = rows.get(rows.len() * offset / operand.len()).or(rows.last());
+    // Each write gives a record another version, so no two of a key's rows are equal.
+    let row = row.filter(|row| live.contains(row)).and_then(|row| Some((row.key, row.value?)));
+    Ok(row.map_or(0, |(key, value)| rows::expires_at_ms(key, value).unwrap_or(u64::MAX)))
 }

@@ -85,7 +85,7 @@ impl Buffered {
 
     async fn flush_buffer(&self) -> Result<(), StorageError> {
         let (version, rows) = self.buffer.lock().clone();
-        self.store.flush(version, Vec::from_iter(rows.iter().map(row)).into_iter()).await?;
+        self.store.flush(version, database::sorted(rows.iter().map(row).collect())).await?;
         self.buffer.lock().1.retain(|key, value| rows.get(key) != Some(value));
         Ok(())
     }

@@ -92,7 +92,10 @@ async fn a_scan_keeps_its_files_however_long_it_takes() {
     fill(&store, 3000, 2, value(1000, None)).await;
     let database = store.database();
     let snapshot = database.snapshot().unwrap();
-    let mut cursor = database.scan(&snapshot, all_of(Kind::Object), false).await.unwrap();
+    let mut cursor = database
+        .scan(&snapshot, all_of(Kind::Object), packs::Sources::plain(all_of(Kind::Object)), false)
+        .await
+        .unwrap();
 
     for _ in 0..2 {
         fill(&store, 3000, 12, None).await;
