@@ -17,7 +17,8 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 use tokio_util::io::poll_read_buf;
 
-use super::{Connection, no_answer};
+use super::connection::Connection;
+use super::patience::no_answer;
 
 /// A link counts as alive if it carries this much in one and a half times the patience.
 const PROBE_SPACING_BYTES: usize = 64 << 10;

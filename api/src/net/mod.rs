@@ -1,6 +1,8 @@
 //! Opens gRPC channels, over TCP or over whatever a test puts in its place.
 
+mod connection;
 mod liveness;
+mod patience;
 mod tcp;
 
 use std::io;
@@ -10,11 +12,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::lookup_host;
 use tonic::transport::{Channel, Endpoint, Uri};
 
+pub use self::connection::Connection;
 use self::liveness::Watched;
+pub(crate) use self::patience::within;
 use self::tcp::Tcp;
 
 /// What a stream may send before the receiver has read any. It bounds the memory of a waiting one.
@@ -23,13 +26,8 @@ pub const STREAM_WINDOW_BYTES: u32 = 64 << 10;
 pub const MAX_STREAMS: u32 = 256;
 /// Has room for every stream's window, so that waiting streams never starve the others.
 pub const CONNECTION_WINDOW_BYTES: u32 = 2 * MAX_STREAMS * STREAM_WINDOW_BYTES;
-/// A limit for what has its real one elsewhere.
+/// Stands for "never" where an API needs a timeout and other code enforces the real one.
 const FAR_OFF: Duration = Duration::from_secs(3600);
-
-/// A byte stream in both directions.
-pub trait Connection: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Connection for T {}
 
 /// A connection that is being opened.
 pub type Dialing = Pin<Box<dyn Future<Output = io::Result<Box<dyn Connection>>> + Send>>;
@@ -120,18 +118,6 @@ impl Dialer {
             .keep_alive_timeout(FAR_OFF)
             .connect_with_connector_lazy(connector))
     }
-}
-
-/// Gives one step of connecting a time limit.
-pub(crate) async fn within<T>(
-    patience: Duration,
-    step: impl Future<Output = io::Result<T>>,
-) -> io::Result<T> {
-    tokio::time::timeout(patience, step).await.map_err(|_| no_answer(patience))?
-}
-
-fn no_answer(patience: Duration) -> io::Error {
-    io::Error::new(io::ErrorKind::TimedOut, format!("it has been silent for {patience:?}"))
 }
 
 /// The errors that a status stems from, outermost first. A server's answer has none.

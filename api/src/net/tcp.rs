@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::within;
+use super::patience::within;
 
 type Addresses = Vec<SocketAddr>;
 type Lookup = Shared<BoxFuture<'static, Result<Addresses, Arc<io::Error>>>>;

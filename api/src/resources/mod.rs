@@ -5,6 +5,7 @@
 #![allow(clippy::duplicated_attributes)]
 
 mod coordinator;
+mod definitions;
 mod group;
 mod migration;
 mod pod;
@@ -15,12 +16,12 @@ mod settings;
 mod volume;
 
 pub use self::coordinator::{Coordinator, CoordinatorSpec, CoordinatorStatus};
+pub use self::definitions::definitions;
 pub use self::group::{Access, BuddyGroup, BuddyGroupSpec, BuddyGroupStatus, Consistency, Role};
 pub use self::migration::{
     Migration, MigrationReason, MigrationSpec, MigrationStatus, Phase, RangeMove,
 };
 pub use self::pod::PodSettings;
-pub use self::schema::definitions;
 pub use self::search::SearchKey;
 pub use self::security::{CredentialSettings, TlsSettings};
 pub use self::settings::MigrationSettings;

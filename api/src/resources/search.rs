@@ -8,8 +8,6 @@ use atoll_placement::Escape;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::StorageVolumeSpec;
-
 pub(super) const MAX_SEARCH_KEYS: usize = 16;
 const MAX_ATTRIBUTES: usize = 16;
 const MAX_NAME_BYTES: usize = 256;
@@ -31,23 +29,18 @@ pub struct SearchKey {
     pub numbers: Vec<String>,
 }
 
-impl StorageVolumeSpec {
-    /// Its search keys as nodes store them, in an order of their own. The error says what to change.
-    pub fn stored_search_keys(&self) -> Result<Vec<stored::SearchKey>, String> {
-        if self.search_keys.len() > MAX_SEARCH_KEYS {
-            return Err(format!("declare up to {MAX_SEARCH_KEYS} directories"));
-        }
-        let mut keys =
-            self.search_keys.iter().map(SearchKey::stored).collect::<Result<Vec<_>, _>>()?;
-        keys.sort_by(|a, b| a.directory.cmp(&b.directory));
-        if let Some(twice) = keys.windows(2).find(|pair| pair[0].directory == pair[1].directory) {
-            let directory = twice[0].directory.escaped();
-            return Err(format!(
-                "`{directory}` is declared twice; put its attributes in one entry"
-            ));
-        }
-        Ok(keys)
+/// Checks the declared keys, and sorts them so that their order in the resource makes no difference.
+pub(super) fn stored_keys(declared: &[SearchKey]) -> Result<Vec<stored::SearchKey>, String> {
+    if declared.len() > MAX_SEARCH_KEYS {
+        return Err(format!("declare up to {MAX_SEARCH_KEYS} directories"));
     }
+    let mut keys = declared.iter().map(SearchKey::stored).collect::<Result<Vec<_>, _>>()?;
+    keys.sort_by(|a, b| a.directory.cmp(&b.directory));
+    if let Some(twice) = keys.windows(2).find(|pair| pair[0].directory == pair[1].directory) {
+        let directory = twice[0].directory.escaped();
+        return Err(format!("`{directory}` is declared twice; put its attributes in one entry"));
+    }
+    Ok(keys)
 }
 
 impl SearchKey {

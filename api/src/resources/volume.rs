@@ -1,5 +1,6 @@
 //! `StorageVolume`.
 
+use atoll_core::stored;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::CustomResource;
 use kube::core::Rule;
@@ -7,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::schema::{conditions, name_rule, size_rules};
-use super::search::{MAX_SEARCH_KEYS, SearchKey};
+use super::search::{MAX_SEARCH_KEYS, SearchKey, stored_keys};
 use crate::Durability;
 use crate::quantity::ByteSize;
 
@@ -67,6 +68,13 @@ pub struct StorageVolumeSpec {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_SEARCH_KEYS))]
     pub search_keys: Vec<SearchKey>,
+}
+
+impl StorageVolumeSpec {
+    /// Its search keys as nodes store them, sorted by directory. The error says what to change.
+    pub fn stored_search_keys(&self) -> Result<Vec<stored::SearchKey>, String> {
+        stored_keys(&self.search_keys)
+    }
 }
 
 /// A PersistentVolumeClaim that all pods mount.
