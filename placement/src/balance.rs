@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{Access, Bucket, Change, Load, Loads, MoveReason, NodeId, Table};
+use crate::{Access, Bucket, Change, Load, MoveReason, NodeId};
 
 /// The nodes that may give and take buckets.
 pub type Live = BTreeMap<NodeId, Stance>;
@@ -48,20 +48,26 @@ struct Taker {
 
 impl Taker {
     fn is_new(&self) -> bool {
-        // One that its own clients keep busy would only be relieved of its share again.
+        // A node that its own clients keep busy gets no share: the planner would move it away again.
         self.buckets == 0 && self.stance.wants_share() && self.stance.room.cpu_cores >= 0.0
     }
 }
 
-impl Table {
-    /// Gives away buckets without an owner, and plans the moves of drains and of first shares.
-    /// Members that are not `live` neither give nor take. If all drain, those that are not stopping
-    /// take buckets after all.
-    pub fn balance(&mut self, live: &Live, loads: &Loads) {
-        let mut takers = self.takers(live, loads, |why| why.is_none());
+/// One pass over a table's buckets.
+pub(crate) struct Balancer<'a> {
+    pub(crate) buckets: &'a mut [Bucket],
+    /// The load of each of `buckets`.
+    pub(crate) loads: Vec<Load>,
+    pub(crate) members: Vec<NodeId>,
+    pub(crate) live: &'a Live,
+}
+
+impl Balancer<'_> {
+    pub(crate) fn run(mut self) {
+        let mut takers = self.takers(|why| why.is_none());
         let is_last_resort = takers.is_empty();
         if is_last_resort {
-            takers = self.takers(live, loads, |why| why != Some(MoveReason::Stop));
+            takers = self.takers(|why| why != Some(MoveReason::Stop));
         }
         // Chosen first, since a few buckets without an owner are not yet a share.
         let newcomers = Vec::from_iter((0..takers.len()).filter(|index| takers[*index].is_new()));
@@ -69,33 +75,27 @@ impl Table {
             let bucket = &self.buckets[index];
             let giver =
                 bucket.owner.filter(|owner| takers.iter().all(|taker| taker.node != *owner));
-            let reason = giver.and_then(|owner| live.get(&owner)?.draining);
+            let reason = giver.and_then(|owner| self.live.get(&owner)?.draining);
             if bucket.targets().next().is_some() || (bucket.owner.is_some() && reason.is_none()) {
                 continue;
             }
-            let Some(node) = take(&mut takers, loads.of(&self.range_of(bucket))) else { break };
+            let Some(node) = take(&mut takers, self.loads[index]) else { break };
             match reason {
                 Some(reason) => self.buckets[index].plan(Change::Move(node), reason),
                 None => self.buckets[index].give_to(node),
             }
         }
         if !is_last_resort {
-            self.give_first_shares(takers, newcomers, loads);
+            self.give_first_shares(takers, newcomers);
         }
-        self.cancel_lone_merges();
     }
 
-    fn takers(
-        &self,
-        live: &Live,
-        loads: &Loads,
-        wanted: fn(Option<MoveReason>) -> bool,
-    ) -> Vec<Taker> {
-        let willing = self.members.iter().filter_map(|m| live.get_key_value(&m.id));
+    fn takers(&self, wanted: fn(Option<MoveReason>) -> bool) -> Vec<Taker> {
+        let willing = self.members.iter().filter_map(|id| self.live.get_key_value(id));
         let taker = |(&node, &stance)| (node, Taker { node, stance, buckets: 0 });
         let mut takers =
             BTreeMap::from_iter(willing.filter(|(_, s)| wanted(s.draining)).map(taker));
-        for bucket in &self.buckets {
+        for (bucket, &load) in self.buckets.iter().zip(&self.loads) {
             let stays = bucket.owner.filter(|_| bucket.moving_to().is_none());
             for node in bucket.targets().chain(stays) {
                 takers.entry(node).and_modify(|taker| taker.buckets += 1);
@@ -103,7 +103,7 @@ impl Table {
             if let Some(Taker { stance, .. }) =
                 bucket.moving_to().and_then(|node| takers.get_mut(&node))
             {
-                stance.room = stance.room - loads.of(&self.range_of(bucket));
+                stance.room = stance.room - load;
             }
         }
         takers.into_values().collect()
@@ -111,22 +111,17 @@ impl Table {
 
     /// A newcomer takes from whoever has the most buckets, until that is at most one more, or it has
     /// no room.
-    fn give_first_shares(
-        &mut self,
-        mut takers: Vec<Taker>,
-        mut newcomers: Vec<usize>,
-        loads: &Loads,
-    ) {
+    fn give_first_shares(&mut self, mut takers: Vec<Taker>, mut newcomers: Vec<usize>) {
         while let Some(poorest) =
             newcomers.iter().copied().min_by_key(|index| takers[*index].buckets)
             && let Some(richest) = (0..takers.len()).max_by_key(|index| takers[*index].buckets)
             && takers[richest].buckets > takers[poorest].buckets + 1
         {
             let (source, target) = (takers[richest].node, takers[poorest].node);
-            let load_of = |bucket: &Bucket| loads.of(&self.range_of(bucket));
             let find = |is_it: &dyn Fn(&Bucket) -> bool| {
-                let fits = |bucket| load_of(bucket).fits(takers[poorest].stance.room);
-                self.buckets.iter().position(|bucket| is_it(bucket) && fits(bucket))
+                let room = takers[poorest].stance.room;
+                let mut buckets = self.buckets.iter().zip(&self.loads);
+                buckets.position(|(bucket, load)| is_it(bucket) && load.fits(room))
             };
             // One that is still on its way to the source is sent on at no cost.
             let on_its_way = find(&|bucket| bucket.moving_to() == Some(source));
@@ -135,8 +130,7 @@ impl Table {
                 newcomers.retain(|newcomer| *newcomer != poorest);
                 continue;
             };
-            takers[poorest].stance.room =
-                takers[poorest].stance.room - load_of(&self.buckets[index]);
+            takers[poorest].stance.room = takers[poorest].stance.room - self.loads[index];
             match &mut self.buckets[index] {
                 bucket if bucket.owner == Some(target) => bucket.cancel(),
                 bucket => bucket.plan(Change::Move(target), MoveReason::Rebalance),
@@ -166,6 +160,7 @@ mod tests {
 
     use super::*;
     use crate::table::tests::{log_of, member, owned_by_one_of};
+    use crate::{Loads, Table};
 
     fn ids(table: &Table) -> Vec<NodeId> {
         table.members.iter().map(|member| member.id).collect()

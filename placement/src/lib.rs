@@ -5,7 +5,6 @@
 mod address;
 mod balance;
 mod bucket;
-mod changes;
 mod escape;
 mod ids;
 mod listing;

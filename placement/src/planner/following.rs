@@ -4,8 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::{Move, Planner, Transfer};
-use crate::{Address, AddressRange, Bucket, MoveReason, NodeId};
+use crate::{Address, AddressRange, Bucket, NodeId};
 
 /// How far back requests count. An owner has stopped using a range after this long.
 pub const USE_WINDOW: Duration = Duration::from_secs(10);
@@ -31,60 +30,9 @@ pub struct Use {
     pub age: Duration,
 }
 
-impl Planner<'_> {
-    /// One transfer for each owner with ranges that should follow their use. `uses` are in order of
-    /// address. A range for which `is_resting` holds has moved too recently to move again.
-    pub fn follow(
-        &mut self,
-        uses: &[Use],
-        is_resting: impl Fn(&AddressRange) -> bool,
-    ) -> Vec<Transfer> {
-        let active = self.machines.iter().enumerate().filter(|(_, machine)| machine.is_active);
-        let index_of = BTreeMap::from_iter(active.filter_map(|(index, m)| Some((m.node?, index))));
-        let (table, mut transfers) = (self.table, BTreeMap::<usize, Transfer>::new());
-        // An owner keeps part of its first bucket, so that use never makes an idler of it.
-        let first_buckets =
-            BTreeMap::from_iter(table.buckets.iter().rev().map(|b| (b.owner, b.id)));
-
-        for uses in
-            uses.chunk_by(|a, b| table.bucket_at(&a.address).id == table.bucket_at(&b.address).id)
-        {
-            let bucket = table.bucket_at(&uses[0].address);
-            let Some(&source) =
-                bucket.owner.filter(|_| bucket.is_settled()).and_then(|n| index_of.get(&n))
-            else {
-                continue;
-            };
-            let whole = table.range_of(bucket);
-            // What is left of the bucket, while all before that is going.
-            let mut rest = whole.clone();
-            for (entry, choices) in candidates(bucket, &whole, uses) {
-                let Some(&target) = index_of.get(&entry) else { continue };
-                let may_go = |range: &AddressRange| {
-                    let is_last = *range == rest && first_buckets[&bucket.owner] == bucket.id;
-                    !is_last
-                        && self.machines[target].access <= self.machines[source].access
-                        && !is_resting(range)
-                        && self.loads.of(range).fits(self.machines[target].room())
-                };
-                let Some(range) = choices.into_iter().find(may_go) else { continue };
-                if let Some(end) = range.end.clone().filter(|_| range.start == rest.start) {
-                    rest.start = end;
-                }
-                let moves = vec![Move { load: self.loads.of(&range), range, target }];
-                let transfer = self.book(source, MoveReason::Use, moves, 0.0);
-                let earlier = transfers.remove(&source).map_or(Vec::new(), |earlier| earlier.moves);
-                let moves = [earlier, transfer.moves].concat();
-                transfers.insert(source, Transfer { moves, ..transfer });
-            }
-        }
-        transfers.into_values().collect()
-    }
-}
-
 /// For each run of directories that one other node uses: that node, the largest range that holds
 /// no other directory in use, and the smallest that holds the run.
-fn candidates(
+pub(super) fn candidates(
     bucket: &Bucket,
     whole: &AddressRange,
     uses: &[Use],

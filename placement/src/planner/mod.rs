@@ -5,119 +5,26 @@
 //! level. The gap between the two is what keeps a steady load from causing moves.
 
 mod following;
+mod machine;
 mod placing;
+mod transfer;
 
 use std::cmp::Reverse;
+use std::collections::BTreeMap;
 
+use self::following::candidates;
 pub use self::following::{USE_WINDOW, Use};
+use self::machine::Resource;
+pub use self::machine::{Access, Machine, memory_danger_bytes};
+pub use self::placing::Tuning;
 use self::placing::{Part, Placing};
-use crate::{AddressRange, Load, Loads, MoveReason, NodeId, Table};
+pub use self::transfer::{Move, Transfer};
+use crate::{AddressRange, Loads, MoveReason, Table};
 
 /// More overloads than this wait for the next plan, which bounds the time that one takes.
 const MAX_RELIEFS: usize = 8;
 /// Without room for all of an overload, a move must take off this share of the source's capacity.
 const LEAST_RELIEF: f64 = 0.05;
-
-/// Whether a machine is there for Atoll alone. The preferred kind is first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Access {
-    /// It is.
-    #[default]
-    Restricted,
-    /// It may be taken back at short notice.
-    General,
-}
-
-/// A node, or one that could be made.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Machine {
-    /// Unset: it has not been made.
-    pub node: Option<NodeId>,
-    /// Whether it is preferred.
-    pub access: Access,
-    /// Whether it owns buckets. If not, it is an idler.
-    pub is_active: bool,
-    /// All that it has.
-    pub capacity: Load,
-    /// It takes on load up to here.
-    pub safe: Load,
-    /// It sheds load beyond here.
-    pub danger: Load,
-    /// Its buckets' load, and whatever else it does.
-    pub load: Load,
-}
-
-impl Machine {
-    /// What it can take before it passes its safe level.
-    pub fn room(&self) -> Load {
-        self.safe - self.load
-    }
-
-    /// The resource in which it is past its danger level. Running out of memory is the worse.
-    fn overload(&self) -> Option<Resource> {
-        let is_over = |resource: &Resource| resource.of(self.load) > resource.of(self.danger);
-        [Resource::Memory, Resource::Cpu].into_iter().find(is_over)
-    }
-}
-
-/// MBFS's memory danger level: as high as leaves time to migrate at this rate of growth. It stays a
-/// third of the way above the safe level, or a fast-growing node would have nothing to shed.
-pub fn memory_danger_bytes(capacity_bytes: f64, safe_bytes: f64, padded_growth_bytes: f64) -> f64 {
-    let floor = safe_bytes + (capacity_bytes - safe_bytes) / 3.0;
-    (capacity_bytes - padded_growth_bytes.max(0.0)).max(floor)
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Resource {
-    Memory,
-    Cpu,
-}
-
-impl Resource {
-    fn of(self, load: Load) -> f64 {
-        match self {
-            Self::Memory => load.memory_bytes,
-            Self::Cpu => load.cpu_cores,
-        }
-    }
-}
-
-/// The parameters of the paper's figure 1.
-#[derive(Clone, Copy, Debug)]
-pub struct Tuning {
-    /// M: how many idlers are added at a time.
-    pub idlers_per_step: usize,
-    /// T: how far the loads of a placement may differ, as a share of capacity.
-    pub tolerance: f64,
-    /// L_SPLIT: how many parts a bucket is split into.
-    pub split_into: usize,
-}
-
-/// A range that is to go to a machine.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Move {
-    /// The addresses.
-    pub range: AddressRange,
-    /// An index into the planner's machines.
-    pub target: usize,
-    /// What the range takes.
-    pub load: Load,
-}
-
-/// What is to move off one machine.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Transfer {
-    /// An index into the planner's machines.
-    pub source: usize,
-    /// The cause.
-    pub reason: MoveReason,
-    /// In order of address. Empty if nothing fits anywhere.
-    pub moves: Vec<Move>,
-    /// Whether the source ends at or below its danger level.
-    pub suffices: bool,
-    /// How far apart the loads end, as a share of capacity.
-    pub spread: f64,
-}
 
 /// Plans on one view of a cluster. Each transfer is booked on the machines at once, so later ones
 /// cannot overfill a receiver of earlier ones.
@@ -158,6 +65,55 @@ impl<'a> Planner<'a> {
             }
         }
         all
+    }
+
+    /// One transfer for each owner with ranges that should follow their use. `uses` are in order of
+    /// address. A range for which `is_resting` holds has moved too recently to move again.
+    pub fn follow(
+        &mut self,
+        uses: &[Use],
+        is_resting: impl Fn(&AddressRange) -> bool,
+    ) -> Vec<Transfer> {
+        let active = self.machines.iter().enumerate().filter(|(_, machine)| machine.is_active);
+        let index_of = BTreeMap::from_iter(active.filter_map(|(index, m)| Some((m.node?, index))));
+        let (table, mut transfers) = (self.table, BTreeMap::<usize, Transfer>::new());
+        // An owner keeps part of its first bucket, so that use never makes an idler of it.
+        let first_buckets =
+            BTreeMap::from_iter(table.buckets.iter().rev().map(|b| (b.owner, b.id)));
+
+        for uses in
+            uses.chunk_by(|a, b| table.bucket_at(&a.address).id == table.bucket_at(&b.address).id)
+        {
+            let bucket = table.bucket_at(&uses[0].address);
+            let Some(&source) =
+                bucket.owner.filter(|_| bucket.is_settled()).and_then(|n| index_of.get(&n))
+            else {
+                continue;
+            };
+            let whole = table.range_of(bucket);
+            // What is left of the bucket, while all before that is going.
+            let mut rest = whole.clone();
+            for (entry, choices) in candidates(bucket, &whole, uses) {
+                let Some(&target) = index_of.get(&entry) else { continue };
+                let may_go = |range: &AddressRange| {
+                    let is_last = *range == rest && first_buckets[&bucket.owner] == bucket.id;
+                    !is_last
+                        && self.machines[target].access <= self.machines[source].access
+                        && !is_resting(range)
+                        && self.loads.of(range).fits(self.machines[target].room())
+                };
+                let Some(range) = choices.into_iter().find(may_go) else { continue };
+                if let Some(end) = range.end.clone().filter(|_| range.start == rest.start) {
+                    rest.start = end;
+                }
+                let moves = vec![Move { load: self.loads.of(&range), range, target }];
+                let transfer = self.book(source, MoveReason::Use, moves, 0.0);
+                let earlier = transfers.remove(&source).map_or(Vec::new(), |earlier| earlier.moves);
+                let moves = [earlier, transfer.moves].concat();
+                transfers.insert(source, Transfer { moves, ..transfer });
+            }
+        }
+        transfers.into_values().collect()
     }
 
     /// Figure 1(a): lengthens the list of receivers until a placement succeeds.

@@ -2,13 +2,25 @@
 
 use std::ops::Range;
 
-use super::{Machine, Move, Resource, Tuning};
+use super::machine::{Machine, Resource};
+use super::transfer::Move;
 use crate::{Address, AddressRange, Load, Loads};
 
 /// The paper splits until the tolerance is met, which may be never. After this many splits, or this
 /// many looks at a machine, the best placement so far will do.
 const MAX_SPLITS: usize = 128;
 const MAX_LOOKS: usize = 4_000_000;
+
+/// The parameters of the paper's figure 1.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// M: how many idlers are added at a time.
+    pub idlers_per_step: usize,
+    /// T: how far the loads of a placement may differ, as a share of capacity.
+    pub tolerance: f64,
+    /// L_SPLIT: how many parts a bucket is split into.
+    pub split_into: usize,
+}
 
 /// A bucket, or a part of one that would become a bucket.
 #[derive(Clone)]

@@ -3,8 +3,8 @@ use std::time::Duration;
 use rand::prelude::*;
 
 use super::*;
-use crate::Address;
 use crate::table::tests::member;
+use crate::{Address, Load, NodeId};
 
 const TUNING: Tuning = Tuning { idlers_per_step: 1, tolerance: 0.1, split_into: 4 };
 

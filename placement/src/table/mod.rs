@@ -1,13 +1,17 @@
-//! The ownership table, and the changes to its membership.
+//! The ownership table, and every change to it.
 
 use std::time::Duration;
 
-use crate::{Address, AddressRange, Bucket, BucketId, CoordinatorId, NodeId, Tenancy};
+use crate::balance::Balancer;
+use crate::{
+    Address, AddressRange, Bucket, BucketId, Change, Condition, CoordinatorId, Live, Loads,
+    MoveReason, NodeId, Piece, Tenancy,
+};
 
 /// How many buckets a new volume has.
 pub const INITIAL_BUCKETS: u64 = 16;
-pub(crate) const INITIAL_WIDTH: u64 = u64::MAX / INITIAL_BUCKETS + 1;
-/// Every version of the table has them.
+const INITIAL_WIDTH: u64 = u64::MAX / INITIAL_BUCKETS + 1;
+/// Every version of the table repeats all losses, so their number is bounded.
 const MAX_LOSSES: usize = 64;
 
 /// Who is in the cluster, and who owns what.
@@ -113,6 +117,7 @@ impl Default for Table {
     }
 }
 
+/// Lookups, and changes of membership.
 impl Table {
     /// Notes a loss, once. Beyond a limit it widens the last one, so that none is ever hidden.
     /// Returns whether it may be new.
@@ -256,92 +261,176 @@ impl Table {
     }
 }
 
-#[cfg(test)]
-pub(crate) mod tests {
-    use super::*;
-    use crate::{Change, Epoch, Live, Loads, Stance};
-
-    const LEASE: Duration = Duration::from_secs(2);
-
-    pub(crate) fn member(id: u64) -> Member {
-        let contact = Contact { name: format!("node-{id}"), ..Contact::default() };
-        Member { id: NodeId(id), contact, group: "home".into(), lease: LEASE }
+/// Planning and committing moves, splits and merges.
+impl Table {
+    /// Gives away buckets without an owner, and plans the moves of drains and of first shares.
+    /// Members that are not `live` neither give nor take. If all drain, those that are not stopping
+    /// take buckets after all.
+    pub fn balance(&mut self, live: &Live, loads: &Loads) {
+        let loads = self.buckets.iter().map(|bucket| loads.of(&self.range_of(bucket))).collect();
+        let members = self.members.iter().map(|member| member.id).collect();
+        Balancer { buckets: &mut self.buckets, loads, members, live }.run();
+        self.cancel_lone_merges();
     }
 
-    pub(crate) fn log_of(node: NodeId) -> SealedLog {
-        SealedLog { node, seal_slot: 7, lease: LEASE }
-    }
-
-    fn only(node: u64) -> Live {
-        [(NodeId(node), Stance::default())].into()
-    }
-
-    pub(crate) fn owned_by_one_of(nodes: u64) -> Table {
-        let mut table = Table::default();
-        (1..=nodes).for_each(|id| table.admit(member(id)));
-        table.balance(&only(1), &Loads::default());
-        table
-    }
-
-    #[test]
-    fn every_address_lies_in_one_bucket() {
-        let table = Table::default();
-        for hash in [0, 1, (1 << 60) - 1, 1 << 60, u64::MAX] {
-            let address = Address { hash, key: "k".into() };
-            let holders: Vec<_> =
-                table.buckets.iter().filter(|b| table.range_of(b).contains(&address)).collect();
-            assert_eq!(holders, [table.bucket_at(&address)]);
+    /// Plans that what `source` owns of each range goes to the range's node, which splits the
+    /// buckets that a range ends in. Buckets that are not settled are left for a later call.
+    pub fn plan_moves(
+        &mut self,
+        source: NodeId,
+        moves: &[(AddressRange, NodeId)],
+        reason: MoveReason,
+    ) {
+        let is_valid =
+            |(_, target): &&(_, NodeId)| *target != source && self.member(*target).is_some();
+        let moves = Vec::from_iter(moves.iter().filter(is_valid));
+        for index in 0..self.buckets.len() {
+            let bucket = &self.buckets[index];
+            if bucket.owner != Some(source) || !bucket.is_settled() {
+                continue;
+            }
+            let own = self.range_of(bucket);
+            let ends =
+                moves.iter().flat_map(|(range, _)| [&range.start].into_iter().chain(&range.end));
+            let mut starts =
+                Vec::from_iter(ends.filter(|end| own.contains(end)).chain([&own.start]));
+            starts.sort();
+            let piece = |start: &Address| {
+                let target = moves.iter().find(|(range, _)| range.contains(start));
+                Piece { start: start.clone(), target: target.map(|(_, target)| *target) }
+            };
+            let mut pieces = Vec::from_iter(starts.into_iter().map(piece));
+            pieces.dedup_by_key(|piece| piece.target);
+            match pieces[..] {
+                [Piece { target: None, .. }] => {}
+                [Piece { target: Some(node), .. }] => {
+                    self.buckets[index].plan(Change::Move(node), reason)
+                }
+                _ => self.buckets[index].plan(Change::Split(pieces), reason),
+            }
         }
     }
 
-    #[test]
-    fn a_log_is_needed_until_a_successor_has_recovered_every_bucket() {
-        let mut table = owned_by_one_of(3);
-        for (dead, successor) in [(1, 2), (2, 3)] {
-            table.evict(log_of(NodeId(dead)));
-            table.balance(&only(successor), &Loads::default());
+    /// Plans that neighbours with one owner for which `is_live` holds merge, in pairs. The first
+    /// buckets' bounds stay, so that a failover or a newcomer always finds enough to share out.
+    pub fn plan_merges(&mut self, is_live: impl Fn(NodeId) -> bool) {
+        for index in 1..self.buckets.len() {
+            let [left, right] = &mut self.buckets[index - 1..=index] else { continue };
+            let is_first_bound =
+                right.start.hash.is_multiple_of(INITIAL_WIDTH) && right.start.key.is_empty();
+            let have_one_owner = left.owner == right.owner && left.owner.is_some_and(&is_live);
+            let is_fit = |b: &Bucket| b.is_settled() && b.condition == Condition::Sound;
+            if have_one_owner && is_fit(left) && is_fit(right) && !is_first_bound {
+                (left.change, right.change) =
+                    (Some(Change::Merge(right.id)), Some(Change::Merge(left.id)));
+            }
         }
-        assert_eq!(table.logs_to_replay(&table.buckets[0]), [log_of(NodeId(1)), log_of(NodeId(2))]);
+    }
 
-        for bucket in table.buckets.clone() {
-            let tenancy = bucket.tenancy().unwrap();
-            table.mark_recovered(Tenancy { epoch: Epoch(bucket.epoch.0 - 1), ..tenancy });
-            assert_eq!(table.spent_logs().count(), 0, "a former owner's word does not count");
-            table.mark_recovered(tenancy);
+    /// Calls off the change that is planned for a bucket.
+    pub fn call_off(&mut self, tenancy: Tenancy) {
+        self.position(tenancy).into_iter().for_each(|index| self.buckets[index].cancel());
+        self.cancel_lone_merges();
+    }
+
+    /// Commits the move or the split of a bucket that its owner has let go of. If there is none any
+    /// more, the owner gets the bucket again.
+    pub fn hand_over(&mut self, tenancy: Tenancy) {
+        let Some(index) = self.position(tenancy) else { return };
+        let bucket = &mut self.buckets[index];
+        bucket.predecessors = vec![tenancy];
+        match bucket.change.take() {
+            Some(Change::Move(target)) => bucket.give_to(target),
+            Some(Change::Split(pieces)) => {
+                let reason = bucket.move_reason;
+                let child = |Piece { start, target }| Bucket {
+                    move_reason: target.and(reason),
+                    ..self.successor(start, target.unwrap_or(tenancy.node), &[tenancy])
+                };
+                let children = Vec::from_iter(pieces.into_iter().map(child));
+                self.buckets.splice(index..=index, children);
+            }
+            Some(Change::Merge(_)) | None => {
+                bucket.cancel();
+                bucket.give_to(tenancy.node);
+            }
         }
-        assert_eq!(table.spent_logs().count(), 2);
+        self.cancel_lone_merges();
     }
 
-    #[test]
-    fn a_bucket_whose_target_left_returns_to_its_owner_in_a_new_epoch() {
-        let mut table = owned_by_one_of(2);
-        table.buckets[0].change = Some(Change::Move(NodeId(2)));
-        table.evict(log_of(NodeId(2)));
-        table.hand_over(table.buckets[0].tenancy().unwrap());
-        assert_eq!((table.buckets[0].owner, table.buckets[0].epoch), (Some(NodeId(1)), Epoch(2)));
+    /// Commits the merge of two buckets that their owner has let go of, if it is still planned.
+    pub fn merge(&mut self, tenancies: [Tenancy; 2]) {
+        let [Some(a), Some(b)] = tenancies.map(|tenancy| self.position(tenancy)) else { return };
+        let (left, right) = (a.min(b), a.max(b));
+        if self.buckets[left].change == Some(Change::Merge(self.buckets[right].id)) {
+            let merged =
+                self.successor(self.buckets[left].start.clone(), tenancies[0].node, &tenancies);
+            self.buckets.splice(left..=right, [merged]);
+        }
     }
 
-    #[test]
-    fn a_restarted_leader_leads_again_and_a_newcomer_stands_by() {
-        let start = |id, name: &str| Coordinator {
-            id: CoordinatorId(id),
-            contact: Contact { name: name.into(), ..Contact::default() },
-        };
-        let mut table = Table::default();
-        table.register(start(1, "a"));
-        table.register(start(2, "b"));
-        assert_eq!((table.term, table.leader), (1, Some(CoordinatorId(1))));
-        table.register(start(3, "a"));
-        assert_eq!((table.term, table.leader), (2, Some(CoordinatorId(3))));
-        assert_eq!(table.coordinators.len(), 2);
+    /// Records an owner's word on its bucket. One that is stuck can still move whole.
+    pub fn set_condition(&mut self, tenancy: Tenancy, condition: Condition) {
+        let Some(index) = self.position(tenancy) else { return };
+        let bucket = &mut self.buckets[index];
+        bucket.condition = condition;
+        if condition == Condition::Stuck && bucket.moving_to().is_none() {
+            bucket.cancel();
+            self.cancel_lone_merges();
+        }
     }
 
-    #[test]
-    fn a_node_that_has_been_evicted_is_not_admitted_again() {
-        let mut table = Table::default();
-        table.admit(member(1));
-        table.evict(SealedLog { node: NodeId(1), seal_slot: 1, lease: LEASE });
-        table.admit(member(1));
-        assert!(table.members.is_empty());
+    /// Whether a bucket was split or merged, and those that replaced it have all been made.
+    pub fn is_retired(&self, id: BucketId) -> bool {
+        id < self.next_bucket
+            && self.buckets.iter().all(|b| b.id != id && !b.made_from.contains(&id))
+    }
+
+    /// Calls off each merge whose other half has been given something else to do.
+    fn cancel_lone_merges(&mut self) {
+        for index in 0..self.buckets.len() {
+            let Some(Change::Merge(other)) = self.buckets[index].change else { continue };
+            let mutual = Some(Change::Merge(self.buckets[index].id));
+            let mut neighbours = self.buckets.iter().skip(index.saturating_sub(1)).take(3);
+            if !neighbours.any(|neighbour| neighbour.id == other && neighbour.change == mutual) {
+                self.buckets[index].change = None;
+            }
+        }
+    }
+
+    fn successor(&mut self, start: Address, owner: NodeId, of: &[Tenancy]) -> Bucket {
+        let mut bucket = Bucket::new(self.next_bucket, start);
+        self.next_bucket.0 += 1;
+        bucket.give_to(owner);
+        bucket.made_from = of.iter().map(|tenancy| tenancy.bucket).collect();
+        Bucket { predecessors: of.to_vec(), ..bucket }
+    }
+
+    fn position(&self, tenancy: Tenancy) -> Option<usize> {
+        self.buckets.iter().position(|bucket| bucket.tenancy() == Some(tenancy))
+    }
+
+    /// Carries out every planned change at once, as its owners would. For simulations.
+    pub fn carry_out_changes(&mut self) {
+        let planned = self.buckets.iter().filter(|bucket| bucket.change.is_some());
+        for tenancy in Vec::from_iter(planned.filter_map(Bucket::tenancy)) {
+            let change =
+                self.position(tenancy).and_then(|index| self.buckets[index].change.clone());
+            if let Some(Change::Merge(other)) = change
+                && let Some(other) = self.bucket(other).and_then(Bucket::tenancy)
+            {
+                self.merge([tenancy, other]);
+            }
+            self.hand_over(tenancy);
+        }
+        self.buckets
+            .iter_mut()
+            .filter(|bucket| bucket.owner.is_some())
+            .for_each(Bucket::mark_recovered);
     }
 }
+
+#[cfg(test)]
+mod change_tests;
+#[cfg(test)]
+pub(crate) mod tests;
