@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::command::is;
+use crate::argument::is;
 use crate::{Pattern, Refusal, integer};
 
 /// Reads a cursor. As in C, a negative one wraps round.

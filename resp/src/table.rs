@@ -1,11 +1,10 @@
 //! The supported commands. `docs/redis.md` lists the same.
+//!
+//! This only describes them. [`crate::run()`] leads from each to the function that carries it out.
 
 use bytes::Bytes;
 
-use crate::command::is;
-use crate::commands::expiry::{self, Clock};
-use crate::commands::{hashes, keys, numbers, set, strings};
-use crate::keyspace::{Call, Done};
+use crate::argument::is;
 use crate::{Refusal, Writer};
 
 const MAX_NAME_BYTES: usize = 12;
@@ -14,13 +13,75 @@ const MAX_NAME_BYTES: usize = 12;
 #[derive(Clone, Copy, Debug)]
 pub enum Kind {
     /// Wherever its keys can be read.
-    Read(fn(&mut Call) -> Done),
+    Read(KeyRead),
     /// Wherever nothing else can change its keys meanwhile.
-    Write(fn(&mut Call) -> Done),
+    Write(KeyWrite),
     /// Over the whole store.
     Store(OnStore),
     /// In the connection.
     Connection(OnConnection),
+}
+
+/// A command that only reads the keys that it names. Synonyms share a variant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum KeyRead {
+    Exists,
+    ExpireTime,
+    Get,
+    GetRange,
+    HExists,
+    HGet,
+    HGetAll,
+    HKeys,
+    HLen,
+    HMGet,
+    HRandField,
+    HScan,
+    HStrLen,
+    HVals,
+    MGet,
+    PExpireTime,
+    PTtl,
+    StrLen,
+    Ttl,
+    Type,
+}
+
+/// A command that may change the keys that it names. Synonyms share a variant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum KeyWrite {
+    Append,
+    Copy,
+    Decr,
+    DecrBy,
+    Del,
+    Expire,
+    ExpireAt,
+    GetDel,
+    GetEx,
+    GetSet,
+    HDel,
+    HIncrBy,
+    HIncrByFloat,
+    HMSet,
+    HSet,
+    HSetNx,
+    Incr,
+    IncrBy,
+    IncrByFloat,
+    MSet,
+    MSetNx,
+    Persist,
+    PExpire,
+    PExpireAt,
+    PSetEx,
+    Rename,
+    RenameNx,
+    Set,
+    SetEx,
+    SetRange,
 }
 
 /// A command over the whole store.
@@ -77,12 +138,12 @@ const TWO: Keys = (1, 2, 1);
 const ALL: Keys = (1, -1, 1);
 const PAIRS: Keys = (1, -1, 2);
 
-const fn read(name: &'static str, arity: i64, keys: Keys, run: fn(&mut Call) -> Done) -> Spec {
-    Spec { name, arity, keys, kind: Kind::Read(run) }
+const fn read(name: &'static str, arity: i64, keys: Keys, which: KeyRead) -> Spec {
+    Spec { name, arity, keys, kind: Kind::Read(which) }
 }
 
-const fn write(name: &'static str, arity: i64, keys: Keys, run: fn(&mut Call) -> Done) -> Spec {
-    Spec { name, arity, keys, kind: Kind::Write(run) }
+const fn write(name: &'static str, arity: i64, keys: Keys, which: KeyWrite) -> Spec {
+    Spec { name, arity, keys, kind: Kind::Write(which) }
 }
 
 const fn store(name: &'static str, arity: i64, which: OnStore) -> Spec {
@@ -95,80 +156,80 @@ const fn own(name: &'static str, arity: i64, which: OnConnection) -> Spec {
 
 /// In order of name.
 pub static COMMANDS: &[Spec] = &[
-    write("append", 3, ONE, strings::append),
+    write("append", 3, ONE, KeyWrite::Append),
     own("auth", -2, OnConnection::Auth),
     own("client", -2, OnConnection::Client),
     own("command", -1, OnConnection::Command),
     own("config", -2, OnConnection::Config),
-    write("copy", -3, TWO, keys::copy),
+    write("copy", -3, TWO, KeyWrite::Copy),
     store("dbsize", 1, OnStore::DbSize),
-    write("decr", 2, ONE, |call| numbers::add(call, -1)),
-    write("decrby", 3, ONE, numbers::decrby),
-    write("del", -2, ALL, keys::del),
+    write("decr", 2, ONE, KeyWrite::Decr),
+    write("decrby", 3, ONE, KeyWrite::DecrBy),
+    write("del", -2, ALL, KeyWrite::Del),
     own("discard", 1, OnConnection::Discard),
     own("echo", 2, OnConnection::Echo),
     own("exec", 1, OnConnection::Exec),
-    read("exists", -2, ALL, keys::exists),
-    write("expire", -3, ONE, |call| expiry::expire(call, Clock::InSeconds)),
-    write("expireat", -3, ONE, |call| expiry::expire(call, Clock::AtSecond)),
-    read("expiretime", 2, ONE, |call| expiry::tell(call, Clock::AtSecond)),
+    read("exists", -2, ALL, KeyRead::Exists),
+    write("expire", -3, ONE, KeyWrite::Expire),
+    write("expireat", -3, ONE, KeyWrite::ExpireAt),
+    read("expiretime", 2, ONE, KeyRead::ExpireTime),
     store("flushall", -1, OnStore::Flush),
     store("flushdb", -1, OnStore::Flush),
-    read("get", 2, ONE, strings::get),
-    write("getdel", 2, ONE, strings::getdel),
-    write("getex", -2, ONE, set::getex),
-    read("getrange", 4, ONE, strings::getrange),
-    write("getset", 3, ONE, set::getset),
-    write("hdel", -3, ONE, hashes::hdel),
+    read("get", 2, ONE, KeyRead::Get),
+    write("getdel", 2, ONE, KeyWrite::GetDel),
+    write("getex", -2, ONE, KeyWrite::GetEx),
+    read("getrange", 4, ONE, KeyRead::GetRange),
+    write("getset", 3, ONE, KeyWrite::GetSet),
+    write("hdel", -3, ONE, KeyWrite::HDel),
     own("hello", -1, OnConnection::Hello),
-    read("hexists", 3, ONE, hashes::hexists),
-    read("hget", 3, ONE, hashes::hget),
-    read("hgetall", 2, ONE, hashes::hgetall),
-    write("hincrby", 4, ONE, numbers::hincrby),
-    write("hincrbyfloat", 4, ONE, numbers::hincrbyfloat),
-    read("hkeys", 2, ONE, hashes::hkeys),
-    read("hlen", 2, ONE, hashes::hlen),
-    read("hmget", -3, ONE, hashes::hmget),
-    write("hmset", -4, ONE, hashes::hmset),
-    read("hrandfield", -2, ONE, hashes::hrandfield),
-    read("hscan", -3, ONE, hashes::hscan),
-    write("hset", -4, ONE, hashes::hset),
-    write("hsetnx", 4, ONE, hashes::hsetnx),
-    read("hstrlen", 3, ONE, hashes::hstrlen),
-    read("hvals", 2, ONE, hashes::hvals),
-    write("incr", 2, ONE, |call| numbers::add(call, 1)),
-    write("incrby", 3, ONE, numbers::incrby),
-    write("incrbyfloat", 3, ONE, numbers::incrbyfloat),
+    read("hexists", 3, ONE, KeyRead::HExists),
+    read("hget", 3, ONE, KeyRead::HGet),
+    read("hgetall", 2, ONE, KeyRead::HGetAll),
+    write("hincrby", 4, ONE, KeyWrite::HIncrBy),
+    write("hincrbyfloat", 4, ONE, KeyWrite::HIncrByFloat),
+    read("hkeys", 2, ONE, KeyRead::HKeys),
+    read("hlen", 2, ONE, KeyRead::HLen),
+    read("hmget", -3, ONE, KeyRead::HMGet),
+    write("hmset", -4, ONE, KeyWrite::HMSet),
+    read("hrandfield", -2, ONE, KeyRead::HRandField),
+    read("hscan", -3, ONE, KeyRead::HScan),
+    write("hset", -4, ONE, KeyWrite::HSet),
+    write("hsetnx", 4, ONE, KeyWrite::HSetNx),
+    read("hstrlen", 3, ONE, KeyRead::HStrLen),
+    read("hvals", 2, ONE, KeyRead::HVals),
+    write("incr", 2, ONE, KeyWrite::Incr),
+    write("incrby", 3, ONE, KeyWrite::IncrBy),
+    write("incrbyfloat", 3, ONE, KeyWrite::IncrByFloat),
     own("info", -1, OnConnection::Info),
     store("keys", 2, OnStore::Keys),
-    read("mget", -2, ALL, strings::mget),
-    write("mset", -3, PAIRS, set::mset),
-    write("msetnx", -3, PAIRS, set::msetnx),
+    read("mget", -2, ALL, KeyRead::MGet),
+    write("mset", -3, PAIRS, KeyWrite::MSet),
+    write("msetnx", -3, PAIRS, KeyWrite::MSetNx),
     own("multi", 1, OnConnection::Multi),
-    write("persist", 2, ONE, expiry::persist),
-    write("pexpire", -3, ONE, |call| expiry::expire(call, Clock::InMilliseconds)),
-    write("pexpireat", -3, ONE, |call| expiry::expire(call, Clock::AtMillisecond)),
-    read("pexpiretime", 2, ONE, |call| expiry::tell(call, Clock::AtMillisecond)),
+    write("persist", 2, ONE, KeyWrite::Persist),
+    write("pexpire", -3, ONE, KeyWrite::PExpire),
+    write("pexpireat", -3, ONE, KeyWrite::PExpireAt),
+    read("pexpiretime", 2, ONE, KeyRead::PExpireTime),
     own("ping", -1, OnConnection::Ping),
-    write("psetex", 4, ONE, set::psetex),
-    read("pttl", 2, ONE, |call| expiry::tell(call, Clock::InMilliseconds)),
+    write("psetex", 4, ONE, KeyWrite::PSetEx),
+    read("pttl", 2, ONE, KeyRead::PTtl),
     own("quit", -1, OnConnection::Quit),
-    write("rename", 3, TWO, keys::rename),
-    write("renamenx", 3, TWO, keys::renamenx),
+    write("rename", 3, TWO, KeyWrite::Rename),
+    write("renamenx", 3, TWO, KeyWrite::RenameNx),
     own("reset", 1, OnConnection::Reset),
     store("scan", -2, OnStore::Scan),
     own("select", 2, OnConnection::Select),
-    write("set", -3, ONE, set::set),
-    write("setex", 4, ONE, set::setex),
-    write("setnx", 3, ONE, set::msetnx),
-    write("setrange", 4, ONE, strings::setrange),
-    read("strlen", 2, ONE, strings::strlen),
-    read("substr", 4, ONE, strings::getrange),
+    write("set", -3, ONE, KeyWrite::Set),
+    write("setex", 4, ONE, KeyWrite::SetEx),
+    write("setnx", 3, ONE, KeyWrite::MSetNx),
+    write("setrange", 4, ONE, KeyWrite::SetRange),
+    read("strlen", 2, ONE, KeyRead::StrLen),
+    read("substr", 4, ONE, KeyRead::GetRange),
     own("time", 1, OnConnection::Time),
-    read("touch", -2, ALL, keys::exists),
-    read("ttl", 2, ONE, |call| expiry::tell(call, Clock::InSeconds)),
-    read("type", 2, ONE, keys::type_of),
-    write("unlink", -2, ALL, keys::del),
+    read("touch", -2, ALL, KeyRead::Exists),
+    read("ttl", 2, ONE, KeyRead::Ttl),
+    read("type", 2, ONE, KeyRead::Type),
+    write("unlink", -2, ALL, KeyWrite::Del),
     own("unwatch", 1, OnConnection::Unwatch),
     Spec { keys: ALL, ..own("watch", -2, OnConnection::Watch) },
 ];

@@ -1,7 +1,7 @@
 //! Setting, reading and removing a key's expiry.
 
-use crate::command::is;
-use crate::keyspace::{Call, Done};
+use crate::argument::is;
+use crate::call::{Call, Done};
 use crate::{Refusal, integer};
 
 /// How a time is given.

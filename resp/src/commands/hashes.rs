@@ -4,45 +4,14 @@ use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::set::pairs;
-use crate::command::is;
-use crate::keyspace::{Call, Done, FIELD_WORK, STEP_WORK};
-use crate::{Fields, Filter, Keyspace, Protocol, Refusal, Writer, cursor, integer};
+use crate::argument::is;
+use crate::call::{Call, Done, FIELD_WORK, STEP_WORK, fields};
+use crate::{Fields, Filter, Protocol, Refusal, Writer, cursor, integer};
 
-fn fields<'a>(keys: &'a dyn Keyspace, key: &[u8]) -> Result<&'a Fields, Refusal> {
-    static NONE: Fields = Fields::NONE;
-    match keys.get(key) {
-        Some(object) if object.fields.is_empty() => Err(Refusal::WRONG_TYPE),
-        object => Ok(object.map_or(&NONE, |object| &object.fields)),
-    }
-}
-
-impl Call<'_> {
-    /// The field that the second argument names.
-    pub(super) fn field(&self) -> Result<Option<Bytes>, Refusal> {
-        Ok(fields(self.keys, &self.args[1])?.get(&self.args[2]).cloned())
-    }
-
-    /// Returns how many are new.
-    pub(super) fn set_fields(&mut self, pairs: &[[Bytes; 2]]) -> Result<usize, Refusal> {
-        let old = fields(self.keys, &self.args[1])?;
-        let new = Fields::from_iter(pairs.iter().cloned().map(|[name, value]| (name, value)));
-        let replaced: usize = new.keys().map(|name| old.bytes_of(name)).sum();
-        let (bytes, limit) = (old.bytes() - replaced + new.bytes(), self.context.max_hash_bytes);
-        let added = new.keys().filter(|name| !old.contains_key(*name)).count();
-        if bytes > limit {
-            let message = format!("the hash would have {bytes} bytes; the limit is {limit} bytes");
-            return Err(Refusal::new(message));
-        }
-        self.change(|object| {
-            new.iter().for_each(|(name, value)| object.fields.insert(name.clone(), value.clone()));
-        });
-        Ok(added)
-    }
-
-    fn show(&mut self, show: impl FnOnce(&Fields, &mut Writer)) -> Done {
-        show(fields(self.keys, &self.args[1])?, self.out);
-        Ok(())
-    }
+/// Replies with what `write` makes of the hash under the first key.
+fn show(call: &mut Call, write: impl FnOnce(&Fields, &mut Writer)) -> Done {
+    write(fields(call.keys, &call.args[1])?, call.out);
+    Ok(())
 }
 
 pub(crate) fn hset(call: &mut Call) -> Done {
@@ -85,33 +54,33 @@ pub(crate) fn hstrlen(call: &mut Call) -> Done {
 }
 
 pub(crate) fn hlen(call: &mut Call) -> Done {
-    call.show(|fields, out| out.count(fields.len()))
+    show(call, |fields, out| out.count(fields.len()))
 }
 
 pub(crate) fn hmget(call: &mut Call) -> Done {
     let names = &call.args[2..];
-    call.show(|fields, out| {
+    show(call, |fields, out| {
         out.array(names.len());
         names.iter().for_each(|name| out.optional(fields.get(name).map(Bytes::as_ref)));
     })
 }
 
 pub(crate) fn hkeys(call: &mut Call) -> Done {
-    call.show(|fields, out| {
+    show(call, |fields, out| {
         out.array(fields.len());
         fields.keys().for_each(|name| out.bulk(name));
     })
 }
 
 pub(crate) fn hvals(call: &mut Call) -> Done {
-    call.show(|fields, out| {
+    show(call, |fields, out| {
         out.array(fields.len());
         fields.values().for_each(|value| out.bulk(value));
     })
 }
 
 pub(crate) fn hgetall(call: &mut Call) -> Done {
-    call.show(|fields, out| {
+    show(call, |fields, out| {
         out.map(fields.len());
         fields.iter().flat_map(|(name, value)| [name, value]).for_each(|text| out.bulk(text));
     })
@@ -137,12 +106,12 @@ pub(crate) fn hrandfield(call: &mut Call) -> Done {
     let draw = |text: &[u8]| xxh3_64_with_seed(text, seed) as usize;
     *call.work += call.object().map_or(0, |o| FIELD_WORK * o.fields.len() + o.fields.bytes());
     let Some(count) = call.args.get(2) else {
-        return call.show(|fields, out| {
+        return show(call, |fields, out| {
             out.optional(fields.keys().min_by_key(|name| draw(name)).map(Bytes::as_ref));
         });
     };
     let (count, with_values) = count_and_option(count, &call.args[3..])?;
-    call.show(|fields, out| {
+    show(call, |fields, out| {
         let mut shuffled = Vec::from_iter(fields.iter());
         shuffled.sort_by_cached_key(|(name, _)| draw(name));
         let (repeats, wanted) = (count < 0 && !fields.is_empty(), count.unsigned_abs() as usize);

@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 
-use crate::command::is;
-use crate::keyspace::{Call, Done, FIELD_WORK};
+use crate::argument::is;
+use crate::call::{Call, Done, FIELD_WORK};
 use crate::{Object, Refusal, Value};
 
 pub(crate) fn del(call: &mut Call) -> Done {

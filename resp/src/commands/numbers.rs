@@ -1,19 +1,18 @@
 //! Counters, in strings and in the fields of a hash.
 
+use crate::call::{Call, Done, STEP_WORK};
 use crate::float::Float;
-use crate::keyspace::{Call, Done, STEP_WORK};
 use crate::{Refusal, integer};
 
 const NOT_FLOAT: Refusal = Refusal::fixed("ERR value is not a valid float");
 const NOT_FINITE: Refusal = Refusal::fixed("ERR increment would produce NaN or Infinity");
 const OVERFLOW: Refusal = Refusal::fixed("ERR increment or decrement would overflow");
 
-impl Call<'_> {
-    fn float(&mut self, text: &[u8]) -> Option<Float> {
-        let number = Float::parse(text);
-        *self.work += STEP_WORK * Float::steps(number, text.len());
-        number
-    }
+/// Parses a float, and counts the work of that.
+fn float(call: &mut Call, text: &[u8]) -> Option<Float> {
+    let number = Float::parse(text);
+    *call.work += STEP_WORK * Float::steps(number, text.len());
+    number
 }
 
 pub(crate) fn add(call: &mut Call, step: i64) -> Done {
@@ -34,8 +33,8 @@ pub(crate) fn decrby(call: &mut Call) -> Done {
 
 pub(crate) fn incrbyfloat(call: &mut Call) -> Done {
     let old = call.string()?;
-    let old = call.float(old.as_deref().unwrap_or(b"0")).ok_or(NOT_FLOAT)?;
-    let new = old.sum(call.float(&call.args[2]).ok_or(NOT_FLOAT)?).ok_or(NOT_FINITE)?;
+    let old = float(call, old.as_deref().unwrap_or(b"0")).ok_or(NOT_FLOAT)?;
+    let new = old.sum(float(call, &call.args[2]).ok_or(NOT_FLOAT)?).ok_or(NOT_FINITE)?;
     call.out.bulk(new.as_bytes());
     call.set_string(new);
     Ok(())
@@ -51,12 +50,12 @@ pub(crate) fn hincrby(call: &mut Call) -> Done {
 }
 
 pub(crate) fn hincrbyfloat(call: &mut Call) -> Done {
-    let step = call.float(&call.args[3]).ok_or(NOT_FLOAT)?;
+    let step = float(call, &call.args[3]).ok_or(NOT_FLOAT)?;
     if !step.is_finite() {
         return Err(Refusal::new("value is NaN or Infinity"));
     }
     let old = call.field()?;
-    let old = call.float(old.as_deref().unwrap_or(b"0"));
+    let old = float(call, old.as_deref().unwrap_or(b"0"));
     let old = old.ok_or_else(|| Refusal::new("hash value is not a float"))?;
     let new = old.sum(step).ok_or(NOT_FINITE)?;
     call.set_fields(&[[call.args[2].clone(), new.clone().into()]])?;

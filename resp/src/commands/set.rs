@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use super::expiry::Clock;
 use super::strings::get;
-use crate::command::is;
-use crate::keyspace::{Call, Done};
+use crate::argument::is;
+use crate::call::{Call, Done};
 use crate::{Object, Refusal, Value, integer};
 
 #[derive(Clone, Copy, PartialEq)]

@@ -2,47 +2,8 @@
 
 use bytes::{Bytes, BytesMut};
 
-use crate::keyspace::{Call, Done};
-use crate::{Refusal, Value, integer};
-
-impl Call<'_> {
-    /// The value under a key, if that is a string.
-    fn value_at(&self, key: &[u8]) -> Result<Option<Value>, Refusal> {
-        match self.keys.get(key) {
-            Some(object) if object.type_name() == "hash" => Err(Refusal::WRONG_TYPE),
-            object => Ok(object.map(|object| object.value.clone())),
-        }
-    }
-
-    fn string_at(&mut self, key: &[u8]) -> Result<Option<Bytes>, Refusal> {
-        Ok(self.value_at(key)?.map(|value| self.bytes_of(key, value)))
-    }
-
-    pub(super) fn string(&mut self) -> Result<Option<Bytes>, Refusal> {
-        self.string_at(&self.args[1])
-    }
-
-    /// Keeps the rest of the object.
-    pub(super) fn set_string(&mut self, bytes: impl Into<Bytes>) {
-        self.change(|object| object.value = Value::Bytes(bytes.into()));
-    }
-
-    fn overwrite(&mut self, old: Bytes, offset: usize, part: &[u8]) -> Done {
-        let end = offset.saturating_add(part.len());
-        if end > self.context.max_string_bytes {
-            return Err(Refusal::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
-        }
-        // Once the object has let go of the bytes, they may be changed in place.
-        self.set_string(Bytes::new());
-        *self.work += end.max(old.len()) - if old.is_unique() { old.len() } else { 0 };
-        let mut new = BytesMut::from(old);
-        new.resize(end.max(new.len()), 0);
-        new[offset..end].copy_from_slice(part);
-        self.out.count(new.len());
-        self.set_string(new);
-        Ok(())
-    }
-}
+use crate::call::{Call, Done};
+use crate::{Refusal, integer};
 
 pub(crate) fn get(call: &mut Call) -> Done {
     let value = call.string()?;
@@ -79,10 +40,26 @@ pub(crate) fn getrange(call: &mut Call) -> Done {
     call.reply_string(Some(value.get(range).filter(|_| !is_backwards).unwrap_or_default()))
 }
 
+fn overwrite(call: &mut Call, old: Bytes, offset: usize, part: &[u8]) -> Done {
+    let end = offset.saturating_add(part.len());
+    if end > call.context.max_string_bytes {
+        return Err(Refusal::new("string exceeds maximum allowed size (proto-max-bulk-len)"));
+    }
+    // Once the object has let go of the bytes, they may be changed in place.
+    call.set_string(Bytes::new());
+    *call.work += end.max(old.len()) - if old.is_unique() { old.len() } else { 0 };
+    let mut new = BytesMut::from(old);
+    new.resize(end.max(new.len()), 0);
+    new[offset..end].copy_from_slice(part);
+    call.out.count(new.len());
+    call.set_string(new);
+    Ok(())
+}
+
 pub(crate) fn append(call: &mut Call) -> Done {
     let old = call.string()?.unwrap_or_default();
     let end = old.len();
-    call.overwrite(old, end, &call.args[2])
+    overwrite(call, old, end, &call.args[2])
 }
 
 pub(crate) fn setrange(call: &mut Call) -> Done {
@@ -92,5 +69,5 @@ pub(crate) fn setrange(call: &mut Call) -> Done {
         return strlen(call);
     }
     let old = call.string()?.unwrap_or_default();
-    call.overwrite(old, offset, &call.args[3])
+    overwrite(call, old, offset, &call.args[3])
 }
