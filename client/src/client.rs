@@ -1,32 +1,31 @@
-//! The client, and its reads.
+//! The client, with all that it can do. The files below it make the calls, through its [`Router`].
 
 use std::fmt;
-use std::ops::{Bound, RangeBounds};
+use std::ops::RangeBounds;
 use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::net::Dialer;
 use atoll_api::password::{Login, Password};
 use atoll_api::tls::Connector;
-use atoll_api::v1::{
-    DismissLossesRequest, DrainRequest, GetRequest, PlanRequest, StatRequest, StatusRequest,
-};
-use atoll_placement::Address;
+use atoll_api::v1::{DismissLossesRequest, DrainRequest, PlanRequest, StatusRequest};
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncSeek};
 use tonic::transport::Channel;
-use tonic::{Code, Response, Status};
 
-use crate::error::Checked;
 use crate::routing::{Link, Router};
-use crate::{ClusterStatus, Delete, Download, Error, List, Loss, Object, ObjectInfo, Plan, Put};
+use crate::{
+    ClusterStatus, Delete, DirectoryInfo, Download, Error, List, Locker, Loss, MakeDirectory,
+    MakeLink, Object, ObjectInfo, Plan, Put, Query, Rename, SetAttributes, Transaction, Watch,
+    batch, directory, read, transaction,
+};
 
 const DRAIN_POLL: Duration = Duration::from_millis(100);
 
 /// A connection to a cluster. Clones share it, and it is safe to use from many tasks.
 #[derive(Clone)]
 pub struct Client {
-    pub(crate) router: Arc<Router>,
+    router: Router,
 }
 
 /// The settings of a [`Client`].
@@ -142,7 +141,10 @@ impl Client {
     pub fn endpoint(&self) -> (Channel, Login) {
         self.router.endpoint()
     }
+}
 
+/// Objects.
+impl Client {
     /// Reads an object into memory. [`Self::download`] reads one in constant memory.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Object>, Error> {
         self.get_range(key, ..).await
@@ -154,48 +156,18 @@ impl Client {
         key: impl AsRef<[u8]>,
         range: impl RangeBounds<u64>,
     ) -> Result<Option<Object>, Error> {
-        let (address, request) = get_request(key.as_ref(), range)?;
-        Ok(self.read(address, request).await?.0)
+        read::get(&self.router, key.as_ref(), range).await
     }
 
-    /// Reads an object, and if asked those of its page that come at no further cost.
-    pub(crate) async fn get_near(
+    /// Reads up to 1,000 objects, in the order of their keys, as they all were at one instant.
+    ///
+    /// Values over 128 KiB, or beyond 1 MiB in all, are read afterwards. If one of those has been
+    /// replaced by then, it starts again, and at the timeout fails with [`Error::Interrupted`].
+    pub async fn batch_get(
         &self,
-        key: &[u8],
-        with_neighbours: bool,
-    ) -> Result<(Option<Object>, Vec<Object>), Error> {
-        let (address, request) = get_request(key, ..)?;
-        self.read(address, GetRequest { with_neighbours, ..request }).await
-    }
-
-    async fn read(
-        &self,
-        address: Address,
-        request: GetRequest,
-    ) -> Result<(Option<Object>, Vec<Object>), Error> {
-        // Unset if the value is too large for one reply.
-        let get =
-            async |link: Arc<Link>| match link.objects().get(link.request(request.clone())).await {
-                Err(status) if status.code() == Code::OutOfRange => Ok(Response::new(None)),
-                result => Ok(found(result)?.map(Some)),
-            };
-        if let Some(mut object) = self.router.call(Some(&address), get).await? {
-            let neighbours = object.iter_mut().flat_map(|object| object.neighbours.drain(..));
-            let neighbours = neighbours.map(Object::from_wire).collect();
-            return Ok((object.map(Object::from_wire), neighbours));
-        }
-        loop {
-            let Some(download) =
-                Download::start(self.clone(), address.clone(), request.clone()).await?
-            else {
-                return Ok((None, Vec::new()));
-            };
-            match download.into_object().await {
-                // It was replaced, and the caller has seen none of it.
-                Err(Error::Interrupted(_)) => {}
-                result => return Ok((Some(result?), Vec::new())),
-            }
-        }
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Object>>, Error> {
+        batch::get(&self.router, keys).await
     }
 
     /// Starts to read a range of an object's value in pieces. Pass `..` for all of it.
@@ -204,42 +176,28 @@ impl Client {
         key: impl AsRef<[u8]>,
         range: impl RangeBounds<u64>,
     ) -> Result<Option<Download>, Error> {
-        let (address, request) = get_request(key.as_ref(), range)?;
-        Download::start(self.clone(), address, request).await
+        read::download(&self.router, key.as_ref(), range).await
     }
 
     /// Reads all of an object but its value.
     pub async fn stat(&self, key: impl AsRef<[u8]>) -> Result<Option<ObjectInfo>, Error> {
-        self.stat_with(key.as_ref(), false).await
+        read::stat(&self.router, key.as_ref(), false).await
     }
 
     /// The same, but a link to an object is described itself.
     pub async fn stat_link(&self, key: impl AsRef<[u8]>) -> Result<Option<ObjectInfo>, Error> {
-        self.stat_with(key.as_ref(), true).await
-    }
-
-    async fn stat_with(&self, key: &[u8], no_follow: bool) -> Result<Option<ObjectInfo>, Error> {
-        let address = Address::of(key).checked()?;
-        let key = &address.key;
-        let info = self.router.call(Some(&address), |link| async move {
-            found(
-                link.objects()
-                    .stat(link.request(StatRequest { key: key.clone(), no_follow }))
-                    .await,
-            )
-        });
-        Ok(info.await?.map(ObjectInfo::from_wire))
+        read::stat(&self.router, key.as_ref(), true).await
     }
 
     /// Lists a directory: a path, with or without its last `/`, a `{tag}`, or `""` for the keys
     /// that have no `/`.
     pub fn list(&self, directory: impl AsRef<[u8]>) -> List {
-        List::new(self.clone(), Bytes::copy_from_slice(directory.as_ref()))
+        List::new(self.router.clone(), Bytes::copy_from_slice(directory.as_ref()))
     }
 
     /// Writes a value of up to 1 GiB, when awaited.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl Into<Bytes>) -> Put<'_> {
-        Put::of_bytes(self, key.as_ref(), value.into())
+        Put::of_bytes(&self.router, key.as_ref(), value.into())
     }
 
     /// Writes all that `source` holds from its position on, in constant memory, when awaited.
@@ -249,14 +207,120 @@ impl Client {
         key: impl AsRef<[u8]>,
         source: impl AsyncRead + AsyncSeek + Send + Unpin + 'a,
     ) -> Put<'a> {
-        Put::of_source(self, key.as_ref(), Box::new(source))
+        Put::of_source(&self.router, key.as_ref(), Box::new(source))
     }
 
     /// Deletes an object, when awaited.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Delete<'_> {
-        Delete::new(self, key.as_ref())
+        Delete::new(&self.router, key.as_ref())
     }
 
+    /// Searches a directory and those below it, by the attributes that `searchKeys` declares.
+    pub fn query(&self, directory: impl AsRef<[u8]>) -> Query {
+        Query::new(self.router.clone(), Bytes::copy_from_slice(directory.as_ref()))
+    }
+
+    /// Watches a directory, which is named as for [`Self::list`]. All that commits after this
+    /// returns is reported.
+    pub async fn watch(&self, directory: impl AsRef<[u8]>) -> Result<Watch, Error> {
+        Watch::start(&self.router, directory.as_ref(), false).await
+    }
+
+    /// Watches the directories below too. That follows every bucket of the store.
+    pub async fn watch_recursive(&self, directory: impl AsRef<[u8]>) -> Result<Watch, Error> {
+        Watch::start(&self.router, directory.as_ref(), true).await
+    }
+}
+
+/// Transactions and locks.
+impl Client {
+    /// Starts a transaction. [`Self::transact`] also runs it again after a conflict.
+    pub fn begin(&self) -> Transaction {
+        Transaction::new(self.router.clone())
+    }
+
+    /// Runs `body` in a transaction and commits it, again and again until nothing that it read has
+    /// changed. At the client's timeout it fails with [`Error::Outdated`].
+    ///
+    /// If `body` fails, nothing is written. Its error is returned only if what it read was true at
+    /// one instant; otherwise it runs again.
+    pub async fn transact<T, E: From<Error>, F>(
+        &self,
+        body: impl FnMut(Transaction) -> F,
+    ) -> Result<T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+    {
+        transaction::run(&self.router, body).await
+    }
+
+    /// Starts on taking locks.
+    pub fn locker(&self) -> Locker {
+        Locker::new(self.router.clone())
+    }
+}
+
+/// Directories and links. A path may leave out its last `/`. Attributes, links to directories and
+/// renames of directories can change only while every owner is up.
+impl Client {
+    /// Makes a directory that lasts until it is removed, when awaited. A key needs none.
+    pub fn make_directory(&self, path: impl AsRef<[u8]>) -> MakeDirectory<'_> {
+        MakeDirectory::new(&self.router, path.as_ref())
+    }
+
+    /// Removes an empty directory, or a link to a directory.
+    pub async fn remove_directory(&self, directory: impl AsRef<[u8]>) -> Result<(), Error> {
+        directory::remove(&self.router, directory.as_ref()).await
+    }
+
+    /// Describes a directory, or a link to one. `""` is the top level.
+    pub async fn stat_directory(
+        &self,
+        directory: impl AsRef<[u8]>,
+    ) -> Result<Option<DirectoryInfo>, Error> {
+        directory::describe(&self.router, directory.as_ref()).await
+    }
+
+    /// Changes attributes that all below a directory inherits, when awaited. `""` is the whole store.
+    pub fn set_attributes(&self, path: impl AsRef<[u8]>) -> SetAttributes<'_> {
+        SetAttributes::new(&self.router, path.as_ref())
+    }
+
+    /// Gives an object or a link to one another key, when awaited. No value is copied.
+    pub fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Rename<'_> {
+        Rename::new(&self.router, from.as_ref(), to.as_ref())
+    }
+
+    /// Renames a directory or a link to one, at once. `to` must be missing or empty. The objects
+    /// move afterwards, and get new versions, but are found under their new keys from now on.
+    pub async fn rename_directory(
+        &self,
+        from: impl AsRef<[u8]>,
+        to: impl AsRef<[u8]>,
+    ) -> Result<(), Error> {
+        match directory::path(from.as_ref())? {
+            top if top.is_empty() => Err(Error::Invalid("the top level cannot be renamed".into())),
+            from => self.rename(from, to).await,
+        }
+    }
+
+    /// Makes `key` a link to the object `target`, when awaited. Reads and writes follow it, a delete
+    /// removes it, and a transaction refuses it.
+    pub fn link(&self, key: impl AsRef<[u8]>, target: impl AsRef<[u8]>) -> MakeLink<'_> {
+        MakeLink::new(&self.router, key.as_ref(), target.as_ref())
+    }
+
+    /// The same for a directory. An empty `path` stands for `/`.
+    pub fn link_directory(&self, path: impl AsRef<[u8]>, target: impl AsRef<[u8]>) -> MakeLink<'_> {
+        self.link(
+            [path.as_ref().strip_suffix(b"/").unwrap_or(path.as_ref()), b"/"].concat(),
+            target,
+        )
+    }
+}
+
+/// The cluster.
+impl Client {
     /// Asks every process of the cluster how it is.
     pub async fn status(&self) -> Result<ClusterStatus, Error> {
         let status = self.router.call(None, |link| async move {
@@ -302,37 +366,5 @@ impl Client {
             link.cluster().drain(link.request(DrainRequest { node: node.into(), undo })).await
         });
         Ok(reply.await?.buckets)
-    }
-}
-
-fn get_request(key: &[u8], range: impl RangeBounds<u64>) -> Result<(Address, GetRequest), Error> {
-    let address = Address::of(key).checked()?;
-    let offset = match range.start_bound() {
-        Bound::Included(&first) => first,
-        Bound::Excluded(&before) => before.saturating_add(1),
-        Bound::Unbounded => 0,
-    };
-    let end = match range.end_bound() {
-        Bound::Included(&last) => Some(last.saturating_add(1)),
-        Bound::Excluded(&end) => Some(end),
-        Bound::Unbounded => None,
-    };
-    let request = GetRequest {
-        key: address.key.clone(),
-        offset,
-        length: end.map(|end| end.saturating_sub(offset)),
-        with_neighbours: false,
-    };
-    Ok((address, request))
-}
-
-/// Makes a missing object an answer.
-pub(crate) fn found<T>(result: Result<Response<T>, Status>) -> Result<Response<Option<T>>, Status> {
-    match result {
-        Ok(response) => Ok(response.map(Some)),
-        Err(status) if status.code() == Code::NotFound => {
-            Ok(Response::from_parts(status.metadata().clone(), None, Default::default()))
-        }
-        Err(status) => Err(status),
     }
 }

@@ -8,20 +8,10 @@ use atoll_placement::{Address, Role};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use crate::client::found;
-use crate::error::Checked;
+use crate::error::{Checked, found};
+use crate::routing::Router;
 use crate::write::{milliseconds, new_request_id};
-use crate::{Client, Error};
-
-/// Where a link leads.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Link {
-    /// A key, or the path of a directory.
-    pub target: Bytes,
-    /// Whether that starts from the directory that the link lies in.
-    pub relative: bool,
-}
+use crate::{Error, Link};
 
 /// A directory in a listing, or a link to one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -63,12 +53,6 @@ pub enum DefaultExpiry {
     After(Duration),
 }
 
-impl Link {
-    pub(crate) fn from_wire(v1::Link { target, relative }: v1::Link) -> Self {
-        Self { target, relative }
-    }
-}
-
 impl DirectoryEntry {
     pub(crate) fn from_wire(entry: list_below_response::Entry) -> Self {
         Self { path: entry.path, link: entry.link.map(Link::from_wire) }
@@ -90,91 +74,36 @@ fn address(name: &[u8]) -> Result<Address, Error> {
     Ok(if name.ends_with(b"/") { Role::Entry.of(name).address() } else { own })
 }
 
-/// A path may leave out its last `/`. Attributes, links to directories and renames of directories
-/// can change only while every owner is up.
-impl Client {
-    /// Makes a directory that lasts until it is removed, when awaited. A key needs none.
-    pub fn make_directory(&self, path: impl AsRef<[u8]>) -> MakeDirectory<'_> {
-        let request = v1::MakeRequest { path: with_slash(path.as_ref()), ..Default::default() };
-        MakeDirectory { client: self, request }
-    }
+pub(crate) async fn remove(router: &Router, directory: &[u8]) -> Result<(), Error> {
+    let request = &v1::RemoveRequest { path: path(directory)?, request_id: new_request_id() };
+    let address = address(&request.path)?;
+    let reply = router.write(Some(&address), |link| async move {
+        link.directories().remove(link.request(request.clone())).await
+    });
+    reply.await.map(drop)
+}
 
-    /// Removes an empty directory, or a link to a directory.
-    pub async fn remove_directory(&self, directory: impl AsRef<[u8]>) -> Result<(), Error> {
-        let request =
-            &v1::RemoveRequest { path: path(directory.as_ref())?, request_id: new_request_id() };
-        let address = address(&request.path)?;
-        let reply = self.router.write(Some(&address), |link| async move {
-            link.directories().remove(link.request(request.clone())).await
-        });
-        reply.await.map(drop)
-    }
-
-    /// Describes a directory, or a link to one. `""` is the top level.
-    pub async fn stat_directory(
-        &self,
-        directory: impl AsRef<[u8]>,
-    ) -> Result<Option<DirectoryInfo>, Error> {
-        let path = &path(directory.as_ref())?;
-        let address = Role::Marker.of(path).address();
-        let reply = self.router.call(Some(&address), |link| async move {
-            found(
-                link.directories()
-                    .describe(link.request(v1::DescribeRequest { path: path.clone() }))
-                    .await,
-            )
-        });
-        Ok(reply.await?.map(|info| DirectoryInfo {
-            path: info.path,
-            link: info.link.map(Link::from_wire),
-            read_only_by: info.read_only_by,
-            default_ttl: info.default_ttl_ms.map(Duration::from_millis),
-            default_ttl_by: info.default_ttl_by,
-            moving: info.moving,
-        }))
-    }
-
-    /// Changes attributes that all below a directory inherits, when awaited. `""` is the whole store.
-    pub fn set_attributes(&self, path: impl AsRef<[u8]>) -> SetAttributes<'_> {
-        let request =
-            v1::SetAttributesRequest { path: with_slash(path.as_ref()), ..Default::default() };
-        SetAttributes { client: self, request }
-    }
-
-    /// Gives an object or a link to one another key, when awaited. No value is copied.
-    pub fn rename(&self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Rename<'_> {
-        let [from, to] = [from.as_ref(), to.as_ref()].map(Bytes::copy_from_slice);
-        Rename { client: self, request: v1::RenameRequest { from, to, ..Default::default() } }
-    }
-
-    /// Renames a directory or a link to one, at once. `to` must be missing or empty. The objects
-    /// move afterwards, and get new versions, but are found under their new keys from now on.
-    pub async fn rename_directory(
-        &self,
-        from: impl AsRef<[u8]>,
-        to: impl AsRef<[u8]>,
-    ) -> Result<(), Error> {
-        match path(from.as_ref())? {
-            top if top.is_empty() => Err(Error::Invalid("the top level cannot be renamed".into())),
-            from => self.rename(from, to).await,
-        }
-    }
-
-    /// Makes `key` a link to the object `target`, when awaited. Reads and writes follow it, a delete
-    /// removes it, and a transaction refuses it.
-    pub fn link(&self, key: impl AsRef<[u8]>, target: impl AsRef<[u8]>) -> MakeLink<'_> {
-        let [path, target] = [key.as_ref(), target.as_ref()].map(Bytes::copy_from_slice);
-        let link = Some(v1::Link { target, relative: false });
-        MakeLink { client: self, request: v1::MakeLinkRequest { path, link, ..Default::default() } }
-    }
-
-    /// The same for a directory. An empty `path` stands for `/`.
-    pub fn link_directory(&self, path: impl AsRef<[u8]>, target: impl AsRef<[u8]>) -> MakeLink<'_> {
-        self.link(
-            [path.as_ref().strip_suffix(b"/").unwrap_or(path.as_ref()), b"/"].concat(),
-            target,
+pub(crate) async fn describe(
+    router: &Router,
+    directory: &[u8],
+) -> Result<Option<DirectoryInfo>, Error> {
+    let path = &path(directory)?;
+    let address = Role::Marker.of(path).address();
+    let reply = router.call(Some(&address), |link| async move {
+        found(
+            link.directories()
+                .describe(link.request(v1::DescribeRequest { path: path.clone() }))
+                .await,
         )
-    }
+    });
+    Ok(reply.await?.map(|info| DirectoryInfo {
+        path: info.path,
+        link: info.link.map(Link::from_wire),
+        read_only_by: info.read_only_by,
+        default_ttl: info.default_ttl_ms.map(Duration::from_millis),
+        default_ttl_by: info.default_ttl_by,
+        moving: info.moving,
+    }))
 }
 
 /// Defines a change that is sent when awaited, to the owner of the name in `$field`.
@@ -183,7 +112,7 @@ macro_rules! change {
         $(#[$doc])*
         #[must_use = "nothing changes until this is awaited"]
         pub struct $name<'a> {
-            client: &'a Client,
+            router: &'a Router,
             request: v1::$request,
         }
 
@@ -195,7 +124,7 @@ macro_rules! change {
                 Box::pin(async move {
                     let request = &v1::$request { request_id: new_request_id(), ..self.request };
                     let address = address(&request.$field)?;
-                    let reply = self.client.router.write(Some(&address), |link| async move {
+                    let reply = self.router.write(Some(&address), |link| async move {
                         link.directories().$call(link.request(request.clone())).await
                     });
                     reply.await.map(drop)
@@ -222,7 +151,11 @@ change!(
     MakeLink, MakeLinkRequest, path, make_link
 );
 
-impl MakeDirectory<'_> {
+impl<'a> MakeDirectory<'a> {
+    pub(crate) fn new(router: &'a Router, path: &[u8]) -> Self {
+        Self { router, request: v1::MakeRequest { path: with_slash(path), ..Default::default() } }
+    }
+
     /// Implies the directories above it that are missing, and succeeds if it exists.
     pub fn parents(mut self, parents: bool) -> Self {
         self.request.parents = parents;
@@ -230,7 +163,12 @@ impl MakeDirectory<'_> {
     }
 }
 
-impl SetAttributes<'_> {
+impl<'a> SetAttributes<'a> {
+    pub(crate) fn new(router: &'a Router, path: &[u8]) -> Self {
+        let request = v1::SetAttributesRequest { path: with_slash(path), ..Default::default() };
+        Self { router, request }
+    }
+
     /// Whether writes at and below it fail with [`Error::ReadOnly`]. Objects still expire.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.request.read_only = Some(read_only);
@@ -248,7 +186,12 @@ impl SetAttributes<'_> {
     }
 }
 
-impl Rename<'_> {
+impl<'a> Rename<'a> {
+    pub(crate) fn new(router: &'a Router, from: &[u8], to: &[u8]) -> Self {
+        let [from, to] = [from, to].map(Bytes::copy_from_slice);
+        Self { router, request: v1::RenameRequest { from, to, ..Default::default() } }
+    }
+
     /// Whether to replace an object that has the new key.
     pub fn replace(mut self, replace: bool) -> Self {
         self.request.replace = replace;
@@ -256,7 +199,13 @@ impl Rename<'_> {
     }
 }
 
-impl MakeLink<'_> {
+impl<'a> MakeLink<'a> {
+    pub(crate) fn new(router: &'a Router, key: &[u8], target: &[u8]) -> Self {
+        let [path, target] = [key, target].map(Bytes::copy_from_slice);
+        let link = Some(v1::Link { target, relative: false });
+        Self { router, request: v1::MakeLinkRequest { path, link, ..Default::default() } }
+    }
+
     /// Whether the target starts from the link's own directory. It may then have `.` and `..`, and
     /// still holds after a directory above both is renamed.
     pub fn relative(mut self, relative: bool) -> Self {

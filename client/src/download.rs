@@ -7,13 +7,13 @@ use atoll_placement::Address;
 use bytes::{Bytes, BytesMut};
 use tonic::{Response, Status, Streaming};
 
-use crate::client::found;
-use crate::routing::Link;
-use crate::{Client, Error, Object, ObjectInfo};
+use crate::error::found;
+use crate::routing::{Link, Router};
+use crate::{Error, Object, ObjectInfo};
 
 /// A value that is being read. All its pieces are of one version.
 pub struct Download {
-    client: Client,
+    router: Router,
     address: Address,
     info: ObjectInfo,
     offset: u64,
@@ -24,12 +24,12 @@ pub struct Download {
 
 impl Download {
     pub(crate) async fn start(
-        client: Client,
+        router: Router,
         address: Address,
         request: GetRequest,
     ) -> Result<Option<Self>, Error> {
         let request = &request;
-        let started = client.router.call(Some(&address), |link| async move {
+        let started = router.call(Some(&address), |link| async move {
             let (metadata, pieces, extensions) =
                 found(link.objects().get_stream(link.request(request.clone())).await)?.into_parts();
             let started = match pieces {
@@ -49,7 +49,7 @@ impl Download {
         let end = request
             .length
             .map_or(info.size, |length| request.offset.saturating_add(length).min(info.size));
-        Ok(Some(Self { client, address, info, offset: request.offset.min(end), end, link, pieces }))
+        Ok(Some(Self { router, address, info, offset: request.offset.min(end), end, link, pieces }))
     }
 
     /// All of the object but its value.
@@ -61,7 +61,7 @@ impl Download {
     ///
     /// Fails with [`Error::Interrupted`] if the version that it began with is gone.
     pub async fn next_piece(&mut self) -> Result<Option<Bytes>, Error> {
-        let router = self.client.router.clone();
+        let router = self.router.clone();
         let mut tries = router.tries(None);
         loop {
             // The end of the stream is awaited too, since dropping it early would cancel the call.
@@ -81,7 +81,7 @@ impl Download {
                 length: Some(self.end - self.offset),
                 with_neighbours: false,
             };
-            let resumed = Self::start(self.client.clone(), self.address.clone(), rest).await?;
+            let resumed = Self::start(self.router.clone(), self.address.clone(), rest).await?;
             *self = resumed
                 .filter(|resumed| resumed.info.version == self.info.version)
                 .ok_or_else(|| {

@@ -4,7 +4,7 @@ use atoll_api::limits::OverLimit;
 use atoll_api::{Reason, headers, net, tls};
 use atoll_placement::{Escape, KeyTooLong};
 use bytes::Bytes;
-use tonic::{Code, Status};
+use tonic::{Code, Response, Status};
 
 use crate::Version;
 
@@ -126,6 +126,17 @@ impl Error {
             Code::DataLoss => Self::Damaged(message),
             _ => return None,
         })
+    }
+}
+
+/// Turns `NotFound` into the answer `None`, since a missing object is no failure.
+pub(crate) fn found<T>(result: Result<Response<T>, Status>) -> Result<Response<Option<T>>, Status> {
+    match result {
+        Ok(response) => Ok(response.map(Some)),
+        Err(status) if status.code() == Code::NotFound => {
+            Ok(Response::from_parts(status.metadata().clone(), None, Default::default()))
+        }
+        Err(status) => Err(status),
     }
 }
 

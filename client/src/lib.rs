@@ -39,6 +39,7 @@ mod lock;
 mod object;
 mod plan;
 mod query;
+mod read;
 mod read_ahead;
 mod routing;
 mod status;
@@ -50,14 +51,13 @@ pub use bytes::Bytes;
 pub use client::{Client, ClientBuilder};
 pub use condition::Condition;
 pub use directory::{
-    DefaultExpiry, DirectoryEntry, DirectoryInfo, Link, MakeDirectory, MakeLink, Rename,
-    SetAttributes,
+    DefaultExpiry, DirectoryEntry, DirectoryInfo, MakeDirectory, MakeLink, Rename, SetAttributes,
 };
 pub use download::Download;
 pub use error::Error;
 pub use list::{List, ListPage};
 pub use lock::{Lock, Locker};
-pub use object::{Object, ObjectInfo, Version};
+pub use object::{Link, Object, ObjectInfo, Version};
 pub use plan::{Load, Move, NodeLoad, Plan, Step, StepAction};
 pub use query::{Query, QueryPage};
 pub use status::{ClusterStatus, CoordinatorStatus, Loss, NodeStatus};

@@ -8,7 +8,8 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 
 use crate::directory::path;
 use crate::error::Checked;
-use crate::{Client, DirectoryEntry, Error, ObjectInfo};
+use crate::routing::Router;
+use crate::{DirectoryEntry, Error, ObjectInfo};
 
 /// A listing that has yet to be read, whole with [`Self::objects`] or by [`Self::page`].
 ///
@@ -16,7 +17,7 @@ use crate::{Client, DirectoryEntry, Error, ObjectInfo};
 #[must_use]
 #[derive(Clone, Debug)]
 pub struct List {
-    client: Client,
+    router: Router,
     request: ListRequest,
 }
 
@@ -31,8 +32,8 @@ pub struct ListPage {
 }
 
 impl List {
-    pub(crate) fn new(client: Client, directory: Bytes) -> Self {
-        Self { client, request: ListRequest { directory, ..ListRequest::default() } }
+    pub(crate) fn new(router: Router, directory: Bytes) -> Self {
+        Self { router, request: ListRequest { directory, ..ListRequest::default() } }
     }
 
     /// Whether to list the directories below too. That needs every owner.
@@ -53,7 +54,7 @@ impl List {
         let listing = Listing::new(&self.request.directory, self.request.recursive).checked()?;
         let request =
             &ListRequest { page_token: token.unwrap_or_default(), ..self.request.clone() };
-        let reply = self.client.router.call(Some(&listing.range().start), |link| async move {
+        let reply = self.router.call(Some(&listing.range().start), |link| async move {
             link.objects().list(link.request(request.clone())).await
         });
         let reply = reply.await?;
@@ -82,7 +83,7 @@ impl List {
     ) -> Result<Page<DirectoryEntry>, Error> {
         let start = contents_of(&path(&self.request.directory)?).start;
         let request = &ListRequest { page_token: token.unwrap_or_default(), ..self.request };
-        let reply = self.client.router.call(Some(&start), |link| async move {
+        let reply = self.router.call(Some(&start), |link| async move {
             link.directories().list_below(link.request(request.clone())).await
         });
         let reply = reply.await?;

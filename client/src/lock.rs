@@ -13,9 +13,11 @@ use tokio::sync::watch;
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
+use crate::Error;
+use crate::batch::catch_up_session;
 use crate::error::Checked;
+use crate::routing::Router;
 use crate::write::{milliseconds, new_request_id};
-use crate::{Client, Error};
 
 /// The share of a lease that is counted on. Clocks may differ in rate by the rest.
 const USABLE_SHARE: f64 = 0.95;
@@ -27,7 +29,7 @@ const RETRY: Duration = Duration::from_millis(100);
 /// in order of arrival. To stop waiting, drop the future.
 #[derive(Debug)]
 pub struct Locker {
-    client: Client,
+    router: Router,
     party: Bytes,
     lease: Duration,
     held: Arc<Mutex<Vec<Bytes>>>,
@@ -48,7 +50,7 @@ pub struct Lock {
 /// A request in a lock's queue.
 #[derive(Clone, Debug)]
 struct Ticket {
-    client: Client,
+    router: Router,
     address: Address,
     request_id: Bytes,
 }
@@ -60,19 +62,16 @@ struct Place {
     has_left: bool,
 }
 
-impl Client {
-    /// Starts on taking locks.
-    pub fn locker(&self) -> Locker {
-        Locker {
-            client: self.clone(),
+impl Locker {
+    pub(crate) fn new(router: Router) -> Self {
+        Self {
+            router,
             party: new_request_id(),
             lease: Duration::from_secs(15),
             held: Arc::default(),
         }
     }
-}
 
-impl Locker {
     /// How long a lock outlasts a holder that has died, from 1 s to an hour. The default is 15 s.
     /// A lock is kept through a failover only if that takes less than two thirds of this.
     #[must_use]
@@ -122,12 +121,12 @@ impl Locker {
         };
         limits::check_acquire(request).checked()?;
         let place = Place {
-            ticket: Ticket { client: self.client.clone(), address, request_id },
+            ticket: Ticket { router: self.router.clone(), address, request_id },
             has_left: false,
         };
         loop {
             let asked = Instant::now();
-            let reply = self.client.router.call(Some(&place.ticket.address), |link| async move {
+            let reply = self.router.call(Some(&place.ticket.address), |link| async move {
                 let seat = link.seat();
                 let mut locks = LocksClient::new(seat.channel.clone());
                 let reply = locks.acquire(link.request(request.clone())).await?;
@@ -137,7 +136,7 @@ impl Locker {
                 Ok((Some(token), is_outside_session)) => {
                     // The new holder must see what the last one wrote.
                     if is_outside_session {
-                        self.client.catch_up_session().await?;
+                        catch_up_session(&self.router).await?;
                     }
                     // After a slow reply too little of the lease is left, and asking again renews it.
                     if asked.elapsed() < self.lease / 2 {
@@ -213,7 +212,7 @@ impl Ticket {
             let end = *lease_end.borrow();
             sleep_until(end - lease.mul_f64(0.7)).await;
             let asked = Instant::now();
-            let renew = self.client.router.call(Some(&self.address), |link| async move {
+            let renew = self.router.call(Some(&self.address), |link| async move {
                 link.locks().renew(link.request(request.clone())).await
             });
             match timeout_at(end, renew).await {
@@ -229,7 +228,7 @@ impl Ticket {
     async fn release(&self) -> Result<(), Error> {
         let request =
             &ReleaseRequest { key: self.address.key.clone(), request_id: self.request_id.clone() };
-        let reply = self.client.router.call(Some(&self.address), |link| async move {
+        let reply = self.router.call(Some(&self.address), |link| async move {
             link.locks().release(link.request(request.clone())).await
         });
         reply.await.map(drop)

@@ -7,8 +7,6 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use atoll_api::v1;
 use bytes::Bytes;
 
-use crate::Link;
-
 /// Names one write of a key. Each write gets a higher one, also after a delete. None is 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Version(pub u64);
@@ -16,6 +14,22 @@ pub struct Version(pub u64);
 impl fmt::Display for Version {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// Where a link leads.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Link {
+    /// A key, or the path of a directory.
+    pub target: Bytes,
+    /// Whether that starts from the directory that the link lies in.
+    pub relative: bool,
+}
+
+impl Link {
+    pub(crate) fn from_wire(v1::Link { target, relative }: v1::Link) -> Self {
+        Self { target, relative }
     }
 }
 

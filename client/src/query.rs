@@ -12,7 +12,8 @@ use parking_lot::Mutex;
 use crate::directory::path;
 use crate::error::Checked;
 use crate::list::paged;
-use crate::{Client, Condition, Error, Object};
+use crate::routing::Router;
+use crate::{Condition, Error, Object};
 
 /// A query that has yet to be run, whole with [`Self::objects`] or by [`Self::page`].
 ///
@@ -32,7 +33,7 @@ use crate::{Client, Condition, Error, Object};
 #[must_use]
 #[derive(Clone, Debug)]
 pub struct Query {
-    client: Client,
+    router: Router,
     request: QueryRequest,
     limit: usize,
 }
@@ -47,16 +48,12 @@ pub struct QueryPage {
     pub next_token: Option<Bytes>,
 }
 
-impl Client {
-    /// Searches a directory and those below it, by the attributes that `searchKeys` declares.
-    pub fn query(&self, directory: impl AsRef<[u8]>) -> Query {
-        let directory = Bytes::copy_from_slice(directory.as_ref());
-        let request = QueryRequest { directory, ..QueryRequest::default() };
-        Query { client: self.clone(), request, limit: usize::MAX }
-    }
-}
-
 impl Query {
+    pub(crate) fn new(router: Router, directory: Bytes) -> Self {
+        let request = QueryRequest { directory, ..QueryRequest::default() };
+        Self { router, request, limit: usize::MAX }
+    }
+
     /// Keeps the objects that meet a condition, beside any that was given before.
     pub fn filter(mut self, condition: Condition) -> Self {
         let earlier = self.request.condition.take().map(Condition);
@@ -124,7 +121,7 @@ impl Query {
             ..self.request.clone()
         };
         let start = contents_of(&path(&request.directory)?).start;
-        let reply = self.client.router.call(request.shallow.then_some(&start), |link| async move {
+        let reply = self.router.call(request.shallow.then_some(&start), |link| async move {
             link.queries().query(link.request(request.clone())).await
         });
         let reply = reply.await?;

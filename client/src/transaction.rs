@@ -16,11 +16,11 @@ use tokio::time::{Instant, sleep};
 
 use crate::error::Checked;
 use crate::read_ahead::ReadAhead;
-use crate::routing::Link;
+use crate::routing::{Link, Router};
 use crate::write::{milliseconds, new_request_id};
-use crate::{Client, Error, Object, ObjectInfo, Version};
+use crate::{Error, List, Object, ObjectInfo, Version, read};
 
-/// What [`Client::transact`] waits after each conflict. The jitter adds up to as much again.
+/// What [`run`] waits after each conflict. The jitter adds up to as much again.
 const PAUSES: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(1))
     .with_max_delay(Duration::from_millis(100))
@@ -34,7 +34,7 @@ const PAUSES: ExponentialBuilder = ExponentialBuilder::new()
 /// commit fails, so act on them only afterwards.
 #[derive(Clone, Debug)]
 pub struct Transaction {
-    client: Client,
+    router: Router,
     state: Arc<Mutex<State>>,
 }
 
@@ -109,42 +109,35 @@ impl<T: Into<Bytes>> From<T> for Value {
     }
 }
 
-impl Client {
-    /// Starts a transaction. [`Self::transact`] also runs it again after a conflict.
-    pub fn begin(&self) -> Transaction {
-        Transaction { client: self.clone(), state: Arc::default() }
-    }
-
-    /// Runs `body` in a transaction and commits it, again and again until nothing that it read has
-    /// changed. At the client's timeout it fails with [`Error::Outdated`].
-    ///
-    /// If `body` fails, nothing is written. Its error is returned only if what it read was true at
-    /// one instant; otherwise it runs again.
-    pub async fn transact<T, E: From<Error>, F>(
-        &self,
-        mut body: impl FnMut(Transaction) -> F,
-    ) -> Result<T, E>
-    where
-        F: Future<Output = Result<T, E>>,
-    {
-        let (began, mut pauses) = (Instant::now(), PAUSES.build());
-        loop {
-            let transaction = self.begin();
-            let result = body(transaction.clone()).await;
-            if result.is_err() {
-                transaction.state.lock().writes.clear();
-            }
-            match transaction.commit().await {
-                Ok(_) => return result,
-                Err(Error::Outdated { .. }) if began.elapsed() < self.router.timeout => {}
-                Err(error) => return Err(error.into()),
-            }
-            sleep(pauses.next().unwrap_or_default()).await;
+/// Runs `body` in new transactions until one ends without a conflict, or the timeout passes.
+pub(crate) async fn run<T, E: From<Error>, F>(
+    router: &Router,
+    mut body: impl FnMut(Transaction) -> F,
+) -> Result<T, E>
+where
+    F: Future<Output = Result<T, E>>,
+{
+    let (began, mut pauses) = (Instant::now(), PAUSES.build());
+    loop {
+        let transaction = Transaction::new(router.clone());
+        let result = body(transaction.clone()).await;
+        if result.is_err() {
+            transaction.state.lock().writes.clear();
         }
+        match transaction.commit().await {
+            Ok(_) => return result,
+            Err(Error::Outdated { .. }) if began.elapsed() < router.timeout => {}
+            Err(error) => return Err(error.into()),
+        }
+        sleep(pauses.next().unwrap_or_default()).await;
     }
 }
 
 impl Transaction {
+    pub(crate) fn new(router: Router) -> Self {
+        Self { router, state: Arc::default() }
+    }
+
     /// Reads an object. One that this transaction has written has the version 0.
     ///
     /// The value may have come with an earlier read of this transaction. If the object has changed
@@ -159,7 +152,7 @@ impl Transaction {
             Some(object) => (Some(object), Vec::new()),
             None => {
                 let with_neighbours = self.state.lock().ahead.begin_call(&key);
-                self.client.get_near(&key, with_neighbours).await?
+                read::get_near(&self.router, &key, with_neighbours).await?
             }
         };
         let mut state = self.state.lock();
@@ -176,8 +169,10 @@ impl Transaction {
             return Err(Error::Invalid(limits::NO_TOP_LEVEL.into()));
         }
         let listing = Listing::new(directory.as_ref(), false).checked()?;
-        let (mut found, mut objects) =
-            (BTreeMap::new(), self.client.list(listing.directory()).objects());
+        let (mut found, mut objects) = (
+            BTreeMap::new(),
+            List::new(self.router.clone(), listing.directory().clone()).objects(),
+        );
         while let Some(info) = objects.try_next().await? {
             found.insert(info.key.clone(), info);
             limits::check_reads(found.len()).checked()?;
@@ -222,8 +217,8 @@ impl Transaction {
             link.objects().commit(link.request(request.clone())).await
         };
         let reply = match request.writes.is_empty() {
-            true => self.client.router.call(first.as_ref(), commit).await?,
-            false => self.client.router.write(first.as_ref(), commit).await?,
+            true => self.router.call(first.as_ref(), commit).await?,
+            false => self.router.write(first.as_ref(), commit).await?,
         };
         let versions = reply.versions.into_iter().map(Version);
         Ok(keys.cloned().zip(versions).filter(|(_, version)| version.0 != 0).collect())

@@ -9,14 +9,15 @@ use atoll_placement::Listing;
 use bytes::Bytes;
 use tonic::{Response, Status, Streaming};
 
+use crate::batch::catch_up_session;
 use crate::error::Checked;
-use crate::routing::Seat;
-use crate::{Client, Error, Version};
+use crate::routing::{Router, Seat};
+use crate::{Error, Version};
 
 /// The changes in a directory, in order for each key. It connects anew by itself.
 #[derive(Debug)]
 pub struct Watch {
-    client: Client,
+    router: Router,
     request: WatchRequest,
     stream: Option<(Streaming<WatchResponse>, Seat)>,
     events: VecDeque<Event>,
@@ -47,39 +48,30 @@ pub enum Event {
     Missed,
 }
 
-impl Client {
-    /// Watches a directory, which is named as for [`Self::list`]. All that commits after this
-    /// returns is reported.
-    pub async fn watch(&self, directory: impl AsRef<[u8]>) -> Result<Watch, Error> {
-        Watch::start(self, directory.as_ref(), false).await
-    }
-
-    /// Watches the directories below too. That follows every bucket of the store.
-    pub async fn watch_recursive(&self, directory: impl AsRef<[u8]>) -> Result<Watch, Error> {
-        Watch::start(self, directory.as_ref(), true).await
-    }
-}
-
 impl Watch {
-    async fn start(client: &Client, directory: &[u8], recursive: bool) -> Result<Self, Error> {
+    pub(crate) async fn start(
+        router: &Router,
+        directory: &[u8],
+        recursive: bool,
+    ) -> Result<Self, Error> {
         let request = WatchRequest { directory: Bytes::copy_from_slice(directory), recursive };
-        let stream = Some(connect(client, &request).await?);
-        let (client, events) = (client.clone(), VecDeque::new());
-        Ok(Self { client, request, stream, events, is_ahead_of_session: false })
+        let stream = Some(connect(router, &request).await?);
+        let (router, events) = (router.clone(), VecDeque::new());
+        Ok(Self { router, request, stream, events, is_ahead_of_session: false })
     }
 
     /// Waits for the next event. After an error it may be called again, and it is safe to cancel.
     pub async fn next(&mut self) -> Result<Event, Error> {
         loop {
             if self.is_ahead_of_session {
-                self.client.catch_up_session().await?;
+                catch_up_session(&self.router).await?;
                 self.is_ahead_of_session = false;
             }
             if let Some(event) = self.events.pop_front() {
                 return Ok(event);
             }
             let Some((stream, seat)) = &mut self.stream else {
-                self.stream = Some(connect(&self.client, &self.request).await?);
+                self.stream = Some(connect(&self.router, &self.request).await?);
                 return Ok(Event::Missed);
             };
             // If its cause lasts, connecting anew meets it again.
@@ -100,11 +92,11 @@ impl Watch {
 }
 
 async fn connect(
-    client: &Client,
+    router: &Router,
     request: &WatchRequest,
 ) -> Result<(Streaming<WatchResponse>, Seat), Error> {
     let listing = Listing::new(&request.directory, request.recursive).checked()?;
-    let ready = client.router.call(Some(&listing.range().start), |link| async move {
+    let ready = router.call(Some(&listing.range().start), |link| async move {
         let seat = link.seat();
         let mut objects = ObjectsClient::new(seat.channel.clone());
         let mut stream = objects.watch(link.request(request.clone())).await?.into_inner();

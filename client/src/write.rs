@@ -19,7 +19,7 @@ use tonic::{Response, Status};
 
 use crate::error::Checked;
 use crate::routing::{Link, Router};
-use crate::{Client, Error, Version};
+use crate::{Error, Version};
 
 /// A larger value is streamed, so that on a slow link it may take longer than the timeout.
 const MAX_WHOLE_BYTES: u64 = MAX_INLINE_BYTES;
@@ -40,7 +40,7 @@ enum Value<'a> {
 /// A write, which is sent when awaited. It returns the object's new version.
 #[must_use = "nothing is written until this is awaited"]
 pub struct Put<'a> {
-    client: &'a Client,
+    router: &'a Router,
     address: Result<Address, KeyTooLong>,
     value: Value<'a>,
     attributes: BTreeMap<Bytes, Bytes>,
@@ -48,10 +48,10 @@ pub struct Put<'a> {
 }
 
 impl<'a> Put<'a> {
-    pub(crate) fn of_bytes(client: &'a Client, key: &[u8], value: Bytes) -> Self {
+    pub(crate) fn of_bytes(router: &'a Router, key: &[u8], value: Bytes) -> Self {
         let options = PutOptions { request_id: new_request_id(), ..PutOptions::default() };
         Self {
-            client,
+            router,
             address: Address::of(key),
             value: Value::Bytes(value),
             attributes: BTreeMap::new(),
@@ -59,8 +59,8 @@ impl<'a> Put<'a> {
         }
     }
 
-    pub(crate) fn of_source(client: &'a Client, key: &[u8], source: Box<dyn Source + 'a>) -> Self {
-        Self { value: Value::Source(source), ..Self::of_bytes(client, key, Bytes::new()) }
+    pub(crate) fn of_source(router: &'a Router, key: &[u8], source: Box<dyn Source + 'a>) -> Self {
+        Self { value: Value::Source(source), ..Self::of_bytes(router, key, Bytes::new()) }
     }
 
     /// Writes only if the object has this version. Otherwise fails with [`Error::Conflict`].
@@ -87,7 +87,7 @@ impl<'a> Put<'a> {
     }
 
     async fn send(self) -> Result<Version, Error> {
-        let Self { client, address, value, attributes, mut options } = self;
+        let Self { router, address, value, attributes, mut options } = self;
         let address = address.checked()?;
         options.attributes =
             attributes.into_iter().map(|(name, value)| Attribute { name, value }).collect();
@@ -95,7 +95,7 @@ impl<'a> Put<'a> {
 
         let mut source = match value {
             Value::Bytes(value) if value.len() as u64 <= MAX_WHOLE_BYTES => {
-                return put_whole(client, &address, value, options).await;
+                return put_whole(router, &address, value, options).await;
             }
             Value::Bytes(value) => Box::new(Cursor::new(value)),
             Value::Source(source) => source,
@@ -104,10 +104,10 @@ impl<'a> Put<'a> {
         let size = source.seek(SeekFrom::End(0)).await?.saturating_sub(start);
         limits::check_value(size).checked()?;
         if size > MAX_WHOLE_BYTES {
-            return put_pieces(client, &address, &mut *source, start, size, options).await;
+            return put_pieces(router, &address, &mut *source, start, size, options).await;
         }
         source.seek(SeekFrom::Start(start)).await?;
-        put_whole(client, &address, read(&mut *source, size).await?, options).await
+        put_whole(router, &address, read(&mut *source, size).await?, options).await
     }
 }
 
@@ -121,20 +121,20 @@ impl<'a> IntoFuture for Put<'a> {
 }
 
 async fn put_whole(
-    client: &Client,
+    router: &Router,
     address: &Address,
     value: Bytes,
     options: PutOptions,
 ) -> Result<Version, Error> {
     let request = &PutRequest { key: address.key.clone(), value, options: Some(options) };
-    let reply = client.router.write(Some(address), |link| async move {
+    let reply = router.write(Some(address), |link| async move {
         link.objects().put(link.request(request.clone())).await
     });
     Ok(Version(reply.await?.version))
 }
 
 async fn put_pieces(
-    client: &Client,
+    router: &Router,
     address: &Address,
     source: &mut dyn Source,
     start: u64,
@@ -142,10 +142,10 @@ async fn put_pieces(
     options: PutOptions,
 ) -> Result<Version, Error> {
     let header = Header { key: address.key.clone(), size, options: Some(options) };
-    let (mut tries, mut restarts) = (client.router.tries(Some(address)), 0);
+    let (mut tries, mut restarts) = (router.tries(Some(address)), 0);
     loop {
         let link = tries.link();
-        let attempt = try_pieces(&client.router, &link, header.clone(), source, start).await;
+        let attempt = try_pieces(router, &link, header.clone(), source, start).await;
         let (result, read_bytes) = attempt.map_err(|error| tries.end_with(error.into()))?;
         // A node writes nothing for a stream that ends short of its size.
         tries.may_write = read_bytes >= size;
@@ -214,14 +214,14 @@ async fn read(source: &mut dyn Source, length: u64) -> io::Result<Bytes> {
 /// A delete, which is sent when awaited. It returns whether there was an object.
 #[must_use = "nothing is deleted until this is awaited"]
 pub struct Delete<'a> {
-    client: &'a Client,
+    router: &'a Router,
     address: Result<Address, KeyTooLong>,
     if_version: Option<u64>,
 }
 
 impl<'a> Delete<'a> {
-    pub(crate) fn new(client: &'a Client, key: &[u8]) -> Self {
-        Self { client, address: Address::of(key), if_version: None }
+    pub(crate) fn new(router: &'a Router, key: &[u8]) -> Self {
+        Self { router, address: Address::of(key), if_version: None }
     }
 
     /// Deletes only if the object has this version. Otherwise fails with [`Error::Conflict`].
@@ -235,7 +235,7 @@ impl<'a> IntoFuture for Delete<'a> {
     type IntoFuture = BoxFuture<'a, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let Self { client, address, if_version } = self;
+        let Self { router, address, if_version } = self;
         Box::pin(async move {
             let address = address.checked()?;
             let request = &DeleteRequest {
@@ -243,7 +243,7 @@ impl<'a> IntoFuture for Delete<'a> {
                 if_version,
                 request_id: new_request_id(),
             };
-            let reply = client.router.write(Some(&address), |link| async move {
+            let reply = router.write(Some(&address), |link| async move {
                 link.objects().delete(link.request(request.clone())).await
             });
             Ok(reply.await?.existed)

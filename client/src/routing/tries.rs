@@ -11,8 +11,8 @@ use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::{Response, Status};
 
-use super::link::PATIENCE;
-use super::{Link, Router};
+use super::link::{Link, PATIENCE};
+use super::routes::Routes;
 use crate::Error;
 
 const PAUSES: ExponentialBuilder = ExponentialBuilder::new()
@@ -21,8 +21,9 @@ const PAUSES: ExponentialBuilder = ExponentialBuilder::new()
     .without_max_times();
 
 pub(crate) struct Tries<'a> {
-    router: &'a Arc<Router>,
+    routes: &'a Arc<Routes>,
     address: Option<&'a Address>,
+    timeout: Duration,
     /// Whether the present try can change anything.
     pub(crate) may_write: bool,
     /// When a try first ended that may have taken effect, or may yet.
@@ -35,10 +36,15 @@ pub(crate) struct Tries<'a> {
 }
 
 impl<'a> Tries<'a> {
-    pub(super) fn new(router: &'a Arc<Router>, address: Option<&'a Address>) -> Self {
+    pub(super) fn new(
+        routes: &'a Arc<Routes>,
+        address: Option<&'a Address>,
+        timeout: Duration,
+    ) -> Self {
         Self {
-            router,
+            routes,
             address,
+            timeout,
             may_write: false,
             in_doubt_since: None,
             deadline: None,
@@ -66,7 +72,7 @@ impl<'a> Tries<'a> {
     }
 
     pub(crate) fn link(&self) -> Arc<Link> {
-        self.router.pick(self.address, &self.failed)
+        self.routes.pick(self.address, &self.failed)
     }
 
     /// Returns the answer, or `None` after a pause if the call should be made again.
@@ -79,7 +85,7 @@ impl<'a> Tries<'a> {
             Ok(response) => {
                 link.answered();
                 let table_version = headers::number(response.metadata(), headers::TABLE_VERSION);
-                self.router.refresh_if_behind(link, table_version.unwrap_or(0));
+                self.routes.refresh_if_behind(link, table_version.unwrap_or(0));
                 return Ok(Some(response.into_inner()));
             }
             Err(status) => status,
@@ -115,7 +121,7 @@ impl<'a> Tries<'a> {
         }
         let pause = self.pauses.next().unwrap_or_default();
         if Instant::now() + pause >= self.start_clock() {
-            return Err(self.give_up(self.router.timeout).await);
+            return Err(self.give_up(self.timeout).await);
         }
         sleep(pause).await;
         Ok(None)
@@ -125,7 +131,7 @@ impl<'a> Tries<'a> {
     pub(crate) async fn time_out(&mut self, link: &Link) -> Error {
         link.failed();
         self.note_no_answer();
-        self.give_up(self.router.timeout).await
+        self.give_up(self.timeout).await
     }
 
     /// The error for a failure that tells nothing of the earlier tries.
@@ -141,7 +147,7 @@ impl<'a> Tries<'a> {
 
     /// The timeout runs from the first call of this, at the latest from the first failure.
     fn start_clock(&mut self) -> Instant {
-        *self.deadline.get_or_insert_with(|| self.router.deadline_from(Instant::now()))
+        *self.deadline.get_or_insert_with(|| deadline_after(Instant::now(), self.timeout))
     }
 
     fn note_no_answer(&mut self) {
@@ -159,7 +165,7 @@ impl<'a> Tries<'a> {
     async fn give_up(&mut self, limit: Duration) -> Error {
         // A timeout shorter than a node's own ends before the node says why it was waiting.
         if self.cause.is_none() {
-            let link = self.router.pick(None, &[]);
+            let link = self.routes.pick(None, &[]);
             let mut cluster = link.cluster();
             let status =
                 timeout(PATIENCE.min(limit), cluster.status(link.request(StatusRequest {})));
@@ -171,4 +177,9 @@ impl<'a> Tries<'a> {
         let cause = format!("no answer within {limit:?}{cause}");
         self.in_doubt(&cause).unwrap_or(Error::Unavailable(cause))
     }
+}
+
+/// When a timeout ends. A huge one is cut, so that the sum cannot overflow.
+pub(super) fn deadline_after(start: Instant, timeout: Duration) -> Instant {
+    start + timeout.min(Duration::from_secs(u32::MAX.into()))
 }
