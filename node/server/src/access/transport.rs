@@ -8,7 +8,7 @@ use tokio::time::timeout;
 use tokio_rustls::server::TlsStream;
 use tokio_util::either::Either;
 
-use super::Credentials;
+use super::certificate::Certificate;
 
 /// The first byte of a TLS handshake. No request of either protocol begins with it.
 const HANDSHAKE: u8 = 0x16;
@@ -36,32 +36,34 @@ pub struct Greeting {
     pub lacks_tls: bool,
 }
 
-impl Credentials {
-    /// Takes the handshake of a new connection, if this process has a certificate.
-    pub async fn greet(&self, stream: TcpStream, protocol: Protocol) -> io::Result<Greeting> {
-        // Without it replies are only slower.
-        let _ = stream.set_nodelay(true);
-        let plain = |stream, lacks_tls| {
-            Ok(Greeting { transport: Either::Left(stream), is_certified: false, lacks_tls })
-        };
-        let Some(certificate) = &self.0.certificate else { return plain(stream, false) };
-        let mut first = [0];
-        // A pool of Redis connections opens them long before it uses them.
-        match certificate.allows_plaintext && matches!(protocol, Protocol::Redis) {
-            true => stream.peek(&mut first).await?,
-            false => timeout(HANDSHAKE_LIMIT, stream.peek(&mut first)).await??,
-        };
-        if first != [HANDSHAKE] {
-            return plain(stream, !certificate.allows_plaintext);
-        }
-        let identity = certificate.identity();
-        let acceptor = match protocol {
-            Protocol::Grpc => &identity.grpc,
-            Protocol::Redis => &identity.redis,
-        };
-        let secured = timeout(HANDSHAKE_LIMIT, acceptor.accept(stream)).await??;
-        let chain = secured.get_ref().1.peer_certificates().unwrap_or_default();
-        let is_certified = identity.is_of_peer(chain);
-        Ok(Greeting { transport: Either::Right(Box::new(secured)), is_certified, lacks_tls: false })
+/// Takes the handshake of a new connection, if there is a certificate.
+pub(super) async fn greet(
+    certificate: Option<&Certificate>,
+    stream: TcpStream,
+    protocol: Protocol,
+) -> io::Result<Greeting> {
+    // If this fails, replies are only slower.
+    let _ = stream.set_nodelay(true);
+    let plain = |stream, lacks_tls| {
+        Ok(Greeting { transport: Either::Left(stream), is_certified: false, lacks_tls })
+    };
+    let Some(certificate) = certificate else { return plain(stream, false) };
+    let mut first = [0];
+    // A pool of Redis connections opens them long before it uses them.
+    match certificate.allows_plaintext && matches!(protocol, Protocol::Redis) {
+        true => stream.peek(&mut first).await?,
+        false => timeout(HANDSHAKE_LIMIT, stream.peek(&mut first)).await??,
+    };
+    if first != [HANDSHAKE] {
+        return plain(stream, !certificate.allows_plaintext);
     }
+    let identity = certificate.identity();
+    let acceptor = match protocol {
+        Protocol::Grpc => &identity.grpc,
+        Protocol::Redis => &identity.redis,
+    };
+    let secured = timeout(HANDSHAKE_LIMIT, acceptor.accept(stream)).await??;
+    let chain = secured.get_ref().1.peer_certificates().unwrap_or_default();
+    let is_certified = identity.is_of_peer(chain);
+    Ok(Greeting { transport: Either::Right(Box::new(secured)), is_certified, lacks_tls: false })
 }
