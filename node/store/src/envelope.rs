@@ -8,9 +8,8 @@ use object_store::PutPayload;
 use object_store::path::Path;
 
 use crate::StorageError;
+use crate::layout::FORMAT;
 
-/// The format that this release writes, and the newest that it reads.
-pub(super) const FORMAT: u16 = 2;
 const MARK: &[u8; 4] = b"ATOL";
 const HEADER_BYTES: usize = 10;
 

@@ -4,7 +4,7 @@ use std::io;
 
 use atoll_runtime::Error;
 
-use crate::envelope::FORMAT;
+use crate::layout::FORMAT;
 
 /// A failure of the volume, or of what is on it.
 #[derive(Clone, Debug, thiserror::Error)]

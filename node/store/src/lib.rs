@@ -9,6 +9,7 @@ pub mod decisions;
 mod envelope;
 mod error;
 mod folder;
+mod layout;
 pub mod local_disk;
 mod location;
 pub mod log;

@@ -15,11 +15,11 @@ use prost::Message;
 use tokio::sync::{Mutex, watch};
 use tokio::time::timeout;
 
+use crate::layout::TABLE_FOLDER;
 use crate::numbered::{descend, highest, numbered_path, round_ups};
 use crate::volume::{Claim, decode};
 use crate::{StorageError, Volume};
 
-pub(super) const FOLDER: &str = "table";
 const LISTING_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The newest table that this process knows, and the way to newer ones.
@@ -115,7 +115,7 @@ impl Tables {
 
 /// A listing may be slow or short, so it only says where to start. It helps if files are lost.
 async fn newest_version(volume: &Volume) -> Result<u64, StorageError> {
-    let listed = timeout(LISTING_PATIENCE, volume.numbered(&FOLDER.into())).await;
+    let listed = timeout(LISTING_PATIENCE, volume.numbered(&TABLE_FOLDER.into())).await;
     let listed = listed.unwrap_or(Ok(Vec::new()))?.into_iter().max().unwrap_or(0);
     let is_there = |version| async move { volume.has(&path(version)).await };
     match highest(round_ups(listed), is_there).await? {
@@ -125,7 +125,7 @@ async fn newest_version(volume: &Volume) -> Result<u64, StorageError> {
 }
 
 fn path(version: u64) -> Path {
-    numbered_path(&FOLDER.into(), version)
+    numbered_path(&TABLE_FOLDER.into(), version)
 }
 
 fn parse(version: u64, content: Bytes) -> Result<Table, StorageError> {

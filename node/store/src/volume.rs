@@ -17,19 +17,17 @@ use object_store::{Error, ObjectStore, ObjectStoreExt, PutMode};
 use prost::Message;
 
 use crate::folder::{Disk, local_disk};
+use crate::layout::{
+    BACKUP_FILE, INFO_FILE, ONLY_REDIS, PROBE_FOLDER, TABLE_FOLDER, UNFINISHED_FILE, WRITERS_FILE,
+};
 use crate::local_disk::LocalDisk;
 use crate::location::connect;
 use crate::policy::{Policy, PolicyStore, insist};
 use crate::s3::lists_in_order;
-use crate::{StorageError, envelope, probe, tables};
+use crate::{StorageError, envelope, probe};
 
-pub(crate) const INFO_FILE: &str = "volume";
-/// It is there while a backup or a restore is being written.
-pub(crate) const UNFINISHED_FILE: &str = "unfinished";
-/// It completes a backup.
-pub(crate) const BACKUP_FILE: &str = "backup";
 /// What may be at a place beside `volume` while another process sets it up.
-const SET_UP_FILES: [&str; 2] = [probe::FOLDER, "writers"];
+const SET_UP_FILES: [&str; 2] = [PROBE_FOLDER, WRITERS_FILE];
 /// How a file is looked for again that should be there, and that the volume says is not.
 const SECOND_LOOKS: ExponentialBuilder =
     ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_times(4);
@@ -121,7 +119,7 @@ impl Volume {
     async fn start(self) -> Result<Self, StorageError> {
         let path = Path::from(INFO_FILE);
         let info = match self.read(&path).await {
-            Ok(Some(info)) => probe::at_start(&self).await.map(|()| info)?,
+            Ok(Some(info)) => probe::at_start(&*self.store).await.map(|()| info)?,
             Ok(None) => self.set_up(&path).await?,
             Err(error) => return Err(error),
         };
@@ -149,12 +147,12 @@ impl Volume {
             let advice = "it holds a backup; make a volume of that with `atoll restore`";
             return Err(StorageError::Unusable(advice.into()));
         }
-        if !self.numbered(&tables::FOLDER.into()).await?.is_empty() {
+        if !self.numbered(&TABLE_FOLDER.into()).await?.is_empty() {
             // Either another process has just set it up, or the file is lost.
             return self.read_required(path).await;
         }
         if let Some(file) = self.foreign_file().await? {
-            // It is no stranger's if another process has set the volume up meanwhile.
+            // The file may be Atoll's after all, if another process has set the volume up meanwhile.
             return self.read_expected(path).await?.ok_or_else(|| {
                 StorageError::Unusable(format!(
                     "it holds other files than Atoll's, such as `{file}`; a new volume needs an \
@@ -163,7 +161,7 @@ impl Volume {
             });
         }
         self.probe_first_use().await?;
-        super::writers::set_up(self).await?;
+        self.create_writers_file().await?;
         let marks_directories = !sabotage::has_removed(Safeguard::Markers);
         let info = VolumeInfo {
             id: rand::random(),
@@ -177,6 +175,16 @@ impl Volume {
         })
     }
 
+    /// Records that only Redis clients have written so far. Call it on a place that is to become a
+    /// volume, before any process can open that.
+    pub(crate) async fn create_writers_file(&self) -> Result<(), StorageError> {
+        // A create that finds its own content writes it again. Without the random number, a slow
+        // process that also sets the volume up could do that just after a node has recorded the
+        // first gRPC write, and so erase that record.
+        let content = format!("{ONLY_REDIS} {:016x}", rand::random::<u64>());
+        self.create(&WRITERS_FILE.into(), content.into()).await.map(drop)
+    }
+
     pub(crate) async fn check_finished(&self) -> Result<(), StorageError> {
         let advice = "a backup or a restore to it has not finished; if that has ended, empty it";
         match self.has(&UNFINISHED_FILE.into()).await? {
@@ -187,7 +195,7 @@ impl Volume {
 
     /// Checks a place that is to become a volume.
     pub(crate) async fn probe_first_use(&self) -> Result<(), StorageError> {
-        probe::at_first_use(self).await
+        probe::at_first_use(&*self.store).await
     }
 
     /// A file that keeps a place from counting as empty. What file systems make for themselves does

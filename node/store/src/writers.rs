@@ -6,23 +6,15 @@
 use bytes::Bytes;
 use tokio::sync::OnceCell;
 
+use crate::layout::{ONLY_REDIS, WRITERS_FILE};
 use crate::{StorageError, Volume};
 
-pub(crate) const FILE: &str = "writers";
-const ONLY_REDIS: &str = "redis";
+/// The content of the file once a gRPC client has written.
 const ANY: &str = "any";
-
-/// Gives a place that is to become a volume its file. Call it before any process can open that.
-pub(crate) async fn set_up(volume: &Volume) -> Result<(), StorageError> {
-    // A create that finds its own content writes it again. The number keeps a slow rival from doing
-    // that over the note of the first gRPC write.
-    let content = format!("{ONLY_REDIS} {:016x}", rand::random::<u64>());
-    volume.create(&FILE.into(), content.into()).await.map(drop)
-}
 
 /// Whether no gRPC client had stored anything when this was called.
 pub async fn are_only_redis(volume: &Volume) -> Result<bool, StorageError> {
-    let content = volume.read(&FILE.into()).await?;
+    let content = volume.read(&WRITERS_FILE.into()).await?;
     Ok(content.is_some_and(|content| content.starts_with(ONLY_REDIS.as_bytes())))
 }
 
@@ -42,9 +34,9 @@ impl Writers {
 
     /// Call it before a gRPC client stores anything. Only the first call reaches the volume.
     pub async fn note_grpc(&self) -> Result<(), StorageError> {
-        let note = async || match self.volume.read(&FILE.into()).await {
+        let note = async || match self.volume.read(&WRITERS_FILE.into()).await {
             Ok(Some(content)) if content == ANY => Ok(()),
-            _ => self.volume.write(&FILE.into(), Bytes::from_static(ANY.as_bytes())).await,
+            _ => self.volume.write(&WRITERS_FILE.into(), Bytes::from_static(ANY.as_bytes())).await,
         };
         self.noted.get_or_try_init(note).await.copied()
     }
@@ -73,9 +65,9 @@ mod tests {
         let [one, other] = [(); 2].map(|()| Writers::new(volume.clone(), false));
         assert!(one.may_flush().await.unwrap());
         other.note_grpc().await.unwrap();
-        set_up(&volume).await.unwrap();
+        volume.create_writers_file().await.unwrap();
         assert!(!one.may_flush().await.unwrap());
-        volume.delete(vec![FILE.into()]).await.unwrap();
+        volume.delete(vec![WRITERS_FILE.into()]).await.unwrap();
         assert!(!one.may_flush().await.unwrap());
         assert!(Writers::new(volume, true).may_flush().await.unwrap());
     }

@@ -17,16 +17,18 @@ use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
 use parking_lot::Mutex;
 
-use super::{BackupError, FILES_IN_FLIGHT, Summary, at, read_backup, read_rows, rows_path};
+use super::error::{BackupError, at};
+use super::files::{FILES_IN_FLIGHT, read_backup, read_rows, rows_path};
+use super::summary::Summary;
 use crate::blobs::chunk_path;
 use crate::bucket::{DataFile, StoredBucket, is_wrapped};
+use crate::layout::{INFO_FILE, TABLE_FOLDER, WRITERS_FILE};
 use crate::location::existing;
 use crate::tables::Tables;
-use crate::volume::INFO_FILE;
-use crate::{StorageError, Volume, log, pins, writers};
+use crate::{StorageError, Volume, log, pins};
 
 /// The folders whose files all have our envelope.
-const FOLDERS: [&str; 5] = ["table", log::FOLDER, "decisions", "blobs", pins::FOLDER];
+const FOLDERS: [&str; 5] = [TABLE_FOLDER, log::FOLDER, "decisions", "blobs", pins::FOLDER];
 const READ_AHEAD_BYTES: usize = 8 << 20;
 
 /// What a check has found.
@@ -99,11 +101,13 @@ impl<F: Fn(u64)> Checker<F> {
 
     async fn check_volume(&self) -> Result<(), StorageError> {
         let info = INFO_FILE.into();
-        if !self.files.has(&info).await? && self.files.numbered(&"table".into()).await?.is_empty() {
+        if !self.files.has(&info).await?
+            && self.files.numbered(&TABLE_FOLDER.into()).await?.is_empty()
+        {
             return Err(StorageError::Unusable("it holds neither a volume nor a backup".into()));
         }
         self.count(self.files.read_required(&info).await)?;
-        self.count(self.files.read(&writers::FILE.into()).await)?;
+        self.count(self.files.read(&WRITERS_FILE.into()).await)?;
         let manifests =
             self.files.files(&"buckets".into()).try_filter(|p| std::future::ready(is_wrapped(p)));
         let wrapped = stream::iter(FOLDERS).flat_map(|folder| self.files.files(&folder.into()));

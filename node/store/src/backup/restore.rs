@@ -10,14 +10,16 @@ use atoll_runtime::clock::unix_ms;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 
+use super::error::{BackupError, at};
+use super::files::{FILES_IN_FLIGHT, read_backup, read_rows, rows_path};
+use super::summary::Summary;
 use super::target::{self, LastFile};
-use super::{BackupError, FILES_IN_FLIGHT, Summary, at, read_backup, read_rows, rows_path};
 use crate::blobs::chunk_path;
 use crate::bucket::{Databases, Loader};
+use crate::layout::{INFO_FILE, TABLE_FOLDER, WRITERS_FILE};
 use crate::location::existing;
 use crate::tables::Tables;
-use crate::volume::INFO_FILE;
-use crate::{StorageError, Volume, writers};
+use crate::{StorageError, Volume};
 
 /// It sizes the buckets' files as a node with this much would.
 const MEMORY: ByteSize = ByteSize::mebibytes(256);
@@ -63,16 +65,16 @@ pub async fn restore(
         let starts = buckets.iter().map(|bucket| bucket.start.clone().unwrap_or_default().into());
         publish(volume, starts.collect()).await.map_err(at(to))?;
         let noted = match only_redis_writers {
-            true => writers::set_up(volume).await,
+            true => volume.create_writers_file().await,
             // Without the file a flush is refused. A process that died here may have left one.
-            false => volume.delete(vec![writers::FILE.into()]).await,
+            false => volume.delete(vec![WRITERS_FILE.into()]).await,
         };
         noted.map_err(at(to))?;
         // A process opens the volume once it has this file.
         let info = VolumeInfo { id: rand::random(), ..info.unwrap_or_default() };
         Ok((summary, LastFile { name: INFO_FILE, content: info.encode_to_vec().into() }))
     };
-    target::fill(to, &["table", "buckets", "blobs", writers::FILE], stop, fill).await
+    target::fill(to, &[TABLE_FOLDER, "buckets", "blobs", WRITERS_FILE], stop, fill).await
 }
 
 /// Where a restored bucket's commits go on from, which are also its versions and lock tokens.

@@ -19,10 +19,12 @@ use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 use tonic::{Code, Status, Streaming};
 
+use super::error::{BackupError, at};
+use super::files::{FILES_IN_FLIGHT, rows_path};
+use super::summary::Summary;
 use super::target::{self, LastFile};
-use super::{BackupError, FILES_IN_FLIGHT, Summary, at, rows_path};
 use crate::blobs::chunk_path;
-use crate::volume::BACKUP_FILE;
+use crate::layout::BACKUP_FILE;
 use crate::{Volume, pins};
 
 /// The size of a file of rows.

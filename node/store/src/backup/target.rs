@@ -8,8 +8,9 @@ use bytes::Bytes;
 use futures::StreamExt;
 use object_store::path::Path;
 
-use super::{BackupError, at};
-use crate::volume::{BACKUP_FILE, Claim, INFO_FILE, UNFINISHED_FILE};
+use super::error::{BackupError, at};
+use crate::layout::{BACKUP_FILE, INFO_FILE, UNFINISHED_FILE};
+use crate::volume::Claim;
 use crate::{StorageError, Volume};
 
 const DELETIONS: usize = 1000;

@@ -10,7 +10,7 @@ use object_store::{CredentialProvider, Result};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
-use super::Environment;
+use super::environment::Environment;
 
 /// Allows the machine's own role, from the instance metadata service.
 const INSTANCE_ROLE: &str = "ATOLL_S3_INSTANCE_ROLE";

@@ -1,10 +1,10 @@
 //! A volume in an S3 bucket: the client, as flags and the environment ask for it.
 
 mod credentials;
+mod environment;
 
-use std::collections::BTreeMap;
+use std::fs;
 use std::sync::Arc;
-use std::{env, fs};
 
 use atoll_api::S3Location;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
@@ -12,18 +12,13 @@ use object_store::prefix::PrefixStore;
 use object_store::{Certificate, ClientOptions, RetryConfig};
 
 use self::credentials::Refreshed;
+use self::environment::Environment;
 
 /// A file of further certificate authorities, as the AWS CLI takes it.
 const CA_BUNDLE: &str = "AWS_CA_BUNDLE";
 
-/// The variables that are set and not empty.
-type Environment = BTreeMap<String, String>;
-
 pub(super) fn connect(location: &S3Location) -> Result<PrefixStore<AmazonS3>, String> {
-    let text = |(name, value): (std::ffi::OsString, std::ffi::OsString)| {
-        Some((name.into_string().ok()?, value.into_string().ok().filter(|v| !v.is_empty())?))
-    };
-    let builder = builder(location, &env::vars_os().filter_map(text).collect())?;
+    let builder = builder(location, &environment::of_this_process())?;
     let build = |builder: AmazonS3Builder| builder.build().map_err(|e| atoll_api::describe(&e));
     let refreshed = Refreshed::new(build(builder.clone())?.credentials().clone());
     let store = build(builder.with_credentials(Arc::new(refreshed)))?;
