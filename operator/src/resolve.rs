@@ -385,6 +385,11 @@ fn memory_limit(group: &BuddyGroup) -> Option<ByteSize> {
     group.spec.pod.as_ref()?.resources.as_ref()?.limits.as_ref()?.get("memory")?.0.parse().ok()
 }
 
+/// The id that a pod has found on a volume, once one has opened it.
+pub(crate) fn known_id(volume: &StorageVolume) -> Option<String> {
+    volume.status.as_ref()?.id.clone()
+}
+
 /// The claim that a volume rests in, unless it is in S3.
 pub(crate) fn claim_name(volume: &StorageVolume) -> String {
     let existing = volume.spec.claim.as_ref().and_then(|claim| claim.existing.clone());

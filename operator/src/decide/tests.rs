@@ -1,3 +1,6 @@
+use std::time::Duration;
+
+use atoll_placement::NodeId;
 use rand::prelude::*;
 
 use super::*;

@@ -2,21 +2,11 @@
 
 use k8s_openapi::api::core::v1::Service;
 use k8s_openapi::api::policy::v1::PodDisruptionBudget;
-use serde::de::DeserializeOwned;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use super::labels::{self, Labels};
+use super::labels;
+use super::object::{metadata, typed};
 use super::pod::{GRPC_PORT, REDIS_PORT, Template};
-use super::snapshot::Subject;
-
-/// Reads an object that is written out as it would be in YAML.
-pub(super) fn typed<K: DeserializeOwned>(object: Value) -> K {
-    serde_json::from_value(object).expect("the object has the form of its kind")
-}
-
-pub(super) fn metadata(name: &str, labels: Labels, owner: &Subject) -> Value {
-    json!({ "name": name, "labels": labels, "ownerReferences": [owner.as_owner()] })
-}
 
 pub(super) fn service(Template { coordinator, set, owner, tls, .. }: &Template) -> Service {
     let grpc = json!({

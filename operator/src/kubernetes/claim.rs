@@ -6,12 +6,11 @@ use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::ResourceExt;
 use serde_json::json;
 
-use super::children::typed;
 use super::conditions::Finding;
 use super::labels;
-use super::volume::known_id;
+use super::object::typed;
 use super::writer::Writer;
-use crate::resolve::claim_name;
+use crate::resolve::{claim_name, known_id};
 
 /// A claim that pods can be started on.
 pub(super) struct Claim {

@@ -20,8 +20,9 @@ use kube::runtime::{Config, WatchStreamExt, applier};
 use kube::{Api, Resource, ResourceExt};
 use parking_lot::Mutex;
 
+use super::context::Context;
+use super::labels;
 use super::pass::{self, Outcome};
-use super::{Operator, labels};
 
 /// The API server ends each watch after this long, and the next one goes on where it ended.
 pub(super) const WATCH_SECONDS: u32 = 60;
@@ -40,11 +41,11 @@ const MAX_PASSES: u16 = 16;
 ///
 /// The runtime reconciles the objects of a store, and an operator under a Role may not read
 /// Namespaces. So each change puts a stand-in for its namespace into the store.
-pub(super) async fn run(operator: &Operator) {
+pub(super) async fn run(context: &Context) {
     let (store, mut writer) = reflector::store::<Namespace>();
     writer.apply_watcher_event(&Event::InitDone);
     let (store, writer) = (&store, &Mutex::new(writer));
-    let queue = changes(operator).map(|name| {
+    let queue = changes(context).map(|name| {
         let mut namespace = Namespace::default();
         namespace.metadata.name = Some(name);
         namespace.metadata.creation_timestamp = Some(Time(Timestamp::now()));
@@ -54,8 +55,8 @@ pub(super) async fn run(operator: &Operator) {
     });
     let reconcile = |namespace: Arc<Namespace>, _| {
         Box::pin(async move {
-            operator.metrics.passes.inc();
-            Ok::<_, kube::Error>(match pass::run(operator, &namespace.name_any()).await? {
+            context.metrics.passes.inc();
+            Ok::<_, kube::Error>(match pass::run(context, &namespace.name_any()).await? {
                 Outcome::Unsettled => Action::requeue(unsettled_pause(&namespace)),
                 Outcome::Watchful => Action::requeue(WATCHFUL_PAUSE),
                 Outcome::Settled => Action::requeue(LONGEST_PAUSE),
@@ -71,7 +72,7 @@ pub(super) async fn run(operator: &Operator) {
         })
     };
     let retry = |namespace: Arc<Namespace>, error: &kube::Error, _| {
-        operator.metrics.failed_passes.inc();
+        context.metrics.failed_passes.inc();
         let (name, error) = (namespace.name_any(), atoll_api::describe(error));
         tracing::warn!(namespace = name, error, "a pass failed; it will be tried again");
         Action::requeue(unsettled_pause(&namespace))
@@ -87,26 +88,26 @@ fn unsettled_pause(stand_in: &Namespace) -> Duration {
 }
 
 /// The namespace of each resource or child that appears, changes or goes.
-fn changes(operator: &Operator) -> impl Stream<Item = String> {
+fn changes(context: &Context) -> impl Stream<Item = String> {
     stream::select_all([
-        watch::<StorageVolume>(operator, ""),
-        watch::<Coordinator>(operator, ""),
-        watch::<BuddyGroup>(operator, ""),
-        watch::<Migration>(operator, ""),
-        watch::<Pod>(operator, labels::MANAGED),
-        watch::<Service>(operator, labels::MANAGED),
-        watch::<PodDisruptionBudget>(operator, labels::MANAGED),
+        watch::<StorageVolume>(context, ""),
+        watch::<Coordinator>(context, ""),
+        watch::<BuddyGroup>(context, ""),
+        watch::<Migration>(context, ""),
+        watch::<Pod>(context, labels::MANAGED),
+        watch::<Service>(context, labels::MANAGED),
+        watch::<PodDisruptionBudget>(context, labels::MANAGED),
     ])
 }
 
 /// Only metadata is read, so an object that does not parse cannot break the watch of the others.
-fn watch<K>(operator: &Operator, selector: &str) -> BoxStream<'static, String>
+fn watch<K>(context: &Context, selector: &str) -> BoxStream<'static, String>
 where
     K: Resource<DynamicType = (), Scope = NamespaceResourceScope>,
     K: Clone + std::fmt::Debug + Send + 'static,
 {
-    let client = operator.watch_client.clone();
-    let api: Api<PartialObjectMeta<K>> = match &operator.options.namespace {
+    let client = context.watch_client.clone();
+    let api: Api<PartialObjectMeta<K>> = match &context.options.namespace {
         Some(namespace) => Api::namespaced(client, namespace),
         None => Api::all(client),
     };

@@ -5,7 +5,8 @@ use std::time::Duration;
 use kube_lease_manager::{LeaseManager, LeaseManagerBuilder, LeaseManagerError};
 use tokio::time::{sleep, timeout};
 
-use super::{Operator, controller};
+use super::context::Context;
+use super::controller;
 
 /// A standby takes over this long after the leader's last renewal.
 const LEASE_SECONDS: u64 = 15;
@@ -16,13 +17,13 @@ pub(super) const CALL_LIMIT: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Runs the controller whenever this replica leads, until `stop` resolves.
-pub(super) async fn run(operator: &Operator, stop: impl Future<Output = ()>) {
+pub(super) async fn run(context: &Context, stop: impl Future<Output = ()>) {
     let mut current = None;
     let campaign = async {
         loop {
             // Each round makes the Lease if it is missing. A restart would mend no error here.
-            let error = match open(operator).await {
-                Ok(lease) => follow(operator, current.insert(lease)).await,
+            let error = match open(context).await {
+                Ok(lease) => follow(context, current.insert(lease)).await,
                 Err(error) => error,
             };
             tracing::error!(%error, "cannot use the operator's Lease; trying again");
@@ -39,8 +40,8 @@ pub(super) async fn run(operator: &Operator, stop: impl Future<Output = ()>) {
     }
 }
 
-async fn open(operator: &Operator) -> Result<LeaseManager, LeaseManagerError> {
-    let Operator { lease_client: client, options, .. } = operator;
+async fn open(context: &Context) -> Result<LeaseManager, LeaseManagerError> {
+    let Context { lease_client: client, options, .. } = context;
     LeaseManagerBuilder::new(client.clone(), &options.lease)
         .with_namespace(client.default_namespace())
         .with_identity(&options.identity)
@@ -51,15 +52,15 @@ async fn open(operator: &Operator) -> Result<LeaseManager, LeaseManagerError> {
 }
 
 /// Leads and stands by in turn, until a call about the Lease fails.
-async fn follow(operator: &Operator, lease: &LeaseManager) -> LeaseManagerError {
+async fn follow(context: &Context, lease: &LeaseManager) -> LeaseManagerError {
     let mut leads = false;
     loop {
         let changed = tokio::select! {
             changed = lease.changed() => changed,
-            () = controller::run(operator), if leads => continue,
+            () = controller::run(context), if leads => continue,
         };
         leads = matches!(changed, Ok(true));
-        operator.metrics.set_leader(leads);
+        context.metrics.set_leader(leads);
         match changed {
             Ok(true) => tracing::info!("leading"),
             Ok(false) => tracing::warn!("another replica leads"),

@@ -9,12 +9,14 @@ mod children;
 mod claim;
 mod cluster;
 mod conditions;
+mod context;
 mod controller;
 mod election;
 mod keys;
 mod labels;
 mod metrics;
 mod migration;
+mod object;
 mod observe;
 mod pass;
 mod passwords;
@@ -28,27 +30,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_server::probes::Probed;
-use kube::runtime::events::Reporter;
 use kube::{Client, Config};
 use prometheus::Registry;
 
+use self::context::Context;
+pub use self::context::Options;
 use self::metrics::OperatorMetrics;
 use self::passwords::Copies;
 
 /// Longer than the API server waits for an admission webhook, unless that asks for more.
 const CALL_LIMIT: Duration = Duration::from_secs(15);
-
-/// How to run an operator.
-pub struct Options {
-    /// The one namespace to manage. Unset: all.
-    pub namespace: Option<String>,
-    /// The image of pods whose resources name none.
-    pub image: String,
-    /// The name of the Lease, in the operator's own namespace, by which replicas choose a leader.
-    pub lease: String,
-    /// This replica's name.
-    pub identity: String,
-}
 
 /// No way to a Kubernetes API server is configured.
 #[derive(Debug, thiserror::Error)]
@@ -57,13 +48,7 @@ pub struct NoCluster(#[source] Box<kube::Error>);
 
 /// One replica of the operator.
 pub struct Operator {
-    /// The three clients differ in how long they wait for a silent API server.
-    client: Client,
-    watch_client: Client,
-    lease_client: Client,
-    options: Options,
-    metrics: OperatorMetrics,
-    password_copies: Copies,
+    context: Context,
 }
 
 impl Operator {
@@ -85,32 +70,26 @@ impl Operator {
             Client::try_from(config).map_err(|error| NoCluster(error.into()))
         };
         let watch = Duration::from_secs(controller::WATCH_SECONDS.into());
-        Ok(Arc::new(Self {
+        let context = Context {
             client: client(CALL_LIMIT)?,
             watch_client: client(watch + CALL_LIMIT)?,
             lease_client: client(election::CALL_LIMIT)?,
             options,
             metrics: OperatorMetrics::new(),
             password_copies: Copies::default(),
-        }))
+        };
+        Ok(Arc::new(Self { context }))
     }
 
     /// Manages resources whenever this replica leads, until `stop` resolves.
     pub async fn run(&self, stop: impl Future<Output = ()>) {
-        election::run(self, stop).await;
-    }
-
-    fn reporter(&self) -> Reporter {
-        Reporter {
-            controller: labels::MANAGER.into(),
-            instance: Some(self.options.identity.clone()),
-        }
+        election::run(&self.context, stop).await;
     }
 }
 
 impl Probed for Operator {
     fn metrics(&self) -> &Registry {
-        &self.metrics.registry
+        &self.context.metrics.registry
     }
 
     /// A standby is ready too, or a rollout of the operator would wait for it for ever.

@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::cluster::{Reconciler, Standing};
 use super::conditions::{Finding, READY, Verdict};
+use super::context::Context;
 use super::metrics::Reading;
 use super::observe::is_node;
 use super::pod::GRPC_PORT;
@@ -21,7 +22,7 @@ use super::snapshot::{Snapshot, Subject};
 use super::status::SetStatus;
 use super::volume::{self, Testimony, Usable};
 use super::writer::Writer;
-use super::{Operator, labels, migration};
+use super::{labels, migration};
 use crate::resolve::{Cluster, find};
 
 /// The next pass over the other clusters of a namespace waits no longer than this for a slow one.
@@ -81,15 +82,16 @@ impl<'a> Report<'a> {
 }
 
 /// Fails if the namespace cannot be read, or after all else is done if a status cannot be written.
-pub(super) async fn run(operator: &Operator, namespace: &str) -> kube::Result<Outcome> {
-    let snapshot = Snapshot::read(&operator.client, namespace).await?;
+pub(super) async fn run(context: &Context, namespace: &str) -> kube::Result<Outcome> {
+    let snapshot = Snapshot::read(&context.client, namespace).await?;
     if snapshot.is_empty() {
-        operator.metrics.show(namespace, Vec::new());
+        context.metrics.show(namespace, Vec::new());
         return Ok(Outcome::Empty);
     }
-    let pass = Pass { operator, writer: Writer::new(operator, namespace), snapshot };
+    let writer = Writer::new(context.client.clone(), namespace, &context.options.identity);
+    let pass = Pass { context, writer, snapshot };
     let reports = pass.reports(pass.reconcile().await);
-    operator.metrics.show(namespace, reports.iter().map(Report::reading).collect());
+    context.metrics.show(namespace, reports.iter().map(Report::reading).collect());
     let writes = reports.iter().map(|r| pass.writer.report(r.subject, &r.fields, &r.conditions));
     let written = join_all(writes).await;
     let tidied = migration::tidy(&pass.writer, &pass.snapshot).await;
@@ -107,7 +109,7 @@ pub(super) async fn run(operator: &Operator, namespace: &str) -> kube::Result<Ou
 }
 
 struct Pass<'a> {
-    operator: &'a Operator,
+    context: &'a Context,
     writer: Writer,
     snapshot: Snapshot,
 }
@@ -147,8 +149,8 @@ impl Pass<'_> {
                         cluster,
                         coordinator,
                         volume,
-                        default_image: &self.operator.options.image,
-                        password_copies: &self.operator.password_copies,
+                        default_image: &self.context.options.image,
+                        password_copies: &self.context.password_copies,
                     };
                     let slow = Finding::not_yet("SlowApiServer", "the API server answers slowly");
                     timeout(CLUSTER_LIMIT, reconciler.run()).await.unwrap_or(Err(slow))

@@ -15,9 +15,9 @@ use rand::distr::{Alphanumeric, SampleString};
 use serde_json::json;
 use tokio::time::Instant;
 
-use super::children::typed;
 use super::conditions::Finding;
 use super::labels;
+use super::object::typed;
 use super::snapshot::Subject;
 use super::writer::Writer;
 

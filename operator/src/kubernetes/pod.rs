@@ -12,9 +12,9 @@ use kube::ResourceExt;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::children::{metadata, typed};
 use super::claim::Claim;
 use super::labels::{self, Labels};
+use super::object::{metadata, typed};
 use super::passwords::{client_secret, peer_secret};
 use super::snapshot::Subject;
 use super::volume::{Mount, Usable};

@@ -10,7 +10,7 @@ use super::claim::{self, Claim};
 use super::conditions::{Finding, Verdict};
 use super::labels;
 use super::writer::Writer;
-use crate::resolve::location;
+use crate::resolve::{known_id, location};
 
 /// A volume that pods can be started on.
 pub(super) struct Usable {
@@ -87,10 +87,6 @@ pub(super) fn status(
         }),
     };
     (StorageVolumeStatus { location: Some(location(volume)), id, conditions: Vec::new() }, ready)
-}
-
-pub(super) fn known_id(volume: &StorageVolume) -> Option<String> {
-    volume.status.as_ref()?.id.clone()
 }
 
 async fn credentials(writer: &Writer, s3: &S3Spec) -> Result<Value, Finding> {

@@ -5,15 +5,15 @@ use std::fmt::Debug;
 use k8s_openapi::NamespaceResourceScope;
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::api::{DeleteParams, DynamicObject, Patch, PatchParams, PostParams, Preconditions};
-use kube::runtime::events::{Event, EventType, Recorder};
+use kube::runtime::events::{Event, EventType, Recorder, Reporter};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::conditions::{Finding, Verdict};
+use super::labels;
 use super::snapshot::Subject;
-use super::{Operator, labels};
 
 /// A kind that the operator makes objects of.
 pub(super) trait Child:
@@ -41,9 +41,11 @@ pub(super) struct Writer {
 }
 
 impl Writer {
-    pub(super) fn new(operator: &Operator, namespace: &str) -> Self {
-        let client = operator.client.clone();
-        let events = Recorder::new(client.clone(), operator.reporter());
+    /// `identity` names this replica in the events that it records.
+    pub(super) fn new(client: Client, namespace: &str, identity: &str) -> Self {
+        let reporter =
+            Reporter { controller: labels::MANAGER.into(), instance: Some(identity.into()) };
+        let events = Recorder::new(client.clone(), reporter);
         Self { client, namespace: namespace.into(), events }
     }
 

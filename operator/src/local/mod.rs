@@ -2,13 +2,14 @@
 
 mod child;
 mod edits;
+mod error;
+mod event;
 mod front_door;
 mod migrator;
 mod ports;
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, TryLockError};
-use std::io;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -26,6 +27,8 @@ use tokio::time::{Instant, sleep};
 
 use self::child::{Child, volume_arguments};
 use self::edits::Edits;
+pub use self::error::UpError;
+pub use self::event::Event;
 use self::migrator::Migrator;
 use self::ports::{Addresses, Ports};
 use crate::decide::{Action, Observed, decide};
@@ -50,95 +53,6 @@ pub struct Options {
     /// The file that the cluster came from, and the flags that go before it. An edit of `eviction` or `searchKeys`
     /// in it takes effect at once.
     pub file: Option<(PathBuf, Overrides)>,
-}
-
-/// Something that the user should hear of.
-#[derive(Debug)]
-pub enum Event {
-    /// Every process is ready, for the first time.
-    Ready,
-    /// With `durability: Memory`, writes may be lost. This says which, of the last such report.
-    Loss(String),
-    /// A process has ended, and will be started again.
-    Ended {
-        /// Its name.
-        name: String,
-        /// Its exit status, and its last error if it logged one.
-        how: String,
-    },
-    /// A process that had ended is ready again.
-    Recovered {
-        /// Its name.
-        name: String,
-    },
-    /// A process runs but cannot do all of its job.
-    Problem {
-        /// Its name.
-        name: String,
-        /// In its own words.
-        problem: String,
-    },
-    /// The load has changed how many nodes a group is to have.
-    Resized {
-        /// The group's name.
-        group: String,
-        /// The new number.
-        nodes: u32,
-        /// The cause.
-        why: String,
-    },
-    /// A migration has ended.
-    Migrated {
-        /// The node that ranges were to leave.
-        source: String,
-        /// Those that they were to go to.
-        targets: Vec<String>,
-        /// The cause.
-        why: String,
-        /// Why it was given up, if it was.
-        failure: Option<String>,
-    },
-    /// An overload has nowhere to go.
-    NoRoom(String),
-    /// The file has been edited. The text says what follows from that.
-    Edited(String),
-}
-
-/// Why a cluster cannot be run.
-#[derive(Debug, thiserror::Error)]
-pub enum UpError {
-    /// A port cannot be bound.
-    #[error(
-        "cannot listen on {address}: {cause}; stop what uses the port, or choose others with --port"
-    )]
-    Port {
-        /// The port's address.
-        address: SocketAddr,
-        /// What the system said.
-        cause: io::Error,
-    },
-    /// The cluster does not fit into its hundred ports.
-    #[error("{0}")]
-    PortRange(String),
-    /// Another `atoll up` runs in the directory.
-    #[error("{} is in use by another `atoll up`; stop that one, or choose another --dir", .0.display())]
-    DirInUse(PathBuf),
-    /// A file or a folder cannot be used.
-    #[error("cannot use {}: {cause}", path.display())]
-    File {
-        /// Which one.
-        path: PathBuf,
-        /// What the system said.
-        cause: io::Error,
-    },
-    /// A process cannot start at all.
-    #[error("{name} cannot start: {how}")]
-    Start {
-        /// Its name.
-        name: String,
-        /// Its exit status, and its last error if it logged one.
-        how: String,
-    },
 }
 
 /// A cluster on this machine. Its processes end when this is dropped, or when this process ends.

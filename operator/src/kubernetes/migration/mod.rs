@@ -89,7 +89,7 @@ pub(super) async fn advance(
         let has_taker = others.into_iter().any(|other| other.ready && other.drain.is_none());
         let (status, finding) = match (&source.answer, &source.peer) {
             _ if !migration.spec.moves.is_empty() => {
-                ranges::advance(migration, leader(cluster)).await
+                ranges::advance(migration, reason(migration), leader(cluster)).await
             }
             (Ok(answer), Some(peer))
                 if phase(migration) == Phase::Pending && answer.drain.is_none() && has_taker =>

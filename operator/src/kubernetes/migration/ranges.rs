@@ -2,10 +2,10 @@
 
 use atoll_api::resources::{Migration, MigrationStatus, Phase};
 use atoll_api::v1::Move;
+use atoll_placement::MoveReason;
 use k8s_openapi::jiff::Timestamp;
 use kube::ResourceExt;
 
-use super::{phase, reason};
 use crate::kubernetes::conditions::Finding;
 use crate::peers::Peer;
 
@@ -16,6 +16,7 @@ const LIMIT_SECONDS: i64 = 300;
 
 pub(super) async fn advance(
     migration: &Migration,
+    reason: MoveReason,
     leader: Option<&Peer>,
 ) -> (MigrationStatus, Finding) {
     let (spec, before) = (&migration.spec, migration.status.clone().unwrap_or_default());
@@ -28,7 +29,7 @@ pub(super) async fn advance(
     let age = migration
         .creation_timestamp()
         .map(|made| Timestamp::now().duration_since(made.0).as_secs());
-    if phase(migration) == Phase::Pending && age > Some(STALE_SECONDS) {
+    if before.phase == Phase::Pending && age > Some(STALE_SECONDS) {
         return failed(
             "Stale",
             "it could not start within a minute, so its plan is out of date".into(),
@@ -44,8 +45,7 @@ pub(super) async fn advance(
         target: one.target.clone(),
         bytes: one.bytes as u64,
     });
-    let progress = match leader.start_moves(&spec.source, reason(migration), moves.collect()).await
-    {
+    let progress = match leader.start_moves(&spec.source, reason, moves.collect()).await {
         Ok(progress) => progress,
         Err(error) if error.is_final => return failed("Refused", error.to_string()),
         Err(error) => {
