@@ -8,7 +8,7 @@ use atoll_client::{Client, Error};
 use clap::Args;
 use clap::builder::FalseyValueParser;
 
-use super::duration;
+use super::values::duration;
 
 #[derive(Args)]
 #[command(next_help_heading = "Connection")]

@@ -106,7 +106,7 @@ fn default_expiry(text: &str) -> Result<DefaultExpiry, String> {
     match text {
         "never" => Ok(DefaultExpiry::Never),
         "inherit" => Ok(DefaultExpiry::Inherited),
-        _ => super::duration(text)
+        _ => super::values::duration(text)
             .map(DefaultExpiry::After)
             .map_err(|how| how + ", or never, or inherit"),
     }

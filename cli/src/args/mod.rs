@@ -4,6 +4,7 @@ pub(crate) mod backups;
 mod connection;
 pub(crate) mod directories;
 pub(crate) mod servers;
+mod values;
 
 use std::ffi::OsString;
 use std::ops::Bound;
@@ -11,11 +12,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use atoll_api::Eviction;
-use atoll_api::quantity::{ByteSize, parse_duration};
+use atoll_api::quantity::ByteSize;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub(crate) use self::connection::Connection;
+use self::values::{attribute, duration, range};
 
 const EXAMPLES: &str = "Examples:
   atoll up                          Run a cluster on this machine
@@ -353,36 +355,6 @@ pub(crate) struct Drain {
     /// Let it take its share of the buckets again
     #[arg(long)]
     pub(crate) undo: bool,
-}
-
-fn duration(text: &str) -> Result<Duration, String> {
-    match parse_duration(text) {
-        Ok(Duration::ZERO) => {
-            Err("write a number above 0 and a unit, such as 500ms, 90s or 7d".into())
-        }
-        parsed => parsed.map_err(|error| error.to_string()),
-    }
-}
-
-fn attribute(text: OsString) -> Result<(Vec<u8>, Vec<u8>), &'static str> {
-    let text = text.as_encoded_bytes();
-    let sign = text.iter().position(|byte| *byte == b'=').ok_or("write it as NAME=VALUE")?;
-    Ok((text[..sign].into(), text[sign + 1..].into()))
-}
-
-fn range(text: &str) -> Result<(Bound<u64>, Bound<u64>), &'static str> {
-    const FORM: &str =
-        "write the first and the last byte, such as 0-99, or 100- for all from there";
-    let (first, last) = text.split_once('-').ok_or(FORM)?;
-    let first = first.parse().map_err(|_| FORM)?;
-    let last = match last {
-        "" => return Ok((Bound::Included(first), Bound::Unbounded)),
-        last => last.parse().map_err(|_| FORM)?,
-    };
-    if last < first {
-        return Err("the range ends before it starts");
-    }
-    Ok((Bound::Included(first), Bound::Included(last)))
 }
 
 #[cfg(test)]

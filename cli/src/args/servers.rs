@@ -9,7 +9,7 @@ use atoll_api::{Durability, Eviction};
 use clap::Args;
 
 use super::backups::S3;
-use super::duration;
+use super::values::duration;
 
 #[derive(Args)]
 pub(crate) struct Node {

@@ -16,12 +16,13 @@ use tokio::io::{AsyncReadExt, BufReader};
 use tokio::net::unix::pipe;
 use tokio::time::{Instant, timeout_at};
 
-use super::LOST;
 use super::family::Family;
 use super::signals::Signals;
 use crate::args::{LockExec, LockGuard};
 use crate::output::note;
 
+pub(super) const LOST: &str =
+    "the lock was lost before the command had ended, since it could not be renewed";
 const ORPHANED: &str = "`atoll lock` has died, so its command was ended";
 
 pub(crate) async fn run(args: LockGuard) -> anyhow::Result<ExitCode> {

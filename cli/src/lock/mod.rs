@@ -33,7 +33,6 @@ use crate::output::note;
 const GRACE: Duration = Duration::from_secs(1);
 /// Time for the call that leaves the queue, which a dropped wait makes in the background.
 const FAREWELL: Duration = Duration::from_millis(250);
-const LOST: &str = "the lock was lost before the command had ended, since it could not be renewed";
 
 pub(crate) async fn run(client: &Client, args: args::Lock) -> anyhow::Result<ExitCode> {
     let mut signals = Signals::new()?;
@@ -118,5 +117,5 @@ async fn supervise(
     };
     // A guard that exits leaves nothing behind. One that was killed or paused does.
     family.end(grace.min(lock.time_left() / 2)).await;
-    ending.map(Ending::code).context(LOST)
+    ending.map(Ending::code).context(guard::LOST)
 }

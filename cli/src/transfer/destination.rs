@@ -15,7 +15,7 @@ use cap_std::fs::{Dir, Metadata, OpenOptions};
 use indicatif::ProgressBar;
 
 use super::links::Found;
-use super::{as_path, folders_above};
+use super::names::{as_path, folders_above};
 
 const TAKEN: &str = "the folder has something else of that name; --force replaces it";
 

@@ -8,10 +8,11 @@ use atoll_placement::Escape;
 use futures::{TryStreamExt, stream};
 
 use super::destination::{Destination, is_plain};
+use super::limits::FILES_IN_FLIGHT;
 use super::links::{Astray, Found, follow, way_between};
+use super::names::{folders_above, key_prefix};
 use super::progress::{Kind, Progress};
 use super::stored::{Extras, Stored};
-use super::{FILES_IN_FLIGHT, folders_above, key_prefix};
 use crate::args;
 
 const SHARED_NAME: &str = "an object and a directory have that name, and a folder holds only one";

@@ -16,10 +16,11 @@ use indicatif::ProgressBar;
 use tokio::fs::File;
 use tokio::io::{AsyncRead, AsyncSeek, ReadBuf};
 
+use super::limits::FILES_IN_FLIGHT;
+use super::names::{as_path, folders_above, key_prefix};
 use super::progress::{Kind, Progress};
 use super::source::{self, Entry, Tree};
 use super::stored::{Extras, Stored, StoredObject};
-use super::{FILES_IN_FLIGHT, as_path, folders_above, key_prefix};
 use crate::args;
 use crate::output::counted;
 
