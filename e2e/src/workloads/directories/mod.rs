@@ -8,11 +8,9 @@ mod tree;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use self::tree::CUTS;
 use super::{Finding, Report, Site, User, tick};
 
-/// Where buckets may be cut, so that some directories lie in several.
-pub const CUTS: [&str; 7] =
-    ["t0/a/x", "t0/b/y", "t1/a/c/y", "t1/b/x", "q/d0/k3", "q/d1/k1", "race/x"];
 /// Every request gets its answer in the end, so none stays in doubt.
 pub const PATIENCE: Duration = Duration::from_secs(250);
 

@@ -11,6 +11,9 @@ use rand::prelude::*;
 use super::model::{Allowance, Reply, Request, Tree, take_below};
 use super::{Finding, User, tick};
 
+/// Where buckets may be cut, so that some directories lie in several.
+pub const CUTS: [&str; 7] =
+    ["t0/a/x", "t0/b/y", "t1/a/c/y", "t1/b/x", "q/d0/k3", "q/d1/k1", "race/x"];
 const DIRECTORIES: [&str; 5] = ["a/", "b/", "e/", "a/c/", "b/c/"];
 
 /// The next few requests of a client.
@@ -73,7 +76,7 @@ async fn send(user: &User, root: &str, request: &Request) -> Result<Option<Reply
         Request::List(path) => {
             // A page has one owner's part, unless the directory is split.
             let page = client.list(at(path)).page(None).await?;
-            let may_be_split = super::CUTS.iter().any(|cut| site.key(cut).starts_with(&at(path)));
+            let may_be_split = CUTS.iter().any(|cut| site.key(cut).starts_with(&at(path)));
             return Ok(
                 (page.next_token.is_none() && !may_be_split).then(|| ids(root, page.objects))
             );

@@ -7,7 +7,9 @@ use std::sync::Arc;
 use futures::future::join_all;
 use rand::prelude::*;
 
-use super::{Fate, User, fate, ids, last_values, words};
+use super::connection::words;
+use super::replies::{Fate, fate, ids};
+use super::user::{User, last_values};
 use crate::workloads::{Finding, Site, tick};
 
 const GROUPS: usize = 2;

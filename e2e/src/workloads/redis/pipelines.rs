@@ -9,7 +9,9 @@ use std::sync::Arc;
 use futures::future::join_all;
 use rand::prelude::*;
 
-use super::{Fate, User, answer, fate, ids, last_values, words};
+use super::connection::words;
+use super::replies::{Fate, answer, fate, ids};
+use super::user::{User, last_values};
 use crate::RedisReply;
 use crate::workloads::{Finding, Site, tick};
 

@@ -8,7 +8,9 @@ use futures::future::join_all;
 use rand::prelude::*;
 use tokio::time::Instant;
 
-use super::{Fate, User, answer, fate, ids, last_values, value, words};
+use super::connection::words;
+use super::replies::{Fate, answer, fate, ids, value};
+use super::user::{User, last_values};
 use crate::workloads::serial::{Call, End, History, Seen};
 use crate::workloads::{Finding, Site, tick};
 

@@ -14,7 +14,8 @@ use prost::Message;
 use tokio::time::sleep;
 use tonic::{Code, Status};
 
-use super::{PAUSE_MS, User, bank};
+use super::pace::PAUSE_MS;
+use super::{User, bank};
 use crate::workloads::Site;
 
 /// One client writes each number to these in turn, so none is ever ahead of the one before.

@@ -4,7 +4,8 @@ use atoll_client::{Client, Error, Object};
 use futures::future::join_all;
 use rand::prelude::*;
 
-use super::{PAUSE_MS, User};
+use super::User;
+use super::pace::PAUSE_MS;
 use crate::workloads::{Site, answer};
 
 pub(super) const ACCOUNTS: [&str; 8] = ["a", "b", "c", "d", "e", "f", "{t}1", "{t}2"];

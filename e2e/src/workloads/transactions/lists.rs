@@ -7,7 +7,8 @@ use futures::future::join_all;
 use rand::prelude::*;
 use tokio::time::Instant;
 
-use super::{PAUSE_MS, User};
+use super::User;
+use super::pace::PAUSE_MS;
 use crate::workloads::serial::{Call, End, History, Seen};
 use crate::workloads::{Site, answer, tick};
 

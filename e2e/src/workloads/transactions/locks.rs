@@ -6,7 +6,8 @@ use futures::future::join_all;
 use rand::prelude::*;
 use tokio::time::{Instant, sleep};
 
-use super::{PAUSE_MS, User};
+use super::User;
+use super::pace::PAUSE_MS;
 use crate::workloads::answer;
 
 #[derive(Debug)]

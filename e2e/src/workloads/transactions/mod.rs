@@ -4,15 +4,13 @@ mod backups;
 mod bank;
 mod lists;
 mod locks;
+mod pace;
 mod watcher;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Report, Site, User, serial};
-
-/// The longest pause between two steps of a client.
-const PAUSE_MS: u64 = 200;
 
 /// Checks that the transactions are strictly serializable, and that the rest keep their promises.
 pub async fn run(site: Arc<Site>) -> Report {
