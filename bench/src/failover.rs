@@ -7,7 +7,7 @@ use atoll_e2e::{Cluster, Setup, signal, until};
 use futures::future::try_join_all;
 use nix::sys::signal::Signal::{self, SIGCONT, SIGKILL, SIGSTOP};
 
-use crate::Figure;
+use crate::figure::Figure;
 
 /// Enough that every bucket has some.
 const KEYS: usize = 256;

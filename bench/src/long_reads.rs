@@ -11,7 +11,8 @@ use object_store::aws::AmazonS3Builder;
 use object_store::path::Path;
 use tokio::task::spawn_blocking;
 
-use crate::{Figure, s3};
+use crate::figure::Figure;
+use crate::s3;
 
 const DELAY: Duration = Duration::from_millis(30);
 /// So a thousand objects are a megabyte.

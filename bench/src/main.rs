@@ -4,6 +4,7 @@ mod affinity;
 mod caching;
 mod chaos;
 mod failover;
+mod figure;
 mod long_reads;
 mod memory;
 mod moves;
@@ -15,6 +16,7 @@ mod queries;
 mod redis;
 mod replay;
 mod rig;
+mod runtime;
 mod s3;
 mod soak;
 mod solo;
@@ -27,6 +29,9 @@ use anyhow::{Context, ensure};
 use atoll_api::quantity::ByteSize;
 use atoll_e2e::Setup;
 use clap::{Parser, Subcommand};
+
+use crate::figure::Figure;
+use crate::runtime::finish;
 
 /// Measures Atoll on this machine. With no command it runs those from `failover` to `solo`.
 ///
@@ -112,14 +117,6 @@ enum Command {
 const ROUNDS: u8 = 5;
 const MEMORY: ByteSize = ByteSize::mebibytes(64);
 
-/// A measurement beside its target.
-struct Figure {
-    name: &'static str,
-    measured: String,
-    target: &'static str,
-    is_met: bool,
-}
-
 fn main() -> ExitCode {
     run_all(Cli::parse()).unwrap_or_else(|error| {
         eprintln!("error: {error:#}");
@@ -182,11 +179,6 @@ fn run(
         Command::Replay(options) => replay::run(options, setup).map(|()| Vec::new())?,
         Command::Workload(shape) => shape.print().map(|()| Vec::new())?,
     })
-}
-
-/// A replay needs a runtime of another kind, so there is none for the whole program.
-fn finish<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
-    tokio::runtime::Runtime::new()?.block_on(work)
 }
 
 fn setup(atoll: &Option<PathBuf>) -> anyhow::Result<Setup> {

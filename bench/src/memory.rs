@@ -8,7 +8,7 @@ use atoll_client::Client;
 use atoll_e2e::{Setup, peak_memory_bytes, seeded_bytes};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::Figure;
+use crate::figure::Figure;
 
 const CONCURRENCY: usize = 64;
 /// Kinds of object: the start of their keys, their size, and their share of the bytes in percent.

@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 use tokio::time::sleep;
 
-use crate::Figure;
+use crate::figure::Figure;
 
 const OBJECTS: usize = 12_000;
 const OBJECT_BYTES: usize = 4096;

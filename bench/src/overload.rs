@@ -18,7 +18,8 @@ use tokio::time::{interval, sleep};
 use tonic::Code;
 use tonic::transport::Channel;
 
-use crate::{Figure, s3};
+use crate::figure::Figure;
+use crate::s3;
 
 const VALUE_BYTES: usize = 16 << 10;
 /// Enough that no call has to wait for a stream.

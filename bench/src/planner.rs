@@ -8,7 +8,7 @@ use atoll_placement::{
 };
 use rand::prelude::*;
 
-use crate::Figure;
+use crate::figure::Figure;
 
 const MIB: f64 = (1 << 20) as f64;
 /// One insert. It is a thousandth of the smallest machine, so that a tolerance of 0.1% can be met.

@@ -3,7 +3,7 @@
 use atoll_api::quantity::ByteSize;
 use atoll_e2e::{SecondPass, Setup};
 
-use crate::Figure;
+use crate::figure::Figure;
 
 const CACHE: ByteSize = ByteSize::mebibytes(32);
 const OBJECT_BYTES: usize = 4 << 10;

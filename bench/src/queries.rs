@@ -11,7 +11,7 @@ use atoll_e2e::{Cluster, Setup, metric, peak_memory_bytes};
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 
-use crate::Figure;
+use crate::figure::Figure;
 
 const DIRECTORIES: [(&str, u32); 2] = [("small", 1), ("large", 10)];
 /// How many objects share a value of the selective attribute.

@@ -11,7 +11,7 @@ use futures::future::try_join_all;
 use rand::prelude::*;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use crate::Figure;
+use crate::figure::Figure;
 
 const DELAY: Duration = Duration::from_millis(20);
 const KEYS: u64 = 10_000;

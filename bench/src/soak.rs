@@ -10,7 +10,7 @@ use rand::prelude::*;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 use walkdir::WalkDir;
 
-use crate::Figure;
+use crate::figure::Figure;
 
 /// Kinds of write: how many writers, how many keys, their size, and each writer's pause.
 const WRITES: [(u64, u64, usize, Duration); 2] =

@@ -6,7 +6,7 @@ use atoll_client::Client;
 use atoll_e2e::{FarSite, Setup, signal};
 use nix::sys::signal::Signal::SIGSTOP;
 
-use crate::Figure;
+use crate::figure::Figure;
 
 const ROUND_TRIP: Duration = Duration::from_millis(40);
 const COMMITS: usize = 150;

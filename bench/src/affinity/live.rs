@@ -6,7 +6,7 @@ use atoll_e2e::{Setup, metric};
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::Routing;
+use super::routing::Routing;
 use super::workloads::{ATTRIBUTES, DIRECTORY, Event, LIMIT, Workload};
 
 const NODES: usize = 3;

@@ -2,17 +2,19 @@
 
 mod live;
 mod replay;
+mod routing;
 mod workloads;
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::thread;
 
 use atoll_e2e::Setup;
 use clap::{Args, ValueEnum, value_parser};
 
 use self::replay::Outcome;
-use self::workloads::{Event, Site, Workload};
-use crate::{Figure, finish};
+use self::routing::Routing;
+use self::workloads::{Site, Workload};
+use crate::figure::Figure;
+use crate::runtime::finish;
 
 /// The share of the ideal's hit ratio that affinity is to reach.
 const TARGET: f64 = 0.9;
@@ -31,30 +33,6 @@ pub(crate) struct Options {
     /// Run three real nodes instead of the replay
     #[arg(long)]
     live: bool,
-}
-
-/// Which node runs a query.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Routing {
-    RoundRobin,
-    /// Equal queries go to one node.
-    QueryHash,
-    /// Nodes are asked in turn, and pass the query on as they do for any client.
-    Affinity,
-}
-
-impl Routing {
-    const ALL: [Self; 3] = [Self::RoundRobin, Self::QueryHash, Self::Affinity];
-
-    /// The node that the event with this number is sent to.
-    fn entry(self, number: usize, event: &Event, nodes: usize) -> usize {
-        let hasher = BuildHasherDefault::<DefaultHasher>::default();
-        match (self, event) {
-            (Self::QueryHash, Event::Query(values, _)) => hasher.hash_one(values) as usize % nodes,
-            (Self::QueryHash, Event::Get(index)) => hasher.hash_one(index) as usize % nodes,
-            _ => number % nodes,
-        }
-    }
 }
 
 pub(crate) fn measure(

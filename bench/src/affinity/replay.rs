@@ -6,7 +6,7 @@ use atoll_api::Eviction;
 use atoll_node::replay::{Pool, Settings, Source, Tuning};
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::Routing;
+use super::routing::Routing;
 use super::workloads::{Event, Workload};
 
 /// How many requests are under way, for each node.

@@ -13,7 +13,7 @@ use clap::{Args, ValueEnum};
 use self::experiments::{NODES, Scale};
 pub(crate) use self::workloads::Shape;
 use self::workloads::Workload;
-use crate::Figure;
+use crate::figure::Figure;
 
 const SCALE: Scale = Scale { keys_per_node: 1000, requests_per_key: 20 };
 /// The plots take over 400 replays.

@@ -24,7 +24,7 @@ use tokio_util::task::AbortOnDropHandle;
 use self::cluster::{COORDINATORS, Cluster, HOSTS};
 use self::ledger::Ledger;
 use self::nemesis::Nemesis;
-use crate::Figure;
+use crate::figure::Figure;
 
 /// How long the faults of one round go on.
 const ROUND: Duration = Duration::from_secs(35);

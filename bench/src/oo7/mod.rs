@@ -11,7 +11,7 @@ use clap::{Args, ValueEnum, value_parser};
 use futures::future::try_join_all;
 use rand::prelude::*;
 
-use crate::Figure;
+use crate::figure::Figure;
 
 /// The clients of each cold experiment, and the paper's saving at 40 ms.
 const COLD: [(usize, &str, &str, f64); 3] = [

@@ -10,7 +10,7 @@ use atoll_e2e::seeded_bytes;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::{CLIENTS, PIPELINE, VALUE_BYTES};
+use super::bench::{CLIENTS, PIPELINE, VALUE_BYTES};
 use crate::rig::clients::{Speed, connect, share_out};
 use crate::rig::server::Server;
 

@@ -4,9 +4,10 @@ use std::ops::Range;
 
 use atoll_e2e::{Cluster, RedisServer, Setup};
 
+use super::bench::{Bench, Case, PIPELINE};
+use super::load;
 use super::tool::Test;
-use super::{Bench, Case, PIPELINE, load};
-use crate::Figure;
+use crate::figure::Figure;
 use crate::rig::rounds::{Round, alternate, if_from_memory};
 use crate::rig::server::Server;
 

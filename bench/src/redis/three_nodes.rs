@@ -9,9 +9,9 @@ use atoll_e2e::{Cluster, Leader, Setup, until};
 use atoll_placement::Address;
 use rand::prelude::*;
 
+use super::bench::{Bench, PIPELINE, VALUE_BYTES};
 use super::load::{self, key};
-use super::{Bench, PIPELINE, VALUE_BYTES};
-use crate::Figure;
+use crate::figure::Figure;
 use crate::rig::clients::lasting;
 use crate::rig::rounds::{Round, alternate, if_from_memory};
 use crate::rig::server::Server;

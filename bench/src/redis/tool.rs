@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use tokio::process::Command;
 use tokio::time::timeout;
 
-use super::{CLIENTS, VALUE_BYTES};
+use super::bench::{CLIENTS, VALUE_BYTES};
 use crate::rig::clients::Speed;
 
 /// It waits without end for a server that does not answer.

@@ -81,7 +81,7 @@ pub(crate) fn run(
     run.settings.tuning.tracks_intentions = !options.no_intention_sets;
     let outcome = run.replay()?;
     let measure = |setup| live::measure(setup, &run, &outcome, options.in_flight.into());
-    let live = setup.map(|setup| crate::finish(measure(setup))).transpose()?;
+    let live = setup.map(|setup| crate::runtime::finish(measure(setup))).transpose()?;
 
     let report = Report::new(&run, &outcome, live);
     let text =

@@ -6,7 +6,7 @@ use atoll_e2e::Reads;
 
 use super::clients::Speed;
 use super::server::Server;
-use crate::Figure;
+use crate::figure::Figure;
 
 /// What the clients saw, and what it cost the server.
 #[derive(Clone, Copy)]

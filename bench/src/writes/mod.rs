@@ -19,7 +19,7 @@ use self::keys::Keys;
 use self::load::Load;
 pub(crate) use self::on_s3::{S3Options, measure_on_s3};
 use self::rows::{AGAINST_FLAT_KEYS, AGAINST_REDIS, AgainstRedis, Case};
-use crate::Figure;
+use crate::figure::Figure;
 use crate::rig::NO_MIGRATIONS;
 use crate::rig::clients::lasting;
 use crate::rig::cores::Cores;

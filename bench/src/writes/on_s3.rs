@@ -7,9 +7,10 @@ use clap::{Args, value_parser};
 use rand::prelude::*;
 
 use super::load;
+use crate::figure::Figure;
 use crate::rig::NO_MIGRATIONS;
 use crate::rig::clients::lasting;
-use crate::{Figure, s3};
+use crate::s3;
 
 /// With values of 16 KiB, these are six times the node's memory.
 const KEYS: u32 = 100_000;

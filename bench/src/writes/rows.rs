@@ -4,7 +4,7 @@ use clap::ValueEnum;
 
 use super::keys::Keys;
 use super::load::{CLIENTS, Load};
-use crate::Figure;
+use crate::figure::Figure;
 use crate::rig::rounds::Round;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
