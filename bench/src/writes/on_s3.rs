@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use atoll_e2e::Setup;
+use atoll_api::quantity::ByteSize;
+use atoll_e2e::{Setup, peak_memory_bytes};
 use clap::{Args, value_parser};
 use rand::prelude::*;
 
@@ -14,6 +15,7 @@ use crate::s3;
 
 /// With values of 16 KiB, these are six times the node's memory.
 const KEYS: u32 = 100_000;
+const MEMORY: ByteSize = ByteSize::mebibytes(256);
 const LATENCY_RUN: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
@@ -24,7 +26,8 @@ pub(crate) struct S3Options {
 }
 
 pub(crate) async fn measure_on_s3(setup: Setup, options: S3Options) -> anyhow::Result<Vec<Figure>> {
-    let setup = Setup { nodes: 1, migration: NO_MIGRATIONS.into(), ..setup };
+    let setup =
+        Setup { nodes: 1, memory: MEMORY.to_string(), migration: NO_MIGRATIONS.into(), ..setup };
     let mut rng = SmallRng::seed_from_u64(0);
     let mut keys = std::iter::repeat_with(|| rng.random_range(0..KEYS));
 
@@ -35,6 +38,8 @@ pub(crate) async fn measure_on_s3(setup: Setup, options: S3Options) -> anyhow::R
     let (cluster, _proxy) = s3::start(setup, Duration::from_millis(50)).await?;
     let keys = lasting(Duration::from_mins(options.minutes.into()), keys);
     let large = load::put(&cluster.client().await?, 256, 16 << 10, keys).await?;
+    let peak = peak_memory_bytes(cluster.settled().await?.nodes[0].pid)?;
+    let memory = peak as f64 / MEMORY.0 as f64;
     Ok(vec![
         Figure {
             name: "Median write of 48 writers, at 20 ms a call",
@@ -53,6 +58,12 @@ pub(crate) async fn measure_on_s3(setup: Setup, options: S3Options) -> anyhow::R
             measured: format!("{:.0} ms", large.slowest_ms),
             target: "at most 2 s",
             is_met: large.slowest_ms <= 2000.0,
+        },
+        Figure {
+            name: "Peak resident memory meanwhile",
+            measured: format!("{memory:.2} times `memory`"),
+            target: "at most 1.2",
+            is_met: memory <= 1.2,
         },
     ])
 }

@@ -100,7 +100,7 @@ impl Node {
     fn flush(&mut self) {
         self.publish();
         let Some(frozen) = self.sequencer.begin_flush(self.bucket) else { return };
-        let rows = frozen.rows();
+        let rows = frozen.clone().rows();
         for row in rows.iter() {
             match row.value {
                 Some(value) => self.store.insert(rows.share(row.key), rows.share(value)),

@@ -5,7 +5,7 @@
 //! network file system or an object store can.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,7 +13,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use object_store::path::Path;
+use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
+
+/// To sync bytes that make a file longer, the file system must also write its journal, which takes
+/// about twice as long. So a short append puts up to this many zeros after itself, for the next ones
+/// to overwrite.
+const MAX_ZEROS: usize = 512 << 10;
+/// Writing zeros ahead of a longer append would cost more than it saves.
+const SHORT_APPEND_BYTES: usize = 32 << 10;
 
 /// A volume's means of appending to a file.
 #[async_trait]
@@ -31,7 +39,7 @@ pub trait LocalDisk: Send + Sync {
 #[async_trait]
 pub trait GrowingFile: Send + Sync {
     /// Appends, syncs, and then overwrites the file's head, which it does not sync. Returns whether
-    /// the signal file existed after the sync. After an error any part of the bytes may be in the
+    /// the signal file existed after the sync. Zeros may follow the appended bytes. After an error any part of the bytes may be in the
     /// file, so it must not be appended to again.
     async fn append(self: Arc<Self>, bytes: Bytes, head: Bytes) -> io::Result<bool>;
 }
@@ -42,6 +50,8 @@ pub(crate) struct LocalFolder(pub(crate) PathBuf);
 struct OpenFile {
     file: File,
     signal: PathBuf,
+    /// Where its content ends, and where the zeros after that do.
+    ends: Mutex<(usize, usize)>,
 }
 
 #[async_trait]
@@ -54,11 +64,12 @@ impl LocalDisk for LocalFolder {
     ) -> io::Result<Arc<dyn GrowingFile>> {
         let (path, signal) = (self.0.join(path.as_ref()), self.0.join(signal.as_ref()));
         let create = move || {
-            let mut file = File::create_new(&path)?;
-            file.write_all(&head)?;
+            let file = File::create_new(&path)?;
+            file.write_all_at(&head, 0)?;
             file.sync_all()?;
             File::open(path.parent().unwrap_or(&path))?.sync_all()?;
-            Ok(Arc::new(OpenFile { file, signal }) as Arc<dyn GrowingFile>)
+            Ok(Arc::new(OpenFile { file, signal, ends: Mutex::new((head.len(), head.len())) })
+                as Arc<dyn GrowingFile>)
         };
         spawn_blocking(create).await?
     }
@@ -68,7 +79,15 @@ impl LocalDisk for LocalFolder {
 impl GrowingFile for OpenFile {
     async fn append(self: Arc<Self>, bytes: Bytes, head: Bytes) -> io::Result<bool> {
         let append = move || {
-            (&self.file).write_all(&bytes)?;
+            let (end, zeros_end) = &mut *self.ends.lock();
+            self.file.write_all_at(&bytes, *end as u64)?;
+            *end += bytes.len();
+            if *end > *zeros_end && bytes.len() < SHORT_APPEND_BYTES {
+                // They grow with the file, so that a quiet log writes few.
+                let zeros = vec![0; MAX_ZEROS.min(*end * 3)];
+                self.file.write_all_at(&zeros, *end as u64)?;
+                *zeros_end = *end + zeros.len();
+            }
             self.file.sync_data()?;
             self.file.write_all_at(&head, 0)?;
             fs::exists(&self.signal)

@@ -20,7 +20,7 @@ use tokio::sync::watch;
 
 use super::chains::{COMPACTIONS, MANIFESTS};
 use super::checked_store::{CheckedStore, is_data};
-use super::database::{admin, explain_upkeep};
+use super::slate::{admin, explain_upkeep};
 use super::steady_clock::SteadyClock;
 use crate::{StorageError, Volume};
 

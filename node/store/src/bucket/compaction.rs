@@ -18,12 +18,12 @@ use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use super::checked_store::CheckedStore;
-use super::database::{BLOCK_SIZE, explain_upkeep};
 use super::expiry::RemoveExpired;
 use super::lanes::{Lane, Requests};
 use super::merges::is_due;
 use super::packs::{MergeOperands, Packs, filter_policies};
 use super::read_ahead::LONG_READ_BYTES;
+use super::slate::{BLOCK_SIZE, explain_upkeep};
 use super::steady_clock::SteadyClock;
 use super::turn::{Ending, OneTurn, Work};
 use crate::StorageError;

@@ -10,19 +10,15 @@ use atoll_runtime::budget::{Budget, Packing};
 use bytes::Bytes;
 use object_store::path::Path;
 use parking_lot::Mutex;
-use slatedb::admin::{Admin, AdminBuilder};
 use slatedb::config::{
     CheckpointOptions, CheckpointScope, CloseOptions, FlushOptions, FlushType, ScanOptions,
 };
 use slatedb::manifest::VersionedManifest;
-use slatedb::{
-    BlockCachePolicy, CacheTarget, Db, DbSnapshot, DbStatus, ErrorKind, PrefixExtractor,
-    PrefixTarget, Settings, SstBlockSize,
-};
+use slatedb::{BlockCachePolicy, CacheTarget, Db, DbSnapshot, DbStatus, Settings};
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc, oneshot, watch};
 use tokio::task::JoinHandle;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -36,15 +32,15 @@ use super::merges::{MAX_UNMERGED_FILES, flush_delay};
 use super::no_wal::NoWal;
 use super::packs::{Flush, MergeOperands, Packs, Rows, Sources, filter_policies};
 use super::read_ahead::{LONG_READ_BYTES, ReadAhead};
+use super::slate::{
+    BLOCK_SIZE, RowKinds, admin, explain, explain_upkeep, has_segment, path_of, size_bytes,
+};
 use super::steady_clock::SteadyClock;
 use super::upkeep::{Past, Reclaim, Upkeep};
 use crate::log::Log;
 use crate::policy::insist;
 use crate::{StorageError, Volume};
 
-pub(super) const FOLDER: &str = "buckets";
-/// The size of a page, so that loading one reads one or two blocks.
-pub(super) const BLOCK_SIZE: SstBlockSize = SstBlockSize::Block8Kib;
 /// The memory that one of [`Budget::scans`] stands for.
 const SCAN_BYTES: usize = 256 << 10;
 /// How long what was read ahead waits for a listing's next page.
@@ -216,14 +212,6 @@ pub(super) fn sorted(rows: Vec<Row>) -> impl FnOnce() -> SortedRows {
     || SortedRows::from_iter(rows)
 }
 
-pub(super) fn path_of(bucket: BucketId) -> Path {
-    Path::from(format!("{FOLDER}/{bucket}"))
-}
-
-pub(super) fn admin(path: &Path, store: &Arc<CheckedStore>) -> AdminBuilder<Path> {
-    Admin::builder(path.clone(), store.clone()).with_wal_admin(Arc::new(NoWal::default()))
-}
-
 fn settings() -> Settings {
     Settings {
         // The node's log does this job, for all buckets at once.
@@ -243,20 +231,6 @@ fn settings() -> Settings {
         // `CheckedStore` says which calls are repeated.
         object_store_max_retries: None,
         ..Settings::default()
-    }
-}
-
-/// Makes the first byte of a row's key its segment.
-pub(super) struct RowKinds;
-
-impl PrefixExtractor for RowKinds {
-    fn name(&self) -> &str {
-        "atoll-row-kind"
-    }
-
-    fn prefix_len(&self, target: &PrefixTarget) -> Option<usize> {
-        let (PrefixTarget::Point(key) | PrefixTarget::Prefix(key)) = target;
-        (!key.is_empty()).then_some(1)
     }
 }
 
@@ -368,7 +342,9 @@ impl Database {
         if version <= self.flushed_version() {
             return Ok(());
         }
+        let asked = Instant::now();
         self.until_room().await?;
+        let waited = asked.elapsed();
         let (db, store, packs) = (self.db.clone(), self.store.clone(), self.packs.clone());
         let read = self.reads.begin();
         *flush = Some(self.runtime.spawn(async move {
@@ -378,7 +354,9 @@ impl Database {
             store.forget_uploads();
             Ok(())
         }));
-        self.finish(&mut flush).await
+        self.finish(&mut flush).await?;
+        tracing::debug!(bucket = %self.path, ?waited, took = ?asked.elapsed(), "flushed");
+        Ok(())
     }
 
     async fn finish(&self, flush: &mut Option<Flushing>) -> Result<(), StorageError> {
@@ -427,28 +405,4 @@ impl Cursor<'_> {
     pub(super) async fn next(&mut self) -> Result<Option<(Bytes, Bytes)>, StorageError> {
         self.rows.next().await.map_err(|error| self.database.explain_read(error))
     }
-}
-
-pub(super) fn has_segment(manifest: &VersionedManifest, kind: Kind) -> bool {
-    manifest.segments().iter().any(|segment| segment.prefix()[..] == [kind as u8])
-}
-
-/// About how much the files of a manifest take.
-pub(super) fn size_bytes(manifest: &VersionedManifest) -> u64 {
-    manifest.all_sst_views().map(|file| file.estimate_size()).sum()
-}
-
-/// Explains a failure to read or write manifests. SlateDB calls it bad data when it does not find
-/// one or loses a race, but only our own checksum can tell damage.
-pub(super) fn explain_upkeep(path: &Path, error: slatedb::Error) -> StorageError {
-    CheckedStore::verdict_in(&error)
-        .unwrap_or_else(|| StorageError::failed(format_args!("serve {path}"), &error))
-}
-
-/// Explains a failure to read rows.
-pub(super) fn explain(path: &Path, error: slatedb::Error) -> StorageError {
-    CheckedStore::verdict_in(&error).unwrap_or_else(|| match error.kind() {
-        ErrorKind::Data => StorageError::damaged(path, atoll_api::describe(&error)),
-        _ => StorageError::failed(format_args!("serve {path}"), &error),
-    })
 }

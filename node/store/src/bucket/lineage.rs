@@ -16,7 +16,8 @@ use slatedb::CloneSourceSpec;
 use super::chains::{MANIFESTS, file_at};
 use super::checked_store::CheckedStore;
 use super::collection::{Collector, is_of_backup, is_passing};
-use super::database::{Databases, FOLDER, admin, explain_upkeep, path_of};
+use super::database::Databases;
+use super::slate::{FOLDER, admin, explain_upkeep, path_of};
 use super::steady_clock::SteadyClock;
 use crate::{StorageError, Volume, pins};
 

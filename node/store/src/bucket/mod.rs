@@ -19,6 +19,7 @@ mod packs;
 mod read_ahead;
 mod reading;
 mod recovery;
+mod slate;
 mod steady_clock;
 mod store;
 mod turn;

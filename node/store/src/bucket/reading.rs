@@ -15,9 +15,9 @@ use slatedb::manifest::SsTableHandle;
 use slatedb::{DbReader, DbReaderMode, PathResolver, SstReader};
 
 use super::checked_store::CheckedStore;
-use super::database::{RowKinds, admin, explain, explain_upkeep, path_of};
 use super::packs::{MergeOperands, Rows, Sources};
 use super::read_ahead::{LONG_READ_BYTES, ReadAhead};
+use super::slate::{RowKinds, admin, explain, explain_upkeep, path_of};
 use crate::{StorageError, Volume};
 
 /// A bucket's files, read without becoming its writer.

@@ -170,7 +170,11 @@ impl CompactionScheduler for TurnScheduler {
                 }))
             }
         };
+        for job in &jobs {
+            tracing::debug!(bucket = %self.turn.path, %job, "merging");
+        }
         if jobs.is_empty() && active.is_empty() {
+            tracing::debug!(bucket = %self.turn.path, "no merge is left");
             ending.send_replace(Some(Ending::Idle(manifest.id())));
         }
         jobs

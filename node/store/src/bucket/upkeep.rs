@@ -15,8 +15,8 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::block_cache::BlockCache;
 use super::collection::{Collector, Reads, is_of_backup, is_untidy};
 use super::compaction::Compaction;
-use super::database::{explain, size_bytes};
 use super::lanes::Lane;
+use super::slate::{explain, size_bytes};
 use super::waste::{Sample, Threshold};
 use crate::{StorageError, pins};
 

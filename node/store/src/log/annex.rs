@@ -9,7 +9,7 @@
 //! first, and so whoever reads the annex afterwards finds all that was acknowledged.
 //!
 //! The file begins with its *synced length*, which the writer updates after each sync. What lies
-//! within that must be whole. What follows may have been torn by a crash.
+//! within that must be whole. What follows may have been torn by a crash, or be zeros.
 
 use bytes::{Buf, Bytes};
 use object_store::path::Path;

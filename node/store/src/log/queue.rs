@@ -15,6 +15,8 @@ pub(super) struct Queue {
     /// The encoded commits of each of the next entries, with the last ticket among them.
     waiting: VecDeque<(Vec<u8>, Ticket)>,
     issued: Ticket,
+    /// The next entry is likely to be as long.
+    last_entry_bytes: usize,
     /// Set while the log has keepers.
     pub(super) mirror: Option<Mirror>,
     /// The slots that have commits which are not flushed, each with its last ticket.
@@ -41,7 +43,11 @@ impl Queue {
                 entry.extend_from_slice(commits);
                 *last_ticket = self.issued;
             }
-            None => self.waiting.push_back((commits.into(), self.issued)),
+            None => {
+                let mut entry = Vec::with_capacity(self.last_entry_bytes + commits.len());
+                entry.extend_from_slice(commits);
+                self.waiting.push_back((entry, self.issued));
+            }
         }
         self.issued
     }
@@ -58,6 +64,7 @@ impl Queue {
     /// The next entry, which goes into `slot`, into its annex, or into a later slot.
     pub(super) fn take(&mut self, slot: u64, now_ms: u64) -> Batch {
         let (commits, last_ticket) = self.waiting.pop_front().unwrap_or((Vec::new(), self.issued));
+        self.last_entry_bytes = commits.len().min(ENTRY_BYTES);
         if !commits.is_empty() {
             self.needed.pop_back_if(|(last_slot, _)| *last_slot == slot);
             self.needed.push_back((slot, last_ticket));

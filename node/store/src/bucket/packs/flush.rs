@@ -14,8 +14,8 @@ use tokio::time::Instant;
 
 use super::layout::{Cell, Layout, MAX_DEPTH, Shape, hash_in};
 use super::{Packs, Rows};
-use crate::bucket::database::has_segment;
 use crate::bucket::read_ahead::LONG_READ_BYTES;
+use crate::bucket::slate::has_segment;
 
 /// Objects are worth packing if their rows are at most this long on average.
 const SMALL_ROW_BYTES: usize = 1 << 10;
@@ -65,7 +65,9 @@ impl<'a> Flush<'a> {
     fn add_plain(&mut self, changes: &[RowRef]) {
         for RowRef { key, value } in changes {
             let value = value.map(|value| self.rows.share(value));
-            self.add(Row { key: self.rows.share(key), value });
+            // SlateDB keeps a file's first key for as long as the file, and a shared one would keep
+            // all these rows.
+            self.add(Row { key: Bytes::copy_from_slice(key), value });
         }
     }
 
