@@ -203,7 +203,8 @@ impl Compaction {
         CompactorOptions {
             max_concurrent_compactions: MAX_JOBS,
             poll_interval: POLL,
-            commit_compacted_interval: POLL,
+            // Each poll commits too.
+commit_compacted_interval: Duration::from_secs(1),
             checkpoint_lifetime: NO_TIME,
             enable_trivial_move: self.joins_files,
             // How long the job of a former owner blocks this one.

@@ -203,7 +203,7 @@ impl Databases {
         let memory = self.scans.clone().try_acquire_many_owned(places as u32).ok()?;
         let plan =
             ReadAhead::plan(&of.path, &manifest, rows.clone(), places * SCAN_BYTES, |_| true);
-        Some(of.store.read_ahead(plan.holding(memory)))
+        Some(of.store.read_ahead(plan.holding(std::future::ready(Some(memory)))))
     }
 }
 

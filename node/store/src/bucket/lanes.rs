@@ -25,13 +25,20 @@ impl Lane {
     pub(super) const BOTH: [Self; 2] = [Self::Short, Self::Long];
 }
 
-/// A node's places in each lane.
+/// A node's places in each lane, and its memory for the merges that have one.
 #[derive(Clone)]
-pub(super) struct Lanes([Arc<Semaphore>; 2]);
+pub(super) struct Lanes {
+    places: [Arc<Semaphore>; 2],
+    memory: Arc<Semaphore>,
+}
 
 impl Lanes {
-    pub(super) fn new(places: usize) -> Self {
-        Self(Lane::BOTH.map(|_| Arc::new(Semaphore::new(places))))
+    /// There is memory for twice `jobs` merges, of which long ones can take half. A short merge on S3
+    /// spends most of its time on SlateDB's records, and needs no memory for those. So its lane has
+    /// more places.
+    pub(super) fn new(jobs: usize) -> Self {
+        let permits = |count| Arc::new(Semaphore::new(count));
+        Self { places: [permits(2 * jobs), permits(jobs)], memory: permits(2 * jobs) }
     }
 }
 
@@ -65,6 +72,11 @@ impl Requests {
         .await;
     }
 
+    /// Waits for the memory of one merge.
+    pub(super) fn memory(&self) -> impl Future<Output = Option<OwnedSemaphorePermit>> + use<> {
+        self.lanes.memory.clone().acquire_owned().map(Result::ok)
+    }
+
     /// Gives up its place, or its position in the queue.
     pub(super) fn withdraw(&self, lane: Lane) {
         self.made.lock()[lane as usize] = None;
@@ -72,7 +84,7 @@ impl Requests {
 
     fn poll(&self, lane: Lane, context: &mut Context) -> Poll<()> {
         let join = || {
-            let place = self.lanes.0[lane as usize].clone().acquire_owned();
+            let place = self.lanes.places[lane as usize].clone().acquire_owned();
             maybe_done(tokio::task::unconstrained(place).map(Result::ok).boxed())
         };
         Pin::new(self.made.lock()[lane as usize].get_or_insert_with(join)).poll(context)

@@ -13,7 +13,7 @@ use super::lanes::Lane;
 
 /// A segment's new files are merged once there are this many.
 const UNMERGED_FILES: usize = 6;
-/// The fewest and the most files or runs in one merge.
+/// The fewest files or runs in one merge, and the most runs.
 const SOURCES: (usize, usize) = (4, 12);
 /// Runs are of like size while none is more than so many times as large as a newer one.
 const LIKE_SIZE: u64 = 4;
@@ -22,9 +22,9 @@ const LIKE_SIZE: u64 = 4;
 const SLOW_BEYOND: (usize, usize) = (12, 16);
 /// They wait this long for each further one, and never longer than the second time. Writers then
 /// wait for room in the buffer a little each, and none for as long as a merge takes.
-const DELAY: (Duration, Duration) = (Duration::from_millis(60), Duration::from_millis(1000));
+const DELAY: (Duration, Duration) = (Duration::from_millis(35), Duration::from_millis(700));
 /// Flushes stop at so many unmerged files or runs, each of which slows reads.
-pub(super) const MAX_UNMERGED_FILES: usize = 32;
+pub(super) const MAX_UNMERGED_FILES: usize = 36;
 const MAX_RUNS: usize = 64;
 
 /// Whether a lane has work.
@@ -52,10 +52,10 @@ pub(super) fn jobs(
     for segment in segments {
         let (sources, bytes, destination): (Vec<_>, u64, _) = match (lane, like_runs(segment)) {
             (Lane::Short, _) if segment.l0().len() >= SOURCES.0 => {
-                let oldest = segment.l0().iter().skip(segment.l0().len().saturating_sub(SOURCES.1));
-                let bytes = oldest.clone().map(|file| file.estimate_size()).sum();
+                let files = segment.l0().iter();
+                let bytes = files.clone().map(|file| file.estimate_size()).sum();
                 unused_id += 1;
-                (oldest.map(|file| SourceId::SstView(file.id)).collect(), bytes, unused_id - 1)
+                (files.map(|file| SourceId::SstView(file.id)).collect(), bytes, unused_id - 1)
             }
             (Lane::Long, Some(runs @ [.., oldest])) => {
                 let bytes = runs.iter().map(SortedRun::estimate_size).sum();

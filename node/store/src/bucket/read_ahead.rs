@@ -38,7 +38,8 @@ pub(super) struct ReadAhead {
     /// Each file's run, and the stretch that is its index. Its rows are the next stretch.
     files: HashMap<Path, (usize, usize)>,
     runs: Vec<Run>,
-    _memory: Option<OwnedSemaphorePermit>,
+    /// No read is answered before this has resolved.
+    memory: Shared<BoxFuture<'static, Option<Arc<OwnedSemaphorePermit>>>>,
 }
 
 /// Files whose rows follow each other.
@@ -118,12 +119,21 @@ impl ReadAhead {
                 });
             }
         }
-        Self { manifest: manifest.id(), rows, files, runs, _memory: None }
+        let memory = std::future::ready(None).boxed().shared();
+        Self { manifest: manifest.id(), rows, files, runs, memory }
     }
 
-    /// Keeps `memory` for as long as it lasts.
-    pub(super) fn holding(self, memory: OwnedSemaphorePermit) -> Self {
-        Self { _memory: Some(memory), ..self }
+    /// Has its first read wait for `memory`, which it then keeps for as long as it lasts.
+    pub(super) fn holding(
+        self,
+        memory: impl Future<Output = Option<OwnedSemaphorePermit>> + Send + 'static,
+    ) -> Self {
+        Self { memory: memory.map(|permit| permit.map(Arc::new)).boxed().shared(), ..self }
+    }
+
+    /// Whether a read is waiting for that.
+    pub(super) fn lacks_memory(&self) -> bool {
+        self.memory.peek().is_none() && self.progress().iter().any(|reached| *reached != (0, 0))
     }
 
     /// Whether a pass over `rows` is a later part of the one that this was planned for.
@@ -160,6 +170,7 @@ impl ReadAhead {
         };
         let stretch = [index, index + 1].into_iter().find(has_range)?;
         run.reach((stretch, range.end));
+        self.memory.clone().await;
         if stretch == 0 && run.is_at_start.load(Relaxed) {
             // SlateDB would open the runs four at a time, each with two reads in a row.
             let others = self.runs.iter().filter(|other| other.segment == run.segment);

@@ -87,9 +87,10 @@ struct Running {
 
 impl Running {
     fn is_stuck(&mut self, job: &Compaction, record: u64) -> bool {
+        let is_waiting = self.read_ahead.as_deref().is_some_and(ReadAhead::lacks_memory);
         let read = self.read_ahead.as_deref().map(ReadAhead::progress).unwrap_or_default();
         let now = (job.output_ssts().len(), read);
-        if now.0 > self.progress.0 || now.1 != self.progress.1 {
+        if is_waiting || now.0 > self.progress.0 || now.1 != self.progress.1 {
             (self.progress, self.record) = (now, None);
         }
         record > *self.record.get_or_insert(record) + MAX_IDLE_RECORDS
@@ -186,19 +187,21 @@ impl CompactionScheduler for TurnScheduler {
         view: &CompactorStateView,
         spec: &CompactionSpec,
     ) -> Result<(), slatedb::Error> {
-        let OneTurn { starts_afresh, path, store, read_ahead_bytes, .. } = &self.turn;
-        let is_new = |job: &&Compaction| job.status() == CompactionStatus::Submitted;
-        let Some(job) = active_jobs(view).filter(is_new).find(|job| job.spec() == spec) else {
-            return Ok(());
-        };
+        let OneTurn { starts_afresh, path, store, requests, read_ahead_bytes, .. } = &self.turn;
+        let Some(job) = active_jobs(view).find(|job| job.spec() == spec) else { return Ok(()) };
         let mut state = self.state.lock();
+        if job.status() != CompactionStatus::Submitted {
+            // Its rows are written, so another merge can have its memory.
+            state.running.entry(job.id().0).or_default().read_ahead = None;
+            return Ok(());
+        }
         if *starts_afresh && state.began.is_none() {
             return Err(slatedb::Error::invalid("this job has failed before".into()));
         }
         let rows = spec.segment().clone()..[spec.segment(), &[u8::MAX; 20][..]].concat().into();
         let (rows, is_source) = (Sources::plain(rows), |id: SourceId| spec.sources().contains(&id));
         let plan = ReadAhead::plan(path, view.manifest(), rows, *read_ahead_bytes, is_source);
-        state.running.entry(job.id().0).or_default().read_ahead = Some(store.read_ahead(plan));
+        state.running.entry(job.id().0).or_default().read_ahead = Some(store.read_ahead(plan.holding(requests.memory())));
         Ok(())
     }
 }
