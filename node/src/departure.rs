@@ -6,7 +6,7 @@ use atoll_placement::{MoveReason, Table};
 use futures::future::join;
 use tokio::time::{sleep, timeout};
 
-use crate::Node;
+use crate::node::Node;
 
 /// With the limits below and a linger of a few seconds, this fits the 30 s that a pod is given.
 const HAND_OVER_LIMIT: Duration = Duration::from_secs(20);
@@ -33,7 +33,7 @@ impl Node {
         if timeout(HAND_OVER_LIMIT, self.hand_over()).await != Ok(true) {
             tracing::warn!("stopping with buckets that no node has taken; they will fail over");
         }
-        let resign = timeout(FAREWELL_LIMIT, self.cache.resign());
+        let resign = timeout(FAREWELL_LIMIT, self.cache.subscriber.resign());
         let _ = tokio::join!(
             sleep(linger),
             resign,

@@ -4,6 +4,7 @@
 
 mod background;
 mod cache;
+mod clock;
 mod commit;
 mod cores;
 mod departure;
@@ -19,8 +20,9 @@ mod redis;
 mod remote;
 pub mod replay;
 mod router;
+mod transport;
 mod usage;
 
-pub use node::{Node, NodeConfig};
-pub use redis::RedisListener;
-pub use remote::{RemoteConfig, RemoteNode};
+pub use self::node::{Node, NodeConfig};
+pub use self::redis::RedisListener;
+pub use self::remote::{RemoteConfig, RemoteNode};

@@ -2,6 +2,7 @@
 
 use atoll_api::Eviction;
 use atoll_api::v1::Load;
+use atoll_cache::Source;
 use atoll_placement::MoveReason;
 use atoll_runtime::budget::Budget;
 use atoll_runtime::{Error, Metrics};
@@ -10,8 +11,6 @@ use prometheus::{
     Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntGauge, IntGaugeVec, Opts,
     Registry,
 };
-
-use crate::cache::Source;
 
 /// From a hit in memory to a wait through a failover.
 const SECONDS: [f64; 12] =

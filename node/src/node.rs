@@ -30,7 +30,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::background::Background;
-use crate::cache::{self, Cache};
+use crate::cache::{Cache, CacheParts, Tuning};
 use crate::commit::Committer;
 use crate::grpc::{self, Intake};
 use crate::keeping::{Keeper, Sender, Traits};
@@ -141,7 +141,7 @@ impl Node {
             committer.clone(),
             metrics.owner_steps.clone(),
         ));
-        let cache = Cache::new(cache::Parts {
+        let cache = Cache::new(CacheParts {
             router: router.clone(),
             peers: router.clone(),
             upstream: buckets.clone(),
@@ -149,15 +149,15 @@ impl Node {
             budget,
             metrics: metrics.clone(),
             eviction,
-            tuning: cache::Tuning::default(),
+            tuning: Tuning::default(),
         });
-        let (manager, cache) = (cache.manager.clone(), Arc::new(cache));
+        let cache = Arc::new(cache);
         let threads = budget.background_jobs.min(Handle::current().metrics().num_workers());
         let background = Background::start(threads)
             .map_err(|error| StorageError::failed("get threads for its flushes", &error))?;
         let owner = Arc::new(Owner::new(
             buckets.clone(),
-            manager,
+            &cache,
             Databases::new(volume.clone(), &budget).on(background.handle()),
             Space::new(volume.clone(), size_limit_bytes),
             &budget,
@@ -307,7 +307,7 @@ impl Node {
 impl Probed for Node {
     fn metrics(&self) -> &Registry {
         self.metrics.cache_used_bytes.set(self.cache.used_bytes() as i64);
-        self.metrics.cache_directory_bytes.set(self.cache.directory_bytes() as i64);
+        self.metrics.cache_directory_bytes.set(self.cache.page_table_bytes() as i64);
         self.metrics.cache_duplicate_bytes.set(self.cache.duplicate_bytes() as i64);
         self.metrics.set_eviction(self.cache.eviction());
         self.metrics.lease_valid.set(self.log.lease.is_valid().into());

@@ -15,8 +15,7 @@ use backon::{BackoffBuilder, ExponentialBuilder};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
-use crate::cache::{Counterpart, Peers};
-use crate::grpc::Peer;
+use crate::transport::{Counterpart, Peer, Peers};
 
 const PAUSES: ExponentialBuilder =
     ExponentialBuilder::new().with_min_delay(Duration::from_millis(5)).without_max_times();

@@ -1,5 +1,6 @@
 //! Leases, and the intervals that follow from their length.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -9,28 +10,39 @@ use tokio::time::Instant;
 /// so their clocks may differ in rate by the rest.
 const USABLE_SHARE: f64 = 0.95;
 
+/// When a holder must stop using a grant of `length`, for a request that was sent at `asked`.
+pub fn usable_end(asked: Instant, length: Duration) -> Instant {
+    asked + length.mul_f64(USABLE_SHARE)
+}
+
 /// The time until which its holder may serve. It starts out lapsed.
 pub struct Lease {
     origin: Instant,
-    end_ns: AtomicU64,
+    end_ns: Arc<AtomicU64>,
 }
 
 impl Default for Lease {
     fn default() -> Self {
-        Self { origin: Instant::now(), end_ns: AtomicU64::new(0) }
+        Self { origin: Instant::now(), end_ns: Arc::default() }
     }
 }
 
 impl Lease {
     /// Extends the lease by a grant of `length`, for a request that was sent at `asked`.
     pub fn extend(&self, asked: Instant, length: Duration) {
-        let end = (asked + length.mul_f64(USABLE_SHARE)).saturating_duration_since(self.origin);
+        let end = usable_end(asked, length).saturating_duration_since(self.origin);
         self.end_ns.fetch_max(end.as_nanos() as u64, Ordering::Release);
     }
 
     /// When the holder must stop serving, unless the lease is extended first.
     pub fn end(&self) -> Instant {
         self.origin + Duration::from_nanos(self.end_ns.load(Ordering::Acquire))
+    }
+
+    /// For code that has no clock: an instant, and how many nanoseconds after it the lease ends.
+    /// The number follows every later extension.
+    pub fn shared_end(&self) -> (std::time::Instant, Arc<AtomicU64>) {
+        (self.origin.into_std(), self.end_ns.clone())
     }
 
     /// Whether the holder may serve now.

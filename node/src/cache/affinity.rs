@@ -5,14 +5,20 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_cache::{Item, Located};
 use atoll_placement::{Address, NodeId};
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::{Cache, Item};
+use super::local_pages::LocalPages;
+use super::manager::Manager;
+use crate::clock::now;
+use crate::router::Router;
+use crate::transport::Peers;
 
 /// How many of a job's objects stand for all of them.
 const SAMPLE: usize = 64;
@@ -20,15 +26,6 @@ const SAMPLE: usize = 64;
 const SPARE_JOBS: u32 = 8;
 /// A report of a node's load counts for this long.
 const REPORT_LIFETIME: Duration = Duration::from_secs(1);
-
-/// A manager's word on some objects.
-#[derive(Default)]
-pub(crate) struct Located {
-    /// A node once for each that it holds.
-    pub(crate) holders: Vec<NodeId>,
-    /// The manager's own load.
-    pub(crate) jobs: u32,
-}
 
 #[derive(Default)]
 struct Load {
@@ -94,13 +91,22 @@ fn choose(candidates: &[Candidate]) -> Option<NodeId> {
     able.min_by_key(|candidate| (Reverse(candidate.held), candidate.jobs)).map(|best| best.node)
 }
 
-impl Cache {
+/// Chooses the node that runs a job.
+pub(crate) struct Affinity {
+    pub(crate) jobs: Jobs,
+    pub(super) manager: Arc<Manager>,
+    pub(super) local: Arc<LocalPages>,
+    pub(super) router: Arc<Router>,
+    pub(super) peers: Arc<dyn Peers>,
+}
+
+impl Affinity {
     /// The node that is to read these objects.
     pub(crate) async fn choose_reader(&self, addresses: &[Address]) -> NodeId {
         let (table, own) = (self.router.tables.current(), self.router.node);
         let sample = || addresses.iter().step_by(addresses.len().div_ceil(SAMPLE).max(1));
         if table.members.len() < 2
-            || (self.jobs.at(own) < SPARE_JOBS && self.holds_all(sample(), |_, _| true))
+            || (self.jobs.at(own) < SPARE_JOBS && self.local.holds_all(sample(), |_, _| true))
         {
             return own;
         }
@@ -112,7 +118,7 @@ impl Cache {
             if manager? == own {
                 return Some(self.locate(&addresses).holders);
             }
-            let peer = self.manager.peers.to(manager?).ok()?;
+            let peer = self.peers.to(manager?).ok()?;
             let reply = timeout(self.router.timing.heartbeat(), peer.locate(addresses)).await;
             let Located { holders, jobs } = reply.ok()?.ok()?;
             self.jobs.hear(manager?, jobs);
@@ -128,7 +134,7 @@ impl Cache {
         let place = nodes.iter().position(|node| *node == own).unwrap_or(0);
         nodes.rotate_left(place);
         {
-            let (state, now) = (self.manager.state.lock(), Instant::now());
+            let (state, now) = (self.manager.state.lock(), now());
             let lease = self.router.timing.lease;
             nodes.retain(|node| *node == own || state.followers.is_responsive(*node, now, lease));
         }
@@ -144,7 +150,7 @@ impl Cache {
     pub(crate) fn locate(&self, addresses: &[Address]) -> Located {
         let (state, own, mut holders) = (self.manager.state.lock(), self.router.node, Vec::new());
         for item in addresses.iter().cloned().map(Item::object) {
-            match state.directory.page_at(&item) {
+            match state.page_table.page_at(&item) {
                 Some((_, entry)) => {
                     holders.extend(entry.copies.iter().filter(|c| !c.leaving).map(|c| c.node));
                 }

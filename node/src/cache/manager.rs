@@ -1,139 +1,80 @@
-//! The manager: keeps the copies of its pages coherent. It answers misses in
-//! [`super::loading`], lets writes through in [`super::writing`], and saves last copies in
-//! [`super::forwarding`].
+//! The manager: keeps the copies of its pages coherent, by grants, notices and leases.
+//!
+//! The loader, the invalidator, the forwarder and the hand-over of pages all work on its state.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use async_trait::async_trait;
-use atoll_placement::{Address, AddressRange, Member, NodeId};
-use atoll_runtime::Error;
+use atoll_cache::{
+    Delivery, FeedCall, FeedRenewal, Feeds, Follow, Followers, Ghosts, Grant, Holding, Item,
+    Notice, Page, PageCopy, PageTable, PendingWrites, Position, Renewal, Standing, Throttle,
+};
+use atoll_placement::{Address, Member, NodeId};
 use atoll_runtime::lease::Lease;
-use atoll_runtime::pool::Pool;
-use bytes::Bytes;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
+use tokio::time::{timeout, timeout_at};
 
-use super::being_written::BeingWritten;
-use super::directory::{Directory, PageCopy};
-use super::feeds::{FeedCall, FeedRenewal, Feeds};
-use super::followers::{Delivery, Followers};
-use super::ghosts::Ghosts;
-use super::holder::Shards;
-use super::inheritance::{Arrival, BEQUEST_LIFETIME, Bequest};
-use super::loading::Load;
-use super::throttle::Throttle;
-use super::{
-    Content, Follow, Item, LocalPages, Notice, Parts, Peers, Position, Renewal, Source, Tuning,
-};
-use crate::metrics::NodeMetrics;
+use super::local_pages::LocalPages;
+use super::state::{BEQUEST_LIFETIME, State};
+use super::tuning::Tuning;
+use crate::clock::now;
 use crate::router::Router;
 
-/// How many pages are recalled at a time when the directory is full.
+/// How many pages are recalled at a time when the page table is full.
 const SWEEP_PAGES: usize = 256;
-
-/// Where a manager gets what no holder has. Each read first checks what `ready` does.
-#[async_trait]
-pub(crate) trait Upstream: Send + Sync {
-    /// Succeeds if this node may answer for the address now.
-    async fn ready(&self, address: &Address) -> Result<(), Error>;
-
-    /// Whether a page may know an object. Once this is false, [`Manager::recall_below`] removes
-    /// those that do.
-    fn is_cacheable(&self, address: &Address) -> bool;
-
-    async fn read(&self, item: &Item) -> Result<(Content, Source), Error>;
-
-    /// The keys and records at the start of a range, and the address of the first that did not fit.
-    async fn scan(
-        &self,
-        range: AddressRange,
-        max_bytes: usize,
-    ) -> Result<(Vec<(Bytes, Bytes)>, Option<Address>), Error>;
-}
-
-/// Locked before the holder, wherever both are.
-pub(super) struct State {
-    pub(super) directory: Directory,
-    pub(super) ghosts: Ghosts,
-    pub(super) followers: Followers,
-    pub(super) feeds: Feeds,
-    pub(super) writing: BeingWritten,
-    pub(super) loads: BTreeMap<Item, Load>,
-    pub(super) bequests: Vec<Bequest>,
-    pub(super) arrivals: Vec<Arrival>,
-    pub(super) throttle: Throttle,
-    pub(super) rng: SmallRng,
-}
-
-impl State {
-    /// The memory of what it knows about pages.
-    pub(super) fn directory_bytes(&self) -> usize {
-        self.directory.bytes() + self.ghosts.bytes()
-    }
-}
 
 pub(crate) struct Manager {
     pub(super) state: Mutex<State>,
     pub(super) local: Arc<LocalPages>,
-    pub(super) flats: Arc<Shards>,
     pub(super) router: Arc<Router>,
-    pub(super) peers: Arc<dyn Peers>,
-    pub(super) upstream: Arc<dyn Upstream>,
     pub(super) tuning: Tuning,
-    pub(super) loading: Pool,
-    pub(super) forwarding: Pool,
-    pub(super) metrics: Arc<NodeMetrics>,
-    /// No page is added to a directory of this size.
-    pub(super) max_directory_bytes: usize,
+    /// No page is added to a page table of this size.
+    pub(super) max_page_table_bytes: usize,
+    /// Signals that the page table is nearly full.
     crowded: Notify,
     lease: Arc<Lease>,
 }
 
 impl Manager {
-    pub(super) fn new(local: Arc<LocalPages>, parts: Parts) -> Self {
-        let Parts { router, peers, upstream, lease, budget, metrics, tuning, .. } = parts;
+    pub(super) fn new(
+        local: Arc<LocalPages>,
+        router: Arc<Router>,
+        lease: Arc<Lease>,
+        cache_bytes: usize,
+        tuning: Tuning,
+    ) -> Self {
         let state = State {
-            directory: Directory::new(router.node),
+            page_table: PageTable::new(router.node),
             ghosts: Ghosts::default(),
             followers: Followers::default(),
             feeds: Feeds::default(),
-            writing: BeingWritten::default(),
+            pending_writes: PendingWrites::default(),
             loads: BTreeMap::new(),
             bequests: Vec::new(),
             arrivals: Vec::new(),
-            throttle: Throttle::new(Instant::now()),
+            throttle: Throttle::new(now()),
             rng: SmallRng::seed_from_u64(router.node.0),
         };
-        let flats = local.holder.lock().shards();
+        let max_page_table_bytes =
+            if tuning.charges_directory { cache_bytes / 4 * 3 } else { usize::MAX };
         Self {
             state: Mutex::new(state),
-            flats,
             local,
             router,
-            peers,
-            upstream,
             tuning,
-            loading: Pool::new(budget.load_bytes),
-            forwarding: Pool::new(budget.forward_bytes),
-            metrics,
-            max_directory_bytes: if tuning.charges_directory {
-                budget.cache_bytes / 4 * 3
-            } else {
-                usize::MAX
-            },
+            max_page_table_bytes,
             crowded: Notify::new(),
             lease,
         }
     }
 
     /// Adds a page that starts at an item which no page covers.
-    pub(super) fn open(&self, directory: &mut Directory, page: &Item) {
-        directory.open(page, self.local.holder.lock().own_flat(page));
+    pub(super) fn open(&self, page_table: &mut PageTable, page: &Item) {
+        page_table.open(page, self.local.holder.lock().own_flat(page));
     }
 
     /// Sends a notice. This node's own holder applies it at once.
@@ -144,66 +85,60 @@ impl Manager {
         notice: Notice,
     ) -> Option<Delivery> {
         if node != self.router.node {
-            return Some(followers.send(node, notice, Instant::now()));
+            return Some(followers.send(node, notice, now()));
         }
-        self.local.change(|holder| holder.apply(node, followers.next_position(), notice));
+        self.local.change(|holder| holder.apply(node, followers.next_position(), notice, now));
         None
     }
 
     /// Renews a holder's lease. It waits a while for a notice first, so that one goes out at once.
     pub(crate) async fn follow(&self, holder: NodeId, call: Follow) -> Renewal {
-        let asked = Instant::now();
+        let asked = now();
         let news = {
             let state = &mut *self.state.lock();
             if !call.dropped.is_empty() {
                 self.unlist_dropped(state, holder, call.dropped);
                 self.account_for(state);
             }
-            state
-                .followers
-                .hear(holder, call.applied, call.offer, asked)
-                .map(Notify::notified_owned)
+            state.followers.hear(holder, call.applied, call.offer, asked)
         };
         if let Some(news) = news {
             let _ = timeout(self.router.timing.renewal(), news).await;
         }
         // A holder's lease never outlasts our own.
-        let lease_end = self.lease.end();
-        let notices = self.state.lock().followers.renew(holder, lease_end, Instant::now());
+        let lease_end = self.lease.end().into_std();
+        let notices = self.state.lock().followers.renew(holder, lease_end, now());
         Renewal { notices, lease: lease_end.saturating_duration_since(asked) }
     }
 
-    /// The same for a member of a remote group.
+    /// Like [`Self::follow`], for a member of a remote group.
     pub(crate) async fn feed(&self, call: &FeedCall) -> FeedRenewal {
-        let asked = Instant::now();
-        let news = {
-            let mut state = self.state.lock();
-            state.feeds.hear(call, asked).map(Notify::notified_owned)
-        };
+        let asked = now();
+        let news = self.state.lock().feeds.hear(call, asked);
         if let Some(news) = news {
             let _ = timeout(self.router.timing.renewal(), news).await;
         }
-        let lease_end = self.lease.end();
-        self.state.lock().feeds.renew(call, asked, lease_end, Instant::now())
+        let lease_end = self.lease.end().into_std();
+        self.state.lock().feeds.renew(call, asked, lease_end, now())
     }
 
     /// Has a remote group told of every later write in an address's directory. Returns the position
     /// before those, and whether the key is being written.
     pub(crate) fn mark(&self, group: &str, address: &Address) -> (Position, bool) {
         let state = &mut *self.state.lock();
-        (state.feeds.mark(group, address, Instant::now()), state.writing.contains(address))
+        (state.feeds.mark(group, address, now()), state.pending_writes.contains(address))
     }
 
     pub(crate) fn remote_members(&self) -> Vec<Member> {
-        self.state.lock().feeds.members(Instant::now())
+        self.state.lock().feeds.members(now())
     }
 
     /// Takes a holder's word that it will never answer from a page again.
     pub(crate) fn dismiss(&self, holder: NodeId) {
-        self.state.lock().followers.dismiss(holder, Instant::now());
+        self.state.lock().followers.dismiss(holder, now());
     }
 
-    /// Takes copies away from their holders, and then out of the directory.
+    /// Takes copies away from their holders, and then out of the page table.
     pub(super) async fn recall(&self, copies: Vec<(Item, PageCopy)>) {
         let deliveries = {
             let followers = &mut self.state.lock().followers;
@@ -215,57 +150,99 @@ impl Manager {
         self.unlist(copies, deliveries).await;
     }
 
+    /// Takes copies out of the page table, once their holders can no longer answer from them.
     pub(super) async fn unlist(&self, copies: Vec<(Item, PageCopy)>, deliveries: Vec<Delivery>) {
-        join_all(deliveries.into_iter().map(Delivery::done)).await;
+        join_all(deliveries.into_iter().map(until_delivered)).await;
         let state = &mut *self.state.lock();
         for (page, copy) in copies {
-            state.directory.remove_copy(&page, copy.node, copy.granted);
+            state.page_table.remove_copy(&page, copy.node, copy.granted);
         }
         self.account_for(state);
     }
 
-    /// Charges the directory's memory to this node's cache.
+    /// Charges the page table's memory to this node's cache.
     pub(super) fn account_for(&self, state: &State) {
         if self.tuning.charges_directory {
-            self.local.change(|holder| holder.set_directory_bytes(state.directory_bytes()));
+            self.local.change(|holder| holder.set_page_table_bytes(state.page_table_bytes()));
         }
-        if state.directory.bytes() > self.max_directory_bytes / 8 * 7 {
+        if state.page_table.bytes() > self.max_page_table_bytes / 8 * 7 {
             self.crowded.notify_one();
         }
     }
 
-    /// Forgets holders that have gone, and keeps the directory within its size. Never returns.
+    /// Forgets holders that have gone, and keeps the page table within its size. Never returns.
     pub(super) async fn keep_tidying(&self) {
         let lease = self.router.timing.lease;
         loop {
             let crowded = timeout(lease, self.crowded.notified()).await.is_ok();
             let copies = {
-                let State { directory, followers, feeds, bequests, .. } = &mut *self.state.lock();
+                let State { page_table, followers, feeds, bequests, .. } = &mut *self.state.lock();
                 bequests.retain(|bequest| bequest.made_at.elapsed() < BEQUEST_LIFETIME);
-                if let Some(cutoff) = Instant::now().checked_sub(lease * 2) {
+                if let Some(cutoff) = now().checked_sub(lease * 2) {
                     feeds.forget_silent(cutoff);
                     followers
                         .forget_silent(cutoff)
                         .into_iter()
-                        .for_each(|n| directory.remove_holder(n));
+                        .for_each(|n| page_table.remove_holder(n));
                 }
-                let pages = if crowded { directory.sweep(SWEEP_PAGES) } else { Vec::new() };
-                retire(directory, pages)
+                let pages = if crowded { page_table.sweep(SWEEP_PAGES) } else { Vec::new() };
+                page_table.retire(pages)
             };
             self.recall(copies).await;
         }
     }
+
+    /// Lists a node as a holder. Returns what is left to send to it.
+    pub(super) fn grant(
+        &self,
+        state: &mut State,
+        page: &Page,
+        node: NodeId,
+        standing: Standing,
+    ) -> Option<Grant> {
+        state.page_table.get_mut(&page.id).filter(|_| page.is_useful())?;
+        let position = match node == self.router.node {
+            true => state.followers.next_position(),
+            false => state.followers.grant(node, now()),
+        };
+        state.page_table.add_copy(&page.id, node, position, standing.tier);
+        let grant = Grant { page: page.clone(), position, standing };
+        if node == self.router.node && page.id.is_flat() {
+            // It may soon have no entry, and a write could not reach it on its way.
+            self.local.change(|holder| holder.admit(node, grant, now()));
+            return None;
+        }
+        Some(grant)
+    }
+
+    pub(super) fn recall_later(self: &Arc<Self>, copies: Vec<(Item, PageCopy)>) {
+        let manager = self.clone();
+        tokio::spawn(async move { manager.recall(copies).await });
+    }
+
+    pub(super) fn unlist_dropped(&self, state: &mut State, holder: NodeId, dropped: Vec<Holding>) {
+        for Holding { page, position, uses } in dropped {
+            self.count_uses(state, &page, holder, uses);
+            if let Some(entry) = state.page_table.get_mut(&page)
+                && entry.copies.iter().any(|c| c.granted == position && c.leaving && !c.duplicate)
+            {
+                // It had no room for the page, which would otherwise return with its next read.
+                entry.intentions.forget(holder);
+            }
+            state.page_table.remove_copy(&page, holder, position);
+        }
+    }
+
+    pub(super) fn count_uses(&self, state: &mut State, page: &Item, node: NodeId, uses: u32) {
+        if let Some(entry) =
+            state.page_table.get_mut(page).filter(|_| self.tuning.tracks_intentions)
+        {
+            entry.intentions.count(node, uses);
+        }
+    }
 }
 
-/// Stops pages from being granted again, and returns their copies.
-pub(super) fn retire(directory: &mut Directory, pages: Vec<Item>) -> Vec<(Item, PageCopy)> {
-    let mut copies = Vec::new();
-    for page in pages {
-        if let Some(entry) = directory.get_mut(&page) {
-            (entry.retired, entry.heirloom) = (true, None);
-            copies.extend(entry.copies.iter().map(|copy| (page.clone(), *copy)));
-        }
-        directory.close_if_unused(&page);
-    }
-    copies
+/// Resolves once a follower cannot answer without having applied a notice.
+pub(super) async fn until_delivered(Delivery { applied, lease_end }: Delivery) {
+    let _ = timeout_at(lease_end.into(), applied).await;
 }

@@ -19,7 +19,8 @@ use tonic::{Code, Status};
 
 use super::unread;
 use crate::metrics::NodeMetrics;
-use crate::{Node, RemoteNode};
+use crate::node::Node;
+use crate::remote::RemoteNode;
 
 /// The largest piece of a value, with attributes, key and framing.
 pub(super) const MAX_MESSAGE_BYTES: usize = (MAX_PIECE_BYTES + 8 * MAX_ATTRIBUTE_BYTES) as usize;

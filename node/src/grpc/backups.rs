@@ -21,7 +21,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Status};
 
 use super::{Api, Reply, STALL, freezing};
-use crate::Node;
+use crate::node::Node;
 
 /// The rows of one message.
 const PAGE_BYTES: usize = 128 << 10;

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
 use super::Api;
-use crate::Node;
+use crate::node::Node;
 
 #[tonic::async_trait]
 impl cluster_server::Cluster for Api<Node> {

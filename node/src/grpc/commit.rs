@@ -6,6 +6,8 @@ use atoll_api::v1::commit_request::{self, write};
 use atoll_api::v1::{CommitRequest, CommitResponse};
 use atoll_api::{headers, limits};
 use atoll_core::stored::Record;
+use atoll_engine::transaction::{Origin, Read, Span, Transaction};
+use atoll_engine::write::{Action, Outcome, Write};
 use atoll_placement::{Escape, Listing};
 use atoll_runtime::Error;
 use bytes::Bytes;
@@ -13,10 +15,7 @@ use tonic::Status;
 use tonic::metadata::MetadataValue;
 
 use super::{Reply, address};
-use crate::objects::{
-    Action, Ending, Objects, Origin, Outcome, Read, Span, Transaction, Write, in_order_of_name,
-    request_id_or_new,
-};
+use crate::objects::{Ending, Objects, in_order_of_name, request_id_or_new};
 
 pub(super) async fn commit(objects: &Objects, request: CommitRequest) -> Reply<CommitResponse> {
     match objects.commit(transaction(request)?).await? {

@@ -8,7 +8,7 @@ use atoll_server::Inspected;
 use tonic::{Request, Response, Status};
 
 use super::Api;
-use crate::Node;
+use crate::node::Node;
 
 impl Api<Node> {
     fn check_start(&self, meant: u64) -> Result<(), Status> {

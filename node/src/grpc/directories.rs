@@ -12,7 +12,7 @@ use tonic::{Request, Status};
 
 use super::objects::page;
 use super::{Api, Reply, address};
-use crate::Node;
+use crate::node::Node;
 use crate::objects::{Change, Expiry, Objects};
 
 /// A path with its last `/`, within the limit of a key.

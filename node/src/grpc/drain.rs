@@ -6,7 +6,7 @@ use atoll_placement::{Member, MoveReason};
 use atoll_runtime::Error;
 use futures::future::join_all;
 
-use crate::Node;
+use crate::node::Node;
 
 /// Returns how many buckets the node named `name` still has.
 pub(super) async fn drain(node: &Node, name: &str, undo: bool) -> Result<u32, Error> {

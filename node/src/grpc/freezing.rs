@@ -10,7 +10,8 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Status, Streaming};
 
 use super::{Api, Reply};
-use crate::Node;
+use crate::node::Node;
+use crate::objects::freeze;
 
 /// How many follow the first, which the call itself asks for.
 const LATER_STEPS: usize = 3;
@@ -31,7 +32,7 @@ impl freezer_server::Freezer for Api<Node> {
                     .map(drop)
                     .ok_or_else(|| Error::Unavailable("the snapshot was given up".into()))
             };
-            let buckets = crate::objects::freeze(&owner, next).await.map_err(Status::from);
+            let buckets = freeze(&owner, next).await.map_err(Status::from);
             let _ = replies.send(buckets.map(|buckets| FreezeResponse { buckets })).await;
         });
         Ok(ReceiverStream::new(stream).into())

@@ -5,18 +5,21 @@ use atoll_api::bad_message;
 use atoll_api::internal::relay_request::Write;
 use atoll_api::internal::{self as wire, exporter_server, home_server};
 use atoll_api::v1::objects_server::Objects;
+use atoll_cache::{FeedCall, Item};
+use atoll_engine::batch::Trial;
+use atoll_engine::transaction::Read;
 use atoll_placement::{NodeId, Table};
 use atoll_runtime::Error;
 use atoll_server::access::Rights;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use super::wire::{convert_all, reads_from_wire, trial_to_wire, try_convert_all};
 use super::{Api, Reply, address};
-use crate::Node;
-use crate::cache::Item;
-use crate::objects::{Read, Trial, Work};
+use crate::node::Node;
 use crate::router::Route;
+use crate::transport::{
+    FromWire, IntoWire, Work, all_from_wire, all_into_wire, reads_from_wire, trial_to_wire,
+};
 
 #[tonic::async_trait]
 impl home_server::Home for Api<Node> {
@@ -45,9 +48,9 @@ impl home_server::Home for Api<Node> {
         let parcels = self
             .0
             .objects
-            .export(&group, &try_convert_all::<_, Item>(items).map_err(bad_message)?)
+            .export(&group, &all_from_wire::<_, Item>(items).map_err(bad_message)?)
             .await?;
-        Ok(wire::Parcels { parcels: convert_all(parcels), from_home: true }.into())
+        Ok(wire::Parcels { parcels: all_into_wire(parcels), from_home: true }.into())
     }
 
     async fn write(&self, request: Request<wire::RelayRequest>) -> Reply<wire::RelayResponse> {
@@ -75,7 +78,7 @@ impl home_server::Home for Api<Node> {
             .zip(&versions)
             .map(|(key, &version)| Ok(Read { address: address(key)?, version }));
         let updates = self.0.objects.vouch(&group, written.collect::<Result<_, Error>>()?).await;
-        Ok(wire::RelayResponse { versions, existed, updates: convert_all(updates) }.into())
+        Ok(wire::RelayResponse { versions, existed, updates: all_into_wire(updates) }.into())
     }
 
     async fn execute(
@@ -106,9 +109,9 @@ impl exporter_server::Exporter for Api<Node> {
             .0
             .owner
             .exporter
-            .export(&group, &try_convert_all::<_, Item>(items).map_err(bad_message)?)
+            .export(&group, &all_from_wire::<_, Item>(items).map_err(bad_message)?)
             .await?;
-        Ok(wire::Parcels { parcels: convert_all(parcels), from_home: true }.into())
+        Ok(wire::Parcels { parcels: all_into_wire(parcels), from_home: true }.into())
     }
 
     async fn vouch(&self, request: Request<wire::VouchRequest>) -> Reply<wire::Updates> {
@@ -119,13 +122,13 @@ impl exporter_server::Exporter for Api<Node> {
             .exporter
             .vouch(&group, &reads_from_wire(written).map_err(bad_message)?)
             .await?;
-        Ok(wire::Updates { updates: convert_all(updates) }.into())
+        Ok(wire::Updates { updates: all_into_wire(updates) }.into())
     }
 }
 
 impl Api<Node> {
     async fn feed(&self, request: wire::FeedRequest) -> Result<wire::FeedResponse, Error> {
-        Ok(self.0.cache.manager.feed(&request.try_into()?).await.into())
+        Ok(self.0.cache.manager.feed(&FeedCall::from_wire(request)?).await.into_wire())
     }
 }
 

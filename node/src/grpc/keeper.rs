@@ -5,7 +5,7 @@ use atoll_placement::NodeId;
 use tonic::Request;
 
 use super::{Api, Reply};
-use crate::Node;
+use crate::node::Node;
 
 #[tonic::async_trait]
 impl keeper_server::Keeper for Api<Node> {

@@ -8,13 +8,13 @@ use atoll_api::v1::{
     locks_server,
 };
 use atoll_core::stored::lock_queue::Entry;
+use atoll_engine::locks::LockStep;
 use atoll_runtime::Error;
 use atoll_server::access::{Right, Rights};
 use tonic::{Request, Status};
 
 use super::{Api, Reply, address};
-use crate::Node;
-use crate::objects::LockStep;
+use crate::node::Node;
 
 #[tonic::async_trait]
 impl locks_server::Locks for Api<Node> {

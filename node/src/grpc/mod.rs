@@ -12,14 +12,12 @@ mod home;
 mod keeper;
 mod locks;
 mod objects;
-mod peer_client;
 mod peer_service;
 mod reads;
 mod remote;
 mod undecodable;
 mod unread;
 mod watch;
-mod wire;
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -49,17 +47,13 @@ use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 pub(crate) use self::admission::Intake;
-pub(crate) use self::peer_client::Peer;
-pub(crate) use self::remote::Buddy;
-pub(crate) use self::wire::{misses_to_wire, trial_from_wire, try_convert_all};
+use crate::node::Node;
 use crate::objects::Objects;
-use crate::{Node, RemoteNode};
+use crate::remote::RemoteNode;
+use crate::transport::MAX_PEER_MESSAGE_BYTES;
 
 /// A stream whose client moves nothing for this long is ended, since it holds memory.
 const STALL: Duration = Duration::from_secs(30);
-
-/// Redis commands are bounded by the node that takes them, to a share of its own memory.
-pub(crate) const MAX_PEER_MESSAGE_BYTES: usize = 1 << 30;
 
 type Reply<T> = Result<Response<T>, Status>;
 

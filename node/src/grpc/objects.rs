@@ -10,6 +10,7 @@ use atoll_api::v1::{
 };
 use atoll_api::{headers, net};
 use atoll_core::stored;
+use atoll_engine::write::Outcome;
 use atoll_placement::Listing;
 use atoll_runtime::Error;
 use atoll_server::access::Rights;
@@ -20,8 +21,9 @@ use tokio::time::timeout;
 use tonic::{Request, Status, Streaming};
 
 use super::{Api, Reply, STALL, address, commit, reads, watch};
-use crate::Node;
-use crate::objects::{BatchEntry, Objects, Outcome};
+use crate::node::Node;
+use crate::objects::Objects;
+use crate::transport::BatchEntry;
 
 #[tonic::async_trait]
 impl objects_server::Objects for Api<Node> {

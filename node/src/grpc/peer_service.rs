@@ -4,20 +4,23 @@ use atoll_api::internal::fetch_response::Answer;
 use atoll_api::internal::{self as wire, peer_server};
 use atoll_api::v1::BatchGetRequest;
 use atoll_api::{bad_message, headers};
+use atoll_cache::{Fetched, Follow, Item, Lent, Located, Position, Release, Source};
 use atoll_core::{Malformed, stored};
+use atoll_engine::locks::LockState;
 use atoll_placement::{Address, Listing, NodeId, Role};
 use atoll_runtime::Error;
 use tonic::{Request, Response};
 
-use super::wire::{
-    convert_all, listed_role, lock_from_wire, notice_to_wire, optional, part_from_wire, required,
-    role_from_wire, step_from_wire, trial_to_wire, try_convert_all, verdict_to_wire,
-    write_from_wire,
-};
 use super::{Api, Reply, address};
-use crate::Node;
-use crate::cache::{Fetched, Follow, Item, Lent, Located, Position, Release, Source};
-use crate::objects::{self, Interest, LockState, Work, sweep, version_or_token};
+use crate::node::Node;
+use crate::objects::{
+    check_listed_at, examine, marks, rules_at, scan, sweep, take_lock_step, version_or_token,
+};
+use crate::transport::{
+    Interest, IntoWire, Work, all_from_wire, all_into_wire, convert_all, listed_role,
+    lock_from_wire, notice_to_wire, offer_from_wire, optional, part_from_wire, policy_of, required,
+    role_from_wire, step_from_wire, trial_to_wire, verdict_to_wire, write_from_wire,
+};
 
 impl Api<Node> {
     /// The message of a call to an owner. The caller may know before we do that we are one.
@@ -40,14 +43,9 @@ impl peer_server::Peer for Api<Node> {
         let role = listed_role(request.directories);
         let listing = Listing::of(request.directory, request.recursive, role);
         let (range, limit) = (request.range.unwrap_or_default().into(), request.limit as usize);
-        let listed = objects::scan(
-            &self.0.owner.buckets,
-            &listing,
-            range,
-            limit,
-            request.search_key.as_ref(),
-        )
-        .await?;
+        let listed =
+            scan(&self.0.owner.buckets, &listing, range, limit, request.search_key.as_ref())
+                .await?;
         Ok(wire::ScanResponse { objects: listed.objects, next: listed.next.map(Into::into) }.into())
     }
 
@@ -93,7 +91,7 @@ impl peer_server::Peer for Api<Node> {
     async fn lock(&self, request: Request<wire::LockRequest>) -> Reply<wire::LockResponse> {
         let (address, step) = lock_from_wire(self.as_owner(request).await?).map_err(bad_message)?;
         let LockState { token, queue } =
-            objects::take_lock_step(&self.0.owner.buckets, &address, &step).await?;
+            take_lock_step(&self.0.owner.buckets, &address, &step).await?;
         Ok(wire::LockResponse { token, queue }.into())
     }
 
@@ -131,7 +129,7 @@ impl peer_server::Peer for Api<Node> {
         let request = self.as_owner(request).await?;
         let (role, range) = (role_from_wire(request.role()), request.range.unwrap_or_default());
         Ok(Response::new(
-            objects::examine(&self.0.owner.buckets, role, range.into(), request.limit as usize)
+            examine(&self.0.owner.buckets, role, range.into(), request.limit as usize)
                 .await?
                 .into(),
         ))
@@ -153,16 +151,14 @@ impl peer_server::Peer for Api<Node> {
         request: Request<wire::GetRulesRequest>,
     ) -> Reply<wire::GetRulesResponse> {
         let wire::GetRulesRequest { address, known_generation } = self.as_owner(request).await?;
-        let rules =
-            objects::rules_at(&self.0.owner.buckets, &address.unwrap_or_default().into()).await?;
+        let rules = rules_at(&self.0.owner.buckets, &address.unwrap_or_default().into()).await?;
         let rules = (rules.generation > known_generation).then(|| (&*rules).into());
         Ok(wire::GetRulesResponse { rules }.into())
     }
 
     async fn check_listed(&self, request: Request<wire::CheckListedRequest>) -> Reply<wire::Empty> {
         let wire::CheckListedRequest { address, path } = self.as_owner(request).await?;
-        objects::check_listed_at(&self.0.owner.buckets, &address.unwrap_or_default().into(), path)
-            .await?;
+        check_listed_at(&self.0.owner.buckets, &address.unwrap_or_default().into(), path).await?;
         Ok(wire::Empty {}.into())
     }
 
@@ -170,7 +166,7 @@ impl peer_server::Peer for Api<Node> {
         let wire::MarksRequest { search_key, ranges } = self.as_owner(request).await?;
         let key = search_key.ok_or(Malformed("search key")).map_err(bad_message)?;
         Ok(wire::MarksResponse {
-            commits: objects::marks(&self.0.owner.buckets, &key, &convert_all(ranges)).await?,
+            commits: marks(&self.0.owner.buckets, &key, &convert_all(ranges)).await?,
         }
         .into())
     }
@@ -179,20 +175,24 @@ impl peer_server::Peer for Api<Node> {
         let wire::GatherRequest { query, search_key, keys } = request.into_inner();
         let (query, key) = query.zip(search_key).ok_or(Malformed("query")).map_err(bad_message)?;
         let gathered = self.0.objects.gather_here(&query, &key, &keys).await?;
-        Ok(wire::GatherResponse { jobs: self.0.cache.jobs.at(self.0.id()), ..gathered.into() }
-            .into())
+        Ok(wire::GatherResponse {
+            jobs: self.0.cache.affinity.jobs.at(self.0.id()),
+            ..gathered.into()
+        }
+        .into())
     }
 
     async fn snapshot(&self, request: Request<BatchGetRequest>) -> Reply<wire::SnapshotResponse> {
         let keys = request.into_inner().keys;
         let addresses = keys.iter().map(|key| address(key)).collect::<Result<Vec<_>, _>>()?;
         let entries = convert_all(self.0.objects.snapshot_here(&addresses).await?);
-        Ok(wire::SnapshotResponse { entries, jobs: self.0.cache.jobs.at(self.0.id()) }.into())
+        Ok(wire::SnapshotResponse { entries, jobs: self.0.cache.affinity.jobs.at(self.0.id()) }
+            .into())
     }
 
     async fn locate(&self, request: Request<wire::LocateRequest>) -> Reply<wire::LocateResponse> {
         let addresses: Vec<Address> = convert_all(request.into_inner().addresses);
-        let Located { holders, jobs } = self.0.cache.locate(&addresses);
+        let Located { holders, jobs } = self.0.cache.affinity.locate(&addresses);
         Ok(wire::LocateResponse { holders: holders.iter().map(|node| node.0).collect(), jobs }
             .into())
     }
@@ -201,14 +201,14 @@ impl peer_server::Peer for Api<Node> {
         let request = self.as_owner(request).await?;
         let item: Item = required(request.item).map_err(bad_message)?;
         let Fetched { content, source, grant } =
-            self.0.cache.manager.fetch(NodeId(request.holder), &item, request.keep).await?;
+            self.0.cache.loader.fetch(NodeId(request.holder), &item, request.keep).await?;
         let answer = match grant.as_ref().and_then(|grant| grant.page.get(&item)) {
             Some(_) => Some(Answer::InGrant(wire::Empty {})),
             None => content.map(Answer::Content),
         };
         Ok(wire::FetchResponse {
             answer,
-            grant: grant.map(Into::into),
+            grant: grant.map(IntoWire::into_wire),
             from_volume: source == Source::Volume,
         }
         .into())
@@ -218,8 +218,8 @@ impl peer_server::Peer for Api<Node> {
         let wire::FollowRequest { holder, applied, offer, dropped } = request.into_inner();
         let call = Follow {
             applied: Position(applied),
-            offer: offer.unwrap_or_default().into(),
-            dropped: try_convert_all(dropped).map_err(bad_message)?,
+            offer: offer_from_wire(offer.unwrap_or_default()),
+            dropped: all_from_wire(dropped).map_err(bad_message)?,
         };
         let renewal = self.0.cache.manager.follow(NodeId(holder), call).await;
         let notices = renewal.notices.into_iter().map(notice_to_wire).collect();
@@ -232,11 +232,11 @@ impl peer_server::Peer for Api<Node> {
     ) -> Reply<wire::ReleaseResponse> {
         let request = request.into_inner();
         let report = Release {
-            eviction: request.eviction().into(),
-            leaving: try_convert_all(request.leaving).map_err(bad_message)?,
-            dropped: try_convert_all(request.dropped).map_err(bad_message)?,
+            policy: policy_of(request.eviction().into()),
+            leaving: all_from_wire(request.leaving).map_err(bad_message)?,
+            dropped: all_from_wire(request.dropped).map_err(bad_message)?,
         };
-        let kept = self.0.cache.manager.release(NodeId(request.holder), report).await;
+        let kept = self.0.cache.loader.release(NodeId(request.holder), report).await;
         Ok(wire::ReleaseResponse { kept: kept.into_iter().map(|index| index as u32).collect() }
             .into())
     }
@@ -249,7 +249,7 @@ impl peer_server::Peer for Api<Node> {
     async fn lend(&self, request: Request<wire::LendRequest>) -> Reply<wire::LendResponse> {
         let wire::LendRequest { manager, page } = request.into_inner();
         let lent = self.0.cache.lend(NodeId(manager), &required(page).map_err(bad_message)?);
-        let reply = |Lent { page, uses }| wire::LendResponse { page: Some(page.into()), uses };
+        let reply = |Lent { page, uses }| wire::LendResponse { page: Some(page.into_wire()), uses };
         Ok(lent.map(reply).unwrap_or_default().into())
     }
 
@@ -264,12 +264,12 @@ impl peer_server::Peer for Api<Node> {
         let wire::ListBequestRequest { tenancy, range, after } = request.into_inner();
         let (tenancy, range) =
             (tenancy.unwrap_or_default().into(), range.unwrap_or_default().into());
-        let lines = self.0.cache.manager.list_bequest(
+        let lines = self.0.cache.hand_over.list_bequest(
             tenancy,
             &range,
             optional(after).map_err(bad_message)?.as_ref(),
         );
-        Ok(wire::ListBequestResponse { lines: convert_all(lines) }.into())
+        Ok(wire::ListBequestResponse { lines: all_into_wire(lines) }.into())
     }
 
     async fn claim(&self, request: Request<wire::ClaimRequest>) -> Reply<wire::LendResponse> {
@@ -278,12 +278,12 @@ impl peer_server::Peer for Api<Node> {
             .0
             .cache
             .surrender(&required(page).map_err(bad_message)?, tenancy.unwrap_or_default().into());
-        Ok(wire::LendResponse { page: page.map(Into::into), uses: 0 }.into())
+        Ok(wire::LendResponse { page: page.map(IntoWire::into_wire), uses: 0 }.into())
     }
 
     async fn adopt(&self, request: Request<wire::AdoptRequest>) -> Reply<wire::AdoptResponse> {
         let wire::AdoptRequest { manager, grant } = request.into_inner();
         let offer = self.0.cache.adopt(NodeId(manager), required(grant).map_err(bad_message)?);
-        Ok(wire::AdoptResponse { offer: Some(offer.into()) }.into())
+        Ok(wire::AdoptResponse { offer: Some(offer.into_wire()) }.into())
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use atoll_api::limits::{MAX_PIECE_BYTES, STREAM_PIECE_BYTES};
 use atoll_api::v1::{GetRequest, GetStreamResponse, Object, ObjectInfo, StatRequest};
+use atoll_cache::Source;
 use atoll_core::stored::Record;
 use atoll_placement::Address;
 use atoll_runtime::Error;
@@ -15,7 +16,6 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
 use super::{Reply, STALL, address};
-use crate::cache::Source;
 use crate::objects::{Follow, Found, Items, READER_PAUSE, Reader, info_of};
 
 pub(super) type Pieces = ReceiverStream<Result<GetStreamResponse, Status>>;

@@ -32,7 +32,7 @@ const PROGRESS_BYTES: u64 = 64 << 10;
 type Polled = Option<Result<Frame<Bytes>, axum::Error>>;
 
 /// Runs a call that only reads. Each connection is a lane of `pool`.
-pub(super) async fn read(pool: &Pool, request: Request, next: Next) -> Result<Response, Status> {
+pub(crate) async fn read(pool: &Pool, request: Request, next: Next) -> Result<Response, Status> {
     let Some(seat) = request.extensions().get::<Arrival>().and_then(|own| own.seat.clone()) else {
         return Ok(next.run(request).await);
     };

@@ -7,15 +7,16 @@ use atoll_api::limits::MAX_WATCHES;
 use atoll_api::v1::{WatchRequest, WatchResponse};
 use atoll_placement::Listing;
 use atoll_runtime::Error;
+use atoll_server::Shutdown;
 use atoll_server::access::Rights;
 use futures::TryStreamExt;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::{Reply, Shutdown};
-use crate::Node;
-use crate::objects::News;
+use super::Reply;
+use crate::node::Node;
+use crate::transport::News;
 
 pub(super) type Changes = ReceiverStream<Result<WatchResponse, Status>>;
 pub(super) type Sink = mpsc::Sender<Result<WatchResponse, Status>>;

@@ -4,8 +4,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use atoll_cache::{Item, Parcel, Stamp, Update};
 use atoll_core::rows::RowValue;
 use atoll_core::stored::Record;
+use atoll_engine::transaction::Read;
 use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::future::join_all;
@@ -13,9 +15,9 @@ use futures::{StreamExt, stream};
 use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::Objects;
 use super::buckets::Buckets;
-use super::{Objects, Read};
-use crate::cache::{Item, MISS_BYTES, Manager, Parcel, Stamp, Update, Upstream};
+use crate::cache::{Loader, MISS_BYTES, Manager, Upstream};
 use crate::router::Route;
 
 /// A reply takes no further page beyond this size.
@@ -75,6 +77,7 @@ impl Objects {
 pub(crate) struct Exporter {
     pub(super) buckets: Arc<Buckets>,
     pub(super) manager: Arc<Manager>,
+    pub(super) loader: Arc<Loader>,
 }
 
 impl Exporter {
@@ -103,7 +106,7 @@ impl Exporter {
         // In this order, so that the end of the tenancy has a notice after `since`.
         let (since, _) = self.manager.mark(group, &item.address);
         let (bucket, _) = self.buckets.serving(&item.address).await?;
-        let body = self.manager.export(item).await?;
+        let body = self.loader.export(item).await?;
         let (through, _) = self.manager.mark(group, &item.address);
         Ok(Parcel { stamp: Stamp { tenancy: bucket.tenancy, since, through }, body })
     }

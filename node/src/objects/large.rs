@@ -5,6 +5,7 @@
 
 use atoll_api::Reason;
 use atoll_core::blobs::{Blob, BlobId, CHUNK_BYTES, Chunk};
+use atoll_engine::write::{Action, Write};
 use atoll_runtime::Error;
 use atoll_runtime::pool::{Lane, Pool, Reservation};
 use atoll_store::StorageError;
@@ -12,7 +13,7 @@ use atoll_store::blobs::{self, chunk_path};
 use bytes::{Bytes, BytesMut};
 use futures::{Stream, TryStreamExt, stream};
 
-use super::{Action, Objects, Write};
+use super::Objects;
 
 /// How many chunks of one value are written at once.
 const WRITES_IN_FLIGHT: usize = 8;

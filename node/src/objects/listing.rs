@@ -10,9 +10,10 @@ use atoll_server::access::Right;
 use prost::Message;
 use tokio::time::Instant;
 
-use super::scans::{Listed, SCAN_BYTES, scan};
+use super::scans::{SCAN_BYTES, scan};
 use super::{LINK_TRIES, Objects};
 use crate::router::Route;
+use crate::transport::Listed;
 
 /// A search through other directories returns what it has after this long.
 const SEARCH_TIME: Duration = Duration::from_secs(1);

@@ -32,8 +32,10 @@ use std::sync::Arc;
 
 use atoll_api::limits::{self, MAX_INLINE_BYTES};
 use atoll_api::v1::{self, PutOptions};
+use atoll_cache::{Content, Item, Page, Source};
 use atoll_core::blobs::{Blob, BlobId, CHUNK_BYTES};
 use atoll_core::stored::{Attribute, Record};
+use atoll_engine::write::{Action, Outcome, Write};
 use atoll_placement::{Address, Escape, Place, Table};
 use atoll_runtime::Error;
 use atoll_runtime::budget::Budget;
@@ -45,18 +47,11 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio_util::task::TaskTracker;
 
-pub(crate) use atoll_engine::MAX_KEYS;
-pub(crate) use atoll_engine::batch::{Batch, Terms, Trial};
-pub(crate) use atoll_engine::locks::{LockState, LockStep};
-pub(crate) use atoll_engine::rules::Rules;
-pub(crate) use atoll_engine::transaction::{Origin, Read, Span, Transaction, Verdict};
-pub(crate) use atoll_engine::write::{Action, Outcome, Write};
-
 pub(crate) use self::buckets::Buckets;
-pub(crate) use self::commands::{Work, check_rights, version_or_token};
+pub(crate) use self::commands::{check_rights, version_or_token};
 use self::directories::{Arrivals, own_redirect};
 pub(crate) use self::directories::{
-    Change, Errands, Examined, Expiry, check_listed_at, examine, rules_at, sweep,
+    Change, Errands, Expiry, check_listed_at, examine, rules_at, sweep,
 };
 pub(crate) use self::exporting::{PARCEL_BYTES, digest};
 pub(crate) use self::freezing::freeze;
@@ -65,11 +60,10 @@ pub(crate) use self::owner::Owner;
 pub(crate) use self::reader::{Follow, Items, READER_PAUSE, Reader};
 pub(crate) use self::reclaiming::keep_room;
 pub(crate) use self::record::{Found, info_of, size};
-pub(crate) use self::scans::{Listed, scan};
-pub(crate) use self::search::{Gathered, Search, marks};
-pub(crate) use self::transaction::{BatchEntry, Ending, Step};
-pub(crate) use self::watch::{Cursor, Interest, News};
-use crate::cache::{Cache, Content, Item, Page, Source};
+pub(crate) use self::scans::scan;
+pub(crate) use self::search::{Search, marks};
+pub(crate) use self::transaction::Ending;
+use crate::cache::Cache;
 use crate::metrics::NodeMetrics;
 use crate::router::{Route, Router};
 use crate::usage::Usage;

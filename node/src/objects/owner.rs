@@ -14,7 +14,7 @@ use super::tenure::{HAND_OVERS, Lifecycle};
 use super::transaction::Participant;
 use super::watch::Watchers;
 use super::writer::Writer;
-use crate::cache::Manager;
+use crate::cache::Cache;
 use crate::drain::Draining;
 use crate::metrics::NodeMetrics;
 
@@ -32,17 +32,17 @@ pub(crate) struct Owner {
 impl Owner {
     pub(crate) fn new(
         buckets: Arc<Buckets>,
-        manager: Arc<Manager>,
+        cache: &Cache,
         databases: Databases,
         space: Space,
         budget: &Budget,
         metrics: Arc<NodeMetrics>,
     ) -> Self {
-        let writer = Writer { buckets: buckets.clone(), manager: manager.clone() };
+        let writer = Writer { buckets: buckets.clone(), invalidator: cache.invalidator.clone() };
         let (watchers, draining) = (Arc::new(Watchers::new(budget)), Arc::<Draining>::default());
         let lifecycle = Lifecycle {
             buckets: buckets.clone(),
-            manager: manager.clone(),
+            pages: cache.hand_over.clone(),
             databases: Arc::new(databases),
             watchers: watchers.clone(),
             reaper: Reaper(writer.clone()),
@@ -52,8 +52,12 @@ impl Owner {
             meetings: Default::default(),
         };
         Self {
-            participant: Arc::new(Participant::new(buckets.clone(), manager.clone())),
-            exporter: Exporter { buckets: buckets.clone(), manager },
+            participant: Arc::new(Participant::new(buckets.clone(), cache.invalidator.clone())),
+            exporter: Exporter {
+                buckets: buckets.clone(),
+                manager: cache.manager.clone(),
+                loader: cache.loader.clone(),
+            },
             lifecycle: Arc::new(lifecycle),
             buckets,
             writer,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::limits::MAX_LINK_HOPS;
+use atoll_cache::{Content, Item, Source};
 use atoll_core::blobs::{Blob, CHUNK_BYTES, CHUNK_IN_TRANSIT_BYTES, Chunk};
 use atoll_core::stored::{Link, Record};
 use atoll_placement::{Address, legs_of, path_of, resolve};
@@ -18,8 +19,7 @@ use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::time::sleep;
 
-use super::{Found, record};
-use crate::cache::{Content, Item, Source};
+use super::record::{self, Found};
 use crate::metrics::NodeMetrics;
 
 /// How many chunks of one value are read at once.

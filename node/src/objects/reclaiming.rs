@@ -6,7 +6,7 @@ use std::time::Duration;
 use atoll_store::space::{Needs, WorkingBytes};
 use tokio::time::sleep;
 
-use super::Owner;
+use super::owner::Owner;
 
 const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// The pause between two passes over the buckets.

@@ -1,14 +1,13 @@
 //! Reading an object's stored record.
 
 use atoll_api::v1::ObjectInfo;
+use atoll_cache::{Content, Source};
 use atoll_core::Malformed;
 use atoll_core::rows::{ROW_FORMAT, RowValue};
 use atoll_core::stored::Record;
 use atoll_placement::Address;
 use atoll_runtime::clock::unix_ms;
 use bytes::Bytes;
-
-use crate::cache::{Content, Source};
 
 /// The outcome of looking an object up.
 pub(crate) struct Found {

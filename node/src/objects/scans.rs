@@ -10,19 +10,13 @@ use bytes::Bytes;
 use super::buckets::Buckets;
 use super::record::{self, info_of};
 use super::served::Served;
+use crate::transport::Listed;
 
 /// How much an owner reads for one call, and about how large a page gets.
 pub(super) const SCAN_OBJECTS: usize = 1000;
 pub(super) const SCAN_BYTES: usize = 512 << 10;
 /// With more directories than this to look into, one scan through all others costs less.
 const FEW_DIRECTORIES: usize = 64;
-
-#[derive(Default)]
-pub(crate) struct Listed {
-    pub(crate) objects: Vec<ObjectInfo>,
-    /// Where to go on, unless the listing is done.
-    pub(crate) next: Option<Address>,
-}
 
 /// The listing's objects or entries at the start of a range whose first bucket this node serves.
 pub(crate) async fn scan(

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use atoll_cache::Content;
 use atoll_core::rows::{self, RowValue};
 use atoll_placement::{Address, AddressRange, Role, Tenancy};
 use atoll_runtime::Error;
@@ -12,11 +13,10 @@ use parking_lot::Mutex;
 
 use super::directories::{Lengths, Pruning};
 use super::watch::History;
-use crate::cache::Content;
 use crate::commit::{BufferedStore, Committer, Observer};
 
 /// An open bucket. It is served once its former owners can no longer serve.
-pub(super) struct Served {
+pub(crate) struct Served {
     pub(super) tenancy: Tenancy,
     pub(super) range: AddressRange,
     pub(super) store: BufferedStore,

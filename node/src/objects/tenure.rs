@@ -23,7 +23,7 @@ use super::reaper::Reaper;
 use super::served::Served;
 use super::transaction::resolve_intents;
 use super::watch::Watchers;
-use crate::cache::Manager;
+use crate::cache::PageHandOver;
 use crate::commit::BufferedStore;
 use crate::drain::Draining;
 use crate::keeping::settle_tail;
@@ -39,7 +39,7 @@ pub(super) const HAND_OVERS: usize = 2;
 /// Opens the buckets that the table gives to this node, and hands them on.
 pub(crate) struct Lifecycle {
     pub(super) buckets: Arc<Buckets>,
-    pub(super) manager: Arc<Manager>,
+    pub(super) pages: Arc<PageHandOver>,
     pub(super) databases: Arc<Databases>,
     pub(super) watchers: Arc<Watchers>,
     pub(super) reaper: Reaper,
@@ -94,14 +94,13 @@ struct Tenure {
 
 impl Tenure {
     async fn run(self, table: Arc<Table>) {
-        let (id, range, manager) =
-            (self.bucket.id, table.range_of(&self.bucket), &self.owner.manager);
-        let lists = self.bucket.predecessors.iter().map(|former| manager.ask_for(*former, &range));
+        let (id, range, pages) = (self.bucket.id, table.range_of(&self.bucket), &self.owner.pages);
+        let lists = self.bucket.predecessors.iter().map(|former| pages.ask_for(*former, &range));
         let (served, lists) = tokio::join!(self.take_over(&table), join_all(lists));
         let (mut bytes, mut layout, mut _turn) = (0, None, None);
         if let Some(served) = served {
             let has_pages = lists.iter().any(|list| !list.is_empty());
-            let inherit = manager.inherit(&range, lists);
+            let inherit = pages.inherit(&range, lists);
             served.store.serve();
             self.owner.buckets.update(id, |health| health.served = Some(served.clone()));
             tracing::info!(bucket = %id, epoch = self.bucket.epoch.0, "serving");
@@ -266,10 +265,7 @@ impl Tenure {
         self.owner.buckets.update(self.bucket.id, |health| health.served = None);
         served.history.end();
         served.column_history.end();
-        tokio::join!(
-            self.owner.manager.bequeath(&served.range, self.tenancy),
-            served.store.close()
-        );
+        tokio::join!(self.owner.pages.bequeath(&served.range, self.tenancy), served.store.close());
     }
 
     fn in_table<'t>(&self, table: &'t Table) -> Option<&'t Bucket> {

@@ -1,6 +1,7 @@
 //! The node's buckets as the upstream of its cache manager.
 
 use async_trait::async_trait;
+use atoll_cache::{Content, Item, SMALLEST_ROW_BYTES, Source};
 use atoll_placement::{Address, AddressRange, Role};
 use atoll_runtime::Error;
 use atoll_store::blobs::chunk_path;
@@ -8,7 +9,7 @@ use bytes::Bytes;
 
 use super::buckets::Buckets;
 use super::directories::finish_renames_for_read;
-use crate::cache::{Content, Item, SMALLEST_ROW_BYTES, Source, Upstream};
+use crate::cache::Upstream;
 
 #[async_trait]
 impl Upstream for Buckets {

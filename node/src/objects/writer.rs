@@ -16,7 +16,7 @@ use tokio::runtime::Handle;
 
 use super::buckets::Buckets;
 use super::directories::{finish_renames, imply_directories, try_again};
-use crate::cache::{Afterwards, Manager, Writing};
+use crate::cache::{Afterwards, Invalidator, Writing};
 use crate::commit::{Blocked, Committer, Hold, Submission};
 
 /// How often a job starts again because one of its buckets was still opening.
@@ -25,7 +25,7 @@ const OPENING_TRIES: usize = 3;
 #[derive(Clone)]
 pub(crate) struct Writer {
     pub(super) buckets: Arc<Buckets>,
-    pub(super) manager: Arc<Manager>,
+    pub(super) invalidator: Arc<Invalidator>,
 }
 
 /// What is done about a job's keys before it runs.
@@ -122,7 +122,7 @@ impl Writer {
                 submission.attempt.renamed_under =
                     Some(finish_renames(buckets, keys.all.clone()).await?);
             }
-            let mut writing = self.manager.begin_writing(keys.changed.clone());
+            let mut writing = self.invalidator.begin_writing(keys.changed.clone());
             writing.until_invalidated().await;
             let mut hold = None;
             let unserved = loop {

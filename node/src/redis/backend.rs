@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
+use atoll_engine::batch::{Batch, Terms};
 use atoll_resp::{Command, Refusal, Replies, Writer};
 use atoll_runtime::Error;
 use atoll_server::Session;
 use atoll_server::access::Rights;
-
 use futures::future::BoxFuture;
 
-use super::RedisListener;
-use crate::objects::{Batch, Items, Objects, Reader, Sampled, Terms, Work};
-use crate::remote::View;
-use crate::{Node, RemoteNode};
+use super::listener::RedisListener;
+use crate::node::Node;
+use crate::objects::{Items, Objects, Reader, Sampled};
+use crate::remote::{RemoteNode, View};
+use crate::transport::Work;
 
 pub(super) trait Backend: Send + Sync + 'static {
     type Items: Items;

@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_cache::{Source, WARM_KEYS};
 use atoll_placement::Place;
 use atoll_resp::{Command, Kind, Limits, OnConnection, Refusal};
 use atoll_server::access::Caller;
@@ -16,7 +17,6 @@ use super::client::Client;
 use super::link::Link;
 use super::socket::{End, SEND_BYTES, Socket};
 use super::transaction::Transaction;
-use crate::cache::{Source, WARM_KEYS};
 use crate::objects::check_rights;
 
 /// Until it has authenticated, a client can make the node hold little.

@@ -3,8 +3,8 @@
 use std::io;
 
 use atoll_api::net::Connection;
-use futures::stream::BoxStream;
-use futures::{Stream, StreamExt, stream};
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_util::either::Either;
 

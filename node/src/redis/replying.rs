@@ -1,6 +1,9 @@
 //! Has a connection's commands run, and passes their replies on as fast as its client reads.
 
+use atoll_cache::Source;
 use atoll_core::stored::Record;
+use atoll_engine::batch::{Batch, Terms};
+use atoll_engine::transaction::Read;
 use atoll_placement::Address;
 use atoll_resp::{Command, Kind, OnStore, Refusal, Replies};
 use atoll_runtime::Error;
@@ -13,8 +16,7 @@ use super::backend::Backend;
 use super::connection::Connection;
 use super::memory::{Loan, OWN_BYTES};
 use super::socket::{End, SEND_BYTES};
-use crate::cache::Source;
-use crate::objects::{Batch, Found, READER_PAUSE, Read, Terms, size};
+use crate::objects::{Found, READER_PAUSE, size};
 
 impl<B: Backend> Connection<B> {
     /// Runs commands that may share appends.

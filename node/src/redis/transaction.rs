@@ -3,6 +3,8 @@
 use std::collections::HashMap;
 
 use atoll_core::Malformed;
+use atoll_engine::MAX_KEYS;
+use atoll_engine::transaction::Read;
 use atoll_placement::Address;
 use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
 use atoll_runtime::Error;
@@ -10,7 +12,6 @@ use atoll_runtime::Error;
 use super::backend::Backend;
 use super::connection::Connection;
 use super::socket::End;
-use crate::objects::{MAX_KEYS, Read};
 
 const MAX_QUEUED: usize = 50_000;
 

@@ -10,7 +10,7 @@ use atoll_server::access::Credentials;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::grpc::Buddy;
+use crate::transport::Buddy;
 
 pub(super) struct Buddies {
     own: NodeId,

@@ -1,14 +1,14 @@
 //! How a member has Redis commands run at home.
 
 use atoll_api::internal::home_client::HomeClient;
+use atoll_engine::batch::Trial;
 use atoll_resp::Replies;
 use atoll_runtime::Error;
 use atoll_server::Session;
 use atoll_server::access::Rights;
 
 use super::RemoteNode;
-use crate::grpc::{MAX_PEER_MESSAGE_BYTES, trial_from_wire};
-use crate::objects::{Trial, Work};
+use crate::transport::{MAX_PEER_MESSAGE_BYTES, Work, trial_from_wire};
 
 impl RemoteNode {
     /// Returns no replies if a watched key has changed.

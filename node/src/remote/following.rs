@@ -6,8 +6,10 @@ use std::sync::Arc;
 use atoll_api::bad_message;
 use atoll_api::internal::TableRequest;
 use atoll_api::internal::home_client::HomeClient;
+use atoll_cache::{FeedCall, FeedRenewal};
 use atoll_placement::{NodeId, Table};
 use atoll_runtime::Problem;
+use atoll_runtime::lease::usable_end;
 use atoll_server::Inspected;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
@@ -15,7 +17,7 @@ use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
 use super::RemoteNode;
-use crate::cache::{FeedCall, FeedRenewal};
+use crate::transport::{FromWire, feed_call_to_wire};
 
 impl RemoteNode {
     /// Keeps the table, and follows each of its members. Never returns.
@@ -64,7 +66,8 @@ impl RemoteNode {
             if let Ok(Ok(renewal)) = renewal {
                 let is_leased = !renewal.lease.is_zero();
                 self.buddies.hear_of(&renewal.members);
-                self.change_pages(|pages| pages.renew(owner, asked, renewal));
+                let lease_end = usable_end(asked, renewal.lease).into_std();
+                self.change_pages(|pages| pages.renew(owner, asked.into_std(), lease_end, renewal));
                 as_of = Some(asked);
                 if is_leased {
                     continue;
@@ -92,10 +95,7 @@ impl RemoteNode {
         let call =
             FeedCall { member, is_linearizable: self.is_linearizable, applied, at_once, resigns };
         let mut home = HomeClient::new(self.link.upkeep.clone());
-        home.follow(self.credentials.request(call.into_wire(owner)))
-            .await?
-            .into_inner()
-            .try_into()
-            .map_err(bad_message)
+        let reply = home.follow(self.credentials.request(feed_call_to_wire(call, owner))).await?;
+        FeedRenewal::from_wire(reply.into_inner()).map_err(bad_message)
     }
 }

@@ -8,7 +8,6 @@ mod buddies;
 mod commands;
 mod following;
 mod link;
-mod pages;
 mod reading;
 mod redirector;
 mod writing;
@@ -19,6 +18,7 @@ use std::time::Duration;
 
 use atoll_api::internal::InspectResponse;
 use atoll_api::net::{BadAddress, Dialer};
+use atoll_cache::RemotePages;
 use atoll_placement::{Address, Contact, Member, NodeId, Table};
 use atoll_runtime::Metrics;
 use atoll_runtime::budget::Budget;
@@ -36,9 +36,9 @@ use tokio::time::{Instant, sleep, timeout};
 
 use self::buddies::Buddies;
 use self::link::Link;
-use self::pages::Pages;
 pub(crate) use self::reading::View;
 use self::redirector::Gatherings;
+use crate::clock::now;
 use crate::departure::{CALLS_LIMIT, FAREWELL_LIMIT};
 use crate::grpc::{self, Intake};
 use crate::metrics::NodeMetrics;
@@ -71,7 +71,7 @@ pub struct RemoteNode {
     credentials: Credentials,
     pub(crate) link: Link,
     buddies: Buddies,
-    pages: Mutex<Pages>,
+    pages: Mutex<RemotePages>,
     /// Signals each reply from home that has been applied to the pages.
     renewed: Notify,
     /// The highest floor that a read has waited for.
@@ -109,7 +109,7 @@ impl RemoteNode {
             buddies: Buddies::new(id, dialer, credentials.clone(), timing),
             redis: Port::new(&budget, credentials.clone(), metrics.clone()),
             credentials,
-            pages: Mutex::new(Pages::new(budget.cache_bytes)),
+            pages: Mutex::new(RemotePages::new(budget.cache_bytes)),
             renewed: Notify::new(),
             wanted_floor: watch::Sender::default(),
             gatherings: Gatherings::default(),
@@ -161,7 +161,7 @@ impl RemoteNode {
         Lane(self.table().bucket_at(address).owner.map_or(0, |owner| owner.0))
     }
 
-    fn change_pages(&self, change: impl FnOnce(&mut Pages)) {
+    fn change_pages(&self, change: impl FnOnce(&mut RemotePages)) {
         change(&mut self.pages.lock());
         self.renewed.notify_waiters();
     }
@@ -197,7 +197,7 @@ impl Probed for RemoteNode {
                 .table
                 .buckets
                 .iter()
-                .all(|b| b.owner.is_some_and(|owner| pages.has_lease_from(owner)))
+                .all(|b| b.owner.is_some_and(|owner| pages.has_lease_from(owner, now())))
             {
                 return Some("waiting for a lease from each owner".into());
             }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use atoll_cache::{Body, Content, Item, Lookup, Parcel, RemotePages, Source, Stamp};
 use atoll_core::Malformed;
 use atoll_placement::Address;
 use atoll_runtime::Error;
@@ -13,8 +14,8 @@ use bytes::Bytes;
 use tokio::time::{Instant, timeout_at};
 
 use super::RemoteNode;
-use super::pages::{Lookup, Pages};
-use crate::cache::{Body, Content, Item, MISS_BYTES, Parcel, Source, Stamp};
+use crate::cache::MISS_BYTES;
+use crate::clock::now;
 use crate::objects::{Items, Reader};
 
 /// A member's cache, as one connection sees it.
@@ -53,7 +54,7 @@ impl Items for View {
     }
 
     fn around(&self, address: &Address) -> Vec<(Bytes, Bytes)> {
-        let parcel = self.node.pages.lock().lend(&Item::object(address.clone()));
+        let parcel = self.node.pages.lock().lend(&Item::object(address.clone()), now());
         match parcel.map(|parcel| parcel.body) {
             Some(Body::Page(page)) => page.known().collect(),
             _ => Vec::new(),
@@ -73,16 +74,17 @@ impl RemoteNode {
     async fn read_own(&self, item: &Item, session: &Session) -> Option<Content> {
         // Writers wait for a linearizable group, and a chunk never changes.
         let floor = (!self.is_linearizable && item.chunk.is_none()).then(|| session.floor());
-        let lookup = |pages: &mut Pages| match pages.read(item, floor) {
-            Lookup::Hit(content) => Some(Some(content)),
-            Lookup::Miss => Some(None),
-            Lookup::Behind => {
-                self.wanted_floor.send_if_modified(|wanted| {
-                    std::mem::replace(wanted, floor.max(*wanted)) < floor
-                });
-                None
-            }
-        };
+        let lookup =
+            |pages: &mut RemotePages| match pages.read(item, floor.map(Instant::into_std), now()) {
+                Lookup::Hit(content) => Some(Some(content)),
+                Lookup::Miss => Some(None),
+                Lookup::Behind => {
+                    self.wanted_floor.send_if_modified(|wanted| {
+                        std::mem::replace(wanted, floor.max(*wanted)) < floor
+                    });
+                    None
+                }
+            };
         self.until_pages(self.timing.lease / 2, lookup).await.flatten()
     }
 
@@ -112,8 +114,8 @@ impl RemoteNode {
 
     /// Waits briefly for the notices up to a stamp. They left home before it did.
     pub(super) async fn reach(&self, stamp: &Stamp) -> bool {
-        let settled = |pages: &mut Pages| {
-            let is_coming = pages.knows(stamp) && pages.has_lease_from(stamp.tenancy.node);
+        let settled = |pages: &mut RemotePages| {
+            let is_coming = pages.knows(stamp) && pages.has_lease_from(stamp.tenancy.node, now());
             let has_reached = pages.has_reached(stamp);
             (has_reached || !is_coming).then_some(has_reached)
         };
@@ -124,7 +126,7 @@ impl RemoteNode {
     async fn until_pages<T>(
         &self,
         patience: Duration,
-        look: impl Fn(&mut Pages) -> Option<T>,
+        look: impl Fn(&mut RemotePages) -> Option<T>,
     ) -> Option<T> {
         if let Some(found) = look(&mut self.pages.lock()) {
             return Some(found);

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use atoll_api::internal::home_client::HomeClient;
+use atoll_cache::{Item, Parcel, Source};
 use atoll_placement::Address;
 use atoll_runtime::Error;
 use futures::StreamExt;
@@ -17,9 +18,9 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::RemoteNode;
-use crate::cache::{Item, Parcel, Source};
-use crate::grpc::{Buddy, misses_to_wire, try_convert_all};
+use crate::clock::now;
 use crate::objects::PARCEL_BYTES;
+use crate::transport::{Buddy, all_from_wire, misses_to_wire};
 
 /// The most misses in one round.
 const ROUND: usize = 64;
@@ -38,7 +39,7 @@ pub(super) struct Gatherings(Mutex<BTreeMap<Item, Vec<Miss>>>);
 impl RemoteNode {
     /// Finds a parcel that knows an item. One from home left there after this call.
     pub(crate) async fn redirect(self: &Arc<Self>, item: &Item) -> Answer {
-        if let Some(parcel) = self.pages.lock().lend(item) {
+        if let Some(parcel) = self.pages.lock().lend(item, now()) {
             return Ok((parcel, Source::Peer));
         }
         let gathering = Item { chunk: item.chunk, address: Address::first_with(item.address.hash) };
@@ -61,7 +62,7 @@ impl RemoteNode {
         let (pages, mut parcels, mut bytes) = (self.pages.lock(), Vec::<Parcel>::new(), 0);
         for item in items {
             if bytes < PARCEL_BYTES && parcels.iter().all(|parcel| parcel.get(item).is_none()) {
-                parcels.extend(pages.lend(item).inspect(|parcel| bytes += parcel.bytes()));
+                parcels.extend(pages.lend(item, now()).inspect(|parcel| bytes += parcel.bytes()));
             }
         }
         parcels
@@ -76,7 +77,7 @@ impl RemoteNode {
         let reply =
             self.link.call(&fetch).await.map_err(|status| Error::from_peer("home", &status))?;
         self.home_pages.inc_by(reply.parcels.len() as u64);
-        Ok(try_convert_all(reply.parcels)?)
+        Ok(all_from_wire(reply.parcels)?)
     }
 
     async fn gather(self: Arc<Self>, gathering: Item) {

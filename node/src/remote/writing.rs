@@ -8,6 +8,7 @@ use atoll_api::internal::relay_request::Write;
 use atoll_api::internal::{RelayRequest, RelayResponse};
 use atoll_api::v1::commit_request::write::Action;
 use atoll_api::{bad_message, headers};
+use atoll_cache::Update;
 use atoll_core::rows::RowValue;
 use atoll_core::stored::Record;
 use atoll_placement::directory_of;
@@ -20,9 +21,8 @@ use tonic::{Code, Status};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::RemoteNode;
-use crate::cache::Update;
-use crate::grpc::{Buddy, try_convert_all};
 use crate::objects::digest;
+use crate::transport::{Buddy, all_from_wire};
 
 impl RemoteNode {
     /// The write must have a request id.
@@ -48,7 +48,7 @@ impl RemoteNode {
             }
         })?;
         let mut updates: Vec<Update> =
-            try_convert_all(std::mem::take(&mut reply.updates)).map_err(bad_message)?;
+            all_from_wire(std::mem::take(&mut reply.updates)).map_err(bad_message)?;
         for update in &mut updates {
             if let Some(Some(row)) = &update.content {
                 let record = Record::from_row_value(row.clone()).map_err(bad_message)?;

@@ -12,6 +12,8 @@ use std::time::Duration;
 use atoll_api::Eviction;
 use atoll_api::net::Dialer;
 use atoll_api::quantity::ByteSize;
+use atoll_cache::Item;
+pub use atoll_cache::Source;
 use atoll_placement::{Address, Bucket, BucketId, Contact, Member, NodeId, Table};
 use atoll_runtime::budget::Budget;
 use atoll_runtime::lease::{Lease, Timing};
@@ -27,8 +29,8 @@ pub use self::objects::Object;
 use self::objects::Store;
 pub use self::switchboard::Traffic;
 use self::switchboard::{Line, Switchboard};
-use crate::cache::{self, Afterwards, Cache, Item};
-pub use crate::cache::{Source, Tuning};
+pub use crate::cache::Tuning;
+use crate::cache::{Afterwards, Cache, CacheParts};
 use crate::metrics::NodeMetrics;
 use crate::router::Router;
 
@@ -79,7 +81,7 @@ impl Pool {
         let switchboard = Arc::new_cyclic(|switchboard| {
             let cache = |(id, &cache_bytes)| {
                 let router = Router::new(NodeId(id), tables.clone(), timing, control.clone());
-                Arc::new(Cache::new(cache::Parts {
+                Arc::new(Cache::new(CacheParts {
                     router: Arc::new(router),
                     peers: Arc::new(Line { from: NodeId(id), switchboard: switchboard.clone() }),
                     upstream: upstream.clone(),
@@ -122,8 +124,8 @@ impl Pool {
     /// Writes a small object at its owner.
     pub async fn write(&self, object: &Object) {
         let owner = self.tables.current().bucket_at(&object.address).owner.map_or(0, |id| id.0);
-        let manager = &self.switchboard.caches[owner as usize].manager;
-        let mut writing = manager.begin_writing([&object.address].into_iter());
+        let invalidator = &self.switchboard.caches[owner as usize].invalidator;
+        let mut writing = invalidator.begin_writing([&object.address].into_iter());
         writing.until_invalidated().await;
         let record = self.store.put(object);
         writing.end(Afterwards::Uncached, |_| vec![Some(Some(record))]);
@@ -138,10 +140,15 @@ impl Pool {
         may_move: bool,
     ) -> Result<(usize, Vec<Source>), ReplayError> {
         let (own, mut sources) = (&self.switchboard.caches[asked], Vec::new());
-        let node = if may_move { own.choose_reader(addresses).await } else { NodeId(asked as u64) };
+        let node = if may_move {
+            own.affinity.choose_reader(addresses).await
+        } else {
+            NodeId(asked as u64)
+        };
         let (reader, is_other) =
             (&self.switchboard.caches[node.0 as usize], node.0 != asked as u64);
-        let jobs = (is_other.then(|| own.jobs.start(node)), reader.jobs.start(node));
+        let jobs =
+            (is_other.then(|| own.affinity.jobs.start(node)), reader.affinity.jobs.start(node));
         let mut time = STEP;
         for address in addresses {
             let (_, source) = reader.read(&Item::object(address.clone())).await.map_err(failed)?;
@@ -151,7 +158,7 @@ impl Pool {
         sleep(time).await;
         drop(jobs);
         if is_other {
-            own.jobs.hear(node, reader.jobs.at(node));
+            own.affinity.jobs.hear(node, reader.affinity.jobs.at(node));
         }
         Ok((node.0 as usize, sources))
     }
@@ -168,7 +175,7 @@ impl Pool {
 
     /// The memory of each node's directory.
     pub fn directory_bytes(&self) -> impl Iterator<Item = usize> {
-        self.switchboard.caches.iter().map(|cache| cache.directory_bytes())
+        self.switchboard.caches.iter().map(|cache| cache.page_table_bytes())
     }
 }
 

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 
 use async_trait::async_trait;
 use atoll_api::limits::MAX_INLINE_BYTES;
+use atoll_cache::{
+    Content, Item, PAGE_OVERHEAD_BYTES, SMALLEST_ROW_BYTES, Source, flat_cost_bytes,
+};
 use atoll_core::blobs::{BlobId, CHUNK_BYTES, Chunk};
 use atoll_placement::{Address, AddressRange};
 use atoll_runtime::Error;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::cache::{
-    Content, Item, PAGE_OVERHEAD_BYTES, SMALLEST_ROW_BYTES, Source, Upstream, flat_cost_bytes,
-};
+use crate::cache::Upstream;
 
 /// What a stored record has beside its value: a format, a version, a time and their tags.
 const RECORD_BYTES: usize = 14;

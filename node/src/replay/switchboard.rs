@@ -3,14 +3,15 @@
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
+use atoll_cache::{
+    Bequeathed, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page, Release, Renewal, Source,
+};
 use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
 use atoll_runtime::Error;
 use parking_lot::Mutex;
 
-use crate::cache::{
-    Bequeathed, Cache, Counterpart, Fetched, Follow, Grant, Item, Lent, Located, Offer, Page,
-    Peers, Release, Renewal, Source,
-};
+use crate::cache::Cache;
+use crate::transport::{Counterpart, Peers};
 
 /// Calls from one node to another. A call and its reply count as one.
 #[derive(Clone, Copy, Debug, Default)]
@@ -68,12 +69,12 @@ impl Call {
 #[async_trait]
 impl Counterpart for Call {
     async fn fetch(&self, item: &Item, keep: bool) -> Result<Fetched, Error> {
-        let fetched = self.callee().manager.fetch(self.from, item, keep).await?;
+        let fetched = self.callee().loader.fetch(self.from, item, keep).await?;
         Ok(Fetched { source: fetched.source.max(Source::Peer), ..fetched })
     }
 
     async fn locate(&self, addresses: Vec<Address>) -> Result<Located, Error> {
-        Ok(self.callee().locate(&addresses))
+        Ok(self.callee().affinity.locate(&addresses))
     }
 
     async fn follow(&self, call: Follow) -> Result<Renewal, Error> {
@@ -84,7 +85,7 @@ impl Counterpart for Call {
     }
 
     async fn release(&self, report: Release) -> Result<Vec<usize>, Error> {
-        Ok(self.callee().manager.release(self.from, report).await)
+        Ok(self.callee().loader.release(self.from, report).await)
     }
 
     async fn resign(&self) -> Result<(), Error> {
@@ -106,7 +107,7 @@ impl Counterpart for Call {
         range: &AddressRange,
         after: Option<&Item>,
     ) -> Result<Vec<Bequeathed>, Error> {
-        Ok(self.callee().manager.list_bequest(tenancy, range, after))
+        Ok(self.callee().hand_over.list_bequest(tenancy, range, after))
     }
 
     async fn claim(&self, page: &Item, tenancy: Tenancy) -> Result<Option<Page>, Error> {

@@ -8,9 +8,9 @@ use bytes::Bytes;
 use tonic::Request;
 use tonic::transport::Channel;
 
-use crate::RemoteNode;
 use crate::grpc::{Api, Reply};
 use crate::objects::request_id_or_new;
+use crate::remote::RemoteNode;
 
 /// Makes a change safe to repeat.
 fn fill(request_id: &mut Bytes) -> Result<(), Error> {

@@ -4,5 +4,3 @@ mod buddy;
 mod directories;
 mod objects;
 mod passing;
-
-pub(crate) use self::buddy::Buddy;

@@ -10,10 +10,10 @@ use tokio::sync::mpsc;
 use tonic::{Code, Request, Streaming};
 
 use super::passing::Caller;
-use crate::RemoteNode;
 use crate::grpc::objects::next_part;
 use crate::grpc::{Api, Reply, reads, watch};
 use crate::objects::request_id_or_new;
+use crate::remote::RemoteNode;
 
 #[tonic::async_trait]
 impl objects_server::Objects for Api<RemoteNode> {

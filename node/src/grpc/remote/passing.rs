@@ -8,8 +8,8 @@ use atoll_server::Session;
 use atoll_server::access::{Arrival, Rights};
 use tonic::{Request, Response};
 
-use crate::RemoteNode;
 use crate::grpc::{Api, Reply};
+use crate::remote::RemoteNode;
 
 /// Who has made a call.
 pub(super) struct Caller {

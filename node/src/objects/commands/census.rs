@@ -8,7 +8,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use atoll_api::limits::MAX_BATCH_KEYS;
-use atoll_engine::batch::Moment;
+use atoll_engine::MAX_KEYS;
+use atoll_engine::batch::{Batch, Moment, is_flush};
 use atoll_placement::{Address, Listing, Role, path_of};
 use atoll_resp::{Command, Filter, Kind, Object, OnStore, Pattern, Refusal, Replies, Writer};
 use atoll_runtime::Error;
@@ -17,7 +18,6 @@ use bytes::Bytes;
 use tokio::task::coop::consume_budget;
 
 use super::cursors::{self, Place, cursor_of};
-use super::{Batch, MAX_KEYS, is_flush};
 use crate::objects::Objects;
 
 const PAGE_KEYS: usize = MAX_BATCH_KEYS as usize;

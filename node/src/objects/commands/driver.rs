@@ -3,7 +3,8 @@
 use std::ops::Add;
 use std::sync::Arc;
 
-use atoll_engine::batch::MAX_BATCH_BYTES;
+use atoll_engine::MAX_KEYS;
+use atoll_engine::batch::{Batch, MAX_BATCH_BYTES, Terms, Trial};
 use atoll_engine::receipts::replies_in;
 use atoll_placement::{Address, NodeId, Place, Table};
 use atoll_resp::{Command, Kind, OnConnection, Refusal, Replies, Writer};
@@ -14,9 +15,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use super::census::Census;
-use super::{Batch, MAX_KEYS, Terms, Trial, check_rights};
+use super::check_rights;
+use super::watching::version_or_token;
 use crate::commit::LOOKUPS;
-use crate::objects::{Objects, request_id_or_new, version_or_token};
+use crate::objects::{Objects, request_id_or_new};
 use crate::router::Route;
 
 /// A pipeline that changes owners more often takes fewer appends as one transaction.

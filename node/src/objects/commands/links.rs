@@ -3,14 +3,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use atoll_engine::batch::{Batch, is_flush};
 use atoll_placement::{Address, Escape};
 use atoll_resp::Replies;
 use atoll_runtime::Error;
 use atoll_server::access::Right;
 use bytes::Bytes;
 
-use super::{Batch, is_flush, right_at};
-use crate::objects::{Follow, LINK_TRIES, Objects};
+use super::right_at;
+use crate::objects::reader::Follow;
+use crate::objects::{LINK_TRIES, Objects};
 
 impl Objects {
     /// Returns no replies if a watched key has changed.

@@ -13,20 +13,12 @@ mod receipts;
 mod spanning;
 mod watching;
 
-use atoll_engine::MAX_KEYS;
-use atoll_engine::batch::{Batch, Terms, Trial, is_flush, is_over_store};
+use atoll_engine::batch::Terms;
 use atoll_resp::Command;
 use atoll_runtime::Error;
 use atoll_server::access::{Right, Rights};
 
 pub(crate) use self::watching::version_or_token;
-
-/// What a remote group asks of home.
-pub(crate) enum Work {
-    Batch(Batch),
-    /// Commands that take effect in order. The first of them get replies.
-    Pipeline(Vec<Command>, Terms),
-}
 
 fn right_at(command: &Command, place: usize) -> Right {
     if command.writes_at(place) { Right::Write } else { Right::Read }

@@ -1,6 +1,7 @@
 //! Runs commands on what is read through the cache.
 
-use atoll_engine::batch::Workspace;
+use atoll_cache::{Source, WARM_KEYS};
+use atoll_engine::batch::{Batch, Trial, Workspace};
 use atoll_placement::Place;
 use atoll_resp::{Replies, Writer};
 use atoll_runtime::Error;
@@ -9,9 +10,10 @@ use atoll_runtime::pool::{Lane, Reservation};
 use atoll_server::access::Right;
 use bytes::Bytes;
 
-use super::{Batch, Trial, exceeded};
-use crate::cache::{Source, WARM_KEYS};
-use crate::objects::{Found, Items, Objects, Reader, record};
+use super::exceeded;
+use crate::objects::Objects;
+use crate::objects::reader::{Items, Reader};
+use crate::objects::record::{self, Found};
 
 /// What a run may take without reserving it.
 const UNRESERVED_BYTES: usize = 256 << 10;

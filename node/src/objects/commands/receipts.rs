@@ -9,7 +9,7 @@ use crate::router::Route;
 
 impl Objects {
     /// Leaves a note under a key and an id, unless there is one. Returns the one that stands.
-    pub(in crate::objects) async fn remember(
+    pub(crate) async fn remember(
         &self,
         address: &Address,
         id: &Bytes,

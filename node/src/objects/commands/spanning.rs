@@ -11,7 +11,9 @@ use std::borrow::Cow;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use atoll_engine::batch::{Workspace, oversized};
+use atoll_engine::batch::{Batch, Trial, Workspace, is_flush, is_over_store, oversized};
+use atoll_engine::transaction::{Origin, Parts, Span, Transaction, Verdict};
+use atoll_engine::write::{Action, Write};
 use atoll_placement::{Address, AddressRange, Listing, Name, Role, Table};
 use atoll_resp::Replies;
 use atoll_runtime::Error;
@@ -23,14 +25,14 @@ use prost::Message;
 use tokio::time::Instant;
 
 use super::census::{Answer, Census};
-use super::{Batch, Trial, exceeded, is_flush, is_over_store};
+use super::exceeded;
 use crate::commit::LOOKUPS;
+use crate::objects::Objects;
 use crate::objects::directories::{try_again, writes_of_rules};
 use crate::objects::large::Upload;
-use crate::objects::transaction::{Attempt, Parts};
-use crate::objects::{
-    Action, Follow, Found, Objects, Origin, Span, Transaction, Verdict, Write, record,
-};
+use crate::objects::reader::Follow;
+use crate::objects::record::{self, Found};
+use crate::objects::transaction::Attempt;
 
 /// How much more a second run may write than the owners have made room for.
 const SLACK_BYTES: usize = 256 << 10;

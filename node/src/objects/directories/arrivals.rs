@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 
 use atoll_api::v1::ObjectInfo;
-use atoll_engine::rules::Renames;
+use atoll_engine::rules::{Renames, Rules};
 use atoll_placement::{Address, AddressRange, Listing, Role, contents_of};
 use atoll_runtime::Error;
 use bytes::Bytes;
@@ -15,10 +15,11 @@ use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::sync::Mutex;
 
-use super::Rules;
 use crate::commit::LOOKUPS;
+use crate::objects::Objects;
+use crate::objects::record::{self, info_of};
 use crate::objects::scans::SCAN_BYTES;
-use crate::objects::{Listed, Objects, info_of, record};
+use crate::transport::Listed;
 
 /// The version that a listing gives an object which has yet to move. Its old one is a number of
 /// another bucket, and could come to mean a later write.
@@ -33,7 +34,7 @@ const ENTRY_BYTES: usize = 96;
 /// The directories that records may have yet to arrive in. They only get fewer while the renames
 /// are the same.
 #[derive(Default)]
-pub(in crate::objects) struct Arrivals(Mutex<Known>);
+pub(crate) struct Arrivals(Mutex<Known>);
 
 #[derive(Default)]
 struct Known {
@@ -68,7 +69,7 @@ impl Known {
 impl Arrivals {
     /// The records at the start of a range that have yet to arrive there, in order and under their
     /// real names. It has all of those before the address that it says to go on from.
-    pub(in crate::objects) async fn list(
+    pub(crate) async fn list(
         &self,
         objects: &Objects,
         rules: &Rules,

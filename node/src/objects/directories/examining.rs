@@ -3,26 +3,19 @@
 use std::sync::Arc;
 
 use atoll_core::stored::Record;
+use atoll_engine::rules::Rules;
 use atoll_placement::{Address, AddressRange, Name, Role};
 use atoll_runtime::Error;
 use futures::future::try_join_all;
 
-use super::{Rules, rules_changed};
-use crate::objects::{Buckets, Objects, record};
+use super::rules_changed;
+use crate::objects::buckets::Buckets;
+use crate::objects::{Objects, record};
 use crate::router::Route;
+use crate::transport::Examined;
 
 /// About the most that one call returns, and so that one transaction moves.
 const MAX_BYTES: usize = 256 << 10;
-
-#[derive(Default)]
-pub(crate) struct Examined {
-    /// Those that have not expired.
-    pub(crate) rows: Vec<(Name, Record)>,
-    /// Where to go on, unless the range is done.
-    pub(crate) next: Option<Address>,
-    /// That of the owner's rules.
-    pub(crate) generation: u64,
-}
 
 impl Objects {
     /// The rules as they were at some time during this call. A node that serves no bucket has no
@@ -36,7 +29,7 @@ impl Objects {
 
     /// Comes before a transaction with all owners. While one is down, holds at the others would only
     /// keep their writers waiting.
-    pub(in crate::objects) async fn reach_all_owners(&self) -> Result<(), Error> {
+    pub(crate) async fn reach_all_owners(&self) -> Result<(), Error> {
         let table = self.router.tables.current();
         try_join_all(table.buckets.iter().map(|bucket| self.rules_at(&bucket.start)))
             .await

@@ -1,10 +1,12 @@
 //! Deletes the objects that a Redis [flush](atoll_engine::rules::Flushes) has hidden.
 
+use atoll_engine::transaction::{Origin, Read, Transaction, Verdict};
+use atoll_engine::write::{Action, Write};
 use atoll_placement::{Address, AddressRange, Role};
 use atoll_runtime::Error;
 
 use super::rules_changed;
-use crate::objects::{Action, Origin, Owner, Read, Transaction, Verdict, Write};
+use crate::objects::owner::Owner;
 
 /// About how much one step of a sweep reads, and so deletes in one commit.
 const SWEPT_ROWS: usize = 512;

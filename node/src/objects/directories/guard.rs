@@ -16,7 +16,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::commit::LOOKUPS;
 use crate::objects::buckets::Buckets;
 
-pub(in crate::objects) async fn finish_renames<'a>(
+pub(crate) async fn finish_renames<'a>(
     buckets: &Buckets,
     addresses: impl IntoIterator<Item = &'a Address>,
 ) -> Result<Arc<Rules>, Error> {
@@ -29,7 +29,7 @@ pub(in crate::objects) async fn finish_renames<'a>(
 }
 
 /// The same for the key of a read. The error says, in a row of its own, where a link sends it.
-pub(in crate::objects) async fn finish_renames_for_read(
+pub(crate) async fn finish_renames_for_read(
     buckets: &Buckets,
     address: &Address,
 ) -> Result<Result<Arc<Rules>, Bytes>, Error> {
@@ -57,7 +57,7 @@ async fn move_all(buckets: &Buckets, rules: &Arc<Rules>, names: Vec<Name>) -> Re
 }
 
 /// The row that redirects a read, if this node's own copy of the rules can tell. That spares an owner.
-pub(in crate::objects) async fn own_redirect(
+pub(crate) async fn own_redirect(
     buckets: &Buckets,
     address: &Address,
 ) -> Result<Option<Bytes>, Error> {

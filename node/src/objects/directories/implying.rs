@@ -12,11 +12,7 @@ use crate::objects::Objects;
 use crate::router::Route;
 
 impl Objects {
-    pub(in crate::objects) async fn try_to_imply(
-        &self,
-        rules: &Rules,
-        name: &Name,
-    ) -> Result<(), Error> {
+    pub(crate) async fn try_to_imply(&self, rules: &Rules, name: &Name) -> Result<(), Error> {
         let address = name.address();
         let write = Write::unrecorded(&address, Action::Imply { generation: rules.generation });
         let send = async |route| match route {

@@ -13,7 +13,7 @@ const REMEMBERED: usize = 8;
 
 /// How far a bucket has been read for the latest renames, oldest first.
 #[derive(Default)]
-pub(in crate::objects) struct Lengths(Mutex<Vec<Progress>>);
+pub(crate) struct Lengths(Mutex<Vec<Progress>>);
 
 #[derive(Clone)]
 pub(super) struct Progress {

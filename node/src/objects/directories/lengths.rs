@@ -5,26 +5,27 @@
 //! long, it lets go and keeps its place for the next try. A write of a key that is too long makes it
 //! start again.
 
+use atoll_cache::Content;
 use atoll_core::rows::{self, LONG_KEY_BYTES};
 use atoll_core::stored::rules::Rename;
+use atoll_engine::rules::Rules;
 use atoll_placement::{Address, AddressRange, Escape, MAX_KEY_BYTES, Role};
 use atoll_runtime::Error;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::Rules;
 use super::length_progress::{Progress, Stage};
-use crate::cache::Content;
+use crate::objects::buckets::Buckets;
+use crate::objects::record;
 use crate::objects::scans::{SCAN_BYTES, SCAN_OBJECTS, parts_below};
 use crate::objects::served::Served;
-use crate::objects::{Buckets, record};
 
 /// One bucket's check of a rename that is to follow `rules`.
-pub(in crate::objects) struct LengthCheck<'a> {
-    pub(in crate::objects) buckets: &'a Buckets,
-    pub(in crate::objects) bucket: &'a Served,
-    pub(in crate::objects) rules: &'a Rules,
-    pub(in crate::objects) rename: &'a Rename,
+pub(crate) struct LengthCheck<'a> {
+    pub(crate) buckets: &'a Buckets,
+    pub(crate) bucket: &'a Served,
+    pub(crate) rules: &'a Rules,
+    pub(crate) rename: &'a Rename,
 }
 
 fn growth_bytes(rename: &Rename) -> usize {
@@ -34,11 +35,7 @@ fn growth_bytes(rename: &Rename) -> usize {
 impl LengthCheck<'_> {
     /// The caller holds the rename's source. After the deadline, the error is one to try again
     /// after.
-    pub(in crate::objects) async fn run(
-        self,
-        has_index: bool,
-        deadline: Instant,
-    ) -> Result<(), Error> {
+    pub(crate) async fn run(self, has_index: bool, deadline: Instant) -> Result<(), Error> {
         if growth_bytes(self.rename) == 0 {
             return Ok(());
         }

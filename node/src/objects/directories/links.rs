@@ -1,13 +1,15 @@
 //! Where links lead.
 
 use atoll_engine::receipts::{destination_in, note_of_destination};
+use atoll_engine::rules::Rules;
+use atoll_engine::write::{Outcome, Write};
 use atoll_placement::Address;
 use atoll_runtime::Error;
 use atoll_server::access::{Right, Rights};
 use bytes::Bytes;
 
-use super::Rules;
-use crate::objects::{Follow, LINK_TRIES, Objects, Outcome, Write};
+use crate::objects::reader::Follow;
+use crate::objects::{LINK_TRIES, Objects};
 
 /// A key or a path after following links, for a user who needs a right at both ends.
 pub(crate) fn follow_for(
@@ -28,7 +30,7 @@ impl Objects {
     }
 
     /// Sends a write to where its key leads, and leaves that address in it.
-    pub(in crate::objects) async fn write_through_links(
+    pub(crate) async fn write_through_links(
         &self,
         write: &mut Write,
         follow: Follow,

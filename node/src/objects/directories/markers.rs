@@ -33,14 +33,14 @@ pub(super) fn unlisted(path: &[u8]) -> Error {
 }
 
 /// Makes [`MustGiveWay`](atoll_core::Rejection::MustGiveWay) a reason to try again.
-pub(in crate::objects) fn try_again(error: Error) -> Error {
+pub(crate) fn try_again(error: Error) -> Error {
     if let Error::Aborted(why) = error { Error::Unavailable(why) } else { error }
 }
 
 /// Sees to the directories of addresses that the caller holds, and is about to write. It must neither
 /// have room in the buffer nor pin a bucket yet. If the rules above one are changing, it fails with
 /// `Aborted`. Any other failure of the parent's owner only leaves the directory unlisted.
-pub(in crate::objects) async fn imply_directories(
+pub(crate) async fn imply_directories(
     buckets: &Buckets,
     rules: &Rules,
     addresses: &[Address],
@@ -135,7 +135,7 @@ pub(crate) async fn check_listed_at(
 }
 
 /// Refuses a change to some directories while any of a bucket's is unlisted below them.
-pub(in crate::objects) async fn check_listed(
+pub(crate) async fn check_listed(
     buckets: &Buckets,
     bucket: &Served,
     paths: &[Bytes],

@@ -30,18 +30,17 @@ use atoll_engine::rules::Rules;
 use atoll_placement::{Address, Listing, Name};
 use atoll_runtime::Error;
 
-pub(super) use self::arrivals::Arrivals;
+pub(crate) use self::arrivals::Arrivals;
 pub(crate) use self::changes::{Change, Expiry};
-pub(crate) use self::examining::{Examined, examine, rules_at};
+pub(crate) use self::examining::{examine, rules_at};
 pub(crate) use self::flushes::sweep;
-pub(super) use self::guard::{finish_renames, finish_renames_for_read, own_redirect};
-pub(super) use self::length_progress::Lengths;
-pub(super) use self::lengths::LengthCheck;
-pub(super) use self::links::follow_for;
-pub(crate) use self::markers::check_listed_at;
-pub(super) use self::markers::{check_listed, imply_directories, try_again};
-pub(super) use self::plan::writes_of_rules;
-pub(super) use self::pruning::Pruning;
+pub(crate) use self::guard::{finish_renames, finish_renames_for_read, own_redirect};
+pub(crate) use self::length_progress::Lengths;
+pub(crate) use self::lengths::LengthCheck;
+pub(crate) use self::links::follow_for;
+pub(crate) use self::markers::{check_listed, check_listed_at, imply_directories, try_again};
+pub(crate) use self::plan::writes_of_rules;
+pub(crate) use self::pruning::Pruning;
 use super::Objects;
 
 /// What an owner needs other owners for.

@@ -7,14 +7,16 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use atoll_core::stored::Record;
+use atoll_engine::rules::Rules;
+use atoll_engine::transaction::Verdict;
 use atoll_placement::{Address, Listing, Name, Role, contents_of};
 use atoll_runtime::Error;
 use bytes::Bytes;
 use futures::future::try_join_all;
 
 use super::plan::Plan;
-use super::{Rules, rules_changed};
-use crate::objects::{Objects, Verdict};
+use super::rules_changed;
+use crate::objects::Objects;
 
 /// How many records one transaction sets out to move.
 const WINDOW: usize = 128;

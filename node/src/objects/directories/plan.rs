@@ -8,14 +8,17 @@ use std::sync::Arc;
 use atoll_api::Reason;
 use atoll_api::limits::MAX_RULES_BYTES;
 use atoll_core::stored::{self, Record};
+use atoll_engine::rules::Rules;
+use atoll_engine::transaction::{Origin, Read, Span, Transaction, Verdict};
+use atoll_engine::write::{Action, Write};
 use atoll_placement::{AddressRange, Escape, Listing, Name, Role};
 use atoll_runtime::Error;
 use atoll_runtime::clock::unix_ms;
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Rules, try_again};
-use crate::objects::{Action, Objects, Origin, Read, Span, Transaction, Verdict, Write};
+use super::markers::try_again;
+use crate::objects::Objects;
 
 /// How many rows are looked at in one go, in search of one that has not expired.
 const ROWS_PER_LOOK: usize = 16;
@@ -168,7 +171,7 @@ impl<'a> Plan<'a> {
 }
 
 /// The writes that give every bucket new rules.
-pub(in crate::objects) async fn writes_of_rules(
+pub(crate) async fn writes_of_rules(
     objects: &Objects,
     rules: Arc<Rules>,
 ) -> Result<Vec<Write>, Error> {

@@ -4,7 +4,7 @@ use atoll_placement::Address;
 
 /// How far a bucket has been searched for empty directories.
 #[derive(Default)]
-pub(in crate::objects) struct Pruning {
+pub(crate) struct Pruning {
     pub(super) next: Option<Address>,
     /// Its last commit when the latest pass began, unless that has left a directory for later.
     pub(super) began_after: Option<u64>,

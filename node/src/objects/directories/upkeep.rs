@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use atoll_core::sabotage::{self, Safeguard};
 use atoll_core::stored::Record;
+use atoll_engine::rules::Rules;
+use atoll_engine::transaction::Verdict;
 use atoll_placement::{Address, AddressRange, Listing, Role, path_of};
 use atoll_runtime::{Error, Problem};
 use bytes::Bytes;
@@ -13,13 +15,15 @@ use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
+use super::changes::Change;
 use super::examining::examine;
-use super::markers::list_unlisted;
+use super::flushes::sweep;
+use super::markers::{list_unlisted, try_again};
 use super::plan::Plan;
 use super::pruning::Pruning;
-use super::{Change, Rules, rules_changed, sweep, try_again};
+use super::rules_changed;
+use crate::objects::Objects;
 use crate::objects::served::Served;
-use crate::objects::{Objects, Verdict};
 use crate::router::Route;
 
 /// How many markers are read at once, and how many of their directories are worked on at once.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use atoll_api::limits::MAX_PIECE_BYTES;
 use atoll_api::v1::{Object, QueryRequest};
+use atoll_cache::{PAGE_BYTES, Source};
 use atoll_core::stored::{Record, SearchKey};
 use atoll_placement::{Address, Role};
 use atoll_runtime::Error;
@@ -14,22 +15,14 @@ use tokio::time::sleep;
 
 use super::cells;
 use super::filter::Filter;
-use crate::cache::{PAGE_BYTES, Source};
-use crate::grpc::Peer;
-use crate::objects::{BatchEntry, Follow, Objects, info_of, record};
+use crate::objects::Objects;
+use crate::objects::reader::Follow;
+use crate::objects::record::{self, info_of};
 use crate::router::Route;
+use crate::transport::{BatchEntry, Gathered, Peer};
 
 /// How many objects are read at once.
 const CONCURRENCY: usize = 16;
-
-/// The second stage's answer.
-#[derive(Default)]
-pub(crate) struct Gathered {
-    /// Those that still match.
-    pub(crate) objects: Vec<Object>,
-    /// One for each of the first keys, as far as the reply had room.
-    pub(crate) sources: Vec<Source>,
-}
 
 impl Objects {
     /// The objects of a batch, as of one instant. It leaves out values that do not fit one reply.
@@ -52,7 +45,7 @@ impl Objects {
         &self,
         addresses: &[Address],
     ) -> Result<Vec<BatchEntry>, Error> {
-        let _job = self.cache.jobs.start(self.router.node);
+        let _job = self.cache.affinity.jobs.start(self.router.node);
         let fits =
             |record: &Record, bytes| record.blob.is_none() && bytes <= MAX_PIECE_BYTES as usize;
         let entries = self.snapshot(addresses, fits).await?;
@@ -90,7 +83,7 @@ impl Objects {
         let addresses =
             Vec::from_iter(keys.iter().map(|key| Role::Object.with_key(key.clone()).address()));
         let Some(first) = addresses.first() else { return Ok(Gathered::default()) };
-        let _job = self.cache.jobs.start(self.router.node);
+        let _job = self.cache.affinity.jobs.start(self.router.node);
         let filter = Filter::new(key, query.condition.as_ref())?;
         let guess_bytes = (MAX_PIECE_BYTES as usize).min(keys.len() * PAGE_BYTES);
         let _room = self.reader.replies.reserve(self.router.lane(first), guess_bytes).await;
@@ -128,18 +121,21 @@ impl Objects {
         here: impl Future<Output = Result<T, Error>>,
         there: impl FnOnce(Arc<Peer>) -> F,
     ) -> Result<T, Error> {
-        let node =
-            if may_move { self.cache.choose_reader(addresses).await } else { self.router.node };
+        let node = if may_move {
+            self.cache.affinity.choose_reader(addresses).await
+        } else {
+            self.router.node
+        };
         if node == self.router.node {
             return here.await;
         }
         let send = async |route| {
             let Route::To(peer) = route else { unreachable!("it is another node") };
             let (result, jobs) = {
-                let _job = self.cache.jobs.start(node);
+                let _job = self.cache.affinity.jobs.start(node);
                 there(peer).await?
             };
-            self.cache.jobs.hear(node, jobs);
+            self.cache.affinity.jobs.hear(node, jobs);
             Ok(result)
         };
         let mut there = std::pin::pin!(self.router.at_node(Some(node), send));

@@ -25,10 +25,10 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-pub(crate) use self::gathering::Gathered;
 pub(crate) use self::query::marks;
 use self::replica::{Meter, Replica};
-use super::{Change, Objects};
+use super::Objects;
+use super::directories::Change;
 
 /// Columns that did not fit are read again for the first query after this long.
 const OVERFLOW_REST: Duration = Duration::from_secs(30);

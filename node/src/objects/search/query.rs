@@ -22,8 +22,9 @@ use super::Search;
 use super::filter::{Filter, attributes_of, column_of};
 use super::replica::Replica;
 use super::select::{Selected, Selection};
+use crate::objects::Objects;
+use crate::objects::buckets::Buckets;
 use crate::objects::directories::follow_for;
-use crate::objects::{Buckets, Objects};
 use crate::router::Route;
 
 /// Ranges, each with the commit through which a replica must have it.

@@ -20,9 +20,10 @@ use tokio::time::{Instant, sleep};
 
 use super::columns::{Columns, Row};
 use crate::cache::Cache;
+use crate::objects::Objects;
 use crate::objects::scans::{SCAN_BYTES, SCAN_OBJECTS};
 use crate::objects::watch::Part;
-use crate::objects::{Interest, News, Objects};
+use crate::transport::{Interest, News};
 
 /// How many rows are swept before queries get a turn.
 const SWEPT_ROWS: usize = 2000;

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use atoll_engine::transaction::{Parts, Transaction, Verdict};
+use atoll_engine::write::{Action, Outcome, Write};
 use atoll_placement::{Address, NodeId};
 use atoll_runtime::Error;
 use atoll_server::access::Right;
@@ -9,12 +11,13 @@ use atoll_store::decisions::{self, Decision, TransactionId};
 use futures::future::{join_all, try_join_all};
 use tokio::time::{Instant, sleep};
 
-use super::{Ending, Parts, Step, Transaction, Verdict, lapsed};
-use crate::objects::{Action, Objects, Outcome, Write, record};
+use super::{Ending, lapsed};
+use crate::objects::{Objects, record};
 use crate::router::Route;
+use crate::transport::Step;
 
 /// One try at a transaction with several parts. When dropped, it aborts those that it still holds.
-pub(in crate::objects) struct Attempt {
+pub(crate) struct Attempt {
     objects: Objects,
     id: TransactionId,
     held: Vec<Option<NodeId>>,
@@ -81,10 +84,7 @@ impl Objects {
     }
 
     /// One try at a transaction that was planned.
-    pub(in crate::objects) async fn try_once(
-        &self,
-        planned: &Transaction,
-    ) -> Result<Verdict, Error> {
+    pub(crate) async fn try_once(&self, planned: &Transaction) -> Result<Verdict, Error> {
         self.try_parts(planned, planned.parts(&self.router.tables.current())).await
     }
 
@@ -115,12 +115,12 @@ impl Objects {
 }
 
 impl Attempt {
-    pub(in crate::objects) fn new(objects: &Objects) -> Self {
+    pub(crate) fn new(objects: &Objects) -> Self {
         Self { objects: objects.clone(), id: TransactionId::draw(), held: Vec::new() }
     }
 
     /// Holds the parts one after the other. All drivers keep one order, so none waits in a circle.
-    pub(in crate::objects) async fn hold(&mut self, parts: &Parts) -> Result<Vec<Verdict>, Error> {
+    pub(crate) async fn hold(&mut self, parts: &Parts) -> Result<Vec<Verdict>, Error> {
         let (mut verdicts, mut first_held) = (Vec::new(), None);
         for (owner, part) in parts {
             self.held.push(*owner);
@@ -148,7 +148,7 @@ impl Attempt {
     }
 
     /// Tells the owners that the writes of their parts have changed.
-    pub(in crate::objects) async fn amend(&self, parts: &Parts) -> Result<(), Error> {
+    pub(crate) async fn amend(&self, parts: &Parts) -> Result<(), Error> {
         let amend = |(owner, part): (&_, &Transaction)| {
             self.advance(*owner, Step::Amend(part.writes.clone()))
         };
@@ -156,7 +156,7 @@ impl Attempt {
     }
 
     /// Makes sure that no hold has lapsed, and ends them all with nothing written.
-    pub(in crate::objects) async fn release(mut self) -> Result<(), Error> {
+    pub(crate) async fn release(mut self) -> Result<(), Error> {
         try_join_all(self.held.iter().map(|owner| self.advance(*owner, Step::Confirm))).await?;
         self.held.clear();
         Ok(())
@@ -164,7 +164,7 @@ impl Attempt {
 
     /// Commits parts that are held and leave no receipts. So if the decision is in doubt, the error
     /// is not one to try again after.
-    pub(in crate::objects) async fn commit_once(mut self, parts: &Parts) -> Result<(), Error> {
+    pub(crate) async fn commit_once(mut self, parts: &Parts) -> Result<(), Error> {
         self.prepare(parts).await?;
         let in_doubt = |error: Error| Error::Aborted(error.of_write().to_string());
         committed(self.decide().await.map_err(in_doubt)?)

@@ -14,22 +14,23 @@ use tokio::sync::{RwLock, mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::hold::HeldPart;
-use super::{Step, lapsed};
-use crate::cache::{Afterwards, Manager, Writing};
+use super::lapsed;
+use crate::cache::{Afterwards, Invalidator, Writing};
 use crate::commit::Hold;
 use crate::objects::buckets::Buckets;
 use crate::objects::writer::end_writing;
+use crate::transport::Step;
 
 type Reply = oneshot::Sender<Result<Vec<Outcome>, Error>>;
 type Steps = mpsc::Receiver<(Step, Reply)>;
 
 pub(crate) struct Participant {
     buckets: Arc<Buckets>,
-    manager: Arc<Manager>,
+    invalidator: Arc<Invalidator>,
     /// The way to the task of each part that is held.
     parts: Mutex<HashMap<TransactionId, mpsc::Sender<(Step, Reply)>>>,
     /// Each transaction that also writes at other owners shares this. A backup takes it alone.
-    pub(in crate::objects) spanning: Arc<RwLock<()>>,
+    pub(crate) spanning: Arc<RwLock<()>>,
 }
 
 /// While it lasts, nobody can read the keys that a part writes, or those whose rules it changes.
@@ -39,8 +40,8 @@ struct Hidden {
 }
 
 impl Participant {
-    pub(in crate::objects) fn new(buckets: Arc<Buckets>, manager: Arc<Manager>) -> Self {
-        Self { buckets, manager, parts: Mutex::default(), spanning: Arc::default() }
+    pub(crate) fn new(buckets: Arc<Buckets>, invalidator: Arc<Invalidator>) -> Self {
+        Self { buckets, invalidator, parts: Mutex::default(), spanning: Arc::default() }
     }
 
     /// Commits a transaction whose keys this node owns all of, as one entry of its log.
@@ -155,10 +156,10 @@ impl Participant {
     async fn hide(&self, part: &Part) -> Hidden {
         let (old, new) = (self.buckets.rules(), part.new_rules());
         if let Some(new) = new.filter(|_| !sabotage::has_removed(Safeguard::Recall)) {
-            self.manager.recall_below(&new.contents_changed_since(&old)).await;
+            self.invalidator.recall_below(&new.contents_changed_since(&old)).await;
         }
         let objects = part.writes().filter(|write| write.changes_object());
-        let mut writing = self.manager.begin_writing(objects.map(|write| &write.address));
+        let mut writing = self.invalidator.begin_writing(objects.map(|write| &write.address));
         // Readers go on while the holders are told, which may take a lease.
         writing.until_invalidated().await;
         let trees = new.map(|new| new.visibly_changed_since(&old)).unwrap_or_default();

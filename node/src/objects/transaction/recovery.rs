@@ -17,7 +17,7 @@ const INTENTS: usize = 64;
 const INTENT_BYTES: usize = 256 << 10;
 
 /// Call it before the bucket is served, and again after a failure.
-pub(in crate::objects) async fn resolve_intents(
+pub(crate) async fn resolve_intents(
     buckets: &Buckets,
     store: &BufferedStore,
 ) -> Result<(), StorageError> {

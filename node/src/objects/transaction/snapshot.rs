@@ -7,45 +7,25 @@
 use std::collections::HashSet;
 
 use atoll_api::limits::MAX_PIECE_BYTES;
+use atoll_cache::PAGE_BYTES;
 use atoll_core::stored::Record;
+use atoll_engine::transaction::{Parts, Read, Transaction, Verdict};
 use atoll_placement::Address;
 use atoll_runtime::Error;
 use futures::future::try_join_all;
 
 use super::driver::Attempt;
-use super::{Parts, Read, Transaction, Verdict};
-use crate::cache::{PAGE_BYTES, Source};
-use crate::objects::{Found, LINK_TRIES, Objects, record};
+use crate::objects::record::{self, Found};
+use crate::objects::{LINK_TRIES, Objects};
+use crate::transport::BatchEntry;
 
 /// How many keys of a batch are read at once.
 const CONCURRENCY: usize = 16;
 
-/// One key's part of a batch.
-#[derive(Clone)]
-pub(crate) struct BatchEntry {
-    /// 0 for no object.
-    pub(crate) version: u64,
-    /// Unset if there is no object or no room for it.
-    pub(crate) record: Option<Record>,
-    pub(crate) source: Source,
-}
-
-impl BatchEntry {
-    const UNREAD: Self = Self { version: 0, record: None, source: Source::Local };
-
-    pub(crate) fn is_omitted(&self) -> bool {
-        self.version != 0 && self.record.is_none()
-    }
-
-    fn bytes(&self) -> usize {
-        self.record.as_ref().map_or(0, prost::Message::encoded_len)
-    }
-}
-
 impl Objects {
     /// Keeps the records that `fits` accepts. That also gets what they would then take together.
     /// Whoever answers the client counts the reads.
-    pub(in crate::objects) async fn snapshot(
+    pub(crate) async fn snapshot(
         &self,
         addresses: &[Address],
         fits: impl Fn(&Record, usize) -> bool + Copy,
@@ -59,7 +39,7 @@ impl Objects {
         Err(Error::Unavailable("the links among the keys kept changing".into()))
     }
 
-    pub(in crate::objects) fn count_reads(&self, entries: &[BatchEntry]) {
+    pub(crate) fn count_reads(&self, entries: &[BatchEntry]) {
         for entry in entries.iter().filter(|entry| !entry.is_omitted()) {
             self.metrics.count_read(entry.source);
         }

@@ -18,15 +18,15 @@ const EDIT_BYTES: usize = 2 * size_of::<Edit>();
 
 /// One object's part of a commit.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(in crate::objects) struct Edit {
+pub(crate) struct Edit {
     /// The number of that commit.
-    pub(in crate::objects) commit: u64,
+    pub(crate) commit: u64,
     /// The key of the object's row.
-    pub(in crate::objects) row_key: Bytes,
+    pub(crate) row_key: Bytes,
     /// The object's new version, unless it was deleted.
-    pub(in crate::objects) version: Option<u64>,
+    pub(crate) version: Option<u64>,
     /// In a history of columns: an encoded record with those and the expiry.
-    pub(in crate::objects) columns: Bytes,
+    pub(crate) columns: Bytes,
 }
 
 impl Edit {
@@ -36,9 +36,9 @@ impl Edit {
 }
 
 /// The edits of one bucket, since this node has owned it and as far back as there is room.
-pub(in crate::objects) struct History {
+pub(crate) struct History {
     /// The last commit of the owners before.
-    pub(in crate::objects) began_after: u64,
+    pub(crate) began_after: u64,
     state: Mutex<State>,
     news: Notify,
 }
@@ -60,34 +60,34 @@ struct State {
 
 /// What followed a commit.
 #[derive(Debug, PartialEq, Eq)]
-pub(in crate::objects) struct Excerpt {
+pub(crate) struct Excerpt {
     /// In the order of their commits.
-    pub(in crate::objects) edits: Vec<Edit>,
+    pub(crate) edits: Vec<Edit>,
     /// Whether edits before these are no longer kept.
-    pub(in crate::objects) missed: bool,
+    pub(crate) missed: bool,
     /// The last commit that it covers.
-    pub(in crate::objects) through: u64,
+    pub(crate) through: u64,
     /// Whether no commit will follow that one.
-    pub(in crate::objects) is_last: bool,
+    pub(crate) is_last: bool,
 }
 
 impl History {
     /// It keeps nothing until it is given room.
-    pub(in crate::objects) fn after(commit: u64) -> Self {
+    pub(crate) fn after(commit: u64) -> Self {
         let (forgotten, last_commit, last_edit) = (commit, commit, commit);
         let state = State { forgotten, last_commit, last_edit, ..State::default() };
         Self { began_after: commit, state: Mutex::new(state), news: Notify::new() }
     }
 
     /// One that also keeps nothing until it [`Self::covers`] a search key.
-    pub(in crate::objects) fn of_columns_after(commit: u64) -> Self {
+    pub(crate) fn of_columns_after(commit: u64) -> Self {
         let mut history = Self::after(commit);
         history.state.get_mut().search_keys = Some(Vec::new());
         history
     }
 
     /// Has it keep the columns of a search key. Returns the commit after which it has done so.
-    pub(in crate::objects) fn covers(&self, key: &SearchKey) -> u64 {
+    pub(crate) fn covers(&self, key: &SearchKey) -> u64 {
         let State { search_keys, last_commit, .. } = &mut *self.state.lock();
         let known = search_keys.get_or_insert_default();
         let mut wider = known.iter().filter(|(other, _)| other.includes(key));
@@ -98,12 +98,12 @@ impl History {
     }
 
     /// Whoever has followed it through this commit has every edit so far.
-    pub(in crate::objects) fn last_edit(&self) -> u64 {
+    pub(crate) fn last_edit(&self) -> u64 {
         self.state.lock().last_edit
     }
 
     /// Sets how much it keeps, and forgets the oldest edits beyond that.
-    pub(in crate::objects) fn set_room(&self, max_bytes: usize) {
+    pub(crate) fn set_room(&self, max_bytes: usize) {
         let mut state = self.state.lock();
         state.max_bytes = max_bytes;
         state.trim();
@@ -121,28 +121,28 @@ impl History {
     }
 
     /// Says that this owner commits no more.
-    pub(in crate::objects) fn end(&self) {
+    pub(crate) fn end(&self) {
         self.state.lock().has_ended = true;
         self.news.notify_waiters();
     }
 
     /// Whether this owner commits no more.
-    pub(in crate::objects) fn has_ended(&self) -> bool {
+    pub(crate) fn has_ended(&self) -> bool {
         self.state.lock().has_ended
     }
 
     /// The number of the last commit that it has seen.
-    pub(in crate::objects) fn last_commit(&self) -> u64 {
+    pub(crate) fn last_commit(&self) -> u64 {
         self.state.lock().last_commit
     }
 
     /// Resolves at the first change after this call.
-    pub(in crate::objects) fn news(&self) -> impl Future<Output = ()> {
+    pub(crate) fn news(&self) -> impl Future<Output = ()> {
         self.news.notified()
     }
 
     /// The edits of whole commits after one. It stops at the first commit beyond `enough` edits.
-    pub(in crate::objects) fn excerpt(&self, after: u64, enough: usize) -> Excerpt {
+    pub(crate) fn excerpt(&self, after: u64, enough: usize) -> Excerpt {
         let state = self.state.lock();
         let first = state.edits.partition_point(|edit| edit.commit <= after);
         let through = state.edits.get(first + enough).map_or(state.last_commit, |edit| edit.commit);

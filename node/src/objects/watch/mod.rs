@@ -6,47 +6,16 @@
 mod history;
 mod owner;
 
-use atoll_api::v1::watch_response::Change;
-use atoll_core::stored::{Record, SearchKey};
 use atoll_placement::{AddressRange, Listing, Table, Tenancy};
 use atoll_runtime::Error;
 use futures::stream::{self, FuturesUnordered};
 use futures::{Stream, StreamExt};
 
-pub(super) use self::history::History;
+pub(crate) use self::history::History;
 pub(crate) use self::owner::Watchers;
 use super::Objects;
 use crate::router::Route;
-
-/// How far a watch has followed a range.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Cursor {
-    pub(crate) tenancy: Tenancy,
-    /// The last commit that it has seen.
-    pub(crate) version: u64,
-    /// Whether that was the tenancy's last.
-    pub(crate) has_ended: bool,
-}
-
-/// What is followed.
-#[derive(Clone, Copy)]
-pub(crate) struct Interest<'a> {
-    pub(crate) listing: &'a Listing,
-    /// Set to get its columns along with each change.
-    pub(crate) search_key: Option<&'a SearchKey>,
-    /// Whether a call returns though there is no change.
-    pub(crate) is_hurried: bool,
-}
-
-/// What followed a cursor.
-pub(crate) struct News {
-    pub(crate) changes: Vec<Change>,
-    /// With a search key: the columns and the expiry after each change.
-    pub(crate) columns: Vec<Record>,
-    /// Whether changes before these are lost.
-    pub(crate) missed: bool,
-    pub(crate) cursor: Cursor,
-}
+use crate::transport::{Cursor, Interest, News};
 
 #[derive(Clone)]
 pub(super) struct Part {

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::history::{Edit, History};
-use super::{Cursor, Interest, News};
 use crate::objects::served::Served;
+use crate::transport::{Cursor, Interest, News};
 
 /// A bucket's changes are kept for this long after it opened, or after a watcher last asked.
 const LINGER: Duration = Duration::from_secs(15);
@@ -90,19 +90,19 @@ pub(crate) struct Watchers {
 }
 
 impl Watchers {
-    pub(in crate::objects) fn new(budget: &Budget) -> Self {
+    pub(crate) fn new(budget: &Budget) -> Self {
         let [histories, column_histories] =
             [budget.history_bytes, budget.column_history_bytes()].map(Histories::new);
         Self { histories, column_histories }
     }
 
-    pub(in crate::objects) fn add(&self, bucket: &Served, predecessors: &[Tenancy]) {
+    pub(crate) fn add(&self, bucket: &Served, predecessors: &[Tenancy]) {
         self.histories.add(bucket.tenancy, predecessors, bucket.history.clone());
         self.column_histories.add(bucket.tenancy, predecessors, bucket.column_history.clone());
     }
 
     /// Never returns.
-    pub(in crate::objects) async fn keep_tidying(&self) {
+    pub(crate) async fn keep_tidying(&self) {
         tokio::join!(self.histories.keep_tidying(), self.column_histories.keep_tidying());
     }
 

@@ -6,7 +6,8 @@ use atoll_placement::{Address, Role, parent_of, path_of};
 use atoll_runtime::Error;
 use bytes::Bytes;
 
-use super::{Plan, exists};
+use super::exists;
+use crate::objects::directories::plan::Plan;
 
 impl Plan<'_> {
     /// A loop is found when the new rules are checked.

@@ -8,13 +8,15 @@ use atoll_api::Reason;
 use atoll_core::Malformed;
 use atoll_core::stored::{Link, Record, SearchKey};
 use atoll_engine::rules::Attributes;
+use atoll_engine::transaction::Verdict;
+use atoll_engine::write::{Action, Write};
 use atoll_placement::{Address, Escape, Role, parent_of};
 use atoll_runtime::Error;
 use bytes::Bytes;
 
 use super::plan::{Plan, no_directory};
 use super::rules_changed;
-use crate::objects::{Action, Objects, Verdict, Write, request_id_or_new};
+use crate::objects::{Objects, request_id_or_new};
 
 /// The note of a change that was made.
 const DONE: Bytes = Bytes::new();

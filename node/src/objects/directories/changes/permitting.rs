@@ -3,14 +3,14 @@
 //! To rename a directory, to remove it, to make it a link or to set its attributes is a write to
 //! its parent. So a user cannot undo what was set for the directory that the user was given.
 
+use atoll_engine::rules::Rules;
 use atoll_placement::{Escape, as_directory, parent_of, path_of};
 use atoll_runtime::Error;
 use atoll_server::access::{Right, Rights};
 use bytes::Bytes;
 
 use super::Change;
-use crate::objects::Rules;
-use crate::objects::directories::follow_for;
+use crate::objects::directories::links::follow_for;
 
 impl Change {
     /// The change commits only under these rules, so no link can be switched after the check.

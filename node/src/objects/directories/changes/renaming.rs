@@ -6,8 +6,9 @@ use atoll_placement::{Escape, Role, parent_of, path_of};
 use atoll_runtime::Error;
 use bytes::Bytes;
 
-use super::{Plan, exists, no_directory, not_empty};
+use super::{exists, not_empty};
 use crate::objects::directories::markers::unlisted;
+use crate::objects::directories::plan::{Plan, no_directory};
 
 impl Plan<'_> {
     /// It moves the directory's entry alone. The new rules say that all else is to follow.
