@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use atoll_placement::{MoveReason, Table};
+use atoll_placement::Table;
 use futures::future::join;
 use tokio::time::{sleep, timeout};
 
-use crate::node::Node;
+use crate::redis::Port;
+use crate::services::Services;
 
 /// With the limits below and a linger of a few seconds, this fits the 30 s that a pod is given.
 const HAND_OVER_LIMIT: Duration = Duration::from_secs(20);
@@ -18,46 +19,31 @@ pub(crate) const CALLS_LIMIT: Duration = Duration::from_secs(4);
 const CLAIMS_LIMIT: Duration = Duration::from_secs(4);
 pub(crate) const FAREWELL_LIMIT: Duration = Duration::from_secs(1);
 
-impl Node {
-    /// Hands the buckets over, serves for `linger` more, finishes its calls and leaves the table.
-    /// The node must be running meanwhile. Whatever it cannot hand over in time fails over.
-    pub async fn leave(&self, linger: Duration) {
-        self.owner.draining.set(Some(MoveReason::Stop));
-        match self.membership.is_member() {
-            true => _ = tokio::join!(self.flush(), self.leave_table(linger)),
-            false => self.flush().await,
-        }
+/// Hands the buckets over, serves for `linger` more, finishes the calls and reports the node gone.
+pub(crate) async fn leave_table(node: &Services, redis: &Port, linger: Duration) {
+    if timeout(HAND_OVER_LIMIT, hand_over(node)).await != Ok(true) {
+        tracing::warn!("stopping with buckets that no node has taken; they will fail over");
     }
+    let resign = timeout(FAREWELL_LIMIT, node.cache.subscriber.resign());
+    let _ =
+        tokio::join!(sleep(linger), resign, timeout(CLAIMS_LIMIT, node.cache.until_claims_end()));
+    let _ = timeout(CALLS_LIMIT, join(node.server.close(), redis.close())).await;
+    node.objects.endings.close();
+    let _ = timeout(FAREWELL_LIMIT, node.objects.endings.wait()).await;
+    let _ = timeout(FAREWELL_LIMIT, node.membership.report_gone()).await;
+}
 
-    async fn leave_table(&self, linger: Duration) {
-        if timeout(HAND_OVER_LIMIT, self.hand_over()).await != Ok(true) {
-            tracing::warn!("stopping with buckets that no node has taken; they will fail over");
+/// Returns whether all buckets have gone.
+async fn hand_over(node: &Services) -> bool {
+    let (tables, id) = (&node.router.tables, node.id());
+    let is_empty = |table: &Table| table.share_of(id) == 0;
+    let is_moving = |table: &Table| table.buckets_of(id).any(|b| b.targets().next().is_some());
+    while !is_empty(&tables.current()) {
+        let planned = tables.until(|table| is_empty(table) || is_moving(table));
+        if timeout(TAKER_PATIENCE, planned).await.is_err() {
+            return false;
         }
-        let resign = timeout(FAREWELL_LIMIT, self.cache.subscriber.resign());
-        let _ = tokio::join!(
-            sleep(linger),
-            resign,
-            timeout(CLAIMS_LIMIT, self.cache.until_claims_end())
-        );
-        let _ = timeout(CALLS_LIMIT, join(self.server.close(), self.redis.close())).await;
-        self.objects.endings.close();
-        let _ = timeout(FAREWELL_LIMIT, self.objects.endings.wait()).await;
-        let _ = timeout(FAREWELL_LIMIT, self.membership.report_gone()).await;
+        tables.until(|table| !is_moving(table)).await;
     }
-
-    /// Returns whether all buckets have gone.
-    async fn hand_over(&self) -> bool {
-        let (tables, node) = (&self.router.tables, self.id());
-        let is_empty = |table: &Table| table.share_of(node) == 0;
-        let is_moving =
-            |table: &Table| table.buckets_of(node).any(|b| b.targets().next().is_some());
-        while !is_empty(&tables.current()) {
-            let planned = tables.until(|table| is_empty(table) || is_moving(table));
-            if timeout(TAKER_PATIENCE, planned).await.is_err() {
-                return false;
-            }
-            tables.until(|table| !is_moving(table)).await;
-        }
-        true
-    }
+    true
 }

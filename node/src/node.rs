@@ -1,19 +1,18 @@
 //! Puts a node together from its parts, and runs them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use atoll_api::internal::{self as wire, InspectResponse, SearchKeys, UsageRequest, UsageResponse};
 use atoll_api::limits::MAX_WATCHES;
 use atoll_api::net::Dialer;
 use atoll_api::{Durability, Eviction};
-use atoll_placement::{Access, Contact, Member, MoveReason, NodeId, Stance, Table};
+use atoll_placement::{Access, Contact, Member, MoveReason, NodeId, Stance};
 use atoll_runtime::budget::Budget;
 use atoll_runtime::lease::Timing;
 use atoll_server::access::{Credentials, Inbound};
 use atoll_server::probes::Probed;
-use atoll_server::{Control, Inspected, Shutdown, Stopped};
+use atoll_server::{Control, Shutdown, Stopped};
 use atoll_store::bucket::Databases;
 use atoll_store::log::{Appender, Log};
 use atoll_store::space::Space;
@@ -32,14 +31,18 @@ use tokio_util::task::TaskTracker;
 use crate::background::Background;
 use crate::cache::{Cache, CacheParts, Tuning};
 use crate::commit::Committer;
-use crate::grpc::{self, Intake};
-use crate::keeping::{Keeper, Sender, Traits};
+use crate::departure::leave_table;
+use crate::grpc::serve_node;
+use crate::intake::Intake;
+use crate::keepers::{Keeper, Sender, Traits};
+use crate::lease_thread;
 use crate::membership::Membership;
 use crate::metrics::NodeMetrics;
-use crate::objects::{Buckets, Errands, Objects, Owner, Search, keep_room};
-use crate::redis::Port;
+use crate::objects::Objects;
+use crate::owner::{Buckets, DirectoryRequests, Owner, keep_room};
+use crate::redis::{HomeBackend, Port, RedisListener, accept_connections};
 use crate::router::Router;
-use crate::{cores, lease_thread};
+use crate::services::Services;
 
 const FLUSH_LIMIT: Duration = Duration::from_secs(10);
 
@@ -73,36 +76,14 @@ pub struct NodeConfig {
 
 /// One start of a node.
 pub struct Node {
-    pub(crate) router: Arc<Router>,
-    pub(crate) control: Arc<Control>,
-    pub(crate) volume: Volume,
-    pub(crate) cache: Arc<Cache>,
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) objects: Objects,
-    pub(crate) search: Search,
-    /// Its buckets have only a weak reference, since they are a part of it.
-    _errands: Arc<dyn Errands>,
-    pub(crate) metrics: Arc<NodeMetrics>,
-    pub(crate) intake: Intake,
-    /// One permit for each watch.
-    pub(crate) watches: Arc<Semaphore>,
-    pub(crate) membership: Arc<Membership>,
-    pub(crate) server: Shutdown,
-    pub(crate) redis: Arc<Port>,
-    pub(crate) keeper: Arc<Keeper>,
-    traits: Traits,
+    redis: Arc<Port>,
     durability: Durability,
     /// Ends the task that sends its commits to keepers.
     unkept: CancellationToken,
     sending: TaskTracker,
-    log: Arc<Log>,
     /// The volume, over connections that only the log uses.
     log_volume: Volume,
-    buckets: Arc<Buckets>,
-    /// Set once the node has its first share. Later moves leave it ready.
-    has_settled: AtomicBool,
-    _background: Background,
-    budget: Budget,
+    services: Arc<Services>,
 }
 
 impl Node {
@@ -135,11 +116,13 @@ impl Node {
         let reports = Control::new(volume.id(), dialer.clone(), credentials.clone(), timing);
         let control = Arc::new(Control::new(volume.id(), dialer, credentials, timing));
         let router = Arc::new(Router::new(id, tables.clone(), timing, control.clone()));
+        let (directory_requests, requests) = DirectoryRequests::channel();
         let buckets = Arc::new(Buckets::new(
             router.clone(),
             volume.clone(),
             committer.clone(),
             metrics.owner_steps.clone(),
+            directory_requests,
         ));
         let cache = Cache::new(CacheParts {
             router: router.clone(),
@@ -168,17 +151,14 @@ impl Node {
             router.clone(),
             cache.clone(),
             owner.clone(),
-            volume.clone(),
+            requests,
             &budget,
             metrics.clone(),
             allows_flush,
         );
-        let errands: Arc<dyn Errands> = Arc::new(objects.clone());
-        buckets.connect(Arc::downgrade(&errands));
-        Ok(Arc::new(Self {
-            search: Search::new(objects.clone(), &budget),
+        let redis = Port::new(&budget, control.credentials.clone(), metrics.clone());
+        let services = Arc::new(Services {
             objects,
-            _errands: errands,
             membership: Arc::new(Membership::new(
                 member,
                 Stance { access, starts_idle, ..Stance::default() },
@@ -191,13 +171,9 @@ impl Node {
             server: Shutdown::default(),
             keeper: Keeper::new(router.clone(), volume.clone(), committer.buffer.clone()),
             traits: Traits { access, machine },
-            durability,
-            unkept: CancellationToken::new(),
-            sending: TaskTracker::new(),
-            redis: Port::new(&budget, control.credentials.clone(), metrics.clone()),
             intake: Intake::new(&budget, budget.intake_bytes),
-            watches: Arc::new(Semaphore::new(MAX_WATCHES)),
-            has_settled: AtomicBool::new(false),
+            watch_permits: Arc::new(Semaphore::new(MAX_WATCHES)),
+            has_first_share: AtomicBool::new(false),
             _background: background,
             budget,
             router,
@@ -207,27 +183,14 @@ impl Node {
             owner,
             metrics,
             log,
-            log_volume,
-            buckets,
-        }))
+        });
+        let (unkept, sending) = (CancellationToken::new(), TaskTracker::new());
+        Ok(Arc::new(Self { redis, durability, unkept, sending, log_volume, services }))
     }
 
     /// The id of this start.
     pub fn id(&self) -> NodeId {
-        self.router.node
-    }
-
-    pub(crate) fn report_usage(&self, request: UsageRequest) -> UsageResponse {
-        let UsageRequest { sample_bytes, load, safe, danger } = request;
-        self.metrics.set_levels([load, safe, danger].map(Option::unwrap_or_default));
-        UsageResponse {
-            capacity_bytes: self
-                .budget
-                .capacity_bytes()
-                .saturating_sub(self.search.used_bytes() as u64),
-            cpu_cores: cores::available(),
-            ..self.objects.usage.collect(sample_bytes)
-        }
+        self.services.router.node
     }
 
     /// Serves the connections in `incoming`. The process should end when this returns, since
@@ -243,15 +206,15 @@ impl Node {
 
     async fn serve(self: Arc<Self>, incoming: BoxStream<'static, Inbound>) -> Stopped {
         let appender = Appender {
-            log: self.log.clone(),
+            log: self.services.log.clone(),
             volume: self.log_volume.clone(),
             node: self.id(),
-            timing: self.router.timing,
-            buffer_bytes: self.budget.buffer_bytes,
+            timing: self.services.router.timing,
+            buffer_bytes: self.services.budget.buffer_bytes,
             writers: Handle::current(),
-            metrics: self.metrics.log.clone(),
+            metrics: self.services.metrics.log.clone(),
         };
-        let membership = self.membership.clone();
+        let membership = self.services.membership.clone();
         let keep_lease = async move {
             tokio::select! {
                 () = appender.run() => {}
@@ -262,19 +225,24 @@ impl Node {
             Ok(lease) => lease,
             Err(error) => return Stopped::Thread(error),
         };
-        let membership = self.membership.clone();
+        let membership = self.services.membership.clone();
         let membership = tokio::spawn(async move { membership.run().await });
-        let cache = self.cache.clone();
+        let cache = self.services.cache.clone();
         let cache = tokio::spawn(async move { cache.run().await });
-        let node = self.clone();
+        tokio::spawn(self.services.objects.request_server.clone().run());
+        let node = self.services.clone();
         let upkeep = tokio::spawn(async move {
             let room = keep_room(&node.owner, node.budget.buffer_bytes as u64);
-            tokio::join!(node.objects.keep_directories(), node.search.run(), room)
+            tokio::join!(node.objects.upkeep.run(), node.objects.replicas.run(), room)
         });
         if self.durability == Durability::Memory {
-            let (router, control, log) =
-                (self.router.clone(), self.control.clone(), self.log.clone());
-            let (traits, count) = (self.traits.clone(), self.metrics.keepers.clone());
+            let (router, control, log) = (
+                self.services.router.clone(),
+                self.services.control.clone(),
+                self.services.log.clone(),
+            );
+            let (traits, count) =
+                (self.services.traits.clone(), self.services.metrics.keepers.clone());
             self.sending.spawn(
                 Arc::new(Sender { router, control, log, traits, count }).run(self.unkept.clone()),
             );
@@ -284,11 +252,11 @@ impl Node {
             () = lease => Stopped::Evicted,
             _ = membership => Stopped::Evicted,
             _ = cache => unreachable!("the cache runs for ever"),
-            () = self.owner.lifecycle.run() => unreachable!("the owner runs for ever"),
-            stopped = grpc::serve_node(self.clone(), incoming) => stopped,
+            () = self.services.owner.lifecycle.run() => unreachable!("the owner runs for ever"),
+            stopped = serve_node(self.services.clone(), incoming) => stopped,
         };
         self.unkept.cancel();
-        let _ = timeout(self.router.timing.request(), self.keeper.stop()).await;
+        let _ = timeout(self.services.router.timing.request(), self.services.keeper.stop()).await;
         stopped
     }
 
@@ -297,85 +265,42 @@ impl Node {
     pub async fn flush(&self) {
         self.unkept.cancel();
         self.sending.close();
-        let both = async { tokio::join!(self.sending.wait(), self.keeper.stop()) };
+        let both = async { tokio::join!(self.sending.wait(), self.services.keeper.stop()) };
         if timeout(FLUSH_LIMIT, both).await.is_err() {
             tracing::error!("the volume has not taken the writes that are only in memory");
         }
+    }
+
+    /// Hands the buckets over, serves for `linger` more, finishes its calls and leaves the table.
+    /// The node must be running meanwhile. Whatever it cannot hand over in time fails over.
+    pub async fn leave(&self, linger: Duration) {
+        self.services.owner.draining.set(Some(MoveReason::Stop));
+        match self.services.membership.is_member() {
+            true => {
+                _ = tokio::join!(self.flush(), leave_table(&self.services, &self.redis, linger))
+            }
+            false => self.flush().await,
+        }
+    }
+
+    /// Serves the Redis protocol until the node leaves.
+    pub fn serve_redis(self: Arc<Self>, listener: RedisListener) -> BoxFuture<'static, ()> {
+        let (port, probed) = (self.redis.clone(), self.services.clone());
+        let backend = move || HomeBackend::new(&self.services.objects);
+        Box::pin(accept_connections(port, listener, probed, backend))
     }
 }
 
 impl Probed for Node {
     fn metrics(&self) -> &Registry {
-        self.metrics.cache_used_bytes.set(self.cache.used_bytes() as i64);
-        self.metrics.cache_directory_bytes.set(self.cache.page_table_bytes() as i64);
-        self.metrics.cache_duplicate_bytes.set(self.cache.duplicate_bytes() as i64);
-        self.metrics.set_eviction(self.cache.eviction());
-        self.metrics.lease_valid.set(self.log.lease.is_valid().into());
-        self.metrics.volume_full.set(self.owner.space.is_short().into());
-        self.metrics.buffer_used_bytes.set(self.buckets.committer.buffer.used_bytes() as i64);
-        self.metrics.buckets.set(self.buckets.count() as i64);
-        self.metrics.search_bytes.set(self.search.used_bytes() as i64);
-        self.metrics.set_search_keys(self.search.states());
-        self.metrics.renames.set(self.buckets.rules().renames.count() as i64);
-        self.metrics.losses.set(self.table().losses.len() as i64);
-        self.metrics
-            .certificate_expiry
-            .set(self.credentials().certificate_expiry().unwrap_or(0) as i64);
-        &self.metrics.registry
+        self.services.metrics()
     }
 
     fn is_stopping(&self) -> bool {
-        self.owner.draining.reason() == Some(MoveReason::Stop)
+        self.services.is_stopping()
     }
 
     fn unready(&self) -> Option<String> {
-        if self.is_stopping() {
-            return Some("stopping".into());
-        }
-        if !self.log.lease.is_valid() {
-            return Some(self.log.problem.get().unwrap_or_else(|| "waiting for the volume".into()));
-        }
-        if !self.membership.is_member() {
-            return Some(self.membership.obstacle());
-        }
-        if !self.has_settled.load(Ordering::Relaxed) && !self.buckets.have_settled() {
-            return Some(
-                self.buckets.problem().unwrap_or_else(|| "taking its share of the buckets".into()),
-            );
-        }
-        self.has_settled.store(true, Ordering::Relaxed);
-        None
-    }
-}
-
-impl Inspected for Node {
-    fn credentials(&self) -> &Credentials {
-        &self.control.credentials
-    }
-
-    fn table(&self) -> Arc<Table> {
-        self.router.tables.current()
-    }
-
-    fn inspect(&self) -> InspectResponse {
-        let (table, unready) = (self.table(), self.unready());
-        InspectResponse {
-            id: self.id().0,
-            ready: unready.is_none(),
-            unready,
-            problem: self.log.problem.get().or_else(|| self.buckets.problem()),
-            lack_of_room: self.owner.space.shortage().map(|full| full.to_string()),
-            table_version: table.version,
-            volume: self.control.volume.0,
-            buckets: table.share_of(self.id()) as u32,
-            drain: self.owner.draining.progress(),
-            sees_leader: self.membership.has_leader(),
-            eviction: Some(wire::Eviction::from(self.cache.eviction()).into()),
-            search_keys: (self.buckets.count() > 0)
-                .then(|| SearchKeys { keys: self.buckets.rules().search_keys.clone() }),
-            general: self.traits.access == Access::General,
-            machine: self.traits.machine.clone(),
-            ..InspectResponse::default()
-        }
+        self.services.unready()
     }
 }

@@ -11,6 +11,8 @@ use std::time::Duration;
 
 use atoll_api::internal::UsageResponse;
 use atoll_api::internal::usage_response::Sample;
+use atoll_api::limits::MAX_INLINE_BYTES;
+use atoll_core::blobs::CHUNK_BYTES;
 use atoll_core::is_sampled;
 use atoll_placement::{Address, Place};
 use nix::time::ClockId;
@@ -122,6 +124,15 @@ impl Usage {
             seconds: report.began.elapsed().as_secs_f64(),
             cpu_seconds: cpu_seconds - report.cpu_seconds,
             ..UsageResponse::default()
+        }
+    }
+
+    /// Notes a write of a value of `size` bytes, with its chunks if it is large.
+    pub(crate) fn note_write(&self, address: &Address, size: usize) {
+        let inline_bytes = if size as u64 <= MAX_INLINE_BYTES { size } else { 0 };
+        self.note_object(address, inline_bytes);
+        for (index, start) in (0..).zip((inline_bytes..size).step_by(CHUNK_BYTES)) {
+            self.note_chunk(address, index, CHUNK_BYTES.min(size - start));
         }
     }
 }

@@ -220,7 +220,7 @@ impl Turn<'_> {
         self.decoded(at, key)
     }
 
-    /// The record of an object, an entry or a marker. One that Redis has flushed shows as expired.
+    /// The record of an object, an entry or a marker. One that Redis has purged shows as expired.
     pub(crate) fn record(
         &mut self,
         at: At,
@@ -236,7 +236,7 @@ impl Turn<'_> {
         row: Option<Bytes>,
         address: &Address,
     ) -> Result<Option<Record>, Malformed> {
-        let row = row.map(|row| self.context.rules.flushes.apply_at(address, row));
+        let row = row.map(|row| self.context.rules.purges.apply_at(address, row));
         row.map(Record::from_row_value).transpose()
     }
 

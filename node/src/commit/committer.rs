@@ -5,22 +5,21 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use atoll_core::log::Ticket;
-use atoll_core::rows;
 use atoll_engine::rules::Rules;
 use atoll_engine::{
     Attempt, BucketKey, Context, Job, Obstacle, Opening, Published, Sequencer, Staged,
 };
-use atoll_placement::Address;
 use atoll_runtime::Error;
 use atoll_runtime::clock::unix_ms;
 use atoll_runtime::lease::Timing;
 use atoll_runtime::pool::{Lane, Pool, Reservation};
 use atoll_store::bucket::BucketStore;
 use atoll_store::log::Log;
-use bytes::Bytes;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard, RwLock};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
+
+use super::lease_check::LeaseCheck;
 
 /// Hears of a bucket's commits as they are published. It must not call the [`Committer`].
 pub(crate) trait Observer: Send + Sync {
@@ -45,6 +44,7 @@ pub(crate) struct Committer {
     /// The cache's manager and holder are locked before this, and the log's queue after it.
     state: Mutex<State>,
     pub(crate) log: Arc<Log>,
+    pub(crate) lease: LeaseCheck,
     /// The memory of the modified-object buffer. Writers wait here when it is full.
     pub(crate) buffer: Pool,
     /// The memory of the rows that are passing into SlateDB.
@@ -68,6 +68,7 @@ impl Committer {
                 backings: BTreeMap::new(),
                 room: buffer.nothing(),
             }),
+            lease: LeaseCheck { log: log.clone(), timing },
             log,
             buffer,
             // The sequencer's filters take the other quarter of this share.
@@ -176,68 +177,16 @@ impl Committer {
         if let Ok(result) = timeout(self.timing.request() * 3 / 4, wait).await {
             return Ok(result);
         }
-        self.check_lease()?;
+        self.lease.check()?;
         Err(Error::Unavailable(
             "the key's owner is overloaded: the volume does not keep up with its writes".into(),
         ))
-    }
-
-    pub(crate) fn check_lease(&self) -> Result<(), Error> {
-        if !self.log.lease.is_valid() {
-            let cause =
-                self.log.problem.get().unwrap_or_else(|| "an append to its log is overdue".into());
-            return Err(Error::Unavailable(format!("the key's owner has lost its lease: {cause}")));
-        }
-        Ok(())
-    }
-
-    /// Waits for something that waits for the log. If that is stuck, the caller should hear why.
-    pub(crate) async fn while_leased<T>(&self, work: impl Future<Output = T>) -> Result<T, Error> {
-        let mut work = std::pin::pin!(work);
-        loop {
-            match timeout(self.timing.lease, &mut work).await {
-                Ok(result) => return Ok(result),
-                Err(_) => self.check_lease()?,
-            }
-        }
-    }
-
-    /// Runs work in a task of its own, so that a caller who goes away cannot leave it half done.
-    pub(crate) async fn see_through<T: Send + 'static>(
-        &self,
-        work: impl Future<Output = Result<T, Error>> + Send + 'static,
-    ) -> Result<T, Error> {
-        self.while_leased(tokio::spawn(work)).await?.map_err(|_| Error::stopping())?
     }
 
     /// Resolves once readers and watchers see the commits up to a ticket.
     pub(crate) async fn until_published(&self, ticket: Ticket) {
         self.log.until_durable(ticket).await;
         drop(self.state());
-    }
-
-    /// Whether a page may know an object.
-    pub(crate) fn is_cacheable(&self, address: &Address) -> bool {
-        // The rules are read second, since new ones are in place before their hold ends.
-        is_cacheable(&self.sequencer(), &self.rules(), address)
-    }
-
-    /// For each object that a page may know and that the buffer has: its published row.
-    pub(crate) fn cacheable_rows<'a>(
-        &self,
-        addresses: impl Iterator<Item = &'a Address>,
-    ) -> Vec<Option<Option<Bytes>>> {
-        let (sequencer, rules, mut key) = (self.sequencer(), self.rules(), Vec::new());
-        let rows = Vec::from_iter(addresses.map(|address| {
-            rows::write_object_key(&mut key, address);
-            let row = sequencer.buckets.published_at(address, &key)?;
-            is_cacheable(&sequencer, &rules, address).then_some((address, row.value))
-        }));
-        // One allocation for all, since the cache copies what it keeps.
-        let values = Vec::from_iter(rows.iter().flatten().filter_map(|(_, value)| *value));
-        let mut copies = Bytes::from(values.concat());
-        let mut copy = |at, row: &[u8]| rules.flushes.apply_at(at, copies.split_to(row.len()));
-        rows.into_iter().map(|row| row.map(|(at, value)| value.map(|row| copy(at, row)))).collect()
     }
 
     /// Resolves at the first change after this call to what a waiting job or hand-over depends on.
@@ -295,10 +244,4 @@ impl State {
             self.backings[&bucket].flush_due.notify_one();
         }
     }
-}
-
-fn is_cacheable(sequencer: &Sequencer, rules: &Rules, address: &Address) -> bool {
-    !sequencer.holds.has_tree_over(address)
-        && !rules.renames.touch(&address.key)
-        && !rules.is_linked(&address.key)
 }

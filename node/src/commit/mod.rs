@@ -7,6 +7,7 @@
 mod buffered_store;
 mod committer;
 mod guards;
+mod lease_check;
 mod submission;
 
 pub(crate) use self::buffered_store::{BufferedStore, Cut};

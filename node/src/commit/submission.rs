@@ -57,7 +57,7 @@ impl<'a> Submission<'a> {
                     room = Some(Box::pin(committer.reserve(LANE, bytes)).await?)
                 }
                 Obstacle::BucketFull => Box::pin(committer.unless_overloaded(change)).await?,
-                Obstacle::Closing => Box::pin(committer.while_leased(change)).await?,
+                Obstacle::Closing => Box::pin(committer.lease.while_leased(change)).await?,
                 Obstacle::NotServed(address) => return Ok(Err(Blocked::NotServed(address))),
                 Obstacle::Held => return Ok(Err(Blocked::Held)),
                 Obstacle::Unmarked(addresses) => return Ok(Err(Blocked::Unmarked(addresses))),

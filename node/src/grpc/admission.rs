@@ -5,9 +5,8 @@ use std::sync::Arc;
 use atoll_api::limits::{MAX_ATTRIBUTE_BYTES, MAX_BATCH_KEYS, MAX_PIECE_BYTES};
 use atoll_api::{headers, net};
 use atoll_placement::{Address, MAX_KEY_BYTES, NodeId};
-use atoll_runtime::budget::Budget;
 use atoll_runtime::lease::Timing;
-use atoll_runtime::pool::{Lane, Pool, Reservation};
+use atoll_runtime::pool::{Lane, Reservation};
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::middleware::Next;
@@ -17,10 +16,12 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, timeout};
 use tonic::{Code, Status};
 
+use super::undecodable::explain_query;
 use super::unread;
+use crate::intake::Intake;
 use crate::metrics::NodeMetrics;
-use crate::node::Node;
-use crate::remote::RemoteNode;
+use crate::remote::RemoteServices;
+use crate::services::Services;
 
 /// The largest piece of a value, with attributes, key and framing.
 pub(super) const MAX_MESSAGE_BYTES: usize = (MAX_PIECE_BYTES + 8 * MAX_ATTRIBUTE_BYTES) as usize;
@@ -59,26 +60,6 @@ const METHODS: [&str; 21] = [
 /// A remote group's write, on its way through a home node.
 const RELAYED_WRITE: &str = "/atoll.internal.v1.Home/Write";
 
-/// The memory of clients' calls.
-pub(crate) struct Intake {
-    /// The calls themselves, and what has arrived of messages that wait.
-    calls: Pool,
-    /// Messages that have been admitted and not answered.
-    messages: Pool,
-    /// Large replies that their clients have yet to take.
-    replies: Pool,
-}
-
-impl Intake {
-    pub(crate) fn new(budget: &Budget, message_bytes: usize) -> Self {
-        Self {
-            calls: Pool::new(budget.memory_bytes / 8),
-            messages: Pool::new(message_bytes),
-            replies: Pool::new(budget.memory_bytes / 16),
-        }
-    }
-}
-
 /// A node at home or in a remote group.
 pub(super) trait Gate: Send + Sync + 'static {
     fn parts(&self) -> (NodeId, Timing, &Intake, &NodeMetrics);
@@ -92,7 +73,7 @@ pub(super) trait Gate: Send + Sync + 'static {
     fn table_version(&self) -> u64;
 }
 
-impl Gate for Node {
+impl Gate for Services {
     fn parts(&self) -> (NodeId, Timing, &Intake, &NodeMetrics) {
         (self.id(), self.router.timing, &self.intake, &self.metrics)
     }
@@ -110,13 +91,13 @@ impl Gate for Node {
     }
 }
 
-impl Gate for RemoteNode {
+impl Gate for RemoteServices {
     fn parts(&self) -> (NodeId, Timing, &Intake, &NodeMetrics) {
-        (self.member.id, self.timing, &self.intake, &self.metrics)
+        (self.id, self.timing, &self.intake, &self.metrics)
     }
 
     fn lane(&self, address: &Address) -> Lane {
-        self.lane(address)
+        self.pages.lane(address)
     }
 
     /// Only a caller that means an owner names a volume.
@@ -146,7 +127,7 @@ pub(super) async fn admit<G: Gate>(
     let began = Instant::now();
     let mut response = call(&*node, method, request, next).await.unwrap_or_else(Status::into_http);
     if method == Some("Query") {
-        response = super::undecodable::explain_query(response);
+        response = explain_query(response);
     }
     if let Some(method) = method {
         metrics.request_seconds.with_label_values(&[method]).observe(began.elapsed().as_secs_f64());
@@ -182,7 +163,7 @@ async fn call(
         matches!(method, Some("Get" | "BatchGet" | "List" | "ListBelow" | "Query"));
     let run = |request| async move {
         match may_reply_much {
-            true => unread::read(&intake.replies, request, next).await,
+            true => unread::read(&intake.replies, 2 * MAX_MESSAGE_BYTES, request, next).await,
             false => Ok(next.run(request).await),
         }
     };

@@ -20,8 +20,9 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Status};
 
-use super::{Api, Reply, STALL, freezing};
-use crate::node::Node;
+use super::api::{Api, Reply, STALL};
+use super::backup_barrier::checkpoint_all;
+use crate::services::Services;
 
 /// The rows of one message.
 const PAGE_BYTES: usize = 128 << 10;
@@ -40,14 +41,14 @@ fn admit<T>(request: Request<T>) -> Result<T, Error> {
 }
 
 #[tonic::async_trait]
-impl backups_server::Backups for Api<Node> {
+impl backups_server::Backups for Api<Services> {
     async fn begin(&self, request: Request<Empty>) -> Reply<Snapshot> {
         admit(request)?;
         let (node, id) = (&*self.0, rand::random());
         pins::set(&node.volume, id).await.map_err(Error::from)?;
         let taken_at_ms = unix_ms();
         let snapshot = async {
-            let buckets = freezing::checkpoint_all(node).await?;
+            let buckets = checkpoint_all(node).await?;
             // Only now, so that the answer covers every write that the checkpoints have.
             let only_redis_writers = writers::are_only_redis(&node.volume).await?;
             let volume = Some(node.volume.info());
@@ -118,7 +119,7 @@ impl backups_server::Backups for Api<Node> {
 
 /// The last page is empty. A proxy may end a stream as if it were whole.
 async fn send_rows(
-    node: &Node,
+    node: &Services,
     request: wire::ReadRowsRequest,
     pages: &Pages,
 ) -> Result<(), Error> {

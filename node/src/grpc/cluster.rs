@@ -10,16 +10,18 @@ use atoll_api::v1::{
 };
 use atoll_placement::{Bucket, Contact, Coordinator, Member, Table};
 use atoll_runtime::Error;
+use atoll_server::Control;
 use atoll_server::access::{Right, Rights};
 use futures::future::join_all;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use super::Api;
-use crate::node::Node;
+use super::api::Api;
+use super::drain::drain;
+use crate::services::Services;
 
 #[tonic::async_trait]
-impl cluster_server::Cluster for Api<Node> {
+impl cluster_server::Cluster for Api<Services> {
     async fn routes(
         &self,
         request: Request<RoutesRequest>,
@@ -49,13 +51,16 @@ impl cluster_server::Cluster for Api<Node> {
         let _ = timeout(router.timing.heartbeat(), router.tables.catch_up(u64::MAX)).await;
         let table = router.tables.current();
         let (coordinators, mut nodes) = tokio::join!(
-            join_all(
-                table
-                    .coordinators
-                    .iter()
-                    .map(|coordinator| self.coordinator_status(&table, coordinator))
-            ),
-            join_all(table.members.iter().map(|member| self.node_status(&table, member))),
+            join_all(table.coordinators.iter().map(|coordinator| coordinator_status(
+                &self.0.control,
+                &table,
+                coordinator
+            ))),
+            join_all(table.members.iter().map(|member| node_status(
+                &self.0.control,
+                &table,
+                member
+            ))),
         );
         // They are not asked, since no call need cross the link in that direction.
         nodes.extend(self.0.cache.manager.remote_members().into_iter().map(|member| {
@@ -106,47 +111,44 @@ impl cluster_server::Cluster for Api<Node> {
     ) -> Result<Response<DrainResponse>, Status> {
         Rights::of(&request).check_all("drain a node")?;
         let DrainRequest { node, undo } = request.into_inner();
-        Ok(DrainResponse { buckets: super::drain::drain(&self.0, &node, undo).await? }.into())
+        Ok(DrainResponse { buckets: drain(&self.0, &node, undo).await? }.into())
     }
 }
 
-impl Api<Node> {
-    async fn coordinator_status(
-        &self,
-        table: &Table,
-        coordinator: &Coordinator,
-    ) -> CoordinatorStatus {
-        let InspectResponse { ready, leader, problem, .. } =
-            self.ask(&coordinator.contact, coordinator.id.0).await;
-        let Contact { name, grpc, metrics, pid, .. } = coordinator.contact.clone();
-        // A deposed leader may not have heard yet.
-        let leader = leader && table.leader == Some(coordinator.id);
-        CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }
-    }
+async fn coordinator_status(
+    control: &Control,
+    table: &Table,
+    coordinator: &Coordinator,
+) -> CoordinatorStatus {
+    let InspectResponse { ready, leader, problem, .. } =
+        ask(control, &coordinator.contact, coordinator.id.0).await;
+    let Contact { name, grpc, metrics, pid, .. } = coordinator.contact.clone();
+    // A deposed leader may not have heard yet.
+    let leader = leader && table.leader == Some(coordinator.id);
+    CoordinatorStatus { name, leader, ready, pid, grpc, metrics, problem }
+}
 
-    async fn node_status(&self, table: &Table, member: &Member) -> NodeStatus {
-        let InspectResponse { ready, problem, lack_of_room, drain, .. } =
-            self.ask(&member.contact, member.id.0).await;
-        let Contact { name, grpc, resp, metrics, pid } = member.contact.clone();
-        let buckets = table.buckets_of(member.id).count() as u32;
-        NodeStatus {
-            name,
-            group: member.group.clone(),
-            ready,
-            pid,
-            buckets,
-            grpc,
-            resp,
-            metrics,
-            problem: problem.or(lack_of_room),
-            draining: drain.is_some(),
-            remote: false,
-        }
+async fn node_status(control: &Control, table: &Table, member: &Member) -> NodeStatus {
+    let InspectResponse { ready, problem, lack_of_room, drain, .. } =
+        ask(control, &member.contact, member.id.0).await;
+    let Contact { name, grpc, resp, metrics, pid } = member.contact.clone();
+    let buckets = table.buckets_of(member.id).count() as u32;
+    NodeStatus {
+        name,
+        group: member.group.clone(),
+        ready,
+        pid,
+        buckets,
+        grpc,
+        resp,
+        metrics,
+        problem: problem.or(lack_of_room),
+        draining: drain.is_some(),
+        remote: false,
     }
+}
 
-    async fn ask(&self, contact: &Contact, id: u64) -> InspectResponse {
-        let silent =
-            |problem| InspectResponse { problem: Some(problem), ..InspectResponse::default() };
-        self.0.control.inspect(contact, id).await.unwrap_or_else(silent)
-    }
+async fn ask(control: &Control, contact: &Contact, id: u64) -> InspectResponse {
+    let silent = |problem| InspectResponse { problem: Some(problem), ..InspectResponse::default() };
+    control.inspect(contact, id).await.unwrap_or_else(silent)
 }

@@ -10,15 +10,20 @@ use atoll_engine::transaction::{Origin, Read, Span, Transaction};
 use atoll_engine::write::{Action, Outcome, Write};
 use atoll_placement::{Escape, Listing};
 use atoll_runtime::Error;
+use atoll_server::access::Rights;
 use bytes::Bytes;
 use tonic::Status;
 use tonic::metadata::MetadataValue;
 
-use super::{Reply, address};
+use super::api::{Reply, address};
 use crate::objects::{Ending, Objects, in_order_of_name, request_id_or_new};
 
-pub(super) async fn commit(objects: &Objects, request: CommitRequest) -> Reply<CommitResponse> {
-    match objects.commit(transaction(request)?).await? {
+pub(super) async fn commit(
+    objects: &Objects,
+    rights: &Rights,
+    request: CommitRequest,
+) -> Reply<CommitResponse> {
+    match objects.transactions.commit(rights, transaction(request)?).await? {
         Ending::Committed(outcomes) => {
             let version =
                 |outcome| if let Outcome::Written { version } = outcome { version } else { 0 };

@@ -7,18 +7,11 @@ use atoll_api::internal::{
 use atoll_server::Inspected;
 use tonic::{Request, Response, Status};
 
-use super::Api;
-use crate::node::Node;
-
-impl Api<Node> {
-    fn check_start(&self, meant: u64) -> Result<(), Status> {
-        let is_meant = meant == self.0.id().0;
-        is_meant.then_some(()).ok_or_else(|| Status::unavailable("the node has restarted"))
-    }
-}
+use super::api::Api;
+use crate::services::Services;
 
 #[tonic::async_trait]
-impl node_server::Node for Api<Node> {
+impl node_server::Node for Api<Services> {
     async fn set_drain(
         &self,
         request: Request<SetDrainRequest>,
@@ -42,7 +35,7 @@ impl node_server::Node for Api<Node> {
         &self,
         request: Request<SearchKeys>,
     ) -> Result<Response<InspectResponse>, Status> {
-        self.0.search.declare(request.into_inner().keys);
+        self.0.objects.replicas.declare(request.into_inner().keys);
         Ok(self.0.inspect().into())
     }
 

@@ -6,10 +6,10 @@ use atoll_placement::{Member, MoveReason};
 use atoll_runtime::Error;
 use futures::future::join_all;
 
-use crate::node::Node;
+use crate::services::Services;
 
 /// Returns how many buckets the node named `name` still has.
-pub(super) async fn drain(node: &Node, name: &str, undo: bool) -> Result<u32, Error> {
+pub(super) async fn drain(node: &Services, name: &str, undo: bool) -> Result<u32, Error> {
     node.router.tables.catch_up(u64::MAX).await?;
     let (table, control) = (node.router.tables.current(), &node.control);
     let (named, others): (Vec<_>, Vec<_>) =
@@ -35,7 +35,7 @@ pub(super) async fn drain(node: &Node, name: &str, undo: bool) -> Result<u32, Er
     Ok(reply.map_err(|status| Error::from_peer(name, &status))?.into_inner().buckets)
 }
 
-async fn check_takers(node: &Node, name: &str, others: &[&Member]) -> Result<(), Error> {
+async fn check_takers(node: &Services, name: &str, others: &[&Member]) -> Result<(), Error> {
     let answers = others.iter().map(|other| node.control.inspect(&other.contact, other.id.0));
     let answers = join_all(answers).await;
     if answers.iter().all(|answer| answer.as_ref().is_ok_and(|answer| answer.drain.is_some())) {

@@ -14,15 +14,15 @@ use atoll_server::access::Rights;
 use tokio::time::timeout;
 use tonic::{Request, Response, Status};
 
-use super::{Api, Reply, address};
-use crate::node::Node;
+use super::api::{Api, Reply, address};
 use crate::router::Route;
+use crate::services::Services;
 use crate::transport::{
     FromWire, IntoWire, Work, all_from_wire, all_into_wire, reads_from_wire, trial_to_wire,
 };
 
 #[tonic::async_trait]
-impl home_server::Home for Api<Node> {
+impl home_server::Home for Api<Services> {
     async fn get_table(&self, request: Request<wire::TableRequest>) -> Reply<wire::TableResponse> {
         let (known, router, volume) =
             (request.into_inner(), &self.0.router, self.0.control.volume.0);
@@ -37,7 +37,7 @@ impl home_server::Home for Api<Node> {
         let request = request.into_inner();
         let owner = Some(NodeId(request.owner));
         let follow = async |route| match route {
-            Route::Here => self.feed(request).await,
+            Route::Here => feed(&self.0, request).await,
             Route::To(peer) => peer.feed(request).await,
         };
         Ok(self.0.router.at_node(owner, follow).await?.into())
@@ -48,6 +48,7 @@ impl home_server::Home for Api<Node> {
         let parcels = self
             .0
             .objects
+            .exports
             .export(&group, &all_from_wire::<_, Item>(items).map_err(bad_message)?)
             .await?;
         Ok(wire::Parcels { parcels: all_into_wire(parcels), from_home: true }.into())
@@ -77,7 +78,12 @@ impl home_server::Home for Api<Node> {
             .iter()
             .zip(&versions)
             .map(|(key, &version)| Ok(Read { address: address(key)?, version }));
-        let updates = self.0.objects.vouch(&group, written.collect::<Result<_, Error>>()?).await;
+        let updates = self
+            .0
+            .objects
+            .exports
+            .stamp_writes(&group, written.collect::<Result<_, Error>>()?)
+            .await;
         Ok(wire::RelayResponse { versions, existed, updates: all_into_wire(updates) }.into())
     }
 
@@ -85,11 +91,11 @@ impl home_server::Home for Api<Node> {
         &self,
         request: Request<wire::ExecuteRequest>,
     ) -> Reply<wire::ExecuteResponse> {
-        let (objects, request) = self.open(request);
+        let ((reader, request), commands) = (self.open(request), &self.0.objects.commands);
         let replies = match request.try_into()? {
-            Work::Batch(batch) => objects.execute(batch).await?,
-            Work::Pipeline(commands, terms) => {
-                let (replies, rest) = objects.run_pipeline(commands, terms).await;
+            Work::Batch(batch) => commands.execute(&reader, batch).await?,
+            Work::Pipeline(pipeline, terms) => {
+                let (replies, rest) = commands.run_pipeline(&reader, pipeline, terms).await;
                 rest.map(|_| Some(replies))?
             }
         };
@@ -98,9 +104,9 @@ impl home_server::Home for Api<Node> {
 }
 
 #[tonic::async_trait]
-impl exporter_server::Exporter for Api<Node> {
+impl exporter_server::Exporter for Api<Services> {
     async fn follow(&self, request: Request<wire::FeedRequest>) -> Reply<wire::FeedResponse> {
-        Ok(Response::new(self.feed(request.into_inner()).await?))
+        Ok(Response::new(feed(&self.0, request.into_inner()).await?))
     }
 
     async fn fetch(&self, request: Request<wire::Misses>) -> Reply<wire::Parcels> {
@@ -120,15 +126,9 @@ impl exporter_server::Exporter for Api<Node> {
             .0
             .owner
             .exporter
-            .vouch(&group, &reads_from_wire(written).map_err(bad_message)?)
+            .stamp_writes(&group, &reads_from_wire(written).map_err(bad_message)?)
             .await?;
         Ok(wire::Updates { updates: all_into_wire(updates) }.into())
-    }
-}
-
-impl Api<Node> {
-    async fn feed(&self, request: wire::FeedRequest) -> Result<wire::FeedResponse, Error> {
-        Ok(self.0.cache.manager.feed(&FeedCall::from_wire(request)?).await.into_wire())
     }
 }
 
@@ -137,4 +137,8 @@ fn within<T>(rights: &Rights, message: T) -> Request<T> {
     let mut request = Request::new(message);
     request.extensions_mut().insert(rights.clone());
     request
+}
+
+async fn feed(node: &Services, request: wire::FeedRequest) -> Result<wire::FeedResponse, Error> {
+    Ok(node.cache.manager.feed(&FeedCall::from_wire(request)?).await.into_wire())
 }

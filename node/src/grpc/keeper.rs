@@ -4,11 +4,11 @@ use atoll_api::internal::{Empty, EngageRequest, KeepRequest, KeepResponse, keepe
 use atoll_placement::NodeId;
 use tonic::Request;
 
-use super::{Api, Reply};
-use crate::node::Node;
+use super::api::{Api, Reply};
+use crate::services::Services;
 
 #[tonic::async_trait]
-impl keeper_server::Keeper for Api<Node> {
+impl keeper_server::Keeper for Api<Services> {
     async fn engage(&self, request: Request<EngageRequest>) -> Reply<Empty> {
         self.0.keeper.engage(NodeId(self.as_owner(request).await?.owner))?;
         Ok(Empty {}.into())

@@ -13,11 +13,11 @@ use atoll_runtime::Error;
 use atoll_server::access::{Right, Rights};
 use tonic::{Request, Status};
 
-use super::{Api, Reply, address};
-use crate::node::Node;
+use super::api::{Api, Reply, address};
+use crate::services::Services;
 
 #[tonic::async_trait]
-impl locks_server::Locks for Api<Node> {
+impl locks_server::Locks for Api<Services> {
     async fn acquire(&self, request: Request<AcquireRequest>) -> Reply<AcquireResponse> {
         let (rights, request) = (Rights::of(&request), request.into_inner());
         check(&request)?;
@@ -28,13 +28,13 @@ impl locks_server::Locks for Api<Node> {
             .try_for_each(|key| rights.check(Right::Write, key))?;
         let AcquireRequest { key, request_id, shared, lease_ms, party, held_keys, no_wait } =
             request;
-        let (objects, entry) = (
-            &self.0.objects,
+        let (locks, entry) = (
+            &self.0.objects.locks,
             Entry { request_id, shared, lease_ms, party, held_keys, token: None },
         );
         let token = match no_wait {
-            true => objects.lock(&address(&key)?, LockStep::TryAcquire(entry)).await?.token,
-            false => objects.acquire(&address(&key)?, entry).await?,
+            true => locks.lock(&address(&key)?, LockStep::TryAcquire(entry)).await?.token,
+            false => locks.acquire(&address(&key)?, entry).await?,
         };
         Ok(AcquireResponse { token }.into())
     }
@@ -42,7 +42,7 @@ impl locks_server::Locks for Api<Node> {
     async fn renew(&self, request: Request<RenewRequest>) -> Reply<RenewResponse> {
         Rights::of(&request).check(Right::Write, &request.get_ref().key)?;
         let RenewRequest { key, request_id } = request.into_inner();
-        match self.0.objects.lock(&address(&key)?, LockStep::Renew(request_id)).await?.token {
+        match self.0.objects.locks.lock(&address(&key)?, LockStep::Renew(request_id)).await?.token {
             Some(_) => Ok(RenewResponse {}.into()),
             None => {
                 Err(Status::failed_precondition("the lock is not held; its lease may have ended"))
@@ -53,7 +53,7 @@ impl locks_server::Locks for Api<Node> {
     async fn release(&self, request: Request<ReleaseRequest>) -> Reply<ReleaseResponse> {
         Rights::of(&request).check(Right::Write, &request.get_ref().key)?;
         let ReleaseRequest { key, request_id } = request.into_inner();
-        self.0.objects.lock(&address(&key)?, LockStep::Release(request_id)).await?;
+        self.0.objects.locks.lock(&address(&key)?, LockStep::Release(request_id)).await?;
         Ok(ReleaseResponse {}.into())
     }
 }

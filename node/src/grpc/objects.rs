@@ -20,35 +20,37 @@ use prost::Message;
 use tokio::time::timeout;
 use tonic::{Request, Status, Streaming};
 
-use super::{Api, Reply, STALL, address, commit, reads, watch};
-use crate::node::Node;
+use super::api::{Api, Reply, STALL, address};
+use super::{commit, reads, watch};
 use crate::objects::Objects;
+use crate::services::Services;
 use crate::transport::BatchEntry;
 
 #[tonic::async_trait]
-impl objects_server::Objects for Api<Node> {
+impl objects_server::Objects for Api<Services> {
     async fn get(&self, request: Request<GetRequest>) -> Reply<Object> {
-        let (objects, request) = self.open(request);
-        reads::get(&objects.reader, request).await
+        let (reader, request) = self.open(request);
+        reads::get(&reader, request).await
     }
 
     type GetStreamStream = reads::Pieces;
 
     async fn get_stream(&self, request: Request<GetRequest>) -> Reply<Self::GetStreamStream> {
-        let (objects, request) = self.open(request);
-        reads::get_stream(objects.reader.clone(), request).await
+        let (reader, request) = self.open(request);
+        reads::get_stream(reader.into_owned(), request).await
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<ObjectInfo> {
-        let (objects, request) = self.open(request);
-        reads::stat(&objects.reader, request).await
+        let (reader, request) = self.open(request);
+        reads::stat(&reader, request).await
     }
 
     async fn batch_get(&self, request: Request<BatchGetRequest>) -> Reply<BatchGetResponse> {
-        let (objects, BatchGetRequest { keys }) = self.open(request);
+        let (reader, BatchGetRequest { keys }) = self.open(request);
         limits::check_batch(keys.len()).map_err(Error::from)?;
         let addresses = keys.iter().map(|key| address(key)).collect::<Result<Vec<_>, _>>()?;
-        let entries = objects.batch_get(&addresses).await?.into_iter().zip(keys);
+        let entries =
+            self.0.objects.gatherer.batch_get(&reader, &addresses).await?.into_iter().zip(keys);
         let entry = |(entry, key): (BatchEntry, _)| {
             let omitted = entry.is_omitted().then_some(entry::Result::Omitted(true));
             let object = |record| reads::small_object(key, record);
@@ -61,23 +63,30 @@ impl objects_server::Objects for Api<Node> {
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
-        let (objects, request) = self.open(request);
+        let (reader, request) = self.open(request);
         let listing = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
-        let (objects, next_page_token) = page(&objects, &listing, request).await?;
+        let (objects, next_page_token) =
+            page(&self.0.objects, &reader.rights, &listing, request).await?;
         Ok(ListResponse { objects, next_page_token }.into())
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        let (objects, PutRequest { key, value, options }) = self.open(request);
+        let (reader, PutRequest { key, value, options }) = self.open(request);
         limits::check_piece(value.len()).map_err(Error::from)?;
-        written(objects.put_value(address(&key)?, value, options.unwrap_or_default()).await?)
+        written(
+            self.0
+                .objects
+                .writes
+                .put_value(&reader, address(&key)?, value, options.unwrap_or_default())
+                .await?,
+        )
     }
 
     async fn put_stream(
         &self,
         request: Request<Streaming<PutStreamRequest>>,
     ) -> Reply<PutResponse> {
-        let (objects, mut parts) = self.open(request);
+        let (reader, mut parts) = self.open(request);
         let Some(Part::Header(Header { key, size, options })) = next_part(&mut parts).await? else {
             return Err(Status::invalid_argument("the first message must be the header"));
         };
@@ -93,21 +102,25 @@ impl objects_server::Objects for Api<Node> {
             Ok(Some((piece, parts)))
         }));
         written(
-            objects.put_stream(address(&key)?, size, pieces, options.unwrap_or_default()).await?,
+            self.0
+                .objects
+                .writes
+                .put_stream(&reader, address(&key)?, size, pieces, options.unwrap_or_default())
+                .await?,
         )
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
-        let (objects, DeleteRequest { key, if_version, request_id }) = self.open(request);
-        match objects.delete(address(&key)?, if_version, request_id).await? {
+        let (reader, DeleteRequest { key, if_version, request_id }) = self.open(request);
+        match self.0.objects.writes.delete(&reader, address(&key)?, if_version, request_id).await? {
             Outcome::Deleted { existed } => Ok(DeleteResponse { existed }.into()),
             other => Err(refusal(other)),
         }
     }
 
     async fn commit(&self, request: Request<CommitRequest>) -> Reply<CommitResponse> {
-        let (objects, request) = self.open(request);
-        commit::commit(&objects, request).await
+        let (reader, request) = self.open(request);
+        commit::commit(&self.0.objects, &reader.rights, request).await
     }
 
     type WatchStream = watch::Changes;
@@ -120,6 +133,7 @@ impl objects_server::Objects for Api<Node> {
 /// The page of a listing that a request asks for, and the token of the next.
 pub(super) async fn page(
     objects: &Objects,
+    rights: &Rights,
     listing: &Listing,
     ListRequest { page_size, page_token, .. }: ListRequest,
 ) -> Result<(Vec<ObjectInfo>, Bytes), Error> {
@@ -128,7 +142,7 @@ pub(super) async fn page(
     let from =
         (!page_token.is_empty()).then(|| stored::Address::decode_length_delimited(page_token));
     let from = from.transpose().map_err(|_| Error::Invalid("that is not a page token".into()))?;
-    let page = objects.list(listing, from.map(Into::into), limit).await?;
+    let page = objects.listings.list(rights, listing, from.map(Into::into), limit).await?;
     let token = page.next.map(|next| stored::Address::from(next).encode_length_delimited_to_vec());
     Ok((page.objects, token.unwrap_or_default().into()))
 }

@@ -1,38 +1,29 @@
 //! One node's answers to another.
 
+use atoll_api::bad_message;
 use atoll_api::internal::fetch_response::Answer;
 use atoll_api::internal::{self as wire, peer_server};
 use atoll_api::v1::BatchGetRequest;
-use atoll_api::{bad_message, headers};
 use atoll_cache::{Fetched, Follow, Item, Lent, Located, Position, Release, Source};
 use atoll_core::{Malformed, stored};
 use atoll_engine::locks::LockState;
 use atoll_placement::{Address, Listing, NodeId, Role};
-use atoll_runtime::Error;
 use tonic::{Request, Response};
 
-use super::{Api, Reply, address};
-use crate::node::Node;
-use crate::objects::{
+use super::api::{Api, Reply, address};
+use crate::objects::Objects;
+use crate::owner::{
     check_listed_at, examine, marks, rules_at, scan, sweep, take_lock_step, version_or_token,
 };
+use crate::services::Services;
 use crate::transport::{
     Interest, IntoWire, Work, all_from_wire, all_into_wire, convert_all, listed_role,
     lock_from_wire, notice_to_wire, offer_from_wire, optional, part_from_wire, policy_of, required,
     role_from_wire, step_from_wire, trial_to_wire, verdict_to_wire, write_from_wire,
 };
 
-impl Api<Node> {
-    /// The message of a call to an owner. The caller may know before we do that we are one.
-    pub(super) async fn as_owner<T>(&self, request: Request<T>) -> Result<T, Error> {
-        let version = headers::number(request.metadata(), headers::TABLE_VERSION).unwrap_or(0);
-        self.0.router.tables.catch_up(version).await?;
-        Ok(request.into_inner())
-    }
-}
-
 #[tonic::async_trait]
-impl peer_server::Peer for Api<Node> {
+impl peer_server::Peer for Api<Services> {
     async fn write(&self, request: Request<wire::WriteRequest>) -> Reply<stored::Outcome> {
         let write = write_from_wire(self.as_owner(request).await?).map_err(bad_message)?;
         Ok(Response::new(self.0.owner.writer.write(write).await?.into()))
@@ -77,7 +68,7 @@ impl peer_server::Peer for Api<Node> {
         let Work::Batch(batch) = request.try_into()? else {
             return Err(bad_message(Malformed("batch")));
         };
-        let trial = owner.buckets.committer.while_leased(owner.writer.execute(&batch, &id));
+        let trial = owner.buckets.committer.lease.while_leased(owner.writer.execute(&batch, &id));
         Ok(Response::new(trial_to_wire(trial.await??)))
     }
 
@@ -174,7 +165,7 @@ impl peer_server::Peer for Api<Node> {
     async fn gather(&self, request: Request<wire::GatherRequest>) -> Reply<wire::GatherResponse> {
         let wire::GatherRequest { query, search_key, keys } = request.into_inner();
         let (query, key) = query.zip(search_key).ok_or(Malformed("query")).map_err(bad_message)?;
-        let gathered = self.0.objects.gather_here(&query, &key, &keys).await?;
+        let gathered = self.0.objects.gatherer.gather_here(&query, &key, &keys).await?;
         Ok(wire::GatherResponse {
             jobs: self.0.cache.affinity.jobs.at(self.0.id()),
             ..gathered.into()
@@ -185,7 +176,8 @@ impl peer_server::Peer for Api<Node> {
     async fn snapshot(&self, request: Request<BatchGetRequest>) -> Reply<wire::SnapshotResponse> {
         let keys = request.into_inner().keys;
         let addresses = keys.iter().map(|key| address(key)).collect::<Result<Vec<_>, _>>()?;
-        let entries = convert_all(self.0.objects.snapshot_here(&addresses).await?);
+        let Objects { gatherer, reader, .. } = &self.0.objects;
+        let entries = convert_all(gatherer.snapshot_here(reader, &addresses).await?);
         Ok(wire::SnapshotResponse { entries, jobs: self.0.cache.affinity.jobs.at(self.0.id()) }
             .into())
     }

@@ -15,8 +15,9 @@ use tokio::time::timeout;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::{Reply, STALL, address};
-use crate::objects::{Follow, Found, Items, READER_PAUSE, Reader, info_of};
+use super::api::{Reply, STALL, address};
+use crate::objects::{Follow, Items, READER_PAUSE, Reader};
+use crate::record::{Found, info_of};
 
 pub(super) type Pieces = ReceiverStream<Result<GetStreamResponse, Status>>;
 

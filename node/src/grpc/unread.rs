@@ -22,8 +22,6 @@ use tokio::task::coop::unconstrained;
 use tokio_util::task::AbortOnDropHandle;
 use tonic::Status;
 
-use super::admission::MAX_MESSAGE_BYTES;
-
 /// A reply up to this size is not counted.
 const SMALL_BYTES: usize = 16 << 10;
 /// A connection that takes less while its pool counts it as stalled has answered only pings.
@@ -32,12 +30,17 @@ const PROGRESS_BYTES: u64 = 64 << 10;
 type Polled = Option<Result<Frame<Bytes>, axum::Error>>;
 
 /// Runs a call that only reads. Each connection is a lane of `pool`.
-pub(crate) async fn read(pool: &Pool, request: Request, next: Next) -> Result<Response, Status> {
+pub(crate) async fn read(
+    pool: &Pool,
+    max_request_bytes: usize,
+    request: Request,
+    next: Next,
+) -> Result<Response, Status> {
     let Some(seat) = request.extensions().get::<Arrival>().and_then(|own| own.seat.clone()) else {
         return Ok(next.run(request).await);
     };
     let (head, body) = request.into_parts();
-    let message = to_bytes(body, 2 * MAX_MESSAGE_BYTES).await.map_err(|error| {
+    let message = to_bytes(body, max_request_bytes).await.map_err(|error| {
         Status::try_from_error(error.into_inner())
             .unwrap_or_else(|error| Status::invalid_argument(format!("bad request: {error}")))
     })?;

@@ -14,20 +14,20 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 
-use super::Reply;
-use crate::node::Node;
+use super::api::Reply;
+use crate::services::Services;
 use crate::transport::News;
 
 pub(super) type Changes = ReceiverStream<Result<WatchResponse, Status>>;
 pub(super) type Sink = mpsc::Sender<Result<WatchResponse, Status>>;
 
 pub(super) async fn watch(
-    node: Arc<Node>,
+    node: Arc<Services>,
     rights: Rights,
     request: WatchRequest,
 ) -> Reply<Changes> {
     let asked = Listing::new(&request.directory, request.recursive).map_err(Error::from)?;
-    let path = node.objects.within(rights.clone()).real_path(asked.directory()).await?;
+    let path = node.objects.examiner.real_path(&rights, asked.directory()).await?;
     let listing = Listing::of(path, asked.is_recursive(), asked.role());
     // It keeps a call open for each bucket, and the connection to one owner carries only so many.
     let (table, mut calls) = (node.router.tables.current(), HashMap::<_, usize>::new());
@@ -35,14 +35,15 @@ pub(super) async fn watch(
         .pieces_of(listing.range())
         .for_each(|(_, bucket)| *calls.entry(bucket.owner).or_default() += 1);
     let weight = calls.into_values().max().unwrap_or(1).min(MAX_WATCHES);
-    let permit = node.watches.clone().try_acquire_many_owned(weight as u32).map_err(|_| {
-        Status::resource_exhausted(format!(
-            "this node serves up to {MAX_WATCHES} watches, and this one counts as {weight}"
-        ))
-    })?;
+    let permit =
+        node.watch_permits.clone().try_acquire_many_owned(weight as u32).map_err(|_| {
+            Status::resource_exhausted(format!(
+                "this node serves up to {MAX_WATCHES} watches, and this one counts as {weight}"
+            ))
+        })?;
     Ok(stream(&node.server.clone(), rights, |sink| async move {
         let _permit = permit;
-        let mut news = std::pin::pin!(node.objects.watch(&listing).await?);
+        let mut news = std::pin::pin!(node.objects.watches.watch(&listing).await?);
         let _ = sink.send(Ok(WatchResponse { ready: true, ..WatchResponse::default() })).await;
         while let Some(News { changes, missed, .. }) = news.try_next().await? {
             if missed || !changes.is_empty() {

@@ -1,5 +1,6 @@
 //! Reads records, and any range of a value, through a cache.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,8 +20,8 @@ use bytes::{Bytes, BytesMut};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::time::sleep;
 
-use super::record::{self, Found};
 use crate::metrics::NodeMetrics;
+use crate::record::{self, Found};
 
 /// How many chunks of one value are read at once.
 const READS_IN_FLIGHT: usize = 3;
@@ -32,6 +33,9 @@ const PAUSES_FOR_A_CHUNK: [Duration; 3] =
 /// A download whose client reads nothing for this long gives its chunks back, so that other
 /// transfers go on. It reads them again when the client is ready.
 pub(crate) const READER_PAUSE: Duration = Duration::from_millis(250);
+
+/// How often a request follows its links anew, if they have changed under it.
+pub(super) const LINK_TRIES: usize = 3;
 
 /// The cache of a home node, or that of a remote one.
 pub(crate) trait Items: Clone + Send + Sync + 'static {
@@ -46,11 +50,11 @@ pub(crate) trait Items: Clone + Send + Sync + 'static {
 
 #[derive(Clone)]
 pub(crate) struct Reader<I> {
-    items: I,
+    pub(crate) items: I,
     /// Those of the user that it reads for.
     pub(crate) rights: Rights,
     pub(crate) transfers: Pool,
-    pub(super) replies: Pool,
+    pub(crate) replies: Pool,
     /// For Redis commands that read, write or return much.
     pub(crate) large_runs: Pool,
     pub(crate) metrics: Arc<NodeMetrics>,
@@ -256,6 +260,15 @@ impl<I: Items> Reader<I> {
             }
             sleep(pauses.next().ok_or_else(|| StorageError::missing(chunk_path(chunk)))?).await;
         }
+    }
+
+    /// The same reader, for a user with these rights.
+    pub(crate) fn within(&self, rights: Rights) -> Cow<'_, Self> {
+        let mut reader = Cow::Borrowed(self);
+        if rights.are_confined() || self.rights.are_confined() {
+            reader.to_mut().rights = rights;
+        }
+        reader
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use atoll_resp::{COMMANDS, Command, Pattern, Refusal, Spec, Writer};
 use bytes::Bytes;
 
-use super::Server;
+use super::port::Server;
 
 /// The release of Redis whose replies these are. Clients choose their commands by it.
 pub(super) const REDIS_VERSION: &str = "7.0.0";

@@ -7,15 +7,12 @@ use atoll_resp::{Command, Refusal, Replies, Writer};
 use atoll_runtime::Error;
 use atoll_server::Session;
 use atoll_server::access::Rights;
-use futures::future::BoxFuture;
 
-use super::listener::RedisListener;
-use crate::node::Node;
-use crate::objects::{Items, Objects, Reader, Sampled};
-use crate::remote::{RemoteNode, View};
+use crate::objects::{Commands, HomeReader, Items, Objects, Reader, SampledCache};
+use crate::remote::{Relay, RemoteServices, View};
 use crate::transport::Work;
 
-pub(super) trait Backend: Send + Sync + 'static {
+pub(crate) trait Backend: Send + Sync + 'static {
     type Items: Items;
 
     fn reader(&self) -> &Reader<Self::Items>;
@@ -39,10 +36,22 @@ pub(super) trait Backend: Send + Sync + 'static {
     ) -> impl Future<Output = (Replies, Result<Vec<Command>, Error>)> + Send;
 }
 
-impl Backend for Objects {
-    type Items = Sampled;
+/// A home node, as one connection sees it.
+pub(crate) struct HomeBackend {
+    commands: Arc<Commands>,
+    reader: HomeReader,
+}
 
-    fn reader(&self) -> &Reader<Sampled> {
+impl HomeBackend {
+    pub(crate) fn new(objects: &Objects) -> Self {
+        Self { commands: objects.commands.clone(), reader: objects.reader.clone() }
+    }
+}
+
+impl Backend for HomeBackend {
+    type Items = SampledCache;
+
+    fn reader(&self) -> &Reader<SampledCache> {
         &self.reader
     }
 
@@ -52,11 +61,11 @@ impl Backend for Objects {
 
     #[inline]
     fn answer_gets(&self, keys: &[&[u8]], out: &mut Writer, enough_bytes: usize) -> usize {
-        self.answer_gets(keys, out, enough_bytes)
+        self.reader.items.answer_gets(&self.reader.rights, keys, out, enough_bytes)
     }
 
     async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
-        self.execute(batch).await
+        self.commands.execute(&self.reader, batch).await
     }
 
     async fn run_pipeline(
@@ -64,18 +73,26 @@ impl Backend for Objects {
         commands: Vec<Command>,
         terms: Terms,
     ) -> (Replies, Result<Vec<Command>, Error>) {
-        self.run_pipeline(commands, terms).await
+        self.commands.run_pipeline(&self.reader, commands, terms).await
     }
 }
 
 /// A member of a remote group, as one connection sees it.
-struct Far {
-    node: Arc<RemoteNode>,
+pub(crate) struct RemoteBackend {
+    relay: Arc<Relay>,
     session: Session,
     reader: Reader<View>,
 }
 
-impl Backend for Far {
+impl RemoteBackend {
+    pub(crate) fn new(node: &RemoteServices) -> Self {
+        let session = Session::default();
+        let reader = node.cache.reader(session.clone(), Rights::ALL);
+        Self { relay: node.relay.clone(), session, reader }
+    }
+}
+
+impl Backend for RemoteBackend {
     type Items = View;
 
     fn reader(&self) -> &Reader<View> {
@@ -92,7 +109,7 @@ impl Backend for Far {
     }
 
     async fn execute(&self, batch: Batch) -> Result<Option<Replies>, Error> {
-        self.node.execute(&Work::Batch(batch), &self.session, &self.reader.rights).await
+        self.relay.execute(&Work::Batch(batch), &self.session, &self.reader.rights).await
     }
 
     async fn run_pipeline(
@@ -101,7 +118,7 @@ impl Backend for Far {
         terms: Terms,
     ) -> (Replies, Result<Vec<Command>, Error>) {
         let work = Work::Pipeline(commands.clone(), terms);
-        match self.node.execute(&work, &self.session, &self.reader.rights).await {
+        match self.relay.execute(&work, &self.session, &self.reader.rights).await {
             Ok(replies) => {
                 let replies = replies.unwrap_or_default();
                 let rest = commands.into_iter().skip(replies.ends.len()).collect();
@@ -118,26 +135,5 @@ impl Backend for Far {
                 (Replies { bytes: out.into_bytes(), ends }, rest)
             }
         }
-    }
-}
-
-impl Node {
-    /// Serves the Redis protocol until the node leaves.
-    pub fn serve_redis(self: Arc<Self>, listener: RedisListener) -> BoxFuture<'static, ()> {
-        Box::pin(async move {
-            self.redis.clone().serve(listener, self.clone(), || self.objects.clone()).await;
-        })
-    }
-}
-
-impl RemoteNode {
-    /// Serves the Redis protocol until the node leaves.
-    pub fn serve_redis(self: Arc<Self>, listener: RedisListener) -> BoxFuture<'static, ()> {
-        let (port, probed) = (self.redis.clone(), self.clone());
-        let backend = move || {
-            let session = Session::default();
-            Far { node: self.clone(), reader: self.reader(session.clone(), Rights::ALL), session }
-        };
-        Box::pin(port.serve(listener, probed, backend))
     }
 }

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 
 use super::about::{self, REDIS_VERSION};
 use super::backend::Backend;
-use super::connection::Connection;
+use super::responder::Responder;
 use super::socket::Dismissal;
 use super::transaction::Transaction;
 
@@ -35,46 +35,55 @@ impl Client {
     }
 }
 
-impl<B: Backend> Connection<B> {
-    /// Makes it a connection that has given no password.
-    pub(super) fn log_out(&mut self) {
-        let needs_password = self.server.port.credentials.are_required_of_clients();
-        // A stranger must not win more time by `RESET`.
-        if self.socket.is_known || self.socket.dismissal.is_none() {
-            self.socket.dismissal =
-                needs_password.then(|| Box::pin(sleep(LOGIN_LIMIT)) as Dismissal);
+/// Treats a connection as one that has given no password.
+pub(super) fn log_out(responder: &mut Responder<impl Backend>) {
+    let needs_password = responder.server.port.credentials.are_required_of_clients();
+    // A stranger must not win more time by `RESET`.
+    if responder.socket.is_known || responder.socket.dismissal.is_none() {
+        responder.socket.dismissal =
+            needs_password.then(|| Box::pin(sleep(LOGIN_LIMIT)) as Dismissal);
+    }
+    responder.socket.is_known = !needs_password;
+    responder.backend.confine(Rights::ALL);
+}
+
+/// What a connection is told that has been dismissed.
+pub(super) fn why_dismissed(responder: &Responder<impl Backend>) -> Refusal {
+    let rights = &responder.backend.reader().rights;
+    if !responder.socket.is_known {
+        Refusal::coded("NOAUTH", format_args!("no password has come within {LOGIN_LIMIT:?}"))
+    } else if rights.are_confined() && responder.server.port.credentials.renew(rights).is_none() {
+        Refusal::fixed("NOAUTH the user has been removed")
+    } else {
+        Refusal::fixed("NOAUTH the password of this connection has been replaced")
+    }
+}
+
+/// The parts of a connection that the commands without keys read or change.
+pub(super) struct LocalCommands<'a, B> {
+    pub(super) responder: &'a mut Responder<B>,
+    pub(super) client: &'a mut Client,
+    pub(super) transaction: &'a mut Transaction,
+}
+
+impl<B: Backend> LocalCommands<'_, B> {
+    pub(super) fn answer(&mut self, which: OnConnection, command: &Command) {
+        if let Err(refusal) = self.try_to_answer(which, command) {
+            self.responder.socket.out.error(&refusal);
         }
-        self.socket.is_known = !needs_password;
-        self.backend.confine(Rights::ALL);
     }
 
-    /// What a connection is told that has been dismissed.
-    pub(super) fn why_dismissed(&self) -> Refusal {
-        let rights = &self.backend.reader().rights;
-        if !self.socket.is_known {
-            Refusal::coded("NOAUTH", format_args!("no password has come within {LOGIN_LIMIT:?}"))
-        } else if rights.are_confined() && self.server.port.credentials.renew(rights).is_none() {
-            Refusal::fixed("NOAUTH the user has been removed")
-        } else {
-            Refusal::fixed("NOAUTH the password of this connection has been replaced")
-        }
-    }
-
-    pub(super) fn answer_here(&mut self, which: OnConnection, command: &Command) {
-        if let Err(refusal) = self.try_here(which, command) {
-            self.socket.out.error(&refusal);
-        }
-    }
-
-    fn try_here(&mut self, which: OnConnection, command: &Command) -> Result<(), Refusal> {
-        let (args, out) = (&command.args[1..], &mut self.socket.out);
+    fn try_to_answer(&mut self, which: OnConnection, command: &Command) -> Result<(), Refusal> {
+        let (args, out) = (&command.args[1..], &mut self.responder.socket.out);
         match (which, args) {
             (OnConnection::Auth, _) => return self.auth(args),
             (OnConnection::Hello, _) => return self.hello(args),
             (OnConnection::Client, _) => return self.client_command(args),
             (OnConnection::Command, _) => return about::command(args, out),
-            (OnConnection::Config, _) => return about::config(&self.server, &args[1..], out),
-            (OnConnection::Info, _) => about::info(&self.server, args, out),
+            (OnConnection::Config, _) => {
+                return about::config(&self.responder.server, &args[1..], out);
+            }
+            (OnConnection::Info, _) => about::info(&self.responder.server, args, out),
             (OnConnection::Time, _) => about::time(out),
             (OnConnection::Ping, []) => out.status("PONG"),
             (OnConnection::Ping | OnConnection::Echo, [message]) => out.bulk(message),
@@ -84,14 +93,14 @@ impl<B: Backend> Connection<B> {
                 return Err(Refusal::new("DISCARD without MULTI"));
             }
             (OnConnection::Discard | OnConnection::Unwatch, _) => {
-                self.transaction = Transaction::default();
+                *self.transaction = Transaction::default();
                 out.ok();
             }
             (OnConnection::Reset, _) => {
-                self.client = Client::new(self.client.id, std::mem::take(&mut self.client.caller));
-                (self.transaction, out.protocol) = Default::default();
+                *self.client = Client::new(self.client.id, std::mem::take(&mut self.client.caller));
+                (*self.transaction, out.protocol) = Default::default();
                 out.status("RESET");
-                self.log_out();
+                log_out(self.responder);
             }
             _ => return Err(Refusal::arity(command.spec.name)),
         }
@@ -100,7 +109,7 @@ impl<B: Backend> Connection<B> {
 
     fn auth(&mut self, args: &[Bytes]) -> Result<(), Refusal> {
         match args {
-            [_] if !self.server.port.credentials.are_required_of_clients() => {
+            [_] if !self.responder.server.port.credentials.are_required_of_clients() => {
                 return Err(Refusal::new(
                     "AUTH <password> called without any password configured for the default user. \
                      Are you sure your configuration is correct?",
@@ -110,30 +119,31 @@ impl<B: Backend> Connection<B> {
             [user, password] => self.log_in(user, password)?,
             _ => return Err(Refusal::SYNTAX),
         }
-        self.socket.out.ok();
+        self.responder.socket.out.ok();
         Ok(())
     }
 
     fn log_in(&mut self, user: &[u8], password: &[u8]) -> Result<(), Refusal> {
         let header = [b"Bearer ", password].concat();
         let wrong = Refusal::fixed("WRONGPASS invalid username-password pair or user is disabled.");
-        let (credentials, turn) = (&self.server.port.credentials, self.client.turn.take());
+        let (credentials, turn) =
+            (&self.responder.server.port.credentials, self.client.turn.take());
         let (guesses, check) =
             (credentials.guesses(), || credentials.admit_client(user, &header).ok_or(wrong));
         let verdict =
             guesses.judge(&self.client.caller, guesses.attempt((user, password)), turn, check);
         let Admitted { rights, replaced } = verdict.map_err(Refusal::new)??;
-        self.backend.confine(rights);
+        self.responder.backend.confine(rights);
         // A token of its own, so that connections share no lock.
-        self.socket.dismissal = replaced
+        self.responder.socket.dismissal = replaced
             .map(|replaced| Box::pin(replaced.child_token().cancelled_owned()) as Dismissal);
-        self.socket.is_known = true;
+        self.responder.socket.is_known = true;
         Ok(())
     }
 
     fn hello(&mut self, args: &[Bytes]) -> Result<(), Refusal> {
         let protocol = match args.first().map(|version| integer(version)) {
-            None => self.socket.out.protocol,
+            None => self.responder.socket.out.protocol,
             Some(Ok(2)) => Protocol::Resp2,
             Some(Ok(3)) => Protocol::Resp3,
             Some(Ok(_)) => return Err(Refusal::fixed("NOPROTO unsupported protocol version")),
@@ -156,7 +166,7 @@ impl<B: Backend> Connection<B> {
             };
         }
         login.map_or(Ok(()), |(user, password)| self.log_in(user, password))?;
-        if !self.socket.is_known {
+        if !self.responder.socket.is_known {
             return Err(Refusal::fixed(
                 "NOAUTH HELLO must be called with the client already authenticated, otherwise the \
                  HELLO AUTH <user> <pass> option can be used to authenticate the client and select \
@@ -166,7 +176,7 @@ impl<B: Backend> Connection<B> {
         if let Some(name) = name {
             self.client.name = name;
         }
-        let out = &mut self.socket.out;
+        let out = &mut self.responder.socket.out;
         out.protocol = protocol;
         out.map(7);
         ["server", "redis", "version", REDIS_VERSION, "proto"]
@@ -183,7 +193,7 @@ impl<B: Backend> Connection<B> {
     }
 
     fn client_command(&mut self, args: &[Bytes]) -> Result<(), Refusal> {
-        let (client, out) = (&mut self.client, &mut self.socket.out);
+        let (client, out) = (&mut *self.client, &mut self.responder.socket.out);
         let subcommand = String::from_utf8_lossy(&args[0]).to_lowercase();
         match (subcommand.as_str(), &args[1..]) {
             ("id", []) => out.integer(client.id),
@@ -204,8 +214,9 @@ impl<B: Backend> Connection<B> {
             }
             ("info", []) => {
                 let Client { id, name, library, library_version, .. } = client;
-                let [own, other] = self.socket.link.addresses();
-                let (resp, user) = (out.protocol as u8, self.backend.reader().rights.user());
+                let [own, other] = self.responder.socket.link.addresses();
+                let (resp, user) =
+                    (out.protocol as u8, self.responder.backend.reader().rights.user());
                 out.text(&format!(
                     "id={id} addr={other} laddr={own} name={name} db=0 user={user} resp={resp} \
                      lib-name={library} lib-ver={library_version}\n"

@@ -16,9 +16,9 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_util::sync::WaitForCancellationFutureOwned;
 
-use super::Port;
 use super::link::Link;
 use super::memory::{Loan, OWN_BYTES, Pace, Room};
+use super::port::Port;
 
 /// What is read at once, and what while the client keeps the socket full.
 const READ_BYTES: usize = 16 << 10;

@@ -6,11 +6,11 @@ use atoll_core::Malformed;
 use atoll_engine::MAX_KEYS;
 use atoll_engine::transaction::Read;
 use atoll_placement::Address;
-use atoll_resp::{Command, Kind, Refusal, Replies, Writer};
+use atoll_resp::{Command, Refusal, Writer};
 use atoll_runtime::Error;
 
 use super::backend::Backend;
-use super::connection::Connection;
+use super::responder::Responder;
 use super::socket::End;
 
 const MAX_QUEUED: usize = 50_000;
@@ -76,7 +76,7 @@ impl Transaction {
 
     /// Returns the commands, and the watched keys unless a `WATCH` has failed. It stays open until
     /// they have run.
-    fn take(&mut self) -> Result<(Vec<Command>, Option<Vec<Read>>), Refusal> {
+    pub(super) fn take(&mut self) -> Result<(Vec<Command>, Option<Vec<Read>>), Refusal> {
         let queued = self.queued.take().ok_or_else(|| Refusal::new("EXEC without MULTI"))?;
         let Self { is_spoiled, watched, is_interrupted, .. } = std::mem::take(self);
         if is_spoiled {
@@ -88,85 +88,57 @@ impl Transaction {
         let reads = watched.into_iter().map(|(address, version)| Read { address, version });
         Ok((queued, (!is_interrupted).then(|| reads.collect())))
     }
-}
 
-impl<B: Backend> Connection<B> {
-    pub(super) async fn watch(&mut self, command: &Command) -> Result<(), End> {
-        match self.try_to_watch(command).await {
-            Ok(()) => self.socket.out.ok(),
-            Err(error) => self.reply(Err(error), 1).await?,
+    pub(super) async fn watch(
+        &mut self,
+        responder: &mut Responder<impl Backend>,
+        command: &Command,
+    ) -> Result<(), End> {
+        match self.try_to_watch(responder, command).await {
+            Ok(()) => responder.socket.out.ok(),
+            Err(error) => responder.reply(Err(error), 1).await?,
         }
         Ok(())
     }
 
-    async fn try_to_watch(&mut self, command: &Command) -> Result<(), Error> {
-        let (transaction, max_bytes) = (&mut self.transaction, self.server.port.limits.bulk_bytes);
-        if transaction.is_open() {
+    async fn try_to_watch(
+        &mut self,
+        responder: &mut Responder<impl Backend>,
+        command: &Command,
+    ) -> Result<(), Error> {
+        let max_bytes = responder.server.port.limits.bulk_bytes;
+        if self.is_open() {
             return Err(Error::Invalid("WATCH inside MULTI is not allowed".into()));
         }
         // A client that misses the error must not commit with a key unwatched.
-        let was_interrupted = std::mem::replace(&mut transaction.is_interrupted, true);
+        let was_interrupted = std::mem::replace(&mut self.is_interrupted, true);
         let mut absent = Command { spec: command.spec, args: command.args[..1].into() };
         for key in &command.args[1..] {
             let address = Address::of(key)?;
-            if transaction.watched.len() == MAX_KEYS || transaction.bytes > max_bytes {
+            if self.watched.len() == MAX_KEYS || self.bytes > max_bytes {
                 let limit = format!("up to {MAX_KEYS} keys and {max_bytes} bytes can be watched");
                 return Err(Error::Invalid(limit));
             }
-            if !transaction.watched.contains_key(&address) {
-                let found = self.backend.reader().find(&address).await?;
+            if !self.watched.contains_key(&address) {
+                let found = responder.backend.reader().find(&address).await?;
                 if found.target.is_some() {
                     return Err(Error::linked(key));
                 }
                 absent.args.extend(found.record.is_none().then(|| key.clone()));
-                transaction.bytes += key.len() + size_of::<Read>();
-                transaction.watched.insert(address, found.record.map_or(0, |r| r.version));
+                self.bytes += key.len() + size_of::<Read>();
+                self.watched.insert(address, found.record.map_or(0, |r| r.version));
             }
         }
         if absent.args.len() > 1 {
             // Only its owner can tell if such a key gets an object and loses it again.
-            let reply = self.run_batch(vec![absent.clone()], Vec::new()).await?;
+            let reply =
+                responder.run_batch(vec![absent.clone()], Vec::new(), responder.terms()).await?;
             let reply = reply.ok_or(Malformed("reply to WATCH"))?.bytes;
             for (key, token) in absent.keys().zip(reply.as_chunks().0) {
-                self.transaction.watched.insert(Address::of(key)?, u64::from_be_bytes(*token));
+                self.watched.insert(Address::of(key)?, u64::from_be_bytes(*token));
             }
         }
-        self.transaction.is_interrupted = was_interrupted;
-        Ok(())
-    }
-
-    /// All commands but those that the connection answers by itself run as one batch.
-    pub(super) async fn exec(&mut self) -> Result<(), End> {
-        let (queued, watched) = match self.transaction.take() {
-            Ok(taken) => taken,
-            Err(refusal) => {
-                self.socket.out.error(&refusal);
-                return Ok(());
-            }
-        };
-        let batch = queued.iter().filter(|c| !matches!(c.spec.kind, Kind::Connection(_)));
-        let batch = Vec::from_iter(batch.cloned());
-        let result = match watched {
-            Some(watched) => self.run_batch(batch, watched).await,
-            None => Ok(None),
-        };
-        self.transaction = Transaction::default();
-        let Ok(replies) = result else { return self.reply(result, 1).await };
-        self.server.port.metrics.count_transaction(replies.is_some());
-        let Some(replies) = replies else {
-            self.socket.out.no_array();
-            return Ok(());
-        };
-        self.socket.out.array(queued.len());
-        let mut replies = Vec::from_iter(Replies::each(&replies)).into_iter();
-        for command in &queued {
-            let mut reply = None;
-            match command.spec.kind {
-                Kind::Connection(which) => self.answer_here(which, command),
-                _ => reply = replies.next(),
-            }
-            self.socket.send(reply.unwrap_or_default(), &self.server.port).await?;
-        }
+        self.is_interrupted = was_interrupted;
         Ok(())
     }
 }

@@ -11,15 +11,19 @@ use atoll_api::internal::home_client::HomeClient;
 use atoll_cache::{Item, Parcel, Source};
 use atoll_placement::Address;
 use atoll_runtime::Error;
+use atoll_runtime::lease::Timing;
+use atoll_server::access::Credentials;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
+use prometheus::IntCounter;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
-use super::RemoteNode;
+use super::buddies::Buddies;
+use super::link::Link;
+use super::member_pages::MemberPages;
 use crate::clock::now;
-use crate::objects::PARCEL_BYTES;
 use crate::transport::{Buddy, all_from_wire, misses_to_wire};
 
 /// The most misses in one round.
@@ -36,7 +40,20 @@ struct Miss {
 #[derive(Default)]
 pub(super) struct Gatherings(Mutex<BTreeMap<Item, Vec<Miss>>>);
 
-impl RemoteNode {
+/// Answers misses, for this member and for the others.
+pub(crate) struct Redirector {
+    pub(super) group: String,
+    pub(super) timing: Timing,
+    pub(super) credentials: Credentials,
+    pub(super) link: Arc<Link>,
+    pub(super) buddies: Arc<Buddies>,
+    pub(super) pages: Arc<MemberPages>,
+    pub(super) gatherings: Gatherings,
+    /// Counts the pages that it has brought over the link.
+    pub(super) home_pages: IntCounter,
+}
+
+impl Redirector {
     /// Finds a parcel that knows an item. One from home left there after this call.
     pub(crate) async fn redirect(self: &Arc<Self>, item: &Item) -> Answer {
         if let Some(parcel) = self.pages.lock().lend(item, now()) {
@@ -57,21 +74,10 @@ impl RemoteNode {
         answer.await.map_err(|_| Error::stopping())?
     }
 
-    /// The pages that this member has for some items.
-    pub(crate) fn lend(&self, items: &[Item]) -> Vec<Parcel> {
-        let (pages, mut parcels, mut bytes) = (self.pages.lock(), Vec::<Parcel>::new(), 0);
-        for item in items {
-            if bytes < PARCEL_BYTES && parcels.iter().all(|parcel| parcel.get(item).is_none()) {
-                parcels.extend(pages.lend(item, now()).inspect(|parcel| bytes += parcel.bytes()));
-            }
-        }
-        parcels
-    }
-
     /// Answers at least the first item.
     pub(super) async fn fetch_from_home(&self, items: &[Item]) -> Result<Vec<Parcel>, Error> {
         let fetch = async || {
-            let request = self.credentials.request(misses_to_wire(&self.member.group, items));
+            let request = self.credentials.request(misses_to_wire(&self.group, items));
             HomeClient::new(self.link.reads.clone()).fetch(request).await
         };
         let reply =
@@ -94,7 +100,7 @@ impl RemoteNode {
                 }
             }
             misses.sort_by(|a, b| a.item.cmp(&b.item));
-            let own = self.lend(&items_of(&misses));
+            let own = self.pages.lend(&items_of(&misses));
             answer(&mut misses, &own, Source::Peer);
             self.borrow(&mut misses).await;
             if misses.is_empty() {
@@ -105,7 +111,7 @@ impl RemoteNode {
                     answer(&mut misses, &parcels, Source::Home);
                     // Or the next round might ask before those who missed have kept theirs.
                     for parcel in parcels {
-                        self.keep(parcel).await;
+                        self.pages.keep(parcel).await;
                     }
                 }
                 Err(error) => {
@@ -133,6 +139,22 @@ impl RemoteNode {
         {
             answer(misses, &parcels, Source::Peer);
         }
+    }
+
+    /// Has the redirector of an item's bucket find a parcel, which may be this member.
+    pub(super) async fn ask(self: &Arc<Self>, item: &Item) -> Result<(Parcel, Source), Error> {
+        let bucket = self.pages.table().bucket_at(&item.address).id;
+        // A refusal that took longer than a lease is home's, and another member would get it too.
+        let began = Instant::now();
+        while began.elapsed() < self.timing.lease
+            && let Some(buddy) = self.buddies.redirector(bucket)
+        {
+            match buddy.redirect(item).await {
+                Err(Error::Unavailable(_)) => self.buddies.pass_over(&buddy),
+                answer => return answer,
+            }
+        }
+        self.redirect(item).await
     }
 }
 

@@ -217,7 +217,11 @@ impl Peer {
         )?)
     }
 
-    pub(crate) async fn vouch(&self, group: &str, written: &[Read]) -> Result<Vec<Update>, Error> {
+    pub(crate) async fn stamp_writes(
+        &self,
+        group: &str,
+        written: &[Read],
+    ) -> Result<Vec<Update>, Error> {
         let request = self.request(wire::VouchRequest {
             group: group.into(),
             written: written.iter().cloned().map(read_to_wire).collect(),

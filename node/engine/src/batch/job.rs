@@ -109,7 +109,7 @@ fn look_up(turn: &mut Turn, workspace: &mut Workspace, buckets: &[At]) -> Result
     for (index, (key, at)) in batch.keys.iter().zip(buckets).enumerate() {
         // A large value that is overwritten has to be given up, and a link to be followed.
         if key.is_read || turn.bucket(*at).may_hold_blobs {
-            // The row counts as it is stored, since all of it is fetched even if Redis has flushed it.
+            // The row counts as it is stored, since all of it is fetched even if Redis has purged it.
             let row = turn.row(*at, rows::object_key(&key.address));
             bytes += row.as_ref().map_or(0, Bytes::len);
             if bytes > MAX_BATCH_BYTES {

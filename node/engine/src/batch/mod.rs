@@ -5,5 +5,5 @@ mod model;
 mod workspace;
 
 pub use self::job::{BatchJob, MAX_BATCH_BYTES};
-pub use self::model::{Batch, Key, Terms, Trial, is_flush, is_over_store};
+pub use self::model::{Batch, Key, Terms, Trial, is_over_store, is_purge};
 pub use self::workspace::{Moment, Slot, Workspace, oversized};

@@ -48,8 +48,8 @@ pub struct Key {
     pub may_be_new: bool,
     /// Whether it is deleted before any other use. Only then may it be a link.
     pub is_deleted_first: bool,
-    /// Whether a flush comes before its first use, which may have deleted a link too.
-    pub follows_flush: bool,
+    /// Whether a purge comes before its first use, which may have deleted a link too.
+    pub follows_purge: bool,
     /// Its share of the arguments.
     pub bytes: usize,
 }
@@ -75,13 +75,13 @@ impl Batch {
             is_written: false,
             may_be_new: false,
             is_deleted_first: false,
-            follows_flush: false,
+            follows_purge: false,
             bytes: 0,
         }));
-        let (is_over_store, mut follows_flush) = (commands.iter().any(is_over_store), false);
+        let (is_over_store, mut follows_purge) = (commands.iter().any(is_over_store), false);
         let mut copies = BytesMut::new();
         for command in &commands {
-            follows_flush |= is_flush(command);
+            follows_purge |= is_purge(command);
             // A count of the store depends on whether a key had an object before it was written.
             let (is_read, is_written) = (is_over_store || !command.is_blind(), command.writes());
             let (may_be_new, is_deleted_first) = (command.may_create(), command.deletes());
@@ -101,7 +101,7 @@ impl Batch {
                     is_written,
                     may_be_new,
                     is_deleted_first,
-                    follows_flush,
+                    follows_purge,
                     bytes,
                 });
             }
@@ -122,12 +122,12 @@ impl Batch {
 
     /// Whether it may change anything.
     pub fn writes(&self) -> bool {
-        self.keys.iter().any(|key| key.is_written) || self.flushes()
+        self.keys.iter().any(|key| key.is_written) || self.purges()
     }
 
-    /// Whether it has a flush.
-    pub fn flushes(&self) -> bool {
-        self.is_over_store && self.commands.iter().any(is_flush)
+    /// Whether it has a purge.
+    pub fn purges(&self) -> bool {
+        self.is_over_store && self.commands.iter().any(is_purge)
     }
 
     /// The keys that were watched while they had no object, each with its owner's token.
@@ -141,8 +141,8 @@ pub fn is_over_store(command: &Command) -> bool {
     matches!(command.spec.kind, Kind::Store(_))
 }
 
-/// Whether it is a flush, with arguments that suit one.
-pub fn is_flush(command: &Command) -> bool {
+/// Whether it is a purge, with arguments that suit one.
+pub fn is_purge(command: &Command) -> bool {
     matches!(command.spec.kind, Kind::Store(OnStore::Flush))
         && match &command.args[1..] {
             [] => true,

@@ -9,14 +9,14 @@ use atoll_placement::Place;
 use atoll_resp::{Command, Context, Keyspace, Object, Value};
 use bytes::Bytes;
 
-use super::model::{Batch, Key, Trial, is_flush};
+use super::model::{Batch, Key, Trial, is_purge};
 use crate::absences::is_token;
 use crate::rules::Rules;
 use crate::transaction::Read;
 use crate::write::{Action, Write, is_link};
 
-/// Says whether a flush deletes a key, which it does if its user may write there.
-type Flushable = Arc<dyn Fn(&[u8]) -> bool + Send + Sync>;
+/// Says whether a purge deletes a key, which it does if its user may write there.
+type Purgeable = Arc<dyn Fn(&[u8]) -> bool + Send + Sync>;
 
 /// One key of the batch.
 #[derive(Clone, Default)]
@@ -38,8 +38,8 @@ pub struct Slot {
 pub struct Moment {
     /// For each key of the batch, the type of its object.
     pub types: Vec<Option<&'static str>>,
-    /// Whether any of them was a flush.
-    pub follows_flush: bool,
+    /// Whether any of them was a purge.
+    pub follows_purge: bool,
 }
 
 /// The objects of a batch's keys.
@@ -51,8 +51,8 @@ pub struct Workspace<'a> {
     pub slots: Vec<Slot>,
     /// One for each command over the whole store, from the last run.
     pub moments: Vec<Moment>,
-    /// If it is unset, a flush deletes every key.
-    pub flushable: Option<Flushable>,
+    /// If it is unset, a purge deletes every key.
+    pub purgeable: Option<Purgeable>,
     /// What the changed objects may still take. Unset once they have taken more.
     room_bytes: Option<usize>,
 }
@@ -61,7 +61,7 @@ impl<'a> Workspace<'a> {
     /// All keys count as having no object until they are filled.
     pub fn new(batch: &'a Batch) -> Self {
         let slots = vec![Slot::default(); batch.keys.len()];
-        Self { batch, slots, moments: Vec::new(), flushable: None, room_bytes: None }
+        Self { batch, slots, moments: Vec::new(), purgeable: None, room_bytes: None }
     }
 
     /// Gives the keys the default expiries of their directories.
@@ -76,8 +76,8 @@ impl<'a> Workspace<'a> {
     /// Takes what lies at a key, unless that is a link which has to be followed.
     pub fn fill(&mut self, index: usize, record: Option<Record>) -> Result<(), Rejection> {
         let key = &self.batch.keys[index];
-        let is_flushed = key.follows_flush && self.is_flushable(&key.address.key);
-        if record.as_ref().is_some_and(is_link) && !key.is_deleted_first && !is_flushed {
+        let is_purged = key.follows_purge && self.is_purgeable(&key.address.key);
+        if record.as_ref().is_some_and(is_link) && !key.is_deleted_first && !is_purged {
             return Err(Rejection::Linked(key.address.key.clone()));
         }
         let slot = &mut self.slots[index];
@@ -145,8 +145,8 @@ impl<'a> Workspace<'a> {
         })
     }
 
-    fn is_flushable(&self, key: &[u8]) -> bool {
-        self.flushable.as_ref().is_none_or(|is_flushable| is_flushable(key))
+    fn is_purgeable(&self, key: &[u8]) -> bool {
+        self.purgeable.as_ref().is_none_or(|is_purgeable| is_purgeable(key))
     }
 
     fn index_of(&self, key: &[u8]) -> usize {
@@ -227,15 +227,15 @@ impl Keyspace for Workspace<'_> {
     }
 
     fn defer(&mut self, command: &Command) -> bool {
-        let (batch, flushes) = (self.batch, is_flush(command));
-        for Key { address, .. } in batch.keys.iter().filter(|_| flushes) {
-            if self.is_flushable(&address.key) {
+        let (batch, purges) = (self.batch, is_purge(command));
+        for Key { address, .. } in batch.keys.iter().filter(|_| purges) {
+            if self.is_purgeable(&address.key) {
                 self.set(&address.key, None);
             }
         }
-        let follows_flush = flushes || self.moments.last().is_some_and(|last| last.follows_flush);
+        let follows_purge = purges || self.moments.last().is_some_and(|last| last.follows_purge);
         let types = self.slots.iter().map(|slot| slot.object.as_ref().map(Object::type_name));
-        self.moments.push(Moment { types: types.collect(), follows_flush });
+        self.moments.push(Moment { types: types.collect(), follows_purge });
         true
     }
 

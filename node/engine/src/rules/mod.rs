@@ -2,8 +2,8 @@
 //!
 //! A key implies its directories, and those can lie in any bucket. So every bucket has a copy.
 
-mod flushes;
 mod paths;
+mod purges;
 mod renames;
 
 use std::collections::BTreeMap;
@@ -15,12 +15,12 @@ use atoll_core::stored::{self, Link, SearchKey};
 use atoll_placement::{Escape, as_directory, legs_of, parent_of, resolve};
 use bytes::Bytes;
 
-pub use self::flushes::Flushes;
 use self::paths::at_and_above;
 pub use self::paths::rebased;
+pub use self::purges::Purges;
 pub use self::renames::Renames;
 
-/// The directories' attributes, the links to them, unfinished renames and flushes, and search keys.
+/// The directories' attributes, the links to them, unfinished renames and purges, and search keys.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Rules {
     /// Rises by one with every change.
@@ -32,7 +32,7 @@ pub struct Rules {
     /// Those whose records have not all moved.
     pub renames: Renames,
     /// Those whose objects have not all been deleted.
-    pub flushes: Flushes,
+    pub purges: Purges,
     /// The attributes that can be searched.
     pub search_keys: Vec<SearchKey>,
     /// Whether the directories of a volume from before there were markers have got theirs.
@@ -88,8 +88,8 @@ impl Rules {
     pub fn inherited(&self, key: &[u8]) -> Inherited {
         Inherited {
             // No rename moves a key of the top level, so its record is spared the bytes unless a
-            // flush has to tell it from older ones.
-            era: if !self.flushes.is_empty() || (self.generation > 0 && key.contains(&b'/')) {
+            // purge has to tell it from older ones.
+            era: if !self.purges.is_empty() || (self.generation > 0 && key.contains(&b'/')) {
                 self.generation
             } else {
                 0
@@ -200,15 +200,15 @@ impl Rules {
     }
 
     /// The next generation, in which no object is left below these directories.
-    pub fn flushed(&self, paths: Vec<Bytes>) -> Result<Self, Rejection> {
+    pub fn purged(&self, paths: Vec<Bytes>) -> Result<Self, Rejection> {
         let mut new = Self { generation: self.generation + 1, ..self.clone() };
         for path in paths {
             self.check_writable_below(&path)?;
-            // A flush goes by where a record lies.
+            // A purge goes by where a record lies.
             if !path.is_empty() && self.renames.touch_below(&path) {
                 return Err(Rejection::RenameUnderWay);
             }
-            new.flushes.0.insert(path, new.generation);
+            new.purges.0.insert(path, new.generation);
         }
         Ok(new)
     }
@@ -220,10 +220,10 @@ impl Rules {
         ends.chain(differences(&self.links, &old.links)).collect()
     }
 
-    /// Those, and the ones that were flushed. No page below them is right any more.
+    /// Those, and the ones that were purged. No page below them is right any more.
     pub fn contents_changed_since(&self, old: &Self) -> Vec<Bytes> {
-        let flushed = self.flushes.since(old.generation);
-        self.meanings_changed_since(old).into_iter().chain(flushed).collect()
+        let purged = self.purges.since(old.generation);
+        self.meanings_changed_since(old).into_iter().chain(purged).collect()
     }
 
     /// Those, and the ones below which a write may now end differently.
@@ -251,13 +251,13 @@ impl From<&Rules> for stored::Rules {
             path: path.clone(),
             link: Some(link.clone()),
         };
-        let flush = |(path, generation): (&Bytes, &u64)| rules::Flush {
+        let purge = |(path, generation): (&Bytes, &u64)| rules::Flush {
             path: path.clone(),
             generation: *generation,
         };
         Self {
             generation: rules.generation,
-            flushes: rules.flushes.0.iter().map(flush).collect(),
+            flushes: rules.purges.0.iter().map(purge).collect(),
             attributes: rules.attributes.iter().map(attributes).collect(),
             links: rules.links.iter().map(link).collect(),
             renames: rules.renames.0.clone(),
@@ -280,7 +280,7 @@ impl From<stored::Rules> for Rules {
             attributes: rules.attributes.into_iter().map(attributes).collect(),
             links: rules.links.into_iter().map(|l| (l.path, l.link.unwrap_or_default())).collect(),
             renames: Renames(rules.renames),
-            flushes: Flushes(rules.flushes.into_iter().map(|f| (f.path, f.generation)).collect()),
+            purges: Purges(rules.flushes.into_iter().map(|f| (f.path, f.generation)).collect()),
             search_keys: rules.search_keys,
             is_surveyed: rules.surveyed,
         }

@@ -128,7 +128,7 @@ impl Before {
     }
 }
 
-/// Whether a record is a link that counts. Only Redis's flush gives a link an expiry.
+/// Whether a record is a link that counts. Only a purge gives a link an expiry.
 pub fn is_link(record: &Record) -> bool {
     record.link.is_some() && record.expires_at_ms.is_none()
 }

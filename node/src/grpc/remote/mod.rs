@@ -3,4 +3,4 @@
 mod buddy;
 mod directories;
 mod objects;
-mod passing;
+mod proxy;

@@ -9,29 +9,30 @@ use futures::{FutureExt, stream};
 use tokio::sync::mpsc;
 use tonic::{Code, Request, Streaming};
 
-use super::passing::Caller;
+use super::proxy::Caller;
+use crate::grpc::api::{Api, Reply};
 use crate::grpc::objects::next_part;
-use crate::grpc::{Api, Reply, reads, watch};
+use crate::grpc::{reads, watch};
 use crate::objects::request_id_or_new;
-use crate::remote::RemoteNode;
+use crate::remote::RemoteServices;
 
 #[tonic::async_trait]
-impl objects_server::Objects for Api<RemoteNode> {
+impl objects_server::Objects for Api<RemoteServices> {
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<v1::Object> {
         let (caller, request) = Caller::of(request);
-        reads::get(&self.0.reader(caller.session, caller.rights), request).await
+        reads::get(&self.0.cache.reader(caller.session, caller.rights), request).await
     }
 
     type GetStreamStream = reads::Pieces;
 
     async fn get_stream(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStreamStream> {
         let (caller, request) = Caller::of(request);
-        reads::get_stream(self.0.reader(caller.session, caller.rights), request).await
+        reads::get_stream(self.0.cache.reader(caller.session, caller.rights), request).await
     }
 
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::ObjectInfo> {
         let (caller, request) = Caller::of(request);
-        reads::stat(&self.0.reader(caller.session, caller.rights), request).await
+        reads::stat(&self.0.cache.reader(caller.session, caller.rights), request).await
     }
 
     async fn batch_get(
@@ -57,7 +58,7 @@ impl objects_server::Objects for Api<RemoteNode> {
         let options = put.options.get_or_insert_default();
         options.request_id = request_id_or_new(options.request_id.clone())?;
         let versions =
-            self.0.write(Write::Put(put), &caller.session, &caller.rights).await?.versions;
+            self.0.relay.write(Write::Put(put), &caller.session, &caller.rights).await?.versions;
         Ok(v1::PutResponse { version: versions.first().copied().unwrap_or_default() }.into())
     }
 
@@ -83,8 +84,12 @@ impl objects_server::Objects for Api<RemoteNode> {
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::DeleteResponse> {
         let (caller, mut delete) = Caller::of(request);
         delete.request_id = request_id_or_new(delete.request_id)?;
-        let existed =
-            self.0.write(Write::Delete(delete), &caller.session, &caller.rights).await?.existed;
+        let existed = self
+            .0
+            .relay
+            .write(Write::Delete(delete), &caller.session, &caller.rights)
+            .await?
+            .existed;
         Ok(v1::DeleteResponse { existed }.into())
     }
 
@@ -92,7 +97,8 @@ impl objects_server::Objects for Api<RemoteNode> {
         let (caller, mut commit) = Caller::of(request);
         limits::check_commit(&commit).map_err(Error::from)?;
         commit.request_id = request_id_or_new(commit.request_id)?;
-        let reply = self.0.write(Write::Commit(commit), &caller.session, &caller.rights).await;
+        let reply =
+            self.0.relay.write(Write::Commit(commit), &caller.session, &caller.rights).await;
         if reply.as_ref().err().is_none_or(|refusal| refusal.code() == Code::Aborted) {
             self.0.metrics.count_transaction(reply.is_ok());
         }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use atoll_api::limits::MAX_BATCH_KEYS;
 use atoll_engine::MAX_KEYS;
-use atoll_engine::batch::{Batch, Moment, is_flush};
+use atoll_engine::batch::{Batch, Moment, is_purge};
 use atoll_placement::{Address, Listing, Role, path_of};
 use atoll_resp::{Command, Filter, Kind, Object, OnStore, Pattern, Refusal, Replies, Writer};
 use atoll_runtime::Error;
@@ -18,7 +18,8 @@ use bytes::Bytes;
 use tokio::task::coop::consume_budget;
 
 use super::cursors::{self, Place, cursor_of};
-use crate::objects::Objects;
+use crate::objects::directories::Listings;
+use crate::objects::dispatcher::Dispatcher;
 
 const PAGE_KEYS: usize = MAX_BATCH_KEYS as usize;
 /// The most commands over the whole store in one transaction. All writers wait while they run.
@@ -26,7 +27,9 @@ const MAX_QUESTIONS: usize = 128;
 
 /// The commands of a batch that go through the whole store.
 pub(super) struct Census<'a> {
-    objects: &'a Objects,
+    listings: &'a Listings,
+    dispatcher: &'a Dispatcher,
+    rights: &'a Rights,
     batch: &'a Batch,
     /// Each with the index of its command.
     questions: Vec<(usize, Question)>,
@@ -37,7 +40,7 @@ enum Question {
     /// With a directory that every match lies below.
     Keys(Pattern, Bytes),
     Scan(Place, Filter),
-    Flush,
+    Purge,
     Malformed(Refusal),
 }
 
@@ -45,7 +48,7 @@ pub(super) enum Answer {
     Count(usize),
     Keys(Vec<Bytes>),
     Scan(Vec<Bytes>, Place),
-    Flushed,
+    Purged,
     Refused(Refusal),
 }
 
@@ -70,7 +73,12 @@ struct Reading<'a> {
 }
 
 impl<'a> Census<'a> {
-    pub(super) async fn new(objects: &'a Objects, batch: &'a Batch) -> Result<Self, Error> {
+    pub(super) async fn new(
+        listings: &'a Listings,
+        dispatcher: &'a Dispatcher,
+        rights: &'a Rights,
+        batch: &'a Batch,
+    ) -> Result<Self, Error> {
         let mut questions = Vec::new();
         for (index, command) in batch.commands.iter().enumerate() {
             if let Kind::Store(which) = command.spec.kind {
@@ -79,22 +87,24 @@ impl<'a> Census<'a> {
                         "a transaction holds up to {MAX_QUESTIONS} commands over the whole store"
                     )));
                 }
-                questions.push((index, Question::of(objects, which, command).await?));
+                questions.push((index, Question::of(dispatcher, which, command).await?));
             }
         }
         // Each question goes through the keys that the other commands name.
         if questions.len() * batch.keys.len() > MAX_KEYS {
             return Err(too_many_keys());
         }
-        Ok(Self { objects, batch, questions })
+        Ok(Self { listings, dispatcher, rights, batch, questions })
     }
 
     /// Answers a command that is in no transaction.
     pub(super) async fn run_alone(
-        objects: &'a Objects,
+        listings: &'a Listings,
+        dispatcher: &'a Dispatcher,
+        rights: &'a Rights,
         batch: &'a Batch,
     ) -> Result<Replies, Error> {
-        let census = Self::new(objects, batch).await?;
+        let census = Self::new(listings, dispatcher, rights, batch).await?;
         let answers = census.answer(&[]).await?;
         Ok(census.reply(answers, Replies { bytes: Bytes::new(), ends: vec![0] }).await)
     }
@@ -126,12 +136,12 @@ impl<'a> Census<'a> {
                 Some(Answer::Count(count)) => out.count(count),
                 Some(Answer::Keys(keys)) => write_keys(&mut out, &keys),
                 Some(Answer::Scan(keys, next)) => {
-                    let cursor = cursors::name(self.objects, next).await;
+                    let cursor = cursors::name(self.dispatcher, next).await;
                     out.array(2);
                     out.bulk(cursor.to_string().as_bytes());
                     write_keys(&mut out, &keys);
                 }
-                Some(Answer::Flushed) => out.ok(),
+                Some(Answer::Purged) => out.ok(),
                 Some(Answer::Refused(refusal)) => out.error(&refusal),
             }
             ends.push(out.bytes().len() as u32);
@@ -141,7 +151,7 @@ impl<'a> Census<'a> {
 }
 
 impl Question {
-    async fn of(objects: &Objects, which: OnStore, command: &Command) -> Result<Self, Error> {
+    async fn of(dispatcher: &Dispatcher, which: OnStore, command: &Command) -> Result<Self, Error> {
         let args = &command.args[1..];
         Ok(match which {
             OnStore::DbSize => Self::Count,
@@ -149,12 +159,12 @@ impl Question {
                 Ok(pattern) => Self::Keys(pattern, directory_of_matches(&args[0])),
                 Err(refusal) => Self::Malformed(refusal),
             },
-            OnStore::Flush if is_flush(command) => Self::Flush,
+            OnStore::Flush if is_purge(command) => Self::Purge,
             OnStore::Flush => Self::Malformed(Refusal::SYNTAX),
             OnStore::Scan => {
                 match (atoll_resp::cursor(&args[0]), Filter::parse(&args[1..], true)) {
                     (Ok(cursor), Ok(filter)) => {
-                        Self::Scan(cursors::find(objects, cursor).await?, filter)
+                        Self::Scan(cursors::find(dispatcher, cursor).await?, filter)
                     }
                     (Err(refusal), _) | (_, Err(refusal)) => Self::Malformed(refusal),
                 }
@@ -165,7 +175,7 @@ impl Question {
 
 impl Reading<'_> {
     async fn answer(&mut self, question: &Question) -> Result<Answer, Error> {
-        let rights = self.census.objects.rights();
+        let rights = self.census.rights;
         let (mut keys, mut count, mut next) = (Vec::new(), 0, Some(Address::default()));
         Ok(match question {
             Question::Count => {
@@ -194,7 +204,7 @@ impl Reading<'_> {
                 self.select(objects, |key, kind| filter.admits(key, kind), &mut keys).await?;
                 Answer::Scan(keys, next)
             }
-            Question::Flush => Answer::Flushed,
+            Question::Purge => Answer::Purged,
             Question::Malformed(refusal) => Answer::Refused(refusal.clone()),
         })
     }
@@ -206,7 +216,7 @@ impl Reading<'_> {
         keys: &mut Vec<Bytes>,
     ) -> Result<(), Error> {
         for (Address { key, .. }, kind) in objects {
-            if self.census.objects.rights().allow(Right::Read, &key) && is_wanted(&key, kind) {
+            if self.census.rights.allow(Right::Read, &key) && is_wanted(&key, kind) {
                 self.charge(&key)?;
                 keys.push(key);
             }
@@ -255,17 +265,16 @@ impl Reading<'_> {
         from: Address,
         limit: usize,
     ) -> Result<Page, Error> {
-        let Census { objects, batch, .. } = self.census;
+        let Census { listings, rights, batch, .. } = self.census;
         let Some(moment) = self.moment else {
-            return stored(objects, directory, from, limit).await;
+            return stored(listings, directory, from, limit).await;
         };
-        let rights = objects.rights();
         let id = (directory.clone(), from.clone(), limit);
         let page = match self.pages.get(&id).cloned() {
             Some(page) => page,
-            None if moment.follows_flush && !rights.are_confined() => Arc::default(),
+            None if moment.follows_purge && !rights.are_confined() => Arc::default(),
             None => {
-                let page = Arc::new(stored(objects, directory, from.clone(), limit).await?);
+                let page = Arc::new(stored(listings, directory, from.clone(), limit).await?);
                 page.objects.iter().try_for_each(|(address, _)| self.charge(&address.key))?;
                 self.pages.insert(id, page.clone());
                 page
@@ -278,7 +287,7 @@ impl Reading<'_> {
 
         let is_untouched = |(address, _): &&(Address, &'static str)| {
             batch.keys.binary_search_by(|key| key.address.cmp(address)).is_err()
-                && !(moment.follows_flush && rights.allow(Right::Write, &address.key))
+                && !(moment.follows_purge && rights.allow(Right::Write, &address.key))
         };
         let mut objects = Vec::from_iter(page.objects.iter().filter(is_untouched).cloned());
         for (key, kind) in batch.keys.iter().zip(&moment.types) {
@@ -292,13 +301,13 @@ impl Reading<'_> {
 }
 
 async fn stored(
-    objects: &Objects,
+    listings: &Listings,
     directory: &Bytes,
     from: Address,
     limit: usize,
 ) -> Result<Page, Error> {
     let listing = Listing::of(directory.clone(), true, Role::Object);
-    let listed = match objects.within(Rights::ALL).list_real(&listing, Some(from), limit).await {
+    let listed = match listings.list_real(&listing, Some(from), limit).await {
         // No object has its own key below a link.
         Err(error) if error.is_linked() => return Ok(Page::default()),
         listed => listed?,

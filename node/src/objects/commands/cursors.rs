@@ -8,7 +8,7 @@ use atoll_placement::Address;
 use atoll_runtime::Error;
 use bytes::Bytes;
 
-use crate::objects::Objects;
+use crate::objects::dispatcher::Dispatcher;
 
 /// Cursors stay below 2^53, since some clients keep them as floating-point numbers.
 const HASH_BITS: u32 = 52;
@@ -32,10 +32,11 @@ pub(super) fn cursor_of(address: &Address) -> u64 {
 }
 
 /// The place that a cursor names. If its bookmark has expired, that is before its directory.
-pub(super) async fn find(objects: &Objects, cursor: u64) -> Result<Place, Error> {
+pub(super) async fn find(dispatcher: &Dispatcher, cursor: u64) -> Result<Place, Error> {
     Ok(match cursor / BOOKMARK {
         0 => Place::Before(Address::first_with(cursor << (u64::BITS - HASH_BITS))),
-        1 => match String::from_utf8_lossy(&bookmark(objects, cursor, Bytes::new()).await?).parse()
+        1 => match String::from_utf8_lossy(&bookmark(dispatcher, cursor, Bytes::new()).await?)
+            .parse()
         {
             Ok(address) => Place::Within(address),
             Err(_) => {
@@ -48,7 +49,7 @@ pub(super) async fn find(objects: &Objects, cursor: u64) -> Result<Place, Error>
 
 /// The cursor of a place. It cannot fail, since the scan's transaction may have committed: a
 /// bookmark that was not written is like one that has expired.
-pub(super) async fn name(objects: &Objects, place: Place) -> u64 {
+pub(super) async fn name(dispatcher: &Dispatcher, place: Place) -> u64 {
     let address = match place {
         Place::Before(address) => return cursor_of(&address),
         Place::Within(address) => address,
@@ -58,7 +59,7 @@ pub(super) async fn name(objects: &Objects, place: Place) -> u64 {
     let hash = address.hash >> BOOKMARK_SHIFT << BOOKMARK_ID_BITS;
     loop {
         let cursor = BOOKMARK | hash | rand::random_range(1..1 << BOOKMARK_ID_BITS);
-        match bookmark(objects, cursor, note.clone()).await {
+        match bookmark(dispatcher, cursor, note.clone()).await {
             Ok(standing) if standing == note => return cursor,
             Ok(_) => {}
             // No bookmark has the id 0.
@@ -67,7 +68,7 @@ pub(super) async fn name(objects: &Objects, place: Place) -> u64 {
     }
 }
 
-async fn bookmark(objects: &Objects, cursor: u64, note: Bytes) -> Result<Bytes, Error> {
+async fn bookmark(dispatcher: &Dispatcher, cursor: u64, note: Bytes) -> Result<Bytes, Error> {
     let name = Bytes::from(format!("scan {cursor}"));
-    objects.remember(&Address::of(&name)?, &name, note).await
+    dispatcher.remember(&Address::of(&name)?, &name, note).await
 }

@@ -1,41 +1,18 @@
 //! Runs Redis commands against objects. `docs/architecture.md` gives the protocol.
 //!
-//! Commands that only read run where they arrive, in [`reading`]. The [`driver`] sends those that
-//! write to the owner of their keys, or, if there are several, runs them as a [`spanning`]
+//! Commands that only read have their [`runs`] where they arrive. The [`driver`] sends those that
+//! write to the owner of their keys, or, if there are several, runs them as a [`multi_owner`]
 //! transaction. A [`census`] answers those over the whole store, with [`cursors`] for a scan.
 
 mod census;
+mod checks;
 mod cursors;
 mod driver;
 mod links;
-mod reading;
-mod receipts;
-mod spanning;
-mod watching;
+mod multi_owner;
+mod runs;
 
-use atoll_engine::batch::Terms;
-use atoll_resp::Command;
-use atoll_runtime::Error;
-use atoll_server::access::{Right, Rights};
-
-pub(crate) use self::watching::version_or_token;
-
-fn right_at(command: &Command, place: usize) -> Right {
-    if command.writes_at(place) { Right::Write } else { Right::Read }
-}
-
-/// Checks the keys that a command names.
-pub(crate) fn check_rights(rights: &Rights, command: &Command) -> Result<(), Error> {
-    if !rights.are_confined() {
-        return Ok(());
-    }
-    command.key_places().try_for_each(|at| rights.check(right_at(command, at), &command.args[at]))
-}
-
-fn exceeded(terms: Terms) -> Error {
-    Error::Invalid(format!(
-        "that reads, writes or returns more than {} bytes, or takes too much work for one \
-         instant; send less at once, or give the nodes more memory",
-        terms.max_bytes
-    ))
-}
+pub(crate) use self::checks::check_rights;
+pub(crate) use self::driver::Commands;
+pub(crate) use self::multi_owner::MultiOwner;
+pub(crate) use self::runs::run_on;

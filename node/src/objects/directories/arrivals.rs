@@ -15,10 +15,10 @@ use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::sync::Mutex;
 
+use super::examiner::Examiner;
 use crate::commit::LOOKUPS;
-use crate::objects::Objects;
-use crate::objects::record::{self, info_of};
-use crate::objects::scans::SCAN_BYTES;
+use crate::owner::SCAN_BYTES;
+use crate::record::{self, info_of};
 use crate::transport::Listed;
 
 /// The version that a listing gives an object which has yet to move. Its old one is a number of
@@ -71,15 +71,15 @@ impl Arrivals {
     /// real names. It has all of those before the address that it says to go on from.
     pub(crate) async fn list(
         &self,
-        objects: &Objects,
+        examiner: &Examiner,
         rules: &Rules,
         listing: &Listing,
         (start, limit): (&Address, usize),
     ) -> Result<Listed, Error> {
-        let (directories, end) = self.ahead(objects, rules, listing, start.hash, limit).await?;
+        let (directories, end) = self.ahead(examiner, rules, listing, start.hash, limit).await?;
         let reads = directories.iter().map(|(hash, path)| {
             let first = Address { hash: *hash, key: path.clone() }.max(start.clone());
-            list_one(objects, rules, listing.role(), path, first, limit)
+            list_one(examiner, rules, listing.role(), path, first, limit)
         });
         let mut reads = stream::iter(Vec::from_iter(reads)).buffered(LOOKUPS);
         let (mut found, mut bytes) = (Vec::new(), 0);
@@ -101,7 +101,7 @@ impl Arrivals {
     /// keeps its progress if it is dropped.
     async fn ahead(
         &self,
-        objects: &Objects,
+        examiner: &Examiner,
         rules: &Rules,
         listing: &Listing,
         first: u64,
@@ -118,7 +118,7 @@ impl Arrivals {
                 continue;
             };
             let range = AddressRange { start, end: None };
-            let markers = objects.examine(rules, Role::Marker, &range, MARKERS).await?;
+            let markers = examiner.examine(rules, Role::Marker, &range, MARKERS).await?;
             for (marker, _) in &markers.rows {
                 rules.renames.successors_of(&marker.path).for_each(|path| known.add(path));
             }
@@ -133,7 +133,7 @@ impl Arrivals {
 
 /// The first records that have yet to arrive in one directory, from an address in it on.
 async fn list_one(
-    objects: &Objects,
+    examiner: &Examiner,
     rules: &Rules,
     role: Role,
     directory: &Bytes,
@@ -147,7 +147,7 @@ async fn list_one(
     for place in rules.renames.places_of(directory).into_iter().skip(1) {
         let hash = contents_of(&place).start.hash;
         let range = Address { hash, key: [&place, first_name].concat().into() }.rest_of_directory();
-        let examined = objects.examine(rules, role, &range, limit).await?;
+        let examined = examiner.examine(rules, role, &range, limit).await?;
         for (name, record) in examined.rows {
             let real = role.with_key(rules.renames.name_of(&name.path, record.era));
             if real.directory() == &directory[..] {

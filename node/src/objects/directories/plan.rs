@@ -11,72 +11,67 @@ use atoll_core::stored::{self, Record};
 use atoll_engine::rules::Rules;
 use atoll_engine::transaction::{Origin, Read, Span, Transaction, Verdict};
 use atoll_engine::write::{Action, Write};
-use atoll_placement::{AddressRange, Escape, Listing, Name, Role};
+use atoll_placement::{Escape, Listing, Name, Role};
 use atoll_runtime::Error;
 use atoll_runtime::clock::unix_ms;
 use bytes::Bytes;
 use prost::Message;
 
-use super::markers::try_again;
-use crate::objects::Objects;
+use super::examiner::Examiner;
+use crate::objects::dispatcher::Dispatcher;
+use crate::objects::transaction::Transactions;
+use crate::owner::{rules_changed, try_again};
 
 /// How many rows are looked at in one go, in search of one that has not expired.
-const ROWS_PER_LOOK: usize = 16;
+pub(super) const ROWS_PER_LOOK: usize = 16;
+
+/// What plans read from, and commit through.
+pub(crate) struct Planner {
+    pub(crate) examiner: Arc<Examiner>,
+    pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) transactions: Arc<Transactions>,
+}
 
 pub(super) struct Plan<'a> {
-    pub(super) objects: &'a Objects,
+    planner: &'a Planner,
     pub(super) rules: Arc<Rules>,
     pub(super) transaction: Transaction,
     new_rules: Option<Rules>,
 }
 
 impl<'a> Plan<'a> {
-    pub(super) fn new(objects: &'a Objects, rules: Arc<Rules>) -> Self {
+    pub(super) fn new(planner: &'a Planner, rules: Arc<Rules>) -> Self {
         let origin = Origin::Planned { generation: rules.generation };
         let transaction = Transaction { origin, ..Transaction::default() };
-        Self { objects, rules, transaction, new_rules: None }
+        Self { planner, rules, transaction, new_rules: None }
     }
 
-    /// Has it commit only while this lies at a name.
+    /// Has the plan commit only while this record, or none, lies at a name.
     pub(super) fn expect(&mut self, name: &Name, record: Option<&Record>) {
         let version = record.map_or(0, |record| record.version);
         self.transaction.reads.push(Read { address: name.address(), version });
     }
 
-    /// The object or the entry that really has a name.
-    pub(super) async fn read(&mut self, name: &Name) -> Result<Option<Record>, Error> {
-        self.objects.move_name(&self.rules, name).await?;
-        let record = self.objects.peek(&self.rules, name).await?;
-        self.expect(name, record.as_ref());
-        Ok(record)
-    }
-
     /// Whether a directory has a marker that no rename has left behind.
     pub(super) async fn has_marker(&mut self, path: &[u8]) -> Result<bool, Error> {
         let name = Role::Marker.of(path);
-        let record = self.objects.peek(&self.rules, &name).await?;
+        let record = self.planner.examiner.peek(&self.rules, &name).await?;
         self.expect(&name, record.as_ref());
         Ok(record.is_some_and(|record| !self.rules.renames.is_stale(path, record.era)))
     }
 
-    /// Has it commit only while a directory exists, and has its marker.
-    pub(super) async fn require_directory(&mut self, path: &[u8]) -> Result<(), Error> {
-        if path.is_empty() || self.has_marker(path).await? {
-            return Ok(());
-        }
-        self.read(&Role::Entry.of(path)).await?.ok_or_else(|| no_directory(path))?;
-        self.create(&Role::Marker.of(path), Record::default());
-        Ok(())
-    }
-
-    /// The same, but one that is missing is implied first.
+    /// Has it commit only while a directory has its marker. One that is missing is implied first.
     pub(super) async fn imply_directory(&mut self, path: &[u8]) -> Result<(), Error> {
         if path.is_empty() || self.has_marker(path).await? {
             return Ok(());
         }
         self.transaction.reads.pop();
-        self.objects.try_to_imply(&self.rules, &Role::Marker.of(path)).await.map_err(try_again)?;
-        self.has_marker(path).await?.then_some(()).ok_or_else(super::rules_changed)
+        self.planner
+            .dispatcher
+            .try_to_imply(self.rules.generation, &Role::Marker.of(path))
+            .await
+            .map_err(try_again)?;
+        self.has_marker(path).await?.then_some(()).ok_or_else(rules_changed)
     }
 
     /// Gives a marker to a directory that a rename brings. Its entry comes with the same rename,
@@ -88,33 +83,14 @@ impl<'a> Plan<'a> {
         Ok(())
     }
 
-    /// Whether a directory has neither objects nor entries. If so, it commits only while that holds.
-    pub(super) async fn is_empty(&mut self, path: &Bytes) -> Result<bool, Error> {
-        for listing in [Role::Object, Role::Entry].map(|r| Listing::of(path.clone(), false, r)) {
-            let mut next = Some(listing.range().start.clone());
-            while let Some(start) = next {
-                let rest = self.objects.move_window(&self.rules, &listing, &start).await?;
-                let range = start.rest_of_directory().until(rest.clone());
-                let found = self
-                    .objects
-                    .examine(&self.rules, listing.role(), &range, ROWS_PER_LOOK)
-                    .await?;
-                if found.rows.iter().any(|(name, _)| listing.matches(&name.path)) {
-                    return Ok(false);
-                }
-                next = found.next.or(rest);
-            }
-        }
-        self.add_spans(path, false);
-        Ok(true)
-    }
-
     /// Keeps writers out of a directory while it commits.
     pub(super) fn fence(&mut self, path: &Bytes) {
         self.add_spans(path, true);
     }
 
-    fn add_spans(&mut self, path: &Bytes, is_fence: bool) {
+    /// Has it commit only while a directory has nothing that was not read, or as a fence only keeps
+    /// writers out.
+    pub(super) fn add_spans(&mut self, path: &Bytes, is_fence: bool) {
         for listing in [Role::Object, Role::Entry].map(|r| Listing::of(path.clone(), false, r)) {
             self.transaction.spans.push(Span { range: listing.range().clone(), listing, is_fence });
         }
@@ -152,7 +128,7 @@ impl<'a> Plan<'a> {
         if let Some(rules) = self.new_rules.take() {
             self.replicate(Arc::new(rules)).await?;
         }
-        self.objects.try_once(&self.transaction).await
+        self.planner.transactions.try_once(&self.transaction).await
     }
 
     async fn replicate(&mut self, rules: Arc<Rules>) -> Result<(), Error> {
@@ -165,23 +141,9 @@ impl<'a> Plan<'a> {
             )));
         }
         rules.links.keys().try_for_each(|path| rules.follow(path).map(drop))?;
-        self.transaction.writes.extend(writes_of_rules(self.objects, rules).await?);
+        self.transaction.writes.extend(self.planner.examiner.writes_of_rules(rules).await?);
         Ok(())
     }
-}
-
-/// The writes that give every bucket new rules.
-pub(crate) async fn writes_of_rules(
-    objects: &Objects,
-    rules: Arc<Rules>,
-) -> Result<Vec<Write>, Error> {
-    objects.reach_all_owners().await?;
-    let table = objects.router.tables.current();
-    let writes = table.buckets.iter().map(|bucket| {
-        let AddressRange { start, end } = table.range_of(bucket);
-        Write::unrecorded(&start, Action::SetRules { rules: rules.clone(), end })
-    });
-    Ok(writes.collect())
 }
 
 pub(super) fn no_directory(path: &[u8]) -> Error {

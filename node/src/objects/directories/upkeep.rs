@@ -10,21 +10,22 @@ use atoll_engine::rules::Rules;
 use atoll_engine::transaction::Verdict;
 use atoll_placement::{Address, AddressRange, Listing, Role, path_of};
 use atoll_runtime::{Error, Problem};
+use atoll_server::access::Rights;
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
-use super::changes::Change;
-use super::examining::examine;
-use super::flushes::sweep;
-use super::markers::{list_unlisted, try_again};
-use super::plan::Plan;
-use super::pruning::Pruning;
-use super::rules_changed;
-use crate::objects::Objects;
-use crate::objects::served::Served;
-use crate::router::Route;
+use super::change::Change;
+use super::driver::Directories;
+use super::examiner::Examiner;
+use super::listings::Listings;
+use super::mover::Mover;
+use crate::objects::dispatcher::Dispatcher;
+use crate::owner::{
+    Owner, PruneProgress, Served, examine, list_unlisted, rules_changed, sweep, try_again,
+};
+use crate::router::{Route, Router};
 
 /// How many markers are read at once, and how many of their directories are worked on at once.
 const MARKERS: usize = 256;
@@ -34,9 +35,20 @@ const SWEEPS: usize = 8;
 /// How often empty directories are looked for. One that is younger than this stays.
 const PRUNING_INTERVAL: Duration = Duration::from_secs(60);
 
-impl Objects {
+/// Finishes renames and purges, lists unlisted directories, and removes empty ones.
+pub(crate) struct DirectoryUpkeep {
+    pub(crate) router: Arc<Router>,
+    pub(crate) owner: Arc<Owner>,
+    pub(crate) examiner: Arc<Examiner>,
+    pub(crate) dispatcher: Arc<Dispatcher>,
+    pub(crate) mover: Arc<Mover>,
+    pub(crate) directories: Arc<Directories>,
+    pub(crate) listings: Arc<Listings>,
+}
+
+impl DirectoryUpkeep {
     /// Never returns.
-    pub(crate) async fn keep_directories(&self) {
+    pub(crate) async fn run(&self) {
         tokio::join!(
             self.keep_listing(),
             self.keep_finishing(),
@@ -53,7 +65,7 @@ impl Objects {
         }
     }
 
-    /// The owner of the first bucket works for all.
+    /// Whether this node owns the first bucket, whose owner does the upkeep of the whole volume.
     fn works_for_all(&self) -> bool {
         self.owner.buckets.served().iter().any(|bucket| bucket.range.start == Address::default())
     }
@@ -83,9 +95,9 @@ impl Objects {
     async fn keep_sweeping(&self) {
         loop {
             let rules = self.owner.buckets.rules();
-            if !rules.flushes.is_empty()
+            if !rules.purges.is_empty()
                 && self.works_for_all()
-                && let Err(error) = self.finish_flushes(rules.generation).await
+                && let Err(error) = self.finish_purges(rules.generation).await
             {
                 tracing::warn!(%error, "cannot finish deleting flushed objects");
                 sleep(self.router.timing.lease).await;
@@ -94,13 +106,13 @@ impl Objects {
         }
     }
 
-    /// Deletes what the flushes up to a generation have hidden, and then has them forgotten.
-    async fn finish_flushes(&self, through: u64) -> Result<(), Error> {
+    /// Deletes what the purges up to a generation have hidden, and then has them forgotten.
+    async fn finish_purges(&self, through: u64) -> Result<(), Error> {
         let table = self.router.tables.current();
         let ranges = table.buckets.iter().map(|bucket| table.range_of(bucket));
         let sweeps = Vec::from_iter(ranges.map(|range| self.sweep_range(range)));
         stream::iter(sweeps).buffer_unordered(SWEEPS).try_collect::<()>().await?;
-        self.under_rules(|_| self.change(Change::EndFlushes { through }, Bytes::new())).await
+        self.under_rules(|_| self.directories.change_as_root(Change::EndPurges { through })).await
     }
 
     async fn sweep_range(&self, whole: AddressRange) -> Result<(), Error> {
@@ -124,7 +136,7 @@ impl Objects {
     {
         let (began, timing, problem) = (Instant::now(), self.router.timing, Problem::default());
         loop {
-            let attempt = async { step(self.rules(&Address::default()).await?).await };
+            let attempt = async { step(self.examiner.rules(&Address::default()).await?).await };
             match Box::pin(attempt).await {
                 Err(error @ Error::Unavailable(_)) if self.works_for_all() => {
                     if began.elapsed() > timing.request() {
@@ -142,8 +154,9 @@ impl Objects {
         let mut next = Some(Address::default());
         while let Some(start) = next {
             let range = &AddressRange { start, end: None };
-            let look =
-                async |rules: Arc<Rules>| self.examine(&rules, Role::Marker, range, MARKERS).await;
+            let look = async |rules: Arc<Rules>| {
+                self.examiner.examine(&rules, Role::Marker, range, MARKERS).await
+            };
             let found = self.under_rules(look).await?;
             let sources = found.rows.iter().filter(|(name, _)| old.renames.is_stale(&name.path, 0));
             let work = Vec::from_iter(sources.map(|(name, _)| self.empty_out(old, &name.path)));
@@ -151,14 +164,14 @@ impl Objects {
             next = found.next;
         }
         let through = old.generation;
-        self.under_rules(|_| self.change(Change::EndRenames { through }, Bytes::new())).await
+        self.under_rules(|_| self.directories.change_as_root(Change::EndRenames { through })).await
     }
 
     async fn empty_out(&self, old: &Rules, path: &Bytes) -> Result<(), Error> {
         for role in [Role::Entry, Role::Object] {
             let mut next = Some(Bytes::new());
             while let Some(first) = &next {
-                let step = async |rules| self.move_out(&rules, role, path, first).await;
+                let step = async |rules| self.mover.move_out(&rules, role, path, first).await;
                 next = self.under_rules(step).await?;
             }
         }
@@ -166,16 +179,16 @@ impl Objects {
         // which would pass over every row that has left it.
         let drop_marker = async |rules: Arc<Rules>| {
             let name = Role::Marker.of(path);
-            let marker = self.peek(&rules, &name).await?;
+            let marker = self.examiner.peek(&rules, &name).await?;
             let Some(marker) = marker.filter(|marker| old.renames.is_stale(path, marker.era))
             else {
                 return Ok(());
             };
             let successor = rules.renames.name_of(path, marker.era);
-            let mut plan = Plan::new(self, rules);
+            let mut plan = self.mover.plan(rules);
             // An empty directory gets its new marker in no other way.
             if successor != path && !plan.rules.is_linked(&successor) {
-                match plan.require_directory(&successor).await {
+                match self.mover.require_directory(&mut plan, &successor).await {
                     Ok(()) | Err(Error::Refused(..)) => {}
                     Err(error) => return Err(error),
                 }
@@ -191,21 +204,23 @@ impl Objects {
 
     /// Gives markers and entries to the directories of a volume from before there were any.
     async fn survey(&self) -> Result<(), Error> {
-        let all = Listing::new(b"", true)?;
+        let (all, rights) = (Listing::new(b"", true)?, Rights::ALL);
         let mut next = Some(Address::default());
         while next.is_some() {
-            let page = self.under_rules(|_| self.list(&all, next.clone(), MARKERS)).await?;
+            let page = self
+                .under_rules(|_| self.listings.list(&rights, &all, next.clone(), MARKERS))
+                .await?;
             let mut paths = Vec::from_iter(page.objects.iter().map(|info| path_of(&info.key)));
             paths.dedup();
             for marker in paths.into_iter().filter(|p| !p.is_empty()).map(|p| Role::Marker.of(p)) {
                 let imply = async |rules: Arc<Rules>| {
-                    self.try_to_imply(&rules, &marker).await.map_err(try_again)
+                    self.dispatcher.try_to_imply(rules.generation, &marker).await.map_err(try_again)
                 };
                 self.under_rules(imply).await?;
             }
             next = page.next;
         }
-        self.change(Change::EndSurvey, Bytes::new()).await
+        self.directories.change_as_root(Change::EndSurvey).await
     }
 
     async fn keep_pruning(&self) {
@@ -215,7 +230,7 @@ impl Objects {
                 if let Err(error) = self.prune(&bucket).await {
                     tracing::debug!(%error, "cannot remove empty directories");
                 }
-                bucket.pruning.lock().old_through = bucket.history.last_commit();
+                bucket.prune_progress.lock().old_through = bucket.history.last_commit();
             }
         }
     }
@@ -225,7 +240,7 @@ impl Objects {
     async fn prune(&self, bucket: &Served) -> Result<(), Error> {
         loop {
             let start = {
-                let Pruning { next, began_after, .. } = &mut *bucket.pruning.lock();
+                let PruneProgress { next, began_after, .. } = &mut *bucket.prune_progress.lock();
                 let last = Some(bucket.history.last_commit());
                 if next.is_none() && std::mem::replace(began_after, last) == last {
                     return Ok(());
@@ -234,12 +249,13 @@ impl Objects {
             };
             let range = AddressRange { start, end: bucket.range.end.clone() };
             let found = examine(&self.owner.buckets, Role::Marker, range, MARKERS).await?;
-            bucket.pruning.lock().next = found.next.clone();
+            bucket.prune_progress.lock().next = found.next.clone();
             let work =
                 found.rows.iter().map(|(name, marker)| self.prune_one(bucket, &name.path, marker));
             let work = stream::iter(Vec::from_iter(work)).buffer_unordered(DIRECTORIES);
             let gone = work.try_fold(0, async |sum, has_gone| Ok(sum + usize::from(has_gone)));
-            let gone = gone.await.inspect_err(|_| bucket.pruning.lock().began_after = None)?;
+            let gone =
+                gone.await.inspect_err(|_| bucket.prune_progress.lock().began_after = None)?;
             if found.next.is_none() || gone < MARKERS / 8 {
                 return Ok(());
             }
@@ -262,17 +278,17 @@ impl Objects {
             if !rows.is_empty() {
                 // Expiry makes no commit, which would begin another pass.
                 if rows.iter().all(|(_, record)| record.expires_at_ms.is_some()) {
-                    bucket.pruning.lock().began_after = None;
+                    bucket.prune_progress.lock().began_after = None;
                 }
                 return Ok(false);
             }
         }
-        let is_young = marker.version > bucket.pruning.lock().old_through;
+        let is_young = marker.version > bucket.prune_progress.lock().old_through;
         if is_young || self.owner.buckets.rules().renames.touch(path) {
-            bucket.pruning.lock().began_after = None;
+            bucket.prune_progress.lock().began_after = None;
             return Ok(false);
         }
-        self.change(Change::Prune { path: path.clone() }, Bytes::new()).await?;
+        self.directories.change_as_root(Change::Prune { path: path.clone() }).await?;
         let marker = Role::Marker.of(path).address().alone();
         Ok(examine(&self.owner.buckets, Role::Marker, marker, 1).await?.rows.is_empty())
     }

@@ -12,6 +12,7 @@ use atoll_core::stored::SearchKey;
 use atoll_placement::{Address, AddressRange, Escape, Listing, Role};
 use atoll_runtime::Error;
 use atoll_runtime::clock::unix_ms;
+use atoll_runtime::pool::Pool;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::RwLock;
@@ -20,15 +21,24 @@ use tokio::time::{Instant, sleep};
 
 use super::columns::{Columns, Row};
 use crate::cache::Cache;
-use crate::objects::Objects;
-use crate::objects::scans::{SCAN_BYTES, SCAN_OBJECTS};
-use crate::objects::watch::Part;
+use crate::objects::directories::Listings;
+use crate::objects::watches::{Part, Watches};
+use crate::owner::{SCAN_BYTES, SCAN_OBJECTS};
+use crate::router::Router;
 use crate::transport::{Interest, News};
 
 /// How many rows are swept before queries get a turn.
 const SWEPT_ROWS: usize = 2000;
 /// How often rows that have expired are removed. Queries pass over them meanwhile.
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Where replicas get the columns of objects from.
+pub(crate) struct Sources {
+    pub(crate) router: Arc<Router>,
+    pub(crate) listings: Arc<Listings>,
+    pub(crate) watches: Arc<Watches>,
+    pub(crate) transfers: Pool,
+}
 
 /// The memory of all replicas of a node, which they take from its cache.
 pub(super) struct Meter {
@@ -109,16 +119,16 @@ impl Replica {
     }
 
     /// Returns if the columns do not fit.
-    pub(super) async fn run(&self, objects: &Objects) {
+    pub(super) async fn run(&self, sources: &Sources) {
         let listing = &Listing::of(self.key.directory.clone(), true, Role::Object);
         let part = Part { range: AddressRange::default(), cursor: None };
         let first = Follower { part, unread: Some(Address::default()) };
         let follow = async {
-            let mut steps = FuturesUnordered::from_iter([self.step(objects, listing, first)]);
+            let mut steps = FuturesUnordered::from_iter([self.step(sources, listing, first)]);
             while let Some(followers) = steps.next().await
                 && self.state.read().overflowed_at.is_none()
             {
-                steps.extend(followers.into_iter().map(|next| self.step(objects, listing, next)));
+                steps.extend(followers.into_iter().map(|next| self.step(sources, listing, next)));
                 // Steps at this node's own buckets may never wait.
                 tokio::task::yield_now().await;
             }
@@ -130,20 +140,20 @@ impl Replica {
     }
 
     /// Returns the follower, and another if its range was cut.
-    async fn step(&self, objects: &Objects, listing: &Listing, mut own: Follower) -> Vec<Follower> {
+    async fn step(&self, sources: &Sources, listing: &Listing, mut own: Follower) -> Vec<Follower> {
         let step = async {
-            self.read_some(objects, listing, &mut own).await?;
+            self.read_some(sources, listing, &mut own).await?;
             let start = &own.part.range.start;
             let is_hurried = self.state.read().parts.get(start).is_none_or(|p| p.through.is_none());
             let interest = Interest { listing, search_key: Some(&self.key), is_hurried };
-            objects.poll(interest, own.part.clone()).await
+            sources.watches.poll(interest, own.part.clone()).await
         };
         let (news, part, rest) = match step.await {
             Ok(polled) => polled,
             Err(error) => {
                 let start = own.part.range.start.clone();
                 self.change(|state| state.parts.entry(start).or_default().problem = Some(error));
-                sleep(objects.router.timing.renewal()).await;
+                sleep(sources.router.timing.renewal()).await;
                 return vec![own];
             }
         };
@@ -168,16 +178,17 @@ impl Replica {
     /// Reads a page of the objects that were there before the cursor.
     async fn read_some(
         &self,
-        objects: &Objects,
+        sources: &Sources,
         listing: &Listing,
         own: &mut Follower,
     ) -> Result<(), Error> {
         let Some(start) = own.unread.clone().filter(|_| own.part.cursor.is_some()) else {
             return Ok(());
         };
-        let _room = objects.reader.transfers.reserve(objects.router.lane(&start), SCAN_BYTES).await;
+        let _room = sources.transfers.reserve(sources.router.lane(&start), SCAN_BYTES).await;
         let range = AddressRange { start, end: own.part.range.end.clone() };
-        let page = objects.scan_once(listing, range, SCAN_OBJECTS, Some(&self.key)).await?;
+        let page =
+            sources.listings.scan_once(listing, range, SCAN_OBJECTS, Some(&self.key)).await?;
         self.change(|state| {
             for info in page.objects.iter().filter(|info| info.link.is_none()) {
                 let attributes = Vec::from_iter(info.attributes.iter().cloned().map(Into::into));

@@ -1,33 +1,12 @@
-//! Optimistic transactions. `docs/architecture.md` gives the protocol.
+//! Optimistic transactions, at the node that a client asks. `docs/architecture.md` gives the protocol.
 //!
-//! The node that a client asks is the [`driver`], and each owner a [`participant`]. A batch of
-//! reads is a [`snapshot`], taken by the same steps.
+//! The [`driver`] commits a transaction, in an [`attempt`] if that has several owners. Batches of
+//! reads are [`snapshots`], which are taken by the same steps.
 
-mod admission;
+mod attempt;
 mod driver;
-mod hold;
-mod participant;
-mod recovery;
-mod snapshot;
-mod touched;
+mod snapshots;
 
-use atoll_engine::write::Outcome;
-use atoll_placement::Address;
-use atoll_runtime::Error;
-
-pub(crate) use self::driver::Attempt;
-pub(crate) use self::participant::Participant;
-pub(crate) use self::recovery::resolve_intents;
-
-/// How a transaction ended.
-#[derive(Debug)]
-pub(crate) enum Ending {
-    /// With the outcome of each write.
-    Committed(Vec<Outcome>),
-    /// This key is not as it was read.
-    Conflict(Address),
-}
-
-fn lapsed() -> Error {
-    Error::Unavailable("an owner waited a lease for the others in the transaction".into())
-}
+pub(crate) use self::attempt::Owners;
+pub(crate) use self::driver::{Ending, Transactions};
+pub(crate) use self::snapshots::Snapshots;
