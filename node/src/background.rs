@@ -14,7 +14,8 @@ const MAX_BLOCKING_THREADS: usize = 16;
 pub(crate) struct Background(Option<Runtime>);
 
 impl Background {
-    /// A runtime with one thread is a simulation, which has its own clock. There it starts no thread.
+    /// A runtime with one thread is a simulation, which has its own clock. There it starts no
+    /// thread.
     pub(crate) fn start(threads: usize) -> io::Result<Self> {
         if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
             return Ok(Self(None));

@@ -4,7 +4,8 @@ use atoll_api::internal::Drain;
 use atoll_placement::MoveReason;
 use parking_lot::Mutex;
 
-/// It lasts for one start of a node. Heartbeats carry it to the coordinators, who plan the moves.
+/// A drain lasts for one start of a node. Heartbeats carry it to the coordinators, who plan the
+/// moves.
 #[derive(Default)]
 pub(crate) struct Draining(Mutex<Option<Drain>>);
 

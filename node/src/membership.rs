@@ -143,7 +143,8 @@ impl Membership {
                 Ok(Err(status)) => {
                     let failure =
                         format!("no report reaches a coordinator: {}", net::reason(&status));
-                    // One that has ended stays in the table for a while, which is no cause for alarm.
+                    // One that has ended stays in the table for a while, which is no cause for
+                    // alarm.
                     let is_refusal =
                         matches!(status.code(), Code::Unauthenticated | Code::PermissionDenied);
                     if is_refusal || (joining && began.elapsed() > self.timing.request()) {

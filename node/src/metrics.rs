@@ -34,7 +34,7 @@ pub(crate) struct NodeMetrics {
     pub(crate) losses: IntGauge,
     pub(crate) certificate_expiry: IntGauge,
     pub(crate) owner_steps: IntCounter,
-    /// Those that committed, and those that met a conflict.
+    /// The transactions that committed, and those that met a conflict.
     transactions: [IntCounter; 2],
     pub(crate) request_seconds: HistogramVec,
     pub(crate) request_failures: IntCounter,

@@ -196,7 +196,8 @@ impl Node {
     /// Serves the connections in `incoming`. The process should end when this returns, since
     /// parts of the node run on in the background.
     ///
-    /// The future is boxed so that its code is compiled once, in this crate, and not in each caller.
+    /// The future is boxed so that its code is compiled once, in this crate, and not in each
+    /// caller.
     pub fn run(
         self: Arc<Self>,
         incoming: BoxStream<'static, Inbound>,
@@ -236,16 +237,15 @@ impl Node {
             tokio::join!(node.objects.upkeep.run(), node.objects.replicas.run(), room)
         });
         if self.durability == Durability::Memory {
-            let (router, control, log) = (
-                self.services.router.clone(),
-                self.services.control.clone(),
-                self.services.log.clone(),
-            );
-            let (traits, count) =
-                (self.services.traits.clone(), self.services.metrics.keepers.clone());
-            self.sending.spawn(
-                Arc::new(Sender { router, control, log, traits, count }).run(self.unkept.clone()),
-            );
+            let Services { router, control, log, traits, metrics, .. } = &*self.services;
+            let sender = Sender {
+                router: router.clone(),
+                control: control.clone(),
+                log: log.clone(),
+                traits: traits.clone(),
+                count: metrics.keepers.clone(),
+            };
+            self.sending.spawn(Arc::new(sender).run(self.unkept.clone()));
         }
         let stopped = tokio::select! {
             _ = upkeep => unreachable!("the upkeep runs for ever"),

@@ -113,8 +113,8 @@ impl Router {
         }
     }
 
-    /// The same for a write with a request id. A try that had no answer may have taken effect, so a
-    /// later one's failure is passed on only if it holds for both.
+    /// Like [`Self::keep_trying`], for a write with a request id. A try that had no answer may have
+    /// taken effect, so a later one's failure is passed on only if it holds for both.
     pub(crate) async fn keep_writing<A: Clone + PartialEq, T, F>(
         &self,
         aim: impl Fn(&Table) -> A,
@@ -150,7 +150,7 @@ impl Router {
         self.while_member(owner, routed).await
     }
 
-    /// The same for a caller that finds its own way there.
+    /// Like [`Self::at_node`], for a caller that finds its own way there.
     pub(crate) async fn while_member<T, F>(
         &self,
         owner: Option<NodeId>,

@@ -19,9 +19,9 @@ use nix::time::ClockId;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// What a page costs beside its objects, at its holder and in the directory.
+/// What a page costs beside its objects, at its holder and in the page table.
 const PAGE_COST_BYTES: u64 = 1000;
-/// The same for a flat key, which is packed, and in the directory only away from its owner.
+/// What a flat key costs, which is packed, and in the page table only away from its owner.
 const FLAT_COST_BYTES: u64 = 400;
 /// Keeps a report within one message, whatever its keys. A whole cache is about 1,000 samples.
 const MAX_SAMPLES: usize = 3000;
@@ -65,7 +65,7 @@ impl Usage {
         self.note_request(address.into(), record_bytes);
     }
 
-    /// The same, for a key that is only borrowed.
+    /// Like [`Self::note_object`], for a key that is only borrowed.
     pub(crate) fn note_request(&self, place: Place, record_bytes: usize) {
         self.note_data(place, record_bytes);
         let count = self.requests.fetch_add(1, Relaxed);

@@ -53,7 +53,7 @@ pub struct FeedCall {
     pub applied: Position,
     /// Whether it wants a reply even if there is no notice.
     pub at_once: bool,
-    /// It will never answer from a page again.
+    /// Whether the member gives up its lease, and will never answer from a page again.
     pub resigns: bool,
 }
 

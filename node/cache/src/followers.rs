@@ -22,12 +22,12 @@ struct Follower {
     lease_end: Instant,
     heard_at: Instant,
     offer: Offer,
-    /// It gets no lease again, even for a request that it sent before it resigned.
+    /// Once this is set, the follower gets no lease again, even for a request that it sent earlier.
     has_resigned: bool,
 }
 
 impl Follower {
-    /// One that is well asks again within a quarter of a lease.
+    /// A healthy follower asks again within a quarter of a lease, so half of one means trouble.
     fn is_responsive(&self, now: Instant, lease: Duration) -> bool {
         self.lease_end > now && now - self.heard_at < lease / 2
     }

@@ -13,7 +13,8 @@ const MAX_USES: u32 = 64;
 pub struct Intentions(Vec<(NodeId, u32)>);
 
 impl Intentions {
-    /// Counts reads. A node that finds no place takes them off the weakest, until that one's is free.
+    /// Counts reads. A node that finds no place takes them off the weakest, until that one's is
+    /// free.
     pub fn count(&mut self, node: NodeId, uses: u32) {
         if let Some((_, known)) = self.0.iter_mut().find(|(other, _)| *other == node) {
             *known = known.saturating_add(uses);

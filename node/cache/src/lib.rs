@@ -1,8 +1,8 @@
 //! The rules of Atoll's cooperative cache, which is one pool of pages over the memory of all nodes.
 //!
-//! Internal to Atoll. Nothing here does I/O or reads a clock: the caller passes in what has happened
-//! and the time, and sends the messages that it gets back. The few methods that run for every hit or
-//! write take the time as a function, and call that only if they need it.
+//! Internal to Atoll. Nothing here does I/O or reads a clock: the caller passes in what has
+//! happened and the time, and sends the messages that it gets back. The few methods that run for
+//! every hit or write take the time as a function, and call that only if they need it.
 //!
 //! Each home node plays two parts. As a [`Holder`] it keeps pages and answers reads from them. As a
 //! *manager* it lists the holders of its buckets' pages in a [`PageTable`], and tells its

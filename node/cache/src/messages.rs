@@ -104,7 +104,7 @@ pub struct Renewal {
 pub struct Holding {
     /// The id of the page.
     pub page: Item,
-    /// That of the grant.
+    /// The position at which the page was granted.
     pub position: Position,
     /// The holder's own reads since it last reported any.
     pub uses: u32,

@@ -24,7 +24,7 @@ pub type Content = Option<Bytes>;
 pub struct Item {
     /// First, so that no chunk sorts between the objects of a page.
     pub chunk: Option<Chunk>,
-    /// That of the object.
+    /// The address of the object, also if the item is one of its chunks.
     pub address: Address,
 }
 

@@ -68,7 +68,7 @@ impl PendingWrites {
         }
     }
 
-    /// Those that a page covers.
+    /// The keys within a page's extent that are being written.
     pub fn within(&self, page: &Item, extent: &Extent) -> Vec<Bytes> {
         let Some(range) = extent.range(page) else {
             let is_written = page.chunk.is_none() && self.contains(&page.address);

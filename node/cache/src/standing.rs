@@ -5,10 +5,10 @@ use std::time::Duration;
 /// The queue that a copy waits in. A page has one *primary* copy, which is on trial or proven.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tier {
-    /// It has come from the volume, and has yet to show that it is read again.
+    /// The page has come from the volume, and has yet to show that it is read again.
     #[default]
     Trial,
-    /// It has been read again.
+    /// The page has been read again since it came.
     Proven,
     /// Another node had the primary when it was granted.
     Duplicate,
@@ -31,7 +31,7 @@ pub struct Standing {
 }
 
 impl From<Tier> for Standing {
-    /// That of a page that is being read.
+    /// The standing of a page that is being read right now.
     fn from(tier: Tier) -> Self {
         Self { tier, ..Self::default() }
     }

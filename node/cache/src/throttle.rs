@@ -13,7 +13,7 @@ pub struct Throttle {
 }
 
 impl Throttle {
-    /// It starts out full.
+    /// A throttle that allows one whole burst at once.
     pub fn new(now: Instant) -> Self {
         Self { bytes: BURST_BYTES, filled_at: now }
     }

@@ -31,7 +31,7 @@ pub(crate) struct Evictor {
 }
 
 impl Evictor {
-    /// Never returns.
+    /// Evicts a round of pages whenever the holder has too many. Never returns.
     pub(super) async fn keep_evicting(&self) {
         loop {
             self.local.untidy.notified().await;
@@ -48,7 +48,8 @@ impl Evictor {
         }
     }
 
-    /// Lets the manager save the last copies among the victims, and drops them whether it did or not.
+    /// Lets the manager save the last copies among the victims, and drops them whether it did or
+    /// not.
     async fn give_up(&self, manager: NodeId, victims: Vec<Victim>) {
         let patience = self.router.timing.lease / 2;
         let (report, has_lease) = {

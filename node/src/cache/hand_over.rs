@@ -24,6 +24,7 @@ use crate::transport::Peers;
 const PAGES_PER_PART: usize = 1024;
 /// How many pages of one bucket are claimed at once in the background.
 const CLAIMS: usize = 4;
+
 /// A predecessor's page table, as far as it has been fetched.
 pub(crate) struct Inheritance {
     tenancy: Tenancy,

@@ -37,8 +37,9 @@ impl Writing {
         }
     }
 
-    /// Puts the keys' new contents into this node's own pages. `published` gives each key's content,
-    /// if that is at hand and a page may know it. Dropping a `Writing` counts as having none at hand.
+    /// Puts the keys' new contents into this node's own pages. `published` gives each key's
+    /// content, if that is at hand and a page may know it. Dropping a `Writing` counts as having
+    /// none at hand.
     pub(crate) fn end(
         mut self,
         afterwards: Afterwards,
@@ -155,8 +156,8 @@ impl Invalidator {
         if items.is_empty() {
             return;
         }
-        // The contents are read under this lock. Otherwise a later write of the same key, a recall or
-        // a hand-over could come and go in between, and a page would get an outdated value.
+        // The contents are read under this lock. Otherwise a later write of the same key, a recall
+        // or a hand-over could come and go in between, and a page would get an outdated value.
         let state = &mut *self.manager.state.lock();
         let mut contents = published(items).into_iter();
         for some in items.chunks(WARM_KEYS) {

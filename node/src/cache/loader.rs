@@ -40,7 +40,7 @@ enum Purpose {
     Miss(NodeId, Item),
     /// This holder is about to drop the last copy.
     Rescue(NodeId),
-    /// It was bequeathed.
+    /// A former manager has bequeathed the page.
     Claim,
 }
 

@@ -218,8 +218,8 @@ impl BufferedStore {
         self.backing.store.layout().await
     }
 
-    /// Ends its writes for a hand-over, and flushes the last of them. If that fails, it takes writes
-    /// again, and this returns false.
+    /// Ends its writes for a hand-over, and flushes the last of them. If that fails, it takes
+    /// writes again, and this returns false.
     pub(crate) async fn close_to_writes(&self) -> bool {
         self.set_phase(Phase::Draining);
         loop {

@@ -61,8 +61,8 @@ pub(crate) struct Pins {
 }
 
 impl Pins {
-    /// Waits for a hand-over that has begun, and fails if that succeeds. Whoever also needs a hold or
-    /// room in the buffer takes those first, so that a hand-over never waits for either.
+    /// Waits for a hand-over that has begun, and fails if that succeeds. Whoever also needs a hold
+    /// or room in the buffer takes those first, so that a hand-over never waits for either.
     pub(crate) async fn take(
         committer: &Arc<Committer>,
         buckets: Vec<BucketKey>,

@@ -36,8 +36,8 @@ impl<'a> Submission<'a> {
         Self { committer, attempt: committer.attempt() }
     }
 
-    /// Runs a job, and meanwhile fetches the rows that it lacks and waits for the room that it needs.
-    /// If this future is dropped, nothing has happened.
+    /// Runs a job, and meanwhile fetches the rows that it lacks and waits for the room that it
+    /// needs. If this future is dropped, nothing has happened.
     pub(crate) async fn stage<J: Job>(
         &mut self,
         job: &mut J,
@@ -66,8 +66,8 @@ impl<'a> Submission<'a> {
         }
     }
 
-    /// The same for a job that writes only to a bucket which its caller has found to be served, and
-    /// that waits for no hold.
+    /// Like [`Self::stage`], for a job that writes only to a bucket which its caller has found to
+    /// be served, and that waits for no hold.
     pub(crate) async fn stage_unheld<J: Job>(
         mut self,
         job: &mut J,
@@ -75,7 +75,8 @@ impl<'a> Submission<'a> {
         self.stage(job).await?.map_err(|_| Rejection::Moved.into())
     }
 
-    /// It stops early once the rows are more than any job may read. The job then declines.
+    /// Reads rows from the store for the sequencer. It stops early once they are more than any job
+    /// may read, and the job then declines.
     async fn fetch(&self, rows: Vec<(BucketKey, Bytes)>) -> Result<(), Error> {
         let (committer, Some(id)) = (self.committer, self.attempt.fetch) else { return Ok(()) };
         let get = |(bucket, key): (BucketKey, Bytes)| async move {

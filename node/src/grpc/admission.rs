@@ -69,7 +69,7 @@ pub(super) trait Gate: Send + Sync + 'static {
     /// Refuses a call that is meant for another volume.
     fn check_volume(&self, meant: Option<&str>) -> Result<(), Status>;
 
-    /// That of the routes which it gives to clients.
+    /// The table version of the routes that this node gives to clients.
     fn table_version(&self) -> u64;
 }
 
@@ -184,8 +184,8 @@ async fn call(
     timeout(limit * 3, run(request)).await.map_err(late)?
 }
 
-/// Refuses a call at once if too many are under way. To hold them all would take memory without end,
-/// and each would wait until its caller had given up.
+/// Refuses a call at once if too many are under way. To hold them all would take memory without
+/// end, and each would wait until its caller had given up.
 fn wait_in_line(node: &impl Gate, bytes: usize) -> Result<Reservation, Status> {
     let (_, _, intake, metrics) = node.parts();
     intake.calls.try_reserve(bytes).ok_or_else(|| {

@@ -10,7 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Status, Streaming};
 
 use super::api::{Api, Reply};
-use crate::owner::freeze;
+use crate::owner::take_barrier_steps;
 use crate::services::Services;
 
 /// How many follow the first, which the call itself asks for.
@@ -32,7 +32,7 @@ impl freezer_server::Freezer for Api<Services> {
                     .map(drop)
                     .ok_or_else(|| Error::Unavailable("the snapshot was given up".into()))
             };
-            let buckets = freeze(&owner, next).await.map_err(Status::from);
+            let buckets = take_barrier_steps(&owner, next).await.map_err(Status::from);
             let _ = replies.send(buckets.map(|buckets| FreezeResponse { buckets })).await;
         });
         Ok(ReceiverStream::new(stream).into())

@@ -76,7 +76,8 @@ impl backups_server::Backups for Api<Services> {
                 sent = send_rows(&node, request, &pages) => sent,
                 () = node.server.asked.cancelled() => Err(Error::stopping()),
             };
-            // However long it takes, so that a stream that was cut short never ends like a whole one.
+            // However long it takes, so that a stream that was cut short never ends like a whole
+            // one.
             if let Err(error) = sent {
                 let _ = pages.send(Err(error.into())).await;
             }

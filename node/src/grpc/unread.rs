@@ -1,8 +1,8 @@
 //! The memory of large replies, from when they are made until their client has taken them.
 //!
-//! A reply's size is known only once it is made, and by then it is too late to wait for memory. So a
-//! reply that finds none is thrown away. Its call waits with nothing in hand, and then runs again.
-//! Only reads have large replies, and they are safe to repeat.
+//! A reply's size is known only once it is made, and by then it is too late to wait for memory. So
+//! a reply that finds none is thrown away. Its call waits with nothing in hand, and then runs
+//! again. Only reads have large replies, and they are safe to repeat.
 
 use std::future::{pending, poll_fn};
 use std::pin::Pin;

@@ -23,14 +23,15 @@ use crate::router::Router;
 struct Held {
     /// By their place in the owner's log.
     commits: BTreeMap<u64, (Bytes, Reservation)>,
-    /// Those up to this place are on the volume. A message that was given up may still bring some.
+    /// The commits up to this place are on the volume. A late message may still bring some of them,
+    /// which are then ignored.
     stored: u64,
 }
 
 pub(crate) struct Keeper {
     router: Arc<Router>,
     volume: Volume,
-    /// It shares the memory of the node's own commits.
+    /// Kept commits take their memory from the same pool as this node's own.
     buffer: Pool,
     owners: Mutex<HashMap<NodeId, Held>>,
     stopping: CancellationToken,

@@ -33,7 +33,7 @@ pub(crate) struct Sender {
 #[derive(Default)]
 struct Others {
     traits: HashMap<NodeId, Traits>,
-    /// Those that have failed it, and until when they are passed over.
+    /// The members that have failed as keepers, and until when they are passed over.
     resting: HashMap<NodeId, Instant>,
 }
 
@@ -121,7 +121,7 @@ impl Sender {
         }
     }
 
-    /// Also returns this node's name.
+    /// Chooses two keepers and engages them. Returns the links to them, and this node's name.
     async fn engage(&self, others: &mut Others) -> Option<([Link; 2], String)> {
         let table = self.router.tables.current();
         let [first, second] = self.choose(others, &table).await?;

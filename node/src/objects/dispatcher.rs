@@ -12,8 +12,8 @@ use crate::router::{Route, Router};
 
 /// Gets a write to its owner, which may be this node. It follows no link, and checks no rights.
 pub(crate) struct Dispatcher {
-    pub(crate) router: Arc<Router>,
-    pub(crate) owner: Arc<Owner>,
+    pub(super) router: Arc<Router>,
+    pub(super) owner: Arc<Owner>,
 }
 
 impl Dispatcher {
@@ -42,7 +42,7 @@ impl Dispatcher {
     }
 
     /// Tries once to have a directory's entry or marker made, unless it is there.
-    pub(crate) async fn try_to_imply(&self, generation: u64, name: &Name) -> Result<(), Error> {
+    pub(super) async fn try_to_imply(&self, generation: u64, name: &Name) -> Result<(), Error> {
         let address = name.address();
         let write = Write::unrecorded(&address, Action::Imply { generation });
         let send = async |route| match route {

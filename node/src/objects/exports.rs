@@ -17,10 +17,10 @@ use crate::usage::Usage;
 
 /// Passes a remote group's calls on to the owners.
 pub(crate) struct Exports {
-    pub(crate) router: Arc<Router>,
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) usage: Arc<Usage>,
-    pub(crate) replies: Pool,
+    pub(super) router: Arc<Router>,
+    pub(super) owner: Arc<Owner>,
+    pub(super) usage: Arc<Usage>,
+    pub(super) replies: Pool,
 }
 
 impl Exports {

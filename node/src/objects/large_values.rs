@@ -23,10 +23,10 @@ const WRITES_IN_FLIGHT: usize = 8;
 
 /// Writes the chunks of large values. Committing their records is left to the caller.
 pub(crate) struct LargeValues {
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) volume: Volume,
-    pub(crate) transfers: Pool,
+    pub(super) dispatcher: Arc<Dispatcher>,
+    pub(super) owner: Arc<Owner>,
+    pub(super) volume: Volume,
+    pub(super) transfers: Pool,
 }
 
 impl LargeValues {
@@ -41,8 +41,8 @@ impl LargeValues {
         self.fill(blob, stream::iter([Ok(value)]), true, step).await
     }
 
-    /// Writes the chunks of a blob whose upload has begun. `is_paid_for` says that the pieces are in
-    /// memory that is reserved already.
+    /// Writes the chunks of a blob whose upload has begun. `is_paid_for` says that the pieces are
+    /// in memory that is reserved already.
     pub(super) async fn fill(
         &self,
         blob: Blob,

@@ -16,8 +16,8 @@ const MAX_SEARCHED: usize = 256;
 
 /// Takes clients' steps at locks to their owners.
 pub(crate) struct Locks {
-    pub(crate) router: Arc<Router>,
-    pub(crate) buckets: Arc<Buckets>,
+    pub(super) router: Arc<Router>,
+    pub(super) buckets: Arc<Buckets>,
 }
 
 impl Locks {

@@ -1,4 +1,5 @@
-//! What the node that a client asks does: it reads through the cache, and routes all else to owners.
+//! What the node that a client asks does: it reads through the cache, and routes all else to
+//! owners.
 //!
 //! Each feature is a type of its own, and [`Objects`] holds one of each. They serve all users, so a
 //! call gets its user's rights, or a [`Reader`] that has them. Rights are checked here, wherever a

@@ -29,7 +29,7 @@ use crate::router::Router;
 use crate::usage::Usage;
 
 pub(crate) struct Objects {
-    /// It has every right. [`Reader::within`] gives that of a user.
+    /// A reader with every right. [`Reader::within`] makes one for a user.
     pub(crate) reader: HomeReader,
     pub(crate) writes: Writes,
     pub(crate) transactions: Arc<Transactions>,

@@ -9,8 +9,8 @@ use crate::router::Router;
 
 /// Notes on the volume that gRPC has written, and refuses a purge once it has.
 pub(crate) struct PurgeGuard {
-    pub(crate) router: Arc<Router>,
-    pub(crate) writers: Writers,
+    pub(super) router: Arc<Router>,
+    pub(super) writers: Writers,
 }
 
 impl PurgeGuard {

@@ -25,8 +25,8 @@ use crate::record::{self, Found};
 
 /// How many chunks of one value are read at once.
 const READS_IN_FLIGHT: usize = 3;
-/// The pauses before a chunk that was not found is looked for again. A store may not show a new file
-/// at once, and its reader must not be told that data is lost.
+/// The pauses before a chunk that was not found is looked for again. A store may not show a new
+/// file at once, and its reader must not be told that data is lost.
 const PAUSES_FOR_A_CHUNK: [Duration; 3] =
     [Duration::from_millis(100), Duration::from_millis(900), Duration::from_secs(3)];
 
@@ -51,7 +51,7 @@ pub(crate) trait Items: Clone + Send + Sync + 'static {
 #[derive(Clone)]
 pub(crate) struct Reader<I> {
     pub(crate) items: I,
-    /// Those of the user that it reads for.
+    /// The rights of the user that it reads for.
     pub(crate) rights: Rights,
     pub(crate) transfers: Pool,
     pub(crate) replies: Pool,
@@ -64,7 +64,7 @@ pub(crate) struct Reader<I> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Follow {
     All,
-    /// It stops at a link to an object.
+    /// The read follows links to directories, and stops at a link to an object.
     Directories,
 }
 
@@ -144,7 +144,7 @@ impl<I: Items> Reader<I> {
     }
 
     /// The address that a key leads to, if the user has a right there.
-    pub(crate) async fn resolve(
+    pub(super) async fn resolve(
         &self,
         asked: &Address,
         follow: Follow,

@@ -66,8 +66,8 @@ impl Items for SampledCache {
 
 impl SampledCache {
     /// Answers up to [`WARM_KEYS`] `GET`s from this node's memory, for as long as that has a small
-    /// string or knows of no object, and `out` is below `enough_bytes`. Returns how many. The caller
-    /// counts the reads.
+    /// string or knows of no object, and `out` is below `enough_bytes`. Returns how many. The
+    /// caller counts the reads.
     pub(crate) fn answer_gets(
         &self,
         rights: &Rights,

@@ -24,8 +24,8 @@ pub(super) struct Part {
 
 /// Follows the changes in directories at their owners.
 pub(crate) struct Watches {
-    pub(crate) router: Arc<Router>,
-    pub(crate) watchers: Arc<Watchers>,
+    pub(super) router: Arc<Router>,
+    pub(super) watchers: Arc<Watchers>,
 }
 
 impl Watches {

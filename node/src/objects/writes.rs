@@ -26,12 +26,12 @@ use crate::usage::Usage;
 
 /// Checks a client's put or delete, follows its links, and has it committed.
 pub(crate) struct Writes {
-    pub(crate) router: Arc<Router>,
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) large_values: Arc<LargeValues>,
-    pub(crate) purge_guard: Arc<PurgeGuard>,
-    pub(crate) usage: Arc<Usage>,
+    pub(super) router: Arc<Router>,
+    pub(super) owner: Arc<Owner>,
+    pub(super) dispatcher: Arc<Dispatcher>,
+    pub(super) large_values: Arc<LargeValues>,
+    pub(super) purge_guard: Arc<PurgeGuard>,
+    pub(super) usage: Arc<Usage>,
 }
 
 impl Writes {

@@ -23,7 +23,7 @@ use crate::commit::Cut;
 
 /// Takes the steps. `next` reports one as done, and resolves when the next is due. It must not
 /// be dropped half-way.
-pub(crate) async fn freeze(
+pub(crate) async fn take_barrier_steps(
     owner: &Owner,
     mut next: impl AsyncFnMut() -> Result<(), Error>,
 ) -> Result<Vec<snapshot::Bucket>, Error> {

@@ -127,7 +127,7 @@ impl BucketTask {
         self.commit_change(bytes, layout).await;
     }
 
-    /// Never returns.
+    /// Fills the sequencer's filter of directories, whenever that is wanted. Never returns.
     async fn keep_filtering(&self, served: &Served) {
         loop {
             sleep(self.lifecycle.router().timing.lease).await;
@@ -218,7 +218,7 @@ impl BucketTask {
         Some(Arc::new(served))
     }
 
-    /// Purges whenever the log or the buffer asks. Returns once the bucket is to change, takes no
+    /// Flushes whenever the log or the buffer asks. Returns once the bucket is to change, takes no
     /// more writes, and has everything flushed.
     async fn serve(&self, served: &Served, condition: Condition) -> Option<SemaphorePermit<'_>> {
         let mut rounds = self.lifecycle.buckets.committer.log.flush_rounds();
@@ -255,8 +255,8 @@ impl BucketTask {
         }
     }
 
-    /// Resolves once the bucket is to change, and has its turn or has waited a lease for it. A merge
-    /// takes none, since its two buckets wait for each other.
+    /// Resolves once the bucket is to change, and has its turn or has waited a lease for it. A
+    /// merge takes none, since its two buckets wait for each other.
     async fn turn_to_change(&self) -> Option<SemaphorePermit<'_>> {
         let router = self.lifecycle.router();
         router.tables.until(|table| self.is_to_change(table)).await;

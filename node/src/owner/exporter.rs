@@ -20,7 +20,8 @@ pub(crate) const PARCEL_BYTES: usize = 512 << 10;
 /// How many misses of one call are loaded at once.
 const CONCURRENCY: usize = 16;
 
-/// Lets a writer make sure that the stored value is its own. A repeated request id may carry another.
+/// Lets a writer make sure that the stored value is its own. A repeated request id may carry
+/// another.
 pub(crate) fn digest(value: &[u8]) -> Bytes {
     Bytes::copy_from_slice(&xxh3_128(value).to_be_bytes())
 }

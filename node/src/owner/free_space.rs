@@ -12,7 +12,7 @@ const LOOK_INTERVAL: Duration = Duration::from_millis(100);
 /// The pause between two passes over the buckets.
 const PASS_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Never returns.
+/// Measures the volume, and reclaims space while that is short. Never returns.
 pub(crate) async fn keep_room(owner: &Owner, buffer_bytes: u64) {
     let needs = || {
         let sizes = owner.buckets.served().into_iter().map(|b| b.store.stored_bytes());

@@ -22,7 +22,7 @@ pub(crate) struct Edit {
     /// The number of that commit.
     pub(crate) commit: u64,
     /// The key of the object's row.
-    pub(crate) row_key: Bytes,
+    pub(super) row_key: Bytes,
     /// The object's new version, unless it was deleted.
     pub(crate) version: Option<u64>,
     /// In a history of columns: an encoded record with those and the expiry.
@@ -62,7 +62,7 @@ struct State {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Excerpt {
     /// In the order of their commits.
-    pub(crate) edits: Vec<Edit>,
+    pub(super) edits: Vec<Edit>,
     /// Whether edits before these are no longer kept.
     pub(crate) missed: bool,
     /// The last commit that it covers.
@@ -72,15 +72,15 @@ pub(crate) struct Excerpt {
 }
 
 impl History {
-    /// It keeps nothing until it is given room.
+    /// A history that begins after a commit. It keeps nothing until it is given room.
     pub(crate) fn after(commit: u64) -> Self {
         let (forgotten, last_commit, last_edit) = (commit, commit, commit);
         let state = State { forgotten, last_commit, last_edit, ..State::default() };
         Self { began_after: commit, state: Mutex::new(state), news: Notify::new() }
     }
 
-    /// One that also keeps nothing until it [`Self::covers`] a search key.
-    pub(crate) fn of_columns_after(commit: u64) -> Self {
+    /// A history of columns, which also keeps nothing until it [`Self::covers`] a search key.
+    pub(super) fn of_columns_after(commit: u64) -> Self {
         let mut history = Self::after(commit);
         history.state.get_mut().search_keys = Some(Vec::new());
         history
@@ -98,12 +98,12 @@ impl History {
     }
 
     /// Whoever has followed it through this commit has every edit so far.
-    pub(crate) fn last_edit(&self) -> u64 {
+    pub(super) fn last_edit(&self) -> u64 {
         self.state.lock().last_edit
     }
 
     /// Sets how much it keeps, and forgets the oldest edits beyond that.
-    pub(crate) fn set_room(&self, max_bytes: usize) {
+    pub(super) fn set_room(&self, max_bytes: usize) {
         let mut state = self.state.lock();
         state.max_bytes = max_bytes;
         state.trim();
@@ -142,7 +142,7 @@ impl History {
     }
 
     /// The edits of whole commits after one. It stops at the first commit beyond `enough` edits.
-    pub(crate) fn excerpt(&self, after: u64, enough: usize) -> Excerpt {
+    pub(super) fn excerpt(&self, after: u64, enough: usize) -> Excerpt {
         let state = self.state.lock();
         let first = state.edits.partition_point(|edit| edit.commit <= after);
         let through = state.edits.get(first + enough).map_or(state.last_commit, |edit| edit.commit);

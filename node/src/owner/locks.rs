@@ -37,7 +37,7 @@ pub(crate) async fn take_lock_step(
     }
 }
 
-/// Also returns when the queue's next entry lapses.
+/// Takes a step once. Returns the state of the lock, and when the next entry of its queue lapses.
 async fn once(
     buckets: &Buckets,
     address: &Address,

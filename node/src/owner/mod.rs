@@ -1,8 +1,9 @@
 //! What a node does as the owner of buckets. An owner follows no link, and checks no rights.
 //!
-//! The [`bucket_lifecycle`] opens the buckets that the table gives to this node, and [`buckets`] has
-//! those that it serves. The [`writer`] commits writes and Redis batches to them, and [`transaction`]
-//! its parts of transactions. The cache reads them as its [`upstream`]. [`Owner`] holds all parts.
+//! The [`bucket_lifecycle`] opens the buckets that the table gives to this node, and [`buckets`]
+//! has those that it serves. The [`writer`] commits writes and Redis batches to them, and
+//! [`transaction`] its parts of transactions. The cache reads them as its [`upstream`]. [`Owner`]
+//! holds all parts.
 
 mod backup_barrier;
 mod bucket_lifecycle;
@@ -25,7 +26,7 @@ mod watch_tokens;
 mod watchers;
 mod writer;
 
-pub(crate) use self::backup_barrier::freeze;
+pub(crate) use self::backup_barrier::take_barrier_steps;
 pub(crate) use self::buckets::Buckets;
 pub(crate) use self::directories::{
     DirectoryRequest, DirectoryRequests, Outlet, PruneProgress, check_listed_at, examine,

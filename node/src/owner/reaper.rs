@@ -26,7 +26,7 @@ const BYTES_PER_SCAN: usize = 256 << 10;
 pub(super) struct Reaper(pub(super) Writer);
 
 impl Reaper {
-    /// Never returns.
+    /// Makes a pass over a bucket once a minute. Never returns.
     pub(super) async fn run(&self, bucket: &Served) {
         let mut wait = first_wait(INTERVAL);
         loop {
@@ -67,7 +67,8 @@ impl Reaper {
         loop {
             let scanned = bucket.store.scan(range.clone(), ROWS_PER_SCAN, BYTES_PER_SCAN).await?;
             for (_, row) in scanned.rows {
-                // Only the head of a queue has an address. Any step drops the entries that have lapsed.
+                // Only the head of a queue has an address. Any step drops the entries that have
+                // lapsed.
                 if let Some(address) = LockQueue::from_row_value(row)?.address {
                     take_lock_step(&self.0.buckets, &address.into(), &LockStep::Inspect).await?;
                 }

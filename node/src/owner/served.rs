@@ -22,7 +22,8 @@ pub(crate) struct Served {
     pub(super) store: BufferedStore,
     /// Its latest changes, for those who watch them.
     pub(crate) history: Arc<History>,
-    /// The same for the columns that can be searched, which other writes must not crowd out.
+    /// Its latest changes to the columns that can be searched, which other writes must not crowd
+    /// out.
     pub(super) column_history: Arc<History>,
     /// False while any of its directories may lack an entry in its parent.
     pub(super) are_all_listed: AtomicBool,
@@ -96,7 +97,7 @@ impl Served {
         Ok((rows, next))
     }
 
-    /// The same, with purged objects as they are stored.
+    /// Like [`Self::scan_records`], with purged objects as they are stored.
     pub(super) async fn scan_rows(
         &self,
         role: Role,

@@ -22,7 +22,7 @@ const LINGER: Duration = Duration::from_secs(15);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// About how many edits are looked at for one reply.
 const EDITS: usize = 256;
-/// The same for a replica of columns, which has to start anew if it falls behind.
+/// How many are looked at for a replica of columns, which has to start anew if it falls behind.
 const COLUMN_EDITS: usize = 1024;
 
 /// The histories of the buckets that this node serves or has just let go of. Those that are wanted
@@ -56,7 +56,7 @@ impl Histories {
         self.share_out(&all);
     }
 
-    /// Never returns.
+    /// Takes the room from the histories that nobody has asked for lately. Never returns.
     async fn keep_tidying(&self) {
         loop {
             sleep(LINGER / 4).await;
@@ -101,7 +101,7 @@ impl Watchers {
         self.column_histories.add(bucket.tenancy, predecessors, bucket.column_history.clone());
     }
 
-    /// Never returns.
+    /// Takes the room from the histories that nobody has asked for lately. Never returns.
     pub(crate) async fn keep_tidying(&self) {
         tokio::join!(self.histories.keep_tidying(), self.column_histories.keep_tidying());
     }

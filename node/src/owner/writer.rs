@@ -179,7 +179,8 @@ pub(super) fn end_writing(committer: &Committer, writing: Writing, afterwards: A
 }
 
 /// A commit that is staged and not yet published. If its caller goes away, a task takes over. The
-/// keys must stay uncached until then, or a reader could cache a value that is about to be replaced.
+/// keys must stay uncached until then, or a reader could cache a value that is about to be
+/// replaced.
 struct InFlight<'a> {
     committer: &'a Arc<Committer>,
     ticket: Ticket,

@@ -22,7 +22,7 @@ pub(super) const LOGIN_LIMIT: Duration = Duration::from_secs(10);
 pub(super) struct Client {
     id: i64,
     pub(super) caller: Caller,
-    /// That of the command which is about to run, if that had to wait to try a password.
+    /// The turn to try a password, if the command that is about to run had to wait for one.
     pub(super) turn: Option<Turn>,
     name: String,
     library: String,

@@ -31,6 +31,7 @@ const UNCOPIED_BYTES: usize = 1 << 20;
 const SHARED_COPY_BYTES: usize = 4 << 10;
 /// What each argument of a request takes beside its bytes, from the parser to the batch.
 const ARGUMENT_BYTES: usize = 112;
+
 pub(super) struct Connection<B> {
     responder: Responder<B>,
     client: Client,
@@ -64,7 +65,7 @@ impl<B: Backend> Connection<B> {
         }
     }
 
-    /// One that `lacks_tls` is only told so.
+    /// Serves the connection to its end. A client that `lacks_tls` is only told so.
     pub(super) async fn run(mut self, lacks_tls: bool) {
         let port = self.responder.server.port.clone();
         port.connections.inc();

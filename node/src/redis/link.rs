@@ -58,7 +58,7 @@ impl Link {
         }
     }
 
-    /// The same, but it waits until it can send anything.
+    /// Like [`Self::try_send`], but it waits until it can send anything.
     pub(super) fn poll_send(
         &mut self,
         cx: &mut Context<'_>,

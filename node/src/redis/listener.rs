@@ -20,7 +20,7 @@ pub struct RedisListener {
 }
 
 impl RedisListener {
-    /// Those of a TCP port, which may take up to `max_files` at once.
+    /// The connections of a TCP port, which may take up to `max_files` at once.
     pub fn tcp(listener: TcpListener, max_files: usize) -> Self {
         let tcp_port = listener.local_addr().map_or(0, |address| address.port());
         let accept = stream::poll_fn(move |cx| listener.poll_accept(cx).map(Some));

@@ -12,7 +12,7 @@ use atoll_runtime::pool::{Lane, Pool, Reservation};
 pub(super) const OWN_BYTES: usize = 192 << 10;
 /// While others wait for its memory, a client must send or read this much a second.
 const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
-/// It may fall this far behind.
+/// How far a client may fall behind that pace.
 const MAX_LAG: Duration = Duration::from_secs(2);
 /// Also while nobody waits, it may move nothing for this long.
 const MAX_SILENCE: Duration = Duration::from_secs(30);

@@ -25,6 +25,7 @@ const MAX_CONNECTIONS: usize = 10_000;
 const MEMORY_PER_CONNECTION: usize = 64 << 10;
 /// What a request or a reply may have beside its longest string.
 const FRAMING_BYTES: usize = 64 << 10;
+
 /// What a node's connections share.
 pub(crate) struct Port {
     pub(super) limits: Limits,

@@ -42,9 +42,9 @@ pub(super) enum End {
     Closed,
     /// With the last that it is told.
     Refused(Refusal),
-    /// It has not logged in in time, or its password has been replaced.
+    /// The client has not logged in in time, or its password has been replaced.
     Dismissed,
-    /// It has passed a limit inside a reply, where it can be told nothing.
+    /// The client has passed a limit inside a reply, where it can be told nothing.
     Overwhelmed,
 }
 
@@ -224,7 +224,7 @@ impl Socket {
         }
     }
 
-    /// The same, for a connection that is ended if its client stalls.
+    /// Like [`Self::wait`], for a connection that is ended if its client stalls.
     async fn wait_at_pace(
         &mut self,
         port: &Port,

@@ -53,7 +53,7 @@ impl Buddies {
         known.retain(|_, known| now - known.listed_at < self.timing.lease / 2);
     }
 
-    /// Those that are expected to answer.
+    /// The other members that are expected to answer.
     pub(super) fn well(&self) -> Vec<Arc<Buddy>> {
         let (known, now) = (self.known.lock(), Instant::now());
         known

@@ -87,8 +87,8 @@ impl Link {
         (|| self.call_once(call())).retry(pauses).when(may_pass).await
     }
 
-    /// The same for a write with a request id. A try that had no answer may have taken effect, so a
-    /// later one's failure is passed on only if it holds for both.
+    /// Like [`Self::call`], for a write with a request id. A try that had no answer may have taken
+    /// effect, so a later one's failure is passed on only if it holds for both.
     pub(crate) async fn write<T, F>(&self, call: impl Fn() -> F) -> Result<T, Status>
     where
         F: Future<Output = Result<Response<T>, Status>>,

@@ -51,7 +51,8 @@ impl MemberPages {
         self.renewed.notify_waiters();
     }
 
-    /// Answers from a page that is as new as the session needs. It waits a while for one that is behind.
+    /// Answers from a page that is as new as the session needs. It waits a while for one that is
+    /// behind.
     pub(super) async fn read(&self, item: &Item, session: &Session) -> Option<Content> {
         // Writers wait for a linearizable group, and a chunk never changes.
         let floor = (!self.is_linearizable && item.chunk.is_none()).then(|| session.floor());

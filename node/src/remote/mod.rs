@@ -2,7 +2,8 @@
 //!
 //! It reaches home through one address, over its [`link`]. Its [`feed_follower`] has a lease and a
 //! feed of notices from each owner, so its pages depend on no other member. Members share what they
-//! have through [`redirector`]s and the updates of their [`relay`]s, and that only ever saves a trip.
+//! have through [`redirector`]s and the updates of their [`relay`]s, and that only ever saves a
+//! trip.
 
 mod buddies;
 mod feed_follower;

@@ -17,7 +17,7 @@ use crate::cache::Upstream;
 
 /// What a stored record has beside its value: a format, a version, a time and their tags.
 const RECORD_BYTES: usize = 14;
-/// The same for one that names the chunks of a large value.
+/// The size of a record that names the chunks of a large value.
 const BLOB_RECORD_BYTES: usize = 44;
 static ZEROS: [u8; CHUNK_BYTES] = [0; CHUNK_BYTES];
 

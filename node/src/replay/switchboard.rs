@@ -16,9 +16,9 @@ use crate::transport::{Counterpart, Peers};
 /// Calls from one node to another. A call and its reply count as one.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
-    /// Those that reads have caused: to fetch, lend, release, adopt or recall a page.
+    /// The calls that reads have caused: to fetch, lend, release, adopt or recall a page.
     pub messages: u64,
-    /// Those that only renew a lease. They depend on time and not on reads.
+    /// The calls that only renew a lease. They depend on time and not on reads.
     pub renewals: u64,
 }
 

@@ -253,7 +253,7 @@ impl Peer {
         Ok(self.reply(client(&self.prerequisites).sweep(request).await).await?.next.map(Into::into))
     }
 
-    /// Its rules, if they are newer than a generation.
+    /// The peer's rules, if they are newer than a generation.
     pub(crate) async fn rules(
         &self,
         address: &Address,
@@ -284,7 +284,7 @@ impl Peer {
         Ok(self.reply(client(&self.prerequisites).marks(request).await).await?.commits)
     }
 
-    /// Also returns its load.
+    /// Has the peer read the objects. Also returns how many jobs it runs.
     pub(crate) async fn gather(
         &self,
         query: &QueryRequest,
@@ -298,7 +298,7 @@ impl Peer {
         Ok((reply.into(), jobs))
     }
 
-    /// Also returns its load.
+    /// Has the peer read the objects. Also returns how many jobs it runs.
     pub(crate) async fn snapshot(
         &self,
         addresses: &[Address],

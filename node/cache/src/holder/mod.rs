@@ -59,7 +59,7 @@ pub struct Holder {
     target_bytes: usize,
     /// What this node's own page table takes of the capacity.
     page_table_bytes: usize,
-    /// The same for the columns that can be searched.
+    /// What the columns that can be searched take of the capacity.
     column_bytes: usize,
     pages: Pages,
     queues: Queues,

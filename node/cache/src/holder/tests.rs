@@ -94,14 +94,14 @@ fn a_bequeathed_victim_waits_a_while_for_its_heir_unless_it_is_a_duplicate() {
         let mut holder = holder(1 << 20);
         holder.admit(MANAGER, Grant { standing: tier.into(), ..grant(1) }, now());
         let victims = Vec::from_iter(choose_all(&mut holder).into_iter().map(|(_, victim)| victim));
-        assert!(!holders_heir(&victims, LEASE));
+        assert!(!holder.awaits_heir(&victims, LEASE, now()));
 
         let tenancy = Tenancy { node: MANAGER, bucket: BucketId(0), epoch: Epoch(1) };
         let notice = Notice::Bequeath { range: AddressRange::default(), tenancy };
         holder.apply(MANAGER, Position(2), notice, now);
-        assert_eq!(holders_heir(&victims, LEASE), tier == Tier::Trial);
+        assert_eq!(holder.awaits_heir(&victims, LEASE, now()), tier == Tier::Trial);
         advance(LEASE);
-        assert!(!holders_heir(&victims, LEASE));
+        assert!(!holder.awaits_heir(&victims, LEASE, now()));
     }
 }
 

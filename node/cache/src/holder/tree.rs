@@ -38,7 +38,7 @@ impl Tree {
         self.pages.range(..=item).next_back().map(|(_, (held, _))| held)
     }
 
-    /// The same, for noting a use.
+    /// Like [`Self::at`], for a caller that notes a use in the label.
     pub(super) fn for_use_at(&mut self, item: &Item) -> Option<(&Page, &mut Label)> {
         let (_, (held, _)) = self.pages.range_mut(..=item).next_back()?;
         Some((&held.page, &mut held.label))

@@ -34,7 +34,7 @@ fn ticks(time: Duration) -> u64 {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Usage {
     pub(super) tier: Tier,
-    /// It has been chosen for eviction, and is in no queue.
+    /// Whether the page has been chosen for eviction. It is then in no queue.
     pub(super) is_leaving: bool,
     pub(super) hops: u8,
     /// Reads by any node that it has not spent at the front of its queue.

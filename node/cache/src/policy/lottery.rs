@@ -12,8 +12,9 @@ const DUPLICATE_AGING: u32 = 64;
 const MAX_CREDIT: u8 = 3;
 /// A page displaces only those that have been idle this many times as long.
 const COLDER_BY: u32 = 4;
-/// A draw has blanks while less than one part in this many of the pool is cold. Otherwise nodes that
-/// are equally busy would trade victims over chance differences, and the more so the more they are.
+/// A draw has blanks while less than one part in this many of the pool is cold. Otherwise nodes
+/// that are equally busy would trade victims over chance differences, and the more so the more they
+/// are.
 const COLD_PARTS: usize = 4;
 
 pub(super) struct Lottery;

@@ -25,7 +25,7 @@ impl Policy for NChance {
     }
 }
 
-/// The same, but the manager first looks for a node with room, or with a duplicate to drop.
+/// Like [`NChance`], but the manager first looks for a node with room, or with a duplicate to drop.
 pub(super) struct NChanceDist;
 
 impl Policy for NChanceDist {

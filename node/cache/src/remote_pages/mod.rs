@@ -94,7 +94,7 @@ pub struct RemotePages {
 }
 
 impl RemotePages {
-    /// It has no pages and no leases.
+    /// An empty cache with no leases.
     pub fn new(capacity_bytes: usize) -> Self {
         Self { capacity_bytes, ..Self::default() }
     }
@@ -186,7 +186,8 @@ impl RemotePages {
         Lookup::Hit(content)
     }
 
-    /// The page that knows an item. Whoever gets it judges by their own lease whether it may answer.
+    /// The page that knows an item. Whoever gets it judges by their own lease whether it may
+    /// answer.
     pub fn lend(&self, item: &Item, now: Instant) -> Option<Parcel> {
         let (_, Held { page, tenancy, .. }) = self.pages.range(..=item).next_back()?;
         let applied = self.feeds.get(&tenancy.node).filter(|feed| feed.has_lease(now))?.applied;

@@ -50,7 +50,8 @@ impl Api<RemoteServices> {
         Ok(Response::new(self.0.link.call(|| call(caller.request(message.clone()))).await?))
     }
 
-    /// Like [`Self::pass`], for a call whose reply may show writes that this member has yet to hear of.
+    /// Like [`Self::pass`], for a call whose reply may show writes that this member has yet to hear
+    /// of.
     pub(super) async fn pass_read<T: Clone, U, F>(
         &self,
         request: Request<T>,
@@ -113,7 +114,7 @@ impl locks_server::Locks for Api<RemoteServices> {
 
 #[tonic::async_trait]
 impl cluster_server::Cluster for Api<RemoteServices> {
-    /// It names no owner, so that a client keeps to its member.
+    /// The reply names no owner, so that a client keeps to its member.
     async fn routes(&self, _: Request<v1::RoutesRequest>) -> Reply<v1::RoutesResponse> {
         Ok(v1::RoutesResponse::default().into())
     }

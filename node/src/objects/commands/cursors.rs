@@ -1,8 +1,8 @@
 //! The cursors of `SCAN`.
 //!
 //! A cursor is the start of a directory's hash, so it means the same to every node and through
-//! every move. A place inside a large directory does not fit into a number. An owner keeps that as a
-//! note, the *bookmark*, and the cursor names it.
+//! every move. A place inside a large directory does not fit into a number. An owner keeps that as
+//! a note, the *bookmark*, and the cursor names it.
 
 use atoll_placement::Address;
 use atoll_runtime::Error;

@@ -37,16 +37,17 @@ const MAX_STRETCHES: usize = 8;
 /// The node that owns some keys, if any does yet. Unset if they have several owners.
 type SoleOwner = Option<Option<NodeId>>;
 
-/// Runs Redis commands for all connections. The reader that each call gets has the rights of its user.
+/// Runs Redis commands for all connections. The reader that each call gets has the rights of its
+/// user.
 pub(crate) struct Commands {
-    pub(crate) router: Arc<Router>,
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) listings: Arc<Listings>,
-    pub(crate) snapshots: Arc<Snapshots>,
-    pub(crate) multi_owner: MultiOwner,
-    pub(crate) usage: Arc<Usage>,
-    pub(crate) metrics: Arc<NodeMetrics>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) owner: Arc<Owner>,
+    pub(in crate::objects) dispatcher: Arc<Dispatcher>,
+    pub(in crate::objects) listings: Arc<Listings>,
+    pub(in crate::objects) snapshots: Arc<Snapshots>,
+    pub(in crate::objects) multi_owner: MultiOwner,
+    pub(in crate::objects) usage: Arc<Usage>,
+    pub(in crate::objects) metrics: Arc<NodeMetrics>,
 }
 
 impl Commands {
@@ -69,8 +70,8 @@ impl Commands {
         }
     }
 
-    /// Answers a `WATCH` with what its connection has to keep: for each key a version or a token, in
-    /// eight bytes.
+    /// Answers a `WATCH` with what its connection has to keep: for each key a version or a token,
+    /// in eight bytes.
     async fn watch_keys(&self, reader: &HomeReader, batch: &Batch) -> Result<Replies, Error> {
         let keys = batch.commands.iter().flat_map(Command::keys);
         let asks = stream::iter(Vec::from_iter(keys.map(|key| self.watch_key(reader, key))));
@@ -206,8 +207,8 @@ impl Commands {
             };
             match owner {
                 None => Ok(Trial::Declined),
-                // A batch that runs here leaves no receipt. If we abandoned it when this node leaves
-                // the table, and sent it to the new owner, both runs could commit.
+                // A batch that runs here leaves no receipt. If we abandoned it when this node
+                // leaves the table, and sent it to the new owner, both runs could commit.
                 Some(Some(node)) if node == self.router.node => send(Route::Here).await,
                 Some(owner) => self.router.at_node(owner, send).await,
             }

@@ -47,14 +47,14 @@ type Uploads<'a> = HashMap<Address, (Bytes, Upload<'a>)>;
 
 /// Runs the batches that no single owner can run by itself.
 pub(crate) struct MultiOwner {
-    pub(crate) router: Arc<Router>,
-    pub(crate) buckets: Arc<Buckets>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) large_values: Arc<LargeValues>,
-    pub(crate) transactions: Arc<Transactions>,
-    pub(crate) examiner: Arc<Examiner>,
-    pub(crate) listings: Arc<Listings>,
-    pub(crate) purge_guard: Arc<PurgeGuard>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) buckets: Arc<Buckets>,
+    pub(in crate::objects) dispatcher: Arc<Dispatcher>,
+    pub(in crate::objects) large_values: Arc<LargeValues>,
+    pub(in crate::objects) transactions: Arc<Transactions>,
+    pub(in crate::objects) examiner: Arc<Examiner>,
+    pub(in crate::objects) listings: Arc<Listings>,
+    pub(in crate::objects) purge_guard: Arc<PurgeGuard>,
 }
 
 impl MultiOwner {

@@ -2,7 +2,8 @@
 //! them.
 //!
 //! The listing goes by real names. It reads a directory's earlier places first, and the directory
-//! itself afterwards. A record only ever moves from the one to the other, so it is seen at least once.
+//! itself afterwards. A record only ever moves from the one to the other, so it is seen at least
+//! once.
 
 use std::collections::BTreeSet;
 

@@ -54,7 +54,7 @@ pub(crate) enum Change {
     EndRenames {
         through: u64,
     },
-    /// The same for purges, whose objects have all been deleted.
+    /// Forgets the purges up to a generation, whose objects have all been deleted.
     EndPurges {
         through: u64,
     },

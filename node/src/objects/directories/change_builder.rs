@@ -159,7 +159,8 @@ impl ChangeBuilder<'_, '_> {
         Ok(())
     }
 
-    /// It moves the directory's entry alone. The new rules say that all else is to follow.
+    /// The plan moves only the directory's entry. The new rules say that all records below are to
+    /// follow.
     async fn rename_directory(&mut self, from: &Bytes, to: &Bytes) -> Result<(), Error> {
         let (from, to) = (&self.own_path(from, "renamed")?, &self.own_path(to, "replaced")?);
         let Some(entry) = self.read(&Role::Entry.of(from)).await? else {
@@ -270,8 +271,8 @@ impl ChangeBuilder<'_, '_> {
         Ok(Address::of(&self.plan.rules.follow(key)?)?.key)
     }
 
-    /// Refuses a link at `key` that would never lead to an object. It reads each link on the way, so
-    /// that two cannot close a loop at once.
+    /// Refuses a link at `key` that would never lead to an object. It reads each link on the way,
+    /// so that two cannot close a loop at once.
     async fn check_ends(&mut self, key: &Bytes, link: &Link) -> Result<(), Error> {
         let (mut at, mut link) = (key.clone(), link.clone());
         for _ in 0..MAX_LINK_HOPS {
@@ -287,7 +288,8 @@ impl ChangeBuilder<'_, '_> {
         Err(Error::link_loop(key))
     }
 
-    /// Whether a directory has neither objects nor entries. If so, it commits only while that holds.
+    /// Whether a directory has neither objects nor entries. If so, it commits only while that
+    /// holds.
     async fn is_empty(&mut self, path: &Bytes) -> Result<bool, Error> {
         for listing in [Role::Object, Role::Entry].map(|r| Listing::of(path.clone(), false, r)) {
             let mut next = Some(listing.range().start.clone());

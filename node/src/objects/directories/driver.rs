@@ -30,10 +30,10 @@ const INVALID: &str = "invalid";
 
 /// Makes each change as one transaction that takes effect once.
 pub(crate) struct Directories {
-    pub(crate) router: Arc<Router>,
-    pub(crate) examiner: Arc<Examiner>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) mover: Arc<Mover>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) examiner: Arc<Examiner>,
+    pub(in crate::objects) dispatcher: Arc<Dispatcher>,
+    pub(in crate::objects) mover: Arc<Mover>,
 }
 
 impl Directories {
@@ -59,7 +59,7 @@ impl Directories {
     }
 
     /// Makes a change of the cluster's own, which no client repeats.
-    pub(crate) async fn change_as_root(&self, change: Change) -> Result<(), Error> {
+    pub(in crate::objects) async fn change_as_root(&self, change: Change) -> Result<(), Error> {
         self.change(&Rights::ALL, change, Bytes::new()).await
     }
 
@@ -77,7 +77,8 @@ impl Directories {
         let is_done = async {
             ChangeBuilder { mover: &self.mover, plan: &mut plan }.build(change).await?;
             if plan.changes_nothing() {
-                // Nobody repeats a pruning, and its receipt would set off the next.
+                // A pruning needs no receipt, since nobody repeats it. A receipt would be a commit,
+                // and each commit makes the bucket search for empty directories again.
                 return Ok(matches!(change, Change::Prune { .. }));
             }
             let note = Write { request_id: id.clone(), ..Write::unrecorded(at, Action::Note) };

@@ -18,8 +18,8 @@ use crate::transport::Examined;
 
 /// Asks owners for the rules, and for rows as they are stored.
 pub(crate) struct Examiner {
-    pub(crate) router: Arc<Router>,
-    pub(crate) buckets: Arc<Buckets>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) buckets: Arc<Buckets>,
 }
 
 impl Examiner {
@@ -32,9 +32,9 @@ impl Examiner {
         }
     }
 
-    /// Comes before a transaction with all owners. While one is down, holds at the others would only
-    /// keep their writers waiting.
-    pub(crate) async fn reach_all_owners(&self) -> Result<(), Error> {
+    /// Comes before a transaction with all owners. While one is down, holds at the others would
+    /// only keep their writers waiting.
+    pub(in crate::objects) async fn reach_all_owners(&self) -> Result<(), Error> {
         let table = self.router.tables.current();
         try_join_all(table.buckets.iter().map(|bucket| self.rules_at(&bucket.start)))
             .await
@@ -98,7 +98,10 @@ impl Examiner {
     }
 
     /// The writes that give every bucket new rules.
-    pub(crate) async fn writes_of_rules(&self, rules: Arc<Rules>) -> Result<Vec<Write>, Error> {
+    pub(in crate::objects) async fn writes_of_rules(
+        &self,
+        rules: Arc<Rules>,
+    ) -> Result<Vec<Write>, Error> {
         self.reach_all_owners().await?;
         let table = self.router.tables.current();
         let writes = table.buckets.iter().map(|bucket| {

@@ -24,11 +24,11 @@ const SEARCH_TIME: Duration = Duration::from_secs(1);
 
 /// Lists objects and directories, by asking their owners.
 pub(crate) struct Listings {
-    pub(crate) router: Arc<Router>,
-    pub(crate) buckets: Arc<Buckets>,
-    pub(crate) examiner: Arc<Examiner>,
-    pub(crate) arrivals: Arrivals,
-    pub(crate) replies: Pool,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) buckets: Arc<Buckets>,
+    pub(in crate::objects) examiner: Arc<Examiner>,
+    pub(in crate::objects) arrivals: Arrivals,
+    pub(in crate::objects) replies: Pool,
 }
 
 impl Listings {
@@ -61,7 +61,7 @@ impl Listings {
     }
 
     /// Like [`Self::list`] for a directory that is no link, whatever the rights.
-    pub(crate) async fn list_real(
+    pub(in crate::objects) async fn list_real(
         &self,
         listing: &Listing,
         from: Option<Address>,
@@ -124,7 +124,7 @@ impl Listings {
     }
 
     /// What one call to an owner gives. With a search key, only its columns come along.
-    pub(crate) async fn scan_once(
+    pub(in crate::objects) async fn scan_once(
         &self,
         listing: &Listing,
         range: AddressRange,

@@ -27,8 +27,8 @@ const MAX_NAME_BYTES: usize = 16 << 10;
 
 /// Carries out what renames have yet to do.
 pub(crate) struct Mover {
-    pub(crate) examiner: Arc<Examiner>,
-    pub(crate) planner: Planner,
+    pub(in crate::objects) examiner: Arc<Examiner>,
+    pub(in crate::objects) planner: Planner,
 }
 
 impl Mover {

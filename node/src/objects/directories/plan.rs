@@ -27,9 +27,9 @@ pub(super) const ROWS_PER_LOOK: usize = 16;
 
 /// What plans read from, and commit through.
 pub(crate) struct Planner {
-    pub(crate) examiner: Arc<Examiner>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) transactions: Arc<Transactions>,
+    pub(in crate::objects) examiner: Arc<Examiner>,
+    pub(in crate::objects) dispatcher: Arc<Dispatcher>,
+    pub(in crate::objects) transactions: Arc<Transactions>,
 }
 
 pub(super) struct Plan<'a> {

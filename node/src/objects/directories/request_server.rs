@@ -10,9 +10,9 @@ use crate::objects::dispatcher::Dispatcher;
 use crate::owner::{DirectoryRequest, Outlet};
 
 pub(crate) struct RequestServer {
-    pub(crate) requests: Mutex<mpsc::Receiver<DirectoryRequest>>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) mover: Arc<Mover>,
+    pub(in crate::objects) requests: Mutex<mpsc::Receiver<DirectoryRequest>>,
+    pub(in crate::objects) dispatcher: Arc<Dispatcher>,
+    pub(in crate::objects) mover: Arc<Mover>,
 }
 
 impl RequestServer {
@@ -20,7 +20,8 @@ impl RequestServer {
     pub(crate) async fn run(self: Arc<Self>) {
         let mut requests = self.requests.lock().await;
         while let Some(request) = requests.recv().await {
-            // The work for one request can wait for a later request, so none may queue behind another.
+            // The work for one request can wait for a later request, so none may queue behind
+            // another.
             tokio::spawn(self.clone().serve(request));
         }
     }

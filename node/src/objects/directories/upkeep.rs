@@ -37,17 +37,17 @@ const PRUNING_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Finishes renames and purges, lists unlisted directories, and removes empty ones.
 pub(crate) struct DirectoryUpkeep {
-    pub(crate) router: Arc<Router>,
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) examiner: Arc<Examiner>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) mover: Arc<Mover>,
-    pub(crate) directories: Arc<Directories>,
-    pub(crate) listings: Arc<Listings>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) owner: Arc<Owner>,
+    pub(in crate::objects) examiner: Arc<Examiner>,
+    pub(in crate::objects) dispatcher: Arc<Dispatcher>,
+    pub(in crate::objects) mover: Arc<Mover>,
+    pub(in crate::objects) directories: Arc<Directories>,
+    pub(in crate::objects) listings: Arc<Listings>,
 }
 
 impl DirectoryUpkeep {
-    /// Never returns.
+    /// Does all four kinds of upkeep side by side. Never returns.
     pub(crate) async fn run(&self) {
         tokio::join!(
             self.keep_listing(),

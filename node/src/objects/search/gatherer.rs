@@ -29,12 +29,12 @@ const CONCURRENCY: usize = 16;
 
 /// Chooses the node that reads a set of objects, and reads them if that is this one.
 pub(crate) struct Gatherer {
-    pub(crate) router: Arc<Router>,
-    pub(crate) cache: Arc<Cache>,
-    pub(crate) snapshots: Arc<Snapshots>,
-    /// It has every right, since a query checks its directory before it gathers.
-    pub(crate) reader: HomeReader,
-    pub(crate) metrics: Arc<NodeMetrics>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) cache: Arc<Cache>,
+    pub(in crate::objects) snapshots: Arc<Snapshots>,
+    /// A reader with every right, since a query checks its directory before it gathers.
+    pub(in crate::objects) reader: HomeReader,
+    pub(in crate::objects) metrics: Arc<NodeMetrics>,
 }
 
 impl Gatherer {

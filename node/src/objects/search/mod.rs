@@ -1,8 +1,8 @@
 //! Queries. `docs/architecture.md` gives the protocol.
 //!
-//! Each node keeps [`replicas`] of the [`columns`] of the search keys. Each of its [`queries`] waits
-//! until a replica has every acknowledged write, and then [`select`]s its keys there. The [`gatherer`]
-//! reads their objects, at the node that caches most of them.
+//! Each node keeps [`replicas`] of the [`columns`] of the search keys. Each of its [`queries`]
+//! waits until a replica has every acknowledged write, and then [`select`](mod@select)s its keys
+//! there. The [`gatherer`] reads their objects, at the node that caches most of them.
 
 mod cells;
 mod columns;

@@ -21,7 +21,7 @@ use super::filter::{Filter, attributes_of, column_of};
 use super::gatherer::Gatherer;
 use super::replica::Replica;
 use super::replicas::Replicas;
-use super::select::{Selected, Selection};
+use super::select::{Selected, Selection, select};
 use crate::metrics::NodeMetrics;
 use crate::objects::directories::{Examiner, follow_for};
 use crate::owner::{Buckets, marks};
@@ -32,12 +32,12 @@ type Marks = Vec<(AddressRange, u64)>;
 
 /// Selects a query's keys from a replica, and has their objects gathered.
 pub(crate) struct Queries {
-    pub(crate) router: Arc<Router>,
-    pub(crate) buckets: Arc<Buckets>,
-    pub(crate) examiner: Arc<Examiner>,
-    pub(crate) replicas: Arc<Replicas>,
-    pub(crate) gatherer: Arc<Gatherer>,
-    pub(crate) metrics: Arc<NodeMetrics>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) buckets: Arc<Buckets>,
+    pub(in crate::objects) examiner: Arc<Examiner>,
+    pub(in crate::objects) replicas: Arc<Replicas>,
+    pub(in crate::objects) gatherer: Arc<Gatherer>,
+    pub(in crate::objects) metrics: Arc<NodeMetrics>,
 }
 
 impl Queries {
@@ -154,7 +154,7 @@ impl Queries {
                 }
                 match marks.iter().find_map(|(range, commit)| state.lag(range, *commit)) {
                     Some(lag) => lag,
-                    None => return Ok(state.columns.select(selection)),
+                    None => return Ok(select(&state.columns, selection)),
                 }
             };
             timeout_at(deadline, news).await.map_err(|_| lag)?;

@@ -34,10 +34,10 @@ const EXPIRY_INTERVAL: Duration = Duration::from_secs(60);
 
 /// Where replicas get the columns of objects from.
 pub(crate) struct Sources {
-    pub(crate) router: Arc<Router>,
-    pub(crate) listings: Arc<Listings>,
-    pub(crate) watches: Arc<Watches>,
-    pub(crate) transfers: Pool,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) listings: Arc<Listings>,
+    pub(in crate::objects) watches: Arc<Watches>,
+    pub(in crate::objects) transfers: Pool,
 }
 
 /// The memory of all replicas of a node, which they take from its cache.

@@ -19,11 +19,11 @@ use crate::transport::Step;
 
 /// A driver's ways to the owners of a transaction's keys, and to the volume that has its decision.
 pub(crate) struct Owners {
-    pub(crate) router: Arc<Router>,
-    pub(crate) participant: Arc<Participant>,
-    pub(crate) volume: Volume,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) participant: Arc<Participant>,
+    pub(in crate::objects) volume: Volume,
     /// The tasks that tell owners how a transaction has ended.
-    pub(crate) endings: TaskTracker,
+    pub(in crate::objects) endings: TaskTracker,
 }
 
 /// One try at a transaction with several parts. When dropped, it aborts those that it still holds.
@@ -85,7 +85,7 @@ impl Attempt {
 
     /// Commits parts that are held and leave no receipts. So if the decision is in doubt, the error
     /// is not one to try again after.
-    pub(crate) async fn commit_once(mut self, parts: &Parts) -> Result<(), Error> {
+    pub(in crate::objects) async fn commit_once(mut self, parts: &Parts) -> Result<(), Error> {
         self.prepare(parts).await?;
         let in_doubt = |error: Error| Error::Aborted(error.of_write().to_string());
         committed(self.decide().await.map_err(in_doubt)?)
@@ -104,7 +104,8 @@ impl Attempt {
         Ok(outcomes)
     }
 
-    /// Holds, validates and commits parts whose writes leave receipts, so that it can be tried again.
+    /// Holds, validates and commits parts whose writes leave receipts, so that it can be tried
+    /// again.
     pub(super) async fn commit(
         mut self,
         transaction: &Transaction,

@@ -29,14 +29,14 @@ pub(crate) enum Ending {
 
 /// Commits transactions, with one owner or with several.
 pub(crate) struct Transactions {
-    pub(crate) router: Arc<Router>,
-    pub(crate) owner: Arc<Owner>,
-    pub(crate) cache: Arc<Cache>,
-    pub(crate) owners: Arc<Owners>,
-    pub(crate) dispatcher: Arc<Dispatcher>,
-    pub(crate) purge_guard: Arc<PurgeGuard>,
-    pub(crate) usage: Arc<Usage>,
-    pub(crate) metrics: Arc<NodeMetrics>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) owner: Arc<Owner>,
+    pub(in crate::objects) cache: Arc<Cache>,
+    pub(in crate::objects) owners: Arc<Owners>,
+    pub(in crate::objects) dispatcher: Arc<Dispatcher>,
+    pub(in crate::objects) purge_guard: Arc<PurgeGuard>,
+    pub(in crate::objects) usage: Arc<Usage>,
+    pub(in crate::objects) metrics: Arc<NodeMetrics>,
 }
 
 impl Transactions {
@@ -107,7 +107,10 @@ impl Transactions {
     }
 
     /// One try at a transaction that was planned.
-    pub(crate) async fn try_once(&self, planned: &Transaction) -> Result<Verdict, Error> {
+    pub(in crate::objects) async fn try_once(
+        &self,
+        planned: &Transaction,
+    ) -> Result<Verdict, Error> {
         self.try_parts(planned, planned.parts(&self.router.tables.current())).await
     }
 

@@ -1,4 +1,5 @@
-//! Optimistic transactions, at the node that a client asks. `docs/architecture.md` gives the protocol.
+//! Optimistic transactions, at the node that a client asks. `docs/architecture.md` gives the
+//! protocol.
 //!
 //! The [`driver`] commits a transaction, in an [`attempt`] if that has several owners. Batches of
 //! reads are [`snapshots`], which are taken by the same steps.

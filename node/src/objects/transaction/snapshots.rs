@@ -28,9 +28,9 @@ const CONCURRENCY: usize = 16;
 
 /// Reads several keys as of one instant.
 pub(crate) struct Snapshots {
-    pub(crate) router: Arc<Router>,
-    pub(crate) transactions: Arc<Transactions>,
-    pub(crate) metrics: Arc<NodeMetrics>,
+    pub(in crate::objects) router: Arc<Router>,
+    pub(in crate::objects) transactions: Arc<Transactions>,
+    pub(in crate::objects) metrics: Arc<NodeMetrics>,
 }
 
 impl Snapshots {

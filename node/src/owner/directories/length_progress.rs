@@ -20,7 +20,7 @@ pub(super) struct Progress {
     pub(super) source: Bytes,
     /// The longest that a key below the source may be before the rename.
     pub(super) max_bytes: usize,
-    /// That of the rules when the reading began.
+    /// The generation of the rules when the reading began.
     pub(super) generation: u64,
     pub(super) next: Option<(Stage, Address)>,
 }

@@ -1,9 +1,9 @@
 //! Refuses a rename that would take a key past the limit of its length.
 //!
 //! Each owner checks its buckets while it holds its part of the rename. Mostly only long keys can
-//! get too long, and those have an index. Otherwise it reads all that the rename moves. If that takes
-//! long, it lets go and keeps its place for the next try. A write of a key that is too long makes it
-//! start again.
+//! get too long, and those have an index. Otherwise it reads all that the rename moves. If that
+//! takes long, it lets go and keeps its place for the next try. A write of a key that is too long
+//! makes it start again.
 
 use atoll_cache::Content;
 use atoll_core::rows::{self, LONG_KEY_BYTES};
@@ -65,7 +65,7 @@ impl LengthCheck<'_> {
         MAX_KEY_BYTES.saturating_sub(growth_bytes(self.rename))
     }
 
-    /// That of an earlier try, unless another rename has come since.
+    /// Where to begin: where an earlier try got to, unless another rename has come since.
     fn progress(&self, has_index: bool) -> Progress {
         let (from, max_bytes, earlier) =
             (&self.rename.from, self.max_bytes(), &self.rules.renames.0);

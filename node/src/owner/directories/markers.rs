@@ -32,9 +32,10 @@ pub(crate) fn unlisted(path: &[u8]) -> Error {
     Error::Unavailable(format!("the directory `{path}` has yet to be entered in its parent"))
 }
 
-/// Sees to the directories of addresses that the caller holds, and is about to write. It must neither
-/// have room in the buffer nor pin a bucket yet. If the rules above one are changing, it fails with
-/// `Aborted`. Any other failure of the parent's owner only leaves the directory unlisted.
+/// Sees to the directories of addresses that the caller holds, and is about to write. It must
+/// neither have room in the buffer nor pin a bucket yet. If the rules above one are changing, it
+/// fails with `Aborted`. Any other failure of the parent's owner only leaves the directory
+/// unlisted.
 pub(crate) async fn imply_directories(
     buckets: &Buckets,
     rules: &Rules,

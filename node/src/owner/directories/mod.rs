@@ -2,8 +2,8 @@
 //!
 //! Every bucket has a copy of the rules, so an owner can tell by itself which [`renames`] concern a
 //! key, and whether a directory needs one of its [`markers`]. Work that involves other owners goes
-//! out as [`requests`]. A rename checks the [`lengths`] of its new keys first, and [`purges`] delete
-//! what Redis's `FLUSHALL` has hidden.
+//! out as [`requests`]. A rename checks the [`lengths`] of its new keys first, and [`purges`]
+//! delete what Redis's `FLUSHALL` has hidden.
 
 mod length_progress;
 mod lengths;

@@ -6,8 +6,9 @@ use atoll_placement::Address;
 #[derive(Default)]
 pub(crate) struct PruneProgress {
     pub(crate) next: Option<Address>,
-    /// Its last commit when the latest pass began, unless that has left a directory for later.
+    /// The bucket's last commit when the latest pass began, unless that pass has left a directory
+    /// for later.
     pub(crate) began_after: Option<u64>,
-    /// Its last commit one interval ago.
+    /// The bucket's last commit one interval ago.
     pub(crate) old_through: u64,
 }

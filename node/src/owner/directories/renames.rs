@@ -28,7 +28,8 @@ pub(crate) async fn finish_renames<'a>(
     Ok(rules)
 }
 
-/// The same for the key of a read. The error says, in a row of its own, where a link sends it.
+/// Finishes the renames that concern the key of a read. If the key lies below a link, the inner
+/// error is a row that redirects the reader.
 pub(crate) async fn finish_renames_for_read(
     buckets: &Buckets,
     address: &Address,
@@ -56,7 +57,8 @@ async fn move_all(buckets: &Buckets, rules: &Arc<Rules>, names: Vec<Name>) -> Re
     stream::iter(work).buffer_unordered(LOOKUPS).try_collect().await
 }
 
-/// The row that redirects a read, if this node's own copy of the rules can tell. That spares an owner.
+/// The row that redirects a read, if this node's own copy of the rules can tell. That spares an
+/// owner.
 pub(crate) async fn own_redirect(
     buckets: &Buckets,
     address: &Address,

@@ -1,7 +1,8 @@
 //! The work on directories that an owner needs other owners for.
 //!
-//! That work takes transactions, and a transaction's owner may ask for more of it in turn. A channel
-//! carries the requests up to the code that drives transactions, so that an owner need not know it.
+//! That work takes transactions, and a transaction's owner may ask for more of it in turn. A
+//! channel carries the requests up to the code that drives transactions, so that an owner need not
+//! know it.
 
 use std::sync::Arc;
 
@@ -10,8 +11,8 @@ use atoll_placement::{Address, Listing, Name};
 use atoll_runtime::Error;
 use tokio::sync::{mpsc, oneshot};
 
-/// The receiver only starts a task for each request, so the queue is never long. A caller that finds
-/// it full waits.
+/// The receiver only starts a task for each request, so the queue is never long. A caller that
+/// finds it full waits.
 const QUEUED_REQUESTS: usize = 1024;
 
 /// Where the result goes. Once this is closed, nobody wants the work any more.
@@ -55,8 +56,8 @@ impl DirectoryRequests {
         .await
     }
 
-    /// Carries out what renames have yet to do with a part of one directory, from `start` on. Returns
-    /// where the rest begins.
+    /// Carries out what renames have yet to do with a part of one directory, from `start` on.
+    /// Returns where the rest begins.
     pub(crate) async fn move_window(
         &self,
         rules: &Arc<Rules>,

@@ -20,8 +20,8 @@ use crate::owner::directories::{
     LengthCheck, check_listed, finish_renames, imply_directories, rules_changed, try_again,
 };
 
-/// Returns the rules under which the part's renames are finished, and the directories whose rules the
-/// part changes.
+/// Returns the rules under which the part's renames are finished, and the directories whose rules
+/// the part changes.
 pub(super) async fn prepare_part(
     buckets: &Buckets,
     part: &Transaction,

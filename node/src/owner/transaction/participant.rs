@@ -30,7 +30,7 @@ pub(crate) struct Participant {
     parts: Mutex<HashMap<TransactionId, mpsc::Sender<(Step, Reply)>>>,
     /// Each transaction that also writes at other owners holds this shared. A backup holds it
     /// exclusively, so that it never sees a transaction committed at only some of its owners.
-    pub(crate) backup_barrier: Arc<RwLock<()>>,
+    pub(in crate::owner) backup_barrier: Arc<RwLock<()>>,
 }
 
 /// While it lasts, nobody can read the keys that a part writes, or those whose rules it changes.
@@ -121,7 +121,8 @@ impl Participant {
         }
     }
 
-    /// Also returns the driver's call, if that has told it.
+    /// Waits a lease for the driver's decision, and else decides on the volume. If the driver has
+    /// told it, this also returns the way to answer the driver.
     async fn await_decision(
         &self,
         id: TransactionId,

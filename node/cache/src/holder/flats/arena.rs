@@ -8,6 +8,7 @@ use super::entry::{Entry, Flag, WASTE_DIVISOR};
 const BLOCK_BYTES: usize = 16 << 10;
 /// A longer entry gets a block of its own, so that little is left over at the end of one.
 const MAX_PACKED_BYTES: usize = 512;
+
 /// The place of an entry, in six bytes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Handle {

@@ -28,7 +28,7 @@ pub(super) type Header = [u8; HEADER_BYTES];
 pub(super) enum Flag {
     /// The key is being written, so the record says nothing.
     Hidden = 1,
-    /// It is in no table any more.
+    /// The entry has been removed from its table, and its bytes are waste.
     Dead = 2,
 }
 

@@ -13,7 +13,8 @@ use super::columns::{Columns, Row};
 use super::filter::Filter;
 use super::packed::{Interval, PackedSet};
 
-/// A walk ends its page at the next row of its directory after so many, since it holds up the replica.
+/// A walk ends its page at the next row of its directory after so many, since it holds up the
+/// replica.
 const MAX_ROWS_WALKED: usize = 20_000;
 /// So many are always few.
 const FEW: usize = 512;
@@ -69,9 +70,19 @@ impl Selection<'_> {
     }
 }
 
-impl Columns {
-    pub(super) fn select(&self, selection: &Selection) -> Selected {
-        let few = FEW.max((selection.limit * self.rows.len()).isqrt());
+/// The page of keys that a selection finds in some columns.
+pub(super) fn select(columns: &Columns, selection: &Selection) -> Selected {
+    Selector { columns }.select(selection)
+}
+
+/// Chooses the cheapest way through the columns, and takes it.
+struct Selector<'a> {
+    columns: &'a Columns,
+}
+
+impl Selector<'_> {
+    fn select(&self, selection: &Selection) -> Selected {
+        let few = FEW.max((selection.limit * self.columns.rows.len()).isqrt());
         // The caps grow, so that a narrow condition costs the same beside a wide one.
         let caps = std::iter::successors(Some(FEW), |cap| (*cap < few).then(|| few.min(cap * 4)));
         let narrowest = caps.into_iter().find_map(|cap| {
@@ -90,7 +101,7 @@ impl Columns {
     }
 
     fn set_of(&self, column: Option<usize>) -> &PackedSet {
-        column.map_or(&self.rows, |column| &self.lines[column])
+        column.map_or(&self.columns.rows, |column| &self.columns.lines[column])
     }
 
     fn estimate(&self, stretch: Stretch, cap: usize) -> Option<(usize, Vec<Stretch>)> {
@@ -128,11 +139,11 @@ impl Columns {
         }
         // The lines of one value are in order of name.
         let equalities = bounds.filter(|(column, interval)| {
-            cells::is_whole(&interval.start, self.key.columns[*column].number)
+            cells::is_whole(&interval.start, self.columns.key.columns[*column].number)
                 && **interval == Interval::starting_with(&interval.start)
         });
         let size = |(column, interval): &(usize, &Interval)| {
-            self.lines[*column].estimate(interval, few).unwrap_or(usize::MAX)
+            self.columns.lines[*column].estimate(interval, few).unwrap_or(usize::MAX)
         };
         match equalities.min_by_key(size) {
             Some((column, Interval { start: cell, .. })) => {
@@ -151,14 +162,14 @@ impl Columns {
         mut visit: impl FnMut(&Row) -> ControlFlow<T>,
     ) -> Option<T> {
         self.set_of(*column).walk(interval, is_descending, |mut line| {
-            let Some(column) = column else { return visit(&self.parse(line)) };
-            cells::take(&mut line, self.key.columns[*column].number);
-            visit(&self.parse(&self.row_of(line).expect("each line has a row")))
+            let Some(column) = column else { return visit(&self.columns.parse(line)) };
+            cells::take(&mut line, self.columns.key.columns[*column].number);
+            visit(&self.columns.parse(&self.columns.row_of(line).expect("each line has a row")))
         })
     }
 
     fn key_of(&self, row: &Row) -> Bytes {
-        [&self.key.directory[..], &row.name].concat().into()
+        [&self.columns.key.directory[..], &row.name].concat().into()
     }
 
     fn sort(&self, selection: &Selection, stretches: &[Stretch]) -> Selected {

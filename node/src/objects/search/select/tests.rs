@@ -130,7 +130,7 @@ fn the_pages_of_any_query_are_what_filtering_and_sorting_all_objects_gives() {
 
         let (mut found, mut after) = (Vec::new(), None);
         loop {
-            let page = columns.select(&Selection { after: after.as_deref(), ..selection });
+            let page = select(&columns, &Selection { after: after.as_deref(), ..selection });
             found.extend(page.keys.into_iter().map(|(_, key)| key));
             let Some(last) = page.last else { break };
             after = Some(last);
@@ -153,7 +153,7 @@ fn a_selective_query_looks_at_no_more_rows_among_ten_times_the_objects() {
         let wide = compare(0, Operator::GreaterOrEqual, "0".into());
         let both = Conditions { conditions: vec![wide, compare(1, Operator::Less, "2".into())] };
         let condition = Condition { kind: Some(Kind::All(both)) };
-        let page = columns.select(&plain(&Filter::new(&columns.key, Some(&condition)).unwrap()));
+        let page = select(&columns, &plain(&Filter::new(&columns.key, Some(&condition)).unwrap()));
         (page.keys.len(), page.cost)
     });
     assert_eq!(costs, [(20, 20); 2]);
@@ -180,6 +180,6 @@ fn a_page_never_ends_at_a_row_of_another_directory() {
         limit: 2,
         now_ms: 0,
     };
-    let Selected { last, cost, .. } = columns.select(&selection);
+    let Selected { last, cost, .. } = select(&columns, &selection);
     assert!(cost > MAX_ROWS_WALKED && last.unwrap().escape_ascii().to_string().contains("own/"));
 }
