@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::time::Duration;
 
 /// The cores of the machine, or the quota of the process's cgroup if that is less. The standard
 /// library heeds a quota too, but rounds it to whole cores.
@@ -9,6 +10,12 @@ pub(crate) fn available() -> f64 {
     let whole = std::thread::available_parallelism().map_or(1, usize::from) as f64;
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     quota("/sys/fs/cgroup".as_ref(), &groups).filter(|cores| *cores < whole + 1.0).unwrap_or(whole)
+}
+
+/// The CPU time that a node reports as its load. Only one thread at a time can be in the sequencer,
+/// so a node whose sequencer is always busy is full, however many of its cores are idle.
+pub(crate) fn load_seconds(process_seconds: f64, sequencer: Duration, cores: f64) -> f64 {
+    process_seconds.max(sequencer.as_secs_f64() * cores)
 }
 
 /// The smallest quota of the process's groups and those above them. A container sees its own group
@@ -48,6 +55,12 @@ mod tests {
             fs::write(file, content).unwrap();
         }
         quota(root.path(), groups)
+    }
+
+    #[test]
+    fn a_busy_sequencer_fills_a_node_with_idle_cores() {
+        assert_eq!(load_seconds(3.0, Duration::from_secs(1), 16.0), 16.0);
+        assert_eq!(load_seconds(3.0, Duration::from_millis(100), 16.0), 3.0);
     }
 
     #[test]

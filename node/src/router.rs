@@ -95,16 +95,17 @@ impl Router {
     {
         let deadline = Instant::now() + self.timing.request();
         let mut pauses = PAUSES.with_max_delay(self.timing.retry()).build();
-        let mut cause = "the owner of the key did not answer in time".to_owned();
+        let mut cause = None;
         loop {
             let target = aim(&self.tables.current());
             match timeout_at(deadline, attempt(target.clone())).await {
-                Ok(Err(Error::Unavailable(why))) => cause = why,
+                Ok(Err(Error::Unavailable(why))) => cause = Some(why),
                 Ok(answer) => return answer,
                 Err(_) => {}
             }
             if Instant::now() >= deadline {
-                return Err(Error::Unavailable(cause));
+                let silence = || "the owner of the key did not answer in time".into();
+                return Err(Error::Unavailable(cause.unwrap_or_else(silence)));
             }
             tokio::select! {
                 () = self.tables.until(|table| aim(table) != target) => {}

@@ -56,13 +56,16 @@ impl Services {
     pub(crate) fn report_usage(&self, request: UsageRequest) -> UsageResponse {
         let UsageRequest { sample_bytes, load, safe, danger } = request;
         self.metrics.set_levels([load, safe, danger].map(Option::unwrap_or_default));
+        let (usage, cpu_cores) = (self.objects.usage.collect(sample_bytes), cores::available());
+        let sequencer = self.owner.buckets.committer.take_busy_time();
         UsageResponse {
             capacity_bytes: self
                 .budget
                 .capacity_bytes()
                 .saturating_sub(self.objects.replicas.used_bytes() as u64),
-            cpu_cores: cores::available(),
-            ..self.objects.usage.collect(sample_bytes)
+            cpu_cores,
+            cpu_seconds: cores::load_seconds(usage.cpu_seconds, sequencer, cpu_cores),
+            ..usage
         }
     }
 }

@@ -12,6 +12,7 @@ use crate::{Command, Context, KeyRead, KeyWrite, Keyspace, Kind, Refusal, Replie
 /// cost a pass over a whole value, and that work is counted. One command alone is never too much.
 pub fn run(commands: &[Command], keys: &mut dyn Keyspace, context: &Context) -> Option<Replies> {
     let mut out = Writer::bounded(context.protocol, context.max_reply_bytes);
+    out.expect(commands.len());
     let mut ends = Vec::with_capacity(commands.len());
     let (mut work, max_work) = (0, BASE_WORK + 4 * context.max_reply_bytes);
     for command in commands {

@@ -52,6 +52,11 @@ impl Writer {
         Self { protocol, bytes: Vec::new(), max_bytes, has_overflowed: false }
     }
 
+    /// Makes room for so many short replies at once.
+    pub(crate) fn expect(&mut self, replies: usize) {
+        self.bytes.reserve(replies * b"+OK\r\n".len());
+    }
+
     /// Whether anything was left out, which makes the rest useless.
     pub fn has_overflowed(&self) -> bool {
         self.has_overflowed

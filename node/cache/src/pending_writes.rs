@@ -1,74 +1,53 @@
 //! The keys of a manager that are being written. No page is granted that knows them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use atoll_placement::Address;
 use bytes::Bytes;
-use hashbrown::HashTable;
 
+use crate::holder::Shards;
 use crate::page::{Extent, Item};
 
 /// How many writes of each key are under way.
-#[derive(Default)]
 pub struct PendingWrites {
     /// In order, since a page covers a range of them.
     in_directories: BTreeMap<Address, u32>,
-    /// By their hash alone. If two keys share one, a write of either leaves both uncached.
-    flat: HashTable<(u64, u32)>,
-}
-
-/// The table tells entries apart by their first bits, which are the same within a bucket.
-#[inline]
-fn spread(hash: u64) -> u64 {
-    hash.rotate_left(u64::BITS / 2)
+    /// The manager's own holder counts those of flat keys, since each of its hits has to ask.
+    flats: Arc<Shards>,
 }
 
 impl PendingWrites {
-    /// Counts one more write of a key.
-    #[inline]
-    pub fn begin(&mut self, address: &Address) {
-        let hash = address.hash;
-        *match address.is_flat() {
-            true => {
-                let entry = self.flat.entry(spread(hash), |own| own.0 == hash, |own| spread(own.0));
-                &mut entry.or_insert((hash, 0)).into_mut().1
-            }
-            false => self.in_directories.entry(address.clone()).or_default(),
-        } += 1;
+    /// `flats` are those of the manager's own holder.
+    pub fn new(flats: Arc<Shards>) -> Self {
+        Self { in_directories: BTreeMap::new(), flats }
     }
 
-    /// Returns whether that was the key's last write.
+    /// Counts one more write of a key that is not flat.
     #[inline]
-    pub fn end(&mut self, address: &Address) -> bool {
-        if !address.is_flat() {
-            let Some((address, writes @ 2..)) = self.in_directories.remove_entry(address) else {
-                return true;
-            };
-            self.in_directories.insert(address, writes - 1);
-            return false;
-        }
-        match self.flat.find_entry(spread(address.hash), |own| own.0 == address.hash) {
-            Ok(mut entry) if entry.get().1 > 1 => {
-                entry.get_mut().1 -= 1;
-                false
-            }
-            last => {
-                last.into_iter().for_each(|entry| _ = entry.remove());
-                true
-            }
-        }
+    pub fn begin_in_directory(&mut self, address: &Address) {
+        *self.in_directories.entry(address.clone()).or_default() += 1;
     }
 
-    /// Whether a key is being written.
+    /// Counts one less. Returns whether that was the key's last write.
     #[inline]
+    pub fn end_in_directory(&mut self, address: &Address) -> bool {
+        let Some((address, writes @ 2..)) = self.in_directories.remove_entry(address) else {
+            return true;
+        };
+        self.in_directories.insert(address, writes - 1);
+        false
+    }
+
+    /// Whether a key of either kind is being written.
     pub fn contains(&self, address: &Address) -> bool {
         match address.is_flat() {
-            true => self.flat.find(spread(address.hash), |own| own.0 == address.hash).is_some(),
+            true => self.flats.is_being_written(address.hash),
             false => self.in_directories.contains_key(address),
         }
     }
 
-    /// The keys within a page's extent that are being written.
+    /// The keys being written that a page covers.
     pub fn within(&self, page: &Item, extent: &Extent) -> Vec<Bytes> {
         let Some(range) = extent.range(page) else {
             let is_written = page.chunk.is_none() && self.contains(&page.address);

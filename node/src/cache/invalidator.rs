@@ -68,17 +68,20 @@ impl Invalidator {
         self: &Arc<Self>,
         addresses: impl Iterator<Item = &'a Address>,
     ) -> Writing {
-        let items = Vec::from_iter(addresses.map(|at| Item::object(at.clone())));
+        let mut items = Vec::with_capacity(addresses.size_hint().1.unwrap_or_default());
+        items.extend(addresses.map(|at| Item::object(at.clone())));
         let mut deliveries = Vec::new();
         if !items.is_empty() {
             let state = &mut *self.manager.state.lock();
-            for some in items.chunks(WARM_KEYS) {
-                self.warm(some);
-                let mut holder = self.manager.local.holder.lock();
-                some.iter().filter(|i| i.is_flat()).for_each(|i| holder.hide_own_flat(&i.address));
-                drop(holder);
-                some.iter().for_each(|item| self.begin_write(state, item, &mut deliveries));
+            let mut holder = self.manager.local.holder.lock();
+            for item in &items {
+                match item.is_flat() {
+                    true => holder.begin_flat_write(&item.address),
+                    false => state.pending_writes.begin_in_directory(&item.address),
+                }
             }
+            drop(holder);
+            items.iter().for_each(|item| self.begin_write(state, item, &mut deliveries));
         }
         Writing { invalidator: self.clone(), items, deliveries }
     }
@@ -127,8 +130,7 @@ impl Invalidator {
     }
 
     fn begin_write(&self, state: &mut State, item: &Item, deliveries: &mut Vec<Delivery>) {
-        let State { page_table, followers, feeds, pending_writes, loads, arrivals, .. } = state;
-        pending_writes.begin(&item.address);
+        let State { page_table, followers, feeds, loads, arrivals, .. } = state;
         arrivals.retain_mut(|arrival| arrival.note_write(&item.address));
         page_table.note_write(item);
         deliveries.extend(feeds.note_write(&item.address));
@@ -164,15 +166,13 @@ impl Invalidator {
             self.warm(some);
             self.manager.local.change(|holder| {
                 for (item, content) in some.iter().zip(&mut contents) {
-                    if state.pending_writes.end(&item.address) {
-                        self.refill(state, holder, item, content, afterwards);
-                    }
+                    self.end_write(state, holder, item, content, afterwards);
                 }
             });
         }
     }
 
-    fn refill(
+    fn end_write(
         &self,
         state: &mut State,
         holder: &mut Holder,
@@ -182,7 +182,7 @@ impl Invalidator {
     ) {
         let (address, node) = (&item.address, self.manager.router.node);
         if item.is_flat() {
-            if !holder.refill_own_flat(address, published.as_ref())
+            if holder.end_flat_write(address, published.as_ref())
                 && afterwards == Afterwards::CachedIfRoom
                 && let Some(Some(record)) = published
                 && let position = state.followers.next_position()
@@ -190,7 +190,8 @@ impl Invalidator {
             {
                 state.page_table.add_copy(item, node, position, Tier::Trial);
             }
-        } else if let Some((page, entry)) = state.page_table.page_at(item)
+        } else if state.pending_writes.end_in_directory(address)
+            && let Some((page, entry)) = state.page_table.page_at(item)
             && entry.is_held_by(node)
             && let Some(content) = published
         {

@@ -52,7 +52,7 @@ impl Manager {
             ghosts: Ghosts::default(),
             followers: Followers::default(),
             feeds: Feeds::default(),
-            pending_writes: PendingWrites::default(),
+            pending_writes: PendingWrites::new(local.holder.lock().shards()),
             loads: BTreeMap::new(),
             bequests: Vec::new(),
             arrivals: Vec::new(),

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use atoll_core::log::Ticket;
 use atoll_engine::rules::Rules;
@@ -38,6 +39,8 @@ struct State {
     backings: BTreeMap<BucketKey, Arc<Backing>>,
     /// The part of the buffer's pool that buffered commits take.
     room: Reservation,
+    /// How long jobs have had their turns since [`Committer::take_busy_time`].
+    busy: Duration,
 }
 
 pub(crate) struct Committer {
@@ -67,6 +70,7 @@ impl Committer {
                 sequencer,
                 backings: BTreeMap::new(),
                 room: buffer.nothing(),
+                busy: Duration::ZERO,
             }),
             lease: LeaseCheck { log: log.clone(), timing },
             log,
@@ -92,6 +96,11 @@ impl Committer {
             backings[&bucket].observers.iter().for_each(|observer| observer.observe(published));
         });
         state
+    }
+
+    /// How long the sequencer has been running jobs since the last call.
+    pub(crate) fn take_busy_time(&self) -> Duration {
+        std::mem::take(&mut self.state.lock().busy)
     }
 
     pub(crate) fn rules(&self) -> Arc<Rules> {
@@ -131,8 +140,9 @@ impl Committer {
         };
         let (now_ms, now, rules) = (unix_ms(), Instant::now().into_std(), &self.rules());
         let context = Context { now_ms, now, rules, free_bytes };
-        let staged =
-            state.sequencer.run(job, attempt, context, |commits| self.log.append(commits))?;
+        let staged = state.sequencer.run(job, attempt, context, |commits| self.log.append(commits));
+        state.busy += Instant::now().into_std() - now;
+        let staged = staged?;
         if staged.ticket.is_some() {
             let weight_bytes = state.sequencer.buckets.weight_bytes();
             if let Some(room) = room {

@@ -4,7 +4,7 @@ use atoll_core::rows;
 use atoll_engine::Sequencer;
 use atoll_engine::rules::Rules;
 use atoll_placement::Address;
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 
 use crate::commit::Committer;
 
@@ -26,8 +26,10 @@ pub(crate) fn cacheable_rows<'a>(
         may_be_cached(&sequencer, &rules, address).then_some((address, row.value))
     }));
     // One allocation for all, since the cache copies what it keeps.
-    let values = Vec::from_iter(rows.iter().flatten().filter_map(|(_, value)| *value));
-    let mut copies = Bytes::from(values.concat());
+    let values = rows.iter().flatten().filter_map(|(_, value)| *value);
+    let mut copies = BytesMut::with_capacity(values.clone().map(<[u8]>::len).sum());
+    values.for_each(|value| copies.extend_from_slice(value));
+    let mut copies = copies.freeze();
     let mut copy = |at, row: &[u8]| rules.purges.apply_at(at, copies.split_to(row.len()));
     rows.into_iter().map(|row| row.map(|(at, value)| value.map(|row| copy(at, row)))).collect()
 }

@@ -111,10 +111,16 @@ impl History {
     }
 
     /// Takes commits, oldest first.
-    fn record<'a>(&self, commits: impl Iterator<Item = (u64, impl Iterator<Item = RowRef<'a>>)>) {
+    fn record<'a>(
+        &self,
+        commits: impl DoubleEndedIterator<Item = (u64, impl Iterator<Item = RowRef<'a>>)>,
+    ) {
         let mut state = self.state.lock();
         let last_edit = state.last_edit;
-        commits.for_each(|(version, rows)| state.record(version, rows));
+        match state.max_bytes == 0 && state.search_keys.is_none() {
+            true => state.pass_over(commits.rev()),
+            false => commits.for_each(|(version, rows)| state.record(version, rows)),
+        }
         if state.last_edit != last_edit {
             self.news.notify_waiters();
         }
@@ -174,6 +180,20 @@ impl Observer for History {
 }
 
 impl State {
+    /// While nobody watches, only the last edit matters. The commits come newest first.
+    fn pass_over<'a>(
+        &mut self,
+        commits: impl Iterator<Item = (u64, impl Iterator<Item = RowRef<'a>>)>,
+    ) {
+        for (commit, mut rows) in commits {
+            self.last_commit = commit.max(self.last_commit);
+            if rows.any(|row| row.key[0] == Kind::Object as u8) {
+                (self.forgotten, self.last_edit) = (commit, commit);
+                return;
+            }
+        }
+    }
+
     fn record<'a>(&mut self, commit: u64, rows: impl Iterator<Item = RowRef<'a>>) {
         self.last_commit = commit;
         if self.search_keys.as_ref().is_some_and(Vec::is_empty) {

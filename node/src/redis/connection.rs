@@ -40,6 +40,8 @@ pub(super) struct Connection<B> {
     /// Commands that wait to share appends. The first one writes.
     pipeline: Vec<Command>,
     pipeline_bytes: usize,
+    /// The next pipeline is likely to have as many commands.
+    last_pipeline_length: usize,
     /// Reads that have been answered from memory, and not counted yet.
     hits: u64,
 }
@@ -61,6 +63,7 @@ impl<B: Backend> Connection<B> {
             parser: atoll_resp::Parser::default(),
             pipeline: Vec::new(),
             pipeline_bytes: 0,
+            last_pipeline_length: 0,
             hits: 0,
         }
     }
@@ -118,6 +121,9 @@ impl<B: Backend> Connection<B> {
             match self.next(enough_bytes, &mut copies) {
                 Ok(Next::Command(Ok(command))) if self.may_join_pipeline(&command) => {
                     self.pipeline_bytes += command.weight_bytes();
+                    if self.pipeline.is_empty() {
+                        self.pipeline.reserve_exact(self.last_pipeline_length);
+                    }
                     self.pipeline.push(command);
                     if self.pipeline_bytes > PIPELINE_BYTES || self.transaction.is_watching() {
                         self.end_pipeline().await?;
@@ -238,6 +244,7 @@ impl<B: Backend> Connection<B> {
     async fn end_pipeline(&mut self) -> Result<(), End> {
         self.pipeline_bytes = 0;
         let commands = std::mem::take(&mut self.pipeline);
+        self.last_pipeline_length = commands.len().max(self.last_pipeline_length / 2);
         if commands.is_empty() {
             Ok(())
         } else {

@@ -43,7 +43,7 @@ fn the_operator_links_neither_the_node_nor_slatedb() {
 #[test]
 fn the_crates_without_io_link_no_runtime_transport_or_database() {
     check_links_none(
-        &["atoll-core", "atoll-engine", "atoll-placement", "atoll-resp"],
+        &["atoll-cache", "atoll-core", "atoll-engine", "atoll-placement", "atoll-resp"],
         &["slatedb", "tokio", "tonic"],
     );
 }

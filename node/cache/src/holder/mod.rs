@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use atoll_placement::{Address, AddressRange, NodeId, Tenancy};
 use bytes::Bytes;
 
+use self::flats::AfterWrite;
 use self::flats::Flats;
 pub use self::flats::{Shards, WARM_KEYS, flat_cost_bytes};
 use self::held::{Fate, Held, Label};
@@ -258,23 +259,19 @@ impl Holder {
 
     /// Keeps a flat key that this node manages from answering while it is written.
     #[inline]
-    pub fn hide_own_flat(&mut self, address: &Address) {
-        self.pages.flats.hide(address, |label| is_own(self.node, label));
+    pub fn begin_flat_write(&mut self, address: &Address) {
+        self.pages.flats.begin_write(address.hash);
     }
 
-    /// Gives a hidden flat key its new content, or drops it if that is not known. Returns whether
-    /// this node held the key.
+    /// Ends one write of such a key. After the last, this node's copy gets the new content, or is
+    /// dropped if that is not known. Returns whether that was the last, and there was no copy.
     #[inline]
-    pub fn refill_own_flat(&mut self, address: &Address, content: Option<&Content>) -> bool {
-        let is_own = |label: &Label| is_own(self.node, label);
-        if let Some(content) = content {
-            return self.pages.flats.fill(address, content, is_own);
-        }
-        let is_held = self.pages.flats.label(address).as_ref().is_some_and(is_own);
-        if is_held {
+    pub fn end_flat_write(&mut self, address: &Address, content: Option<&Content>) -> bool {
+        let after = self.pages.flats.end_write(address, content, |label| is_own(self.node, label));
+        if after == AfterWrite::Outdated {
             self.remove(&Item::object(address.clone()));
         }
-        is_held
+        after == AfterWrite::NotHeld
     }
 
     /// Keeps a flat key that this node manages, unless that would evict anything. Returns whether

@@ -271,3 +271,25 @@ fn eviction_keeps_the_flat_keys_that_are_in_use_and_frees_all_their_memory() {
     holder.unsubscribe(MANAGER);
     assert_eq!(holder.used_bytes(), 1 << 20);
 }
+
+#[test]
+fn a_managers_own_flat_key_answers_again_only_after_its_last_write() {
+    let (mut holder, key) = (holder(1 << 20), item("flat"));
+    let end_ns = Arc::new(AtomicU64::new(LEASE.as_nanos() as u64));
+    holder.subscribe(NodeId(1), LeaseView::new(now(), end_ns));
+    assert!(holder.add_own_flat(&key, "old".into(), Position(1), now));
+    let is_known = |holder: &mut Holder| {
+        (holder.read(&key, now).is_some(), holder.peek(&key, now()).is_some())
+    };
+
+    (0..2).for_each(|_| holder.begin_flat_write(&key.address));
+    assert_eq!(is_known(&mut holder), (false, false));
+    holder.end_flat_write(&key.address, Some(&Some("first".into())));
+    assert_eq!(is_known(&mut holder), (false, false));
+    holder.end_flat_write(&key.address, Some(&Some("second".into())));
+    assert_eq!(holder.read(&key, now), Some(Some("second".into())));
+
+    holder.begin_flat_write(&key.address);
+    holder.end_flat_write(&key.address, None);
+    assert_eq!((is_known(&mut holder), holder.page_count()), ((false, false), 0));
+}

@@ -32,7 +32,10 @@ impl Job for BatchJob<'_> {
 
     fn run(&mut self, turn: &mut Turn<'_>) -> Result<Trial, Obstacle> {
         let (keys, rules, now_ms) = (&self.batch.keys, turn.context.rules, turn.context.now_ms);
-        let buckets = keys.iter().map(|key| admit(turn, key)).collect::<Result<Vec<_>, _>>()?;
+        let mut buckets = Vec::with_capacity(keys.len());
+        for key in keys {
+            buckets.push(admit(turn, key)?);
+        }
         let receipt = keys.first().zip(buckets.first()).filter(|_| !self.request_id.is_empty());
         if let Some((first, at)) = receipt
             && turn.receipt(*at, &first.address, self.request_id)?.is_some()

@@ -133,15 +133,17 @@ impl Buffer {
     }
 
     pub(crate) fn publish(&mut self, durable: Durable, observe: impl FnOnce(&Published)) {
-        let (mut commits, mut start) = (Vec::new(), self.active.published_end);
-        while let Some(next) = self.staged.pop_front_if(|next| durable.covers(next.ticket)) {
-            commits.push((next.version, std::mem::replace(&mut start, next.end)..next.end));
+        let count = self.staged.partition_point(|next| durable.covers(next.ticket));
+        if count == 0 {
+            return;
+        }
+        let mut start = self.active.published_end;
+        let commits = Vec::from_iter(self.staged.drain(..count).map(|next| {
             self.published_version = next.version;
-        }
-        if !commits.is_empty() {
-            self.active.publish(start);
-            observe(&Published { rows: &self.active.rows, commits: &commits });
-        }
+            (next.version, std::mem::replace(&mut start, next.end)..next.end)
+        }));
+        self.active.publish(start);
+        observe(&Published { rows: &self.active.rows, commits: &commits });
     }
 
     pub(crate) fn latest(&self, key: &[u8]) -> Option<RowRef<'_>> {

@@ -224,10 +224,8 @@ impl Commands {
         reader: &HomeReader,
         batch: Arc<Batch>,
     ) -> Result<Option<Replies>, Error> {
-        let linked = batch
-            .keys
-            .iter()
-            .find(|key| self.owner.buckets.committer.may_be_linked(&key.address.key));
+        let rules = self.owner.buckets.rules();
+        let linked = batch.keys.iter().find(|key| rules.is_linked(&key.address.key));
         let mut result = match linked {
             Some(key) => Err(Error::linked(&key.address.key)),
             None => self.run_unlinked(reader, &batch).await,

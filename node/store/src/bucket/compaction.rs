@@ -204,7 +204,7 @@ impl Compaction {
             max_concurrent_compactions: MAX_JOBS,
             poll_interval: POLL,
             // Each poll commits too.
-commit_compacted_interval: Duration::from_secs(1),
+            commit_compacted_interval: Duration::from_secs(1),
             checkpoint_lifetime: NO_TIME,
             enable_trivial_move: self.joins_files,
             // How long the job of a former owner blocks this one.

@@ -201,7 +201,8 @@ impl CompactionScheduler for TurnScheduler {
         let rows = spec.segment().clone()..[spec.segment(), &[u8::MAX; 20][..]].concat().into();
         let (rows, is_source) = (Sources::plain(rows), |id: SourceId| spec.sources().contains(&id));
         let plan = ReadAhead::plan(path, view.manifest(), rows, *read_ahead_bytes, is_source);
-        state.running.entry(job.id().0).or_default().read_ahead = Some(store.read_ahead(plan.holding(requests.memory())));
+        state.running.entry(job.id().0).or_default().read_ahead =
+            Some(store.read_ahead(plan.holding(requests.memory())));
         Ok(())
     }
 }

@@ -26,7 +26,7 @@ pub(super) type Header = [u8; HEADER_BYTES];
 
 #[derive(Clone, Copy)]
 pub(super) enum Flag {
-    /// The key is being written, so the record says nothing.
+    /// The key has been written, and the record is outdated.
     Hidden = 1,
     /// The entry has been removed from its table, and its bytes are waste.
     Dead = 2,

@@ -48,6 +48,9 @@ impl Shards {
         answer: impl FnOnce(Option<&[u8]>) -> T,
     ) -> Option<T> {
         let mut shard = self.lock(hash);
+        if shard.writes.contain(hash) {
+            return None;
+        }
         let (mut entry, origins) = shard.find(hash, key)?;
         let (now, mut usage) = (now(), entry.usage());
         if !origins.may_answer(&entry, now) {
@@ -65,12 +68,28 @@ impl Shards {
             let place = places.get(index).filter(|place| place.is_flat)?;
             Some((self.shards[self.shard_of(place.hash)].try_lock()?, place.hash))
         });
-        let entries = shards
-            .each_ref()
-            .map(|locked| locked.as_ref().and_then(|(shard, hash)| shard.likely_entry(*hash)));
-        let lines =
-            entries.iter().flatten().flat_map(|e| e.0.iter().step_by(CACHE_LINE_BYTES).take(4));
-        std::hint::black_box(lines.fold(0, |sum, byte| sum ^ byte));
+        // Each step is a short loop of its own, so that the processor has all its loads under way.
+        let (mut handles, mut entries) = ([None; WARM_KEYS], [&[][..]; WARM_KEYS]);
+        for (locked, handle) in shards.iter().zip(&mut handles) {
+            *handle = locked.as_ref().and_then(|(shard, hash)| shard.likely_entry(*hash));
+        }
+        for ((locked, handle), entry) in shards.iter().zip(handles).zip(&mut entries) {
+            if let Some(((shard, _), handle)) = locked.as_ref().zip(handle) {
+                *entry = shard.arena.get(handle).0;
+            }
+        }
+        let mut sum = 0;
+        for entry in entries {
+            for line in 0..4 {
+                sum ^= entry.get(line * CACHE_LINE_BYTES).copied().unwrap_or_default();
+            }
+        }
+        std::hint::black_box(sum);
+    }
+
+    /// Whether a key that this node manages is being written, or another with the same hash.
+    pub(crate) fn is_being_written(&self, hash: u64) -> bool {
+        self.lock(hash).writes.contain(hash)
     }
 
     #[inline]
@@ -89,6 +108,17 @@ impl Shards {
     }
 }
 
+/// What has become of the manager's own copy of a key at the end of a write.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum AfterWrite {
+    /// Another write of the key is under way.
+    StillWritten,
+    NotHeld,
+    Refilled,
+    /// It will never answer again.
+    Outdated,
+}
+
 pub(super) struct Flats {
     pub(super) shards: Arc<Shards>,
     pub(super) tally: Tally,
@@ -103,7 +133,10 @@ impl Flats {
 
     pub(super) fn get(&self, Address { hash, key }: &Address) -> Option<Held> {
         let mut shard = self.shards.lock(*hash);
-        shard.find(*hash, key).map(|(entry, origins)| origins.unpack(*hash, &entry))
+        let is_being_written = shard.writes.contain(*hash);
+        shard
+            .find(*hash, key)
+            .map(|(entry, origins)| origins.unpack(*hash, &entry, is_being_written))
     }
 
     pub(super) fn label(&self, Address { hash, key }: &Address) -> Option<Label> {
@@ -147,29 +180,32 @@ impl Flats {
         Ticket::of_flat(*hash, label.granted)
     }
 
-    /// Keeps a key from answering, if `concerns` accepts its label.
-    pub(super) fn hide(&mut self, address: &Address, concerns: impl FnOnce(&Label) -> bool) {
-        if let Some((mut entry, origins)) =
-            self.shards.lock(address.hash).find(address.hash, &address.key)
-            && concerns(&origins.label(&entry))
-        {
-            entry.set(Flag::Hidden, true);
-        }
+    /// Keeps a key from answering until [`Self::end_write`].
+    #[inline]
+    pub(super) fn begin_write(&mut self, hash: u64) {
+        self.shards.lock(hash).writes.begin(hash);
     }
 
-    /// Lets a key answer again, with this content, if `concerns` accepts its label. Returns whether
-    /// it did.
-    pub(super) fn fill(
+    /// Ends one write of a key. After the last, its entry gets the new `content`, if that is known and
+    /// `is_own` accepts the entry's label. Any other entry is left hidden.
+    #[inline]
+    pub(super) fn end_write(
         &mut self,
         address: &Address,
-        content: &Content,
-        concerns: impl FnOnce(&Label) -> bool,
-    ) -> bool {
+        content: Option<&Content>,
+        is_own: impl FnOnce(&Label) -> bool,
+    ) -> AfterWrite {
         let mut shard = self.shards.lock(address.hash);
-        let found = shard.find(address.hash, &address.key);
-        let Some((mut entry, _)) = found.filter(|(entry, origins)| concerns(&origins.label(entry)))
-        else {
-            return false;
+        let is_last = shard.writes.end(address.hash);
+        let Some((mut entry, origins)) = shard.find(address.hash, &address.key) else {
+            return if is_last { AfterWrite::NotHeld } else { AfterWrite::StillWritten };
+        };
+        entry.set(Flag::Hidden, true);
+        let content = match (is_last, is_own(&origins.label(&entry)), content) {
+            (false, ..) => return AfterWrite::StillWritten,
+            (true, false, _) => return AfterWrite::NotHeld,
+            (true, true, None) => return AfterWrite::Outdated,
+            (true, true, Some(content)) => content,
         };
         entry.set(Flag::Hidden, false);
         if !entry.overwrite(content.as_deref())
@@ -179,7 +215,7 @@ impl Flats {
             let bytes = shard.insert(address.hash, &header.parts(&address.key, content.as_deref()));
             self.tally.add(&header.usage(), bytes);
         }
-        true
+        AfterWrite::Refilled
     }
 
     pub(super) fn remove(&mut self, address: &Address) -> Option<Label> {
@@ -220,7 +256,7 @@ impl Flats {
         mut dropped: impl FnMut(Item, Label),
     ) {
         for mut shard in self.shards.within(range) {
-            let Shard { table, arena, origins } = &mut *shard;
+            let Shard { table, arena, origins, .. } = &mut *shard;
             table.retain(|at| {
                 let entry = &mut arena.get_mut(*at);
                 let label = origins.label(entry);

@@ -56,24 +56,63 @@ impl Origins {
         !entry.is(Flag::Hidden) && lease.as_ref().is_some_and(|lease| lease.is_valid(now))
     }
 
+    #[inline]
     pub(super) fn label(&self, entry: &Entry<impl AsRef<[u8]>>) -> Label {
         let Origin { manager, bequeathed, .. } = self.0[usize::from(entry.origin())];
         Label { manager, granted: entry.granted(), usage: entry.usage(), bequeathed }
     }
 
     /// An entry as the page that it stands for.
-    pub(super) fn unpack(&self, hash: u64, entry: &Entry<impl AsRef<[u8]>>) -> Held {
+    pub(super) fn unpack(
+        &self,
+        hash: u64,
+        entry: &Entry<impl AsRef<[u8]>>,
+        is_being_written: bool,
+    ) -> Held {
         let key = Bytes::copy_from_slice(entry.key());
         let object = entry.record().map(|record| (entry.key(), record));
         let id = Item::object(Address { hash, key: key.clone() });
         let mut page = Page::of_objects(id, Extent::One, object.as_slice());
-        page.holes.extend(entry.is(Flag::Hidden).then_some(key));
+        page.holes.extend((is_being_written || entry.is(Flag::Hidden)).then_some(key));
         Held { page, label: self.label(entry) }
+    }
+}
+
+/// How many writes are under way of each key that this node manages, by the key's hash. Counting them
+/// here, and not in the entries, spares each write one wait for main memory.
+#[derive(Default)]
+pub(super) struct Writes(HashTable<(u64, u32)>);
+
+impl Writes {
+    #[inline]
+    pub(super) fn contain(&self, hash: u64) -> bool {
+        !self.0.is_empty() && self.0.find(spread(hash), |own| own.0 == hash).is_some()
+    }
+
+    #[inline]
+    pub(super) fn begin(&mut self, hash: u64) {
+        let entry = self.0.entry(spread(hash), |own| own.0 == hash, |own| spread(own.0));
+        entry.or_insert((hash, 0)).into_mut().1 += 1;
+    }
+
+    /// Returns whether that was the last one.
+    #[inline]
+    pub(super) fn end(&mut self, hash: u64) -> bool {
+        let Ok(mut entry) = self.0.find_entry(spread(hash), |own| own.0 == hash) else {
+            return true;
+        };
+        entry.get_mut().1 -= 1;
+        let is_last = entry.get().1 == 0;
+        if is_last {
+            entry.remove();
+        }
+        is_last
     }
 }
 
 #[derive(Default)]
 pub(super) struct Shard {
+    pub(super) writes: Writes,
     pub(super) table: HashTable<Handle>,
     pub(super) arena: Arena,
     pub(super) origins: Origins,
@@ -94,9 +133,10 @@ impl Shard {
         Some((self.arena.get_mut(handle), &self.origins))
     }
 
-    /// The first entry that may have this hash. It is not looked at.
-    pub(super) fn likely_entry(&self, hash: u64) -> Option<Entry<&[u8]>> {
-        self.table.iter_hash(spread(hash)).next().map(|at| self.arena.get(*at))
+    /// The place of the first entry that may have this hash. The entry is not looked at.
+    #[inline]
+    pub(super) fn likely_entry(&self, hash: u64) -> Option<Handle> {
+        self.table.iter_hash(spread(hash)).next().copied()
     }
 
     /// Adds the entry that consists of these parts. Returns its cost.
