@@ -82,6 +82,7 @@ impl RowList {
     }
 
     /// The offset that the next row will get.
+    #[inline]
     pub fn end(&self) -> usize {
         self.0.len()
     }
@@ -98,6 +99,7 @@ impl RowList {
     }
 
     /// The rows that start in a range of offsets, each with its own.
+    #[inline]
     pub fn within(&self, offsets: Range<usize>) -> impl Iterator<Item = (usize, RowRef<'_>)> {
         let (end, mut rest) = (offsets.end, &self.0[offsets]);
         std::iter::from_fn(move || {
@@ -111,6 +113,7 @@ impl RowList {
     }
 
     /// The rows in a range of offsets, as the field `rows` of a commit.
+    #[inline]
     pub fn encoded(&self, offsets: Range<usize>) -> &[u8] {
         &self.0[offsets]
     }

@@ -123,6 +123,7 @@ pub fn object_key(address: &Address) -> Bytes {
 }
 
 /// The same, in place of what `key` holds.
+#[inline]
 pub fn write_object_key(key: &mut Vec<u8>, address: &Address) {
     key.clear();
     key.reserve(9 + address.key.len());
@@ -161,6 +162,7 @@ fn plain_key(kind: u8, address: &Address) -> Bytes {
 }
 
 /// The object's own key in the key of its row.
+#[inline]
 pub fn key_in(row_key: &[u8]) -> &[u8] {
     row_key.get(9..).unwrap_or_default()
 }

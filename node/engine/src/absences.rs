@@ -46,6 +46,7 @@ impl Absences {
     }
 
     /// Call it when a key gets an object.
+    #[inline]
     pub(crate) fn end(&mut self, bucket: BucketKey, key: &[u8]) {
         for tokens in self.0.iter_mut().filter(|tokens| !tokens.is_empty()) {
             tokens.remove(&fingerprint(bucket, key));

@@ -5,10 +5,11 @@ use std::time::Instant;
 use atoll_core::Rejection;
 use atoll_core::RowRef;
 use atoll_core::log::Ticket;
-use atoll_core::rows::{Overlay, RowRange};
+use atoll_core::rows::{self, Overlay, RowRange};
 use atoll_placement::Address;
 
 use crate::bucket::{Bucket, BucketKey, Opening, Phase};
+use crate::buffer::Prefetch;
 use crate::locks::table::LockTable;
 
 /// The buckets that a node has open. A call about one that has been removed does nothing.
@@ -105,6 +106,22 @@ impl Buckets {
         let bucket = &self.all[self.place_of(address)?];
         let is_served = !matches!(bucket.phase, Phase::Recovering | Phase::Closed);
         bucket.buffer.published(key).filter(|_| is_served)
+    }
+
+    /// Makes it faster to look up or to stage the rows of the first few of some objects.
+    pub fn prefetch<'a>(&self, addresses: impl Iterator<Item = &'a Address>) {
+        if addresses.size_hint().0 < 2 {
+            return;
+        }
+        let (mut prefetch, mut key) = (Prefetch::default(), Vec::new());
+        for (address, place) in addresses.filter_map(|at| Some((at, self.place_of(at)?))) {
+            rows::write_object_key(&mut key, address);
+            self.all[place].buffer.add_to(&mut prefetch, &key);
+            if prefetch.is_full() {
+                break;
+            }
+        }
+        prefetch.fetch();
     }
 
     /// The buffer's first published rows in a range, up to a number of rows and about a size.

@@ -17,9 +17,10 @@ pub(crate) fn is_cacheable(committer: &Committer, address: &Address) -> bool {
 /// For each object that a page may know and that the buffer has: its published row.
 pub(crate) fn cacheable_rows<'a>(
     committer: &Committer,
-    addresses: impl Iterator<Item = &'a Address>,
+    addresses: impl Iterator<Item = &'a Address> + Clone,
 ) -> Vec<Option<Option<Bytes>>> {
     let (sequencer, rules, mut key) = (committer.sequencer(), committer.rules(), Vec::new());
+    sequencer.buckets.prefetch(addresses.clone());
     let rows = Vec::from_iter(addresses.map(|address| {
         rows::write_object_key(&mut key, address);
         let row = sequencer.buckets.published_at(address, &key)?;

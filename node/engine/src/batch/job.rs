@@ -32,6 +32,7 @@ impl Job for BatchJob<'_> {
 
     fn run(&mut self, turn: &mut Turn<'_>) -> Result<Trial, Obstacle> {
         let (keys, rules, now_ms) = (&self.batch.keys, turn.context.rules, turn.context.now_ms);
+        turn.buckets.prefetch(keys.iter().map(|key| &key.address));
         let mut buckets = Vec::with_capacity(keys.len());
         for key in keys {
             buckets.push(admit(turn, key)?);

@@ -41,9 +41,9 @@ impl Layer {
         Self { rows, published_end: 0, staged_end: 0, index, replaced, seed, row_count: 0 }
     }
 
-    /// An empty layer to follow this one.
+    /// An empty layer to follow this one. It is likely to get as many keys.
     pub(super) fn successor(&self) -> Self {
-        Self::new(self.seed)
+        Self { index: HashTable::with_capacity(self.index.len()), ..Self::new(self.seed) }
     }
 
     /// The memory that it takes.
@@ -81,6 +81,18 @@ impl Layer {
         while self.replaced.pop_front_if(|(offset, _)| (*offset as usize) < end).is_some() {}
     }
 
+    /// The hash by which its index knows a key.
+    #[inline]
+    pub(super) fn hash_of(&self, key: &[u8]) -> u32 {
+        xxh3_64_with_seed(key, self.seed) as u32
+    }
+
+    /// The offset of a row whose key may have a hash. It does not look at the row.
+    #[inline]
+    pub(super) fn likely_offset(&self, hash: u32) -> Option<usize> {
+        self.index.iter_hash(widened(hash)).next().map(|slot| slot.offset as usize)
+    }
+
     /// A key's newest row, staged or published.
     pub(super) fn latest(&self, key: &[u8]) -> Option<RowRef<'_>> {
         Some(self.rows.at(self.newest(key)? as usize))
@@ -97,7 +109,7 @@ impl Layer {
     }
 
     fn newest(&self, key: &[u8]) -> Option<u32> {
-        let hash = xxh3_64_with_seed(key, self.seed) as u32;
+        let hash = self.hash_of(key);
         let is_own =
             |slot: &Slot| slot.hash == hash && self.rows.at(slot.offset as usize).key == key;
         self.index.find(widened(hash), is_own).map(|slot| slot.offset)

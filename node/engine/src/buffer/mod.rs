@@ -2,6 +2,7 @@
 
 mod layer;
 mod order;
+mod prefetch;
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -14,6 +15,7 @@ use bytes::Bytes;
 
 use self::layer::Layer;
 use self::order::Order;
+pub(crate) use self::prefetch::Prefetch;
 
 #[derive(Clone, Copy)]
 struct StagedCommit {
@@ -144,6 +146,10 @@ impl Buffer {
         }));
         self.active.publish(start);
         observe(&Published { rows: &self.active.rows, commits: &commits });
+    }
+
+    pub(crate) fn add_to<'a>(&'a self, prefetch: &mut Prefetch<'a>, key: &[u8]) {
+        prefetch.add(&self.active, key);
     }
 
     pub(crate) fn latest(&self, key: &[u8]) -> Option<RowRef<'_>> {

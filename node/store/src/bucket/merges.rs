@@ -10,9 +10,12 @@ use slatedb::compactor::{CompactionSpec, SourceId};
 use slatedb::manifest::{Segment, SortedRun, VersionedManifest};
 
 use super::lanes::Lane;
+use super::packs::is_pack;
 
 /// A segment's new files are merged once there are this many.
 const UNMERGED_FILES: usize = 6;
+/// Packs wait for more, since their flushes follow each other closely and overwrite much.
+const UNMERGED_FILES_OF_PACKS: usize = 10;
 /// The fewest files or runs in one merge, and the most runs.
 const SOURCES: (usize, usize) = (4, 12);
 /// Runs are of like size while none is more than so many times as large as a newer one.
@@ -30,6 +33,7 @@ const MAX_RUNS: usize = 64;
 /// Whether a lane has work.
 pub(super) fn is_due(lane: Lane, manifest: &VersionedManifest) -> bool {
     manifest.segments().iter().any(|segment| match lane {
+        Lane::Short if is_pack(segment.prefix()) => segment.l0().len() >= UNMERGED_FILES_OF_PACKS,
         Lane::Short => segment.l0().len() >= UNMERGED_FILES,
         Lane::Long => like_runs(segment).is_some(),
     })
