@@ -16,7 +16,7 @@ pub(crate) struct RequestServer {
 }
 
 impl RequestServer {
-    /// Runs for as long as there is an owner to ask.
+    /// Never returns, since it keeps the owner that sends the requests alive itself.
     pub(crate) async fn run(self: Arc<Self>) {
         let mut requests = self.requests.lock().await;
         while let Some(request) = requests.recv().await {

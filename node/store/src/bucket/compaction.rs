@@ -15,6 +15,7 @@ use slatedb::config::{
 use slatedb::manifest::Segment;
 use slatedb::{CompactorBuilder, Db};
 use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::checked_store::CheckedStore;
@@ -33,6 +34,9 @@ const POLL: Duration = Duration::from_millis(20);
 /// For checkpoints that SlateDB makes and nobody needs. Its compactor has them keep replaced files
 /// for reads, which [`super::collection::Reads`] does here.
 const NO_TIME: Duration = Duration::from_millis(1);
+/// A long merge that fails ends the short ones beside it. So after a failure those run alone for
+/// this long.
+const PAUSE_OF_LONG_MERGES: Duration = Duration::from_secs(60);
 /// More than there are segments in two lanes. The scheduler says how many jobs run.
 const MAX_JOBS: usize = 32;
 
@@ -48,9 +52,11 @@ pub(super) struct Compaction {
     /// Whether files that do not overlap are joined as they are. Dead rows then stay in them.
     pub(super) joins_files: bool,
     pub(super) stop: CancellationToken,
-    /// Whether the last turn has failed. Its job is then called off: it may never fit on the
-    /// volume, and would hold up the others.
-    pub(super) has_failed: bool,
+    /// Whether the next turn calls off the jobs that it finds. One that has failed may never fit on
+    /// the volume, and one of a former owner has no place in its lane.
+    pub(super) starts_afresh: bool,
+    /// No long merge starts before this.
+    pub(super) long_merges_from: Instant,
 }
 
 impl Compaction {
@@ -58,13 +64,20 @@ impl Compaction {
     pub(super) async fn until_merge_may_start(&self) {
         let mut status = self.db.subscribe();
         loop {
-            let manifest = status.borrow_and_update().current_manifest.clone();
+            let (manifest, lanes) =
+                (status.borrow_and_update().current_manifest.clone(), self.open_lanes());
             tokio::select! {
                 biased;
-                () = self.requests.until_placed(|lane| is_due(lane, &manifest)) => return,
+                () = self.requests.until_placed(|lane| lanes.contains(&lane) && is_due(lane, &manifest)) => return,
                 Ok(()) = status.changed() => {}
+                () = sleep_until(self.long_merges_from), if !lanes.contains(&Lane::Long) => {}
             }
         }
+    }
+
+    fn open_lanes(&self) -> Vec<Lane> {
+        let is_open = |lane: &Lane| *lane == Lane::Short || Instant::now() >= self.long_merges_from;
+        Lane::BOTH.into_iter().filter(is_open).collect()
     }
 
     /// Takes a turn at the merges that keep reads fast. Call it once one may start.
@@ -75,7 +88,8 @@ impl Compaction {
             Vec::from_iter(manifest.segments().iter().map(shape).filter(|shape| shape.1 > 0))
         };
         let before = runs(&self.db);
-        self.take_turn(Work::Merges).await?;
+        let result = self.take_turn(Work::Merges(self.open_lanes())).await;
+        result.inspect_err(|_| self.long_merges_from = Instant::now() + PAUSE_OF_LONG_MERGES)?;
         if runs(&self.db) == before { Err(self.no_merge_succeeds()) } else { Ok(()) }
     }
 
@@ -112,7 +126,7 @@ impl Compaction {
 
     async fn take_turn(&mut self, work: Work) -> Result<(), StorageError> {
         let ended_at = self.run_compactor(work).await;
-        self.has_failed = ended_at.is_err();
+        self.starts_afresh = ended_at.is_err();
         let ended_at = ended_at?;
         self.refresh().await?;
         match self.db.manifest().id() >= ended_at {
@@ -138,7 +152,7 @@ impl Compaction {
         let progress = Arc::new(Notify::new());
         let turn = OneTurn {
             work,
-            starts_afresh: self.has_failed,
+            starts_afresh: self.starts_afresh,
             path: self.path.clone(),
             store: store.clone(),
             requests: self.requests.clone(),

@@ -156,7 +156,8 @@ impl Databases {
                 // A restore writes its rows in order, and all are live.
                 joins_files: log.is_none(),
                 stop: stop.clone(),
-                has_failed: false,
+                starts_afresh: true,
+                long_merges_from: Instant::now(),
             },
             reads: reads.clone(),
             blocks: self.blocks.clone(),

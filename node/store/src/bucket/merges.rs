@@ -35,7 +35,7 @@ pub(super) fn is_due(lane: Lane, manifest: &VersionedManifest) -> bool {
     manifest.segments().iter().any(|segment| match lane {
         Lane::Short if is_pack(segment.prefix()) => segment.l0().len() >= UNMERGED_FILES_OF_PACKS,
         Lane::Short => segment.l0().len() >= UNMERGED_FILES,
-        Lane::Long => like_runs(segment).is_some(),
+        Lane::Long => runs_to_merge(segment).is_some(),
     })
 }
 
@@ -54,7 +54,7 @@ pub(super) fn jobs(
     });
     let (mut jobs, mut has_main, mut unused_id) = (Vec::new(), false, unused_run_id(manifest));
     for segment in segments {
-        let (sources, bytes, destination): (Vec<_>, u64, _) = match (lane, like_runs(segment)) {
+        let (sources, bytes, destination): (Vec<_>, u64, _) = match (lane, runs_to_merge(segment)) {
             (Lane::Short, _) if segment.l0().len() >= SOURCES.0 => {
                 let files = segment.l0().iter();
                 let bytes = files.clone().map(|file| file.estimate_size()).sum();
@@ -96,9 +96,16 @@ pub(super) fn flush_delay(manifest: &VersionedManifest) -> Option<Duration> {
     (files < MAX_UNMERGED_FILES && runs < MAX_RUNS).then(|| DELAY.1.min(DELAY.0 * excess as u32))
 }
 
-/// The newest consecutive runs of like size that are enough for a merge.
-fn like_runs(segment: &Segment) -> Option<&[SortedRun]> {
+/// The newest consecutive runs of like size that are enough for a merge. If there are none, as when
+/// large and small runs take turns, the smallest ones are merged before flushes would slow down.
+fn runs_to_merge(segment: &Segment) -> Option<&[SortedRun]> {
     let runs = segment.compacted();
+    let bytes = |some: &&[SortedRun]| some.iter().map(SortedRun::estimate_size).sum::<u64>();
+    let smallest = || runs.windows(SOURCES.0).min_by_key(bytes);
+    like_runs(runs).or_else(|| smallest().filter(|_| runs.len() >= SLOW_BEYOND.1))
+}
+
+fn like_runs(runs: &[SortedRun]) -> Option<&[SortedRun]> {
     (0..runs.len()).find_map(|first| {
         let mut smallest = u64::MAX;
         let is_alike = |run: &&SortedRun| {

@@ -28,11 +28,11 @@ const TURN: Duration = Duration::from_millis(500);
 /// many records without progress. A job that is merely slow makes one a second.
 const MAX_IDLE_RECORDS: u64 = 60;
 
-/// What a turn does once the jobs that it has found are over.
+/// What a turn does, beside going on with the jobs that it finds.
 #[derive(Clone)]
 pub(super) enum Work {
-    /// The merges that are due.
-    Merges,
+    /// The merges that are due in these lanes.
+    Merges(Vec<Lane>),
     /// Merges all files of each of these segments into one run.
     Rewrites(Vec<Bytes>),
 }
@@ -54,7 +54,7 @@ pub(super) struct OneTurn {
     pub(super) store: Arc<CheckedStore>,
     pub(super) requests: Arc<Requests>,
     pub(super) read_ahead_bytes: usize,
-    /// Signals that some jobs have ended and others go on.
+    /// Signals that a job has ended.
     pub(super) progress: Arc<Notify>,
     pub(super) ending: watch::Sender<Option<Ending>>,
 }
@@ -66,8 +66,10 @@ struct TurnScheduler {
 
 #[derive(Default)]
 struct State {
-    /// When no job of an earlier turn was left.
+    /// When it gave out its first job.
     began: Option<Instant>,
+    /// The jobs of its own that SlateDB has yet to ask about.
+    proposed: Vec<CompactionSpec>,
     rewrites: usize,
     /// Whether each lane has been given jobs since it got its place.
     has_jobs: [bool; 2],
@@ -110,8 +112,12 @@ fn active_jobs(view: &CompactorStateView) -> impl Iterator<Item = &Compaction> {
     view.compactions().into_iter().flat_map(|all| all.recent_compactions()).filter(|j| j.active())
 }
 
-fn lane_of(job: &Compaction) -> Lane {
-    if job.spec().has_sr_sources() { Lane::Long } else { Lane::Short }
+/// A rewrite takes both lanes.
+fn is_in(lane: Lane, job: &Compaction) -> bool {
+    match lane {
+        Lane::Short => job.spec().has_l0_sources(),
+        Lane::Long => job.spec().has_sr_sources(),
+    }
 }
 
 impl TurnScheduler {
@@ -143,7 +149,7 @@ impl CompactionScheduler for TurnScheduler {
         let (active, manifest) = (Vec::from_iter(active_jobs(view)), view.manifest());
         let record = view.compactions().map_or(0, |all| all.id());
         let has_ended = |id: &u128, _: &mut _| active.iter().all(|job| job.id().0 != *id);
-        if state.running.extract_if(.., has_ended).count() > 0 && !active.is_empty() {
+        if state.running.extract_if(.., has_ended).count() > 0 {
             self.turn.progress.notify_one();
         }
         if active
@@ -152,14 +158,14 @@ impl CompactionScheduler for TurnScheduler {
         {
             ending.send_replace(Some(Ending::Stuck));
         }
-        if ending.borrow().is_some() || (state.began.is_none() && !active.is_empty()) {
+        if ending.borrow().is_some() {
             return Vec::new();
         }
-        let is_young = state.began.get_or_insert_with(Instant::now).elapsed() < TURN;
-        let is_busy = |lane| active.iter().any(|job| lane_of(job) == lane);
+        let is_young = state.began.is_none_or(|began| began.elapsed() < TURN);
+        let is_busy = |lane| active.iter().any(|job| is_in(lane, job));
         let jobs = match &self.turn.work {
-            Work::Merges => {
-                let idle = Lane::BOTH.into_iter().filter(|lane| !is_busy(*lane));
+            Work::Merges(lanes) => {
+                let idle = lanes.iter().copied().filter(|lane| !is_busy(*lane));
                 let may_start = is_young || is_busy(Lane::Long);
                 Vec::from_iter(idle.flat_map(|lane| self.merges(state, lane, may_start, manifest)))
             }
@@ -171,7 +177,9 @@ impl CompactionScheduler for TurnScheduler {
                 }))
             }
         };
+        state.proposed.extend(jobs.iter().cloned());
         for job in &jobs {
+            state.began.get_or_insert_with(Instant::now);
             tracing::debug!(bucket = %self.turn.path, %job, "merging");
         }
         if jobs.is_empty() && active.is_empty() {
@@ -195,8 +203,9 @@ impl CompactionScheduler for TurnScheduler {
             state.running.entry(job.id().0).or_default().read_ahead = None;
             return Ok(());
         }
-        if *starts_afresh && state.began.is_none() {
-            return Err(slatedb::Error::invalid("this job has failed before".into()));
+        let is_own = state.proposed.extract_if(.., |own| own == spec).count() > 0;
+        if *starts_afresh && !is_own {
+            return Err(slatedb::Error::invalid("this job is left from an earlier turn".into()));
         }
         let rows = spec.segment().clone()..[spec.segment(), &[u8::MAX; 20][..]].concat().into();
         let (rows, is_source) = (Sources::plain(rows), |id: SourceId| spec.sources().contains(&id));

@@ -1,6 +1,6 @@
 //! Turns the rows of a flush into SlateDB's batch, and reshapes cells on the way.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use atoll_core::packed;
@@ -19,6 +19,9 @@ use crate::bucket::slate::has_segment;
 
 /// Objects are worth packing if their rows are at most this long on average.
 const SMALL_ROW_BYTES: usize = 1 << 10;
+/// A cell is reshaped however long that takes, if a flush would bring one of its packs so many times
+/// the size of a pack. Each read of an object in it would have to fetch all of that.
+const MAX_OPERAND_PACKS: usize = 8;
 /// How many cells are read at once.
 const SIDE_BY_SIDE: usize = 8;
 /// Writers may be waiting for the flush, so it begins to read no further cell after this long.
@@ -79,10 +82,7 @@ impl<'a> Flush<'a> {
     }
 
     fn add_operands(&mut self, shape: Shape, changes: &[RowRef]) {
-        for (key, operand) in packs_of(shape, changes) {
-            self.packs.note_size(&key, operand.len());
-            self.batch.merge(key, operand);
-        }
+        packs_of(shape, changes).for_each(|(key, operand)| self.batch.merge(key, operand));
     }
 
     /// The cells to reshape, the most urgent first, and how many of them cannot wait.
@@ -93,9 +93,18 @@ impl<'a> Flush<'a> {
             layout.shape(*cell).is_some_and(|shape| shape.generation == *generation)
         });
         let cut = notes.cut.iter().copied().filter(|cell| layout.shape(*cell).is_some());
-        let mut cells = Vec::from_iter(cut);
-        let urgent = cells.len();
-        cells.extend(notes.overfull.keys().filter(|cell| !notes.cut.contains(cell)));
+        let mut urgent = BTreeSet::from_iter(cut);
+        for (cell, changes) in changes {
+            let Some(shape) = layout.shape(*cell) else { continue };
+            let bytes = by_pack(shape, changes).map(bytes_of).max().unwrap_or_default();
+            if bytes > limits.pack_bytes {
+                notes.overfull.insert(*cell, shape.generation);
+            }
+            urgent.extend((bytes > limits.pack_bytes * MAX_OPERAND_PACKS).then_some(*cell));
+        }
+        let overfull = notes.overfull.keys().filter(|cell| !urgent.contains(cell));
+        let (mut cells, urgent) =
+            (Vec::from_iter(urgent.iter().chain(overfull).copied()), urgent.len());
 
         let is_large_flush = self.rows.count() >= limits.flush_rows;
         for (cell, changes) in changes.iter().filter(|_| is_large_flush) {

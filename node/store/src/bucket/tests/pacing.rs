@@ -22,3 +22,15 @@ async fn no_flush_waits_for_a_long_merge() {
     assert!(slowest < Duration::from_millis(1500));
     assert_eq!(everything(&store, 100).await.len(), 4500);
 }
+
+#[tokio::test(start_paused = true)]
+async fn runs_are_merged_also_when_large_and_small_ones_take_turns() {
+    let (_, writer) = TestStore::start().await;
+    let store = writer.open(false, &[]).await.unwrap();
+    for flush in 0..600 {
+        let bytes = if flush / 6 % 2 == 0 { 10 } else { 5000 };
+        write_all(&store, flush..=flush, value(bytes, None)).await;
+        timeout(Duration::from_millis(100), store.flush()).await.unwrap().unwrap();
+        sleep(Duration::from_millis(500)).await;
+    }
+}

@@ -190,3 +190,18 @@ async fn a_cell_that_cannot_be_read_takes_writes_in_the_shape_that_it_has() {
     volume.state.lock().not_found = None;
     assert!(!is_packed(&store.layout().await, 0) && everything(&store, 10).await.len() == 5);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_large_directory_unpacks_its_cell_in_the_flush_that_brings_it() {
+    let (_, writer) = TestStore::start().await;
+    let store = open_whole(&writer, false, SMALL).await;
+    let row = |address, bytes| Row { key: object_key(&address), value: value(bytes, None) };
+    store.commit((0..4).map(|number| row(address(number), 10)).collect()).await;
+    store.flush().await.unwrap();
+    assert!(is_packed(&store.layout().await, 0));
+
+    let file = |number: u8| row(Address { hash: 7, key: vec![number].into() }, 500);
+    store.commit((0..20).map(file).collect()).await;
+    store.flush().await.unwrap();
+    assert!(!is_packed(&store.layout().await, 0) && everything(&store, 10).await.len() == 24);
+}
