@@ -103,25 +103,20 @@ impl Compaction {
             let made = self.db.create_checkpoint(CheckpointScope::Durable, &options);
             self.store.unless_failing(made).await?.map_err(|e| explain_upkeep(&self.path, e))?;
         }
-        self.take_turn_alone(Lane::Long, segments).await
+        // It keeps no place in the other lane, for which the bucket ahead of it may be waiting.
+        self.stop.run_until_cancelled(self.requests.until_placed(|lane| lane == Lane::Long)).await;
+        let result = self.take_turn(Work::Rewrites(segments)).await;
+        self.requests.withdraw(Lane::Long);
+        result
     }
 
     /// Ends the jobs of all earlier compactors, also those of former owners. A file that one of them
     /// has written is afterwards in the writer's manifest, or will never be in any.
+    ///
+    /// It starts no job, so it takes no place in a lane. If it did, the bucket's new files would wait
+    /// through the lane's queue twice.
     pub(super) async fn fence(&mut self) -> Result<(), StorageError> {
-        self.take_turn_alone(Lane::Short, Vec::new()).await
-    }
-
-    /// It keeps no place in the other lane, for which the bucket ahead of it may be waiting.
-    async fn take_turn_alone(
-        &mut self,
-        lane: Lane,
-        rewrites: Vec<Bytes>,
-    ) -> Result<(), StorageError> {
-        self.stop.run_until_cancelled(self.requests.until_placed(|other| other == lane)).await;
-        let result = self.take_turn(Work::Rewrites(rewrites)).await;
-        self.requests.withdraw(lane);
-        result
+        self.take_turn(Work::Rewrites(Vec::new())).await
     }
 
     async fn take_turn(&mut self, work: Work) -> Result<(), StorageError> {
