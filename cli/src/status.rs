@@ -46,17 +46,27 @@ pub(crate) async fn run(client: &Client, args: args::Status) -> anyhow::Result<(
     }
 }
 
+/// The API gives 0 for a process id that is unknown. A script that passed it on to `kill` would
+/// signal its own process group.
+fn known(pid: u32) -> Option<u32> {
+    (pid != 0).then_some(pid)
+}
+
+fn pid_text(pid: u32) -> String {
+    known(pid).map_or("-".into(), |pid| pid.to_string())
+}
+
 fn to_json(status: &ClusterStatus) -> Value {
     let coordinators = status.coordinators.iter().map(|c| {
         json!({
-            "name": c.name, "leader": c.leader, "ready": c.ready, "pid": c.pid,
+            "name": c.name, "leader": c.leader, "ready": c.ready, "pid": known(c.pid),
             "grpc": c.grpc, "metrics": c.metrics, "problem": c.problem,
         })
     });
     let nodes = status.nodes.iter().map(|n| {
         json!({
-            "name": n.name, "group": n.group, "ready": n.ready, "pid": n.pid, "buckets": n.buckets,
-            "draining": n.draining, "remote": n.remote,
+            "name": n.name, "group": n.group, "ready": n.ready, "pid": known(n.pid),
+            "buckets": n.buckets, "draining": n.draining, "remote": n.remote,
             "grpc": n.grpc, "resp": n.resp, "metrics": n.metrics, "problem": n.problem,
         })
     });
@@ -82,7 +92,7 @@ fn to_text(status: &ClusterStatus) -> String {
             (false, true) => "standby",
             (false, false) => "down",
         };
-        coordinators.push([c.name.clone(), role.into(), c.pid.to_string(), c.metrics.clone()]);
+        coordinators.push([c.name.clone(), role.into(), pid_text(c.pid), c.metrics.clone()]);
         problems.extend(c.problem.as_ref().map(|problem| format!("\n{}: {problem}", c.name)));
     }
     for n in &status.nodes {
@@ -94,7 +104,7 @@ fn to_text(status: &ClusterStatus) -> String {
             n.group.clone(),
             ready.into(),
             buckets,
-            n.pid.to_string(),
+            pid_text(n.pid),
             n.grpc.clone(),
             n.metrics.clone(),
         ]);
