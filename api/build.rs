@@ -11,7 +11,8 @@ const PUBLIC: [&str; 5] = [
     "atoll/v1/locks.proto",
     "atoll/v1/cluster.proto",
 ];
-const INTERNAL: [&str; 5] = [
+const INTERNAL: [&str; 6] = [
+    "atoll/internal/v1/exchange.proto",
     "atoll/internal/v1/peer.proto",
     "atoll/internal/v1/control.proto",
     "atoll/internal/v1/remote.proto",

@@ -29,7 +29,11 @@ pub(crate) async fn leave_table(node: &Services, redis: &Port, linger: Duration)
         tokio::join!(sleep(linger), resign, timeout(CLAIMS_LIMIT, node.cache.until_claims_end()));
     let _ = timeout(CALLS_LIMIT, join(node.server.close(), redis.close())).await;
     node.objects.endings.close();
-    let _ = timeout(FAREWELL_LIMIT, node.objects.endings.wait()).await;
+    let end_decisions = async {
+        node.objects.endings.wait().await;
+        node.objects.decider.collect(true).await;
+    };
+    let _ = timeout(FAREWELL_LIMIT, end_decisions).await;
     let _ = timeout(FAREWELL_LIMIT, node.membership.report_gone()).await;
 }
 

@@ -36,6 +36,9 @@ pub(crate) struct NodeMetrics {
     pub(crate) owner_steps: IntCounter,
     /// The transactions that committed, and those that met a conflict.
     transactions: [IntCounter; 2],
+    pub(crate) ballots_committed: IntCounter,
+    pub(crate) ballots_repeated: IntCounter,
+    pub(crate) ballots_declined: IntCounter,
     pub(crate) request_seconds: HistogramVec,
     pub(crate) request_failures: IntCounter,
     pub(crate) overload_refusals: IntCounter,
@@ -64,7 +67,16 @@ impl Default for NodeMetrics {
         let m = Metrics::default();
         let seconds =
             |name: &str, help: &str| HistogramOpts::new(name, help).buckets(SECONDS.into());
+        let [ballots_committed, ballots_repeated, ballots_declined] = m.counters(
+            "atoll_ballots_total",
+            "Tries at Redis batches with several owners that this node has driven, by how they ended.",
+            "result",
+            ["committed", "repeated", "declined"],
+        );
         Self {
+            ballots_committed,
+            ballots_repeated,
+            ballots_declined,
             reads: m.counters(
                 "atoll_reads_total",
                 "Reads that clients asked of this node, by where the answer came from.",

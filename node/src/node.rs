@@ -231,10 +231,17 @@ impl Node {
         let cache = self.services.cache.clone();
         let cache = tokio::spawn(async move { cache.run().await });
         tokio::spawn(self.services.objects.request_server.clone().run());
+        let decider = self.services.objects.decider.clone();
+        let decider = tokio::spawn(async move { decider.run().await });
         let node = self.services.clone();
         let upkeep = tokio::spawn(async move {
             let room = keep_room(&node.owner, node.budget.buffer_bytes as u64);
-            tokio::join!(node.objects.upkeep.run(), node.objects.replicas.run(), room)
+            tokio::join!(
+                node.objects.upkeep.run(),
+                node.objects.replicas.run(),
+                node.owner.resolver.run(),
+                room
+            )
         });
         if self.durability == Durability::Memory {
             let Services { router, control, log, traits, metrics, .. } = &*self.services;
@@ -249,6 +256,7 @@ impl Node {
         }
         let stopped = tokio::select! {
             _ = upkeep => unreachable!("the upkeep runs for ever"),
+            _ = decider => unreachable!("the decider runs for ever"),
             () = lease => Stopped::Evicted,
             _ = membership => Stopped::Evicted,
             _ = cache => unreachable!("the cache runs for ever"),

@@ -160,11 +160,7 @@ impl Router {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let Some(owner) = owner else {
-            return Err(Error::Unavailable(
-                "no node owns the key yet; is a coordinator running?".into(),
-            ));
-        };
+        let owner = owner.ok_or_else(no_owner)?;
         // An owner that has left may never answer. One that handed the bucket over will.
         tokio::select! {
             biased;
@@ -178,6 +174,10 @@ impl Peers for Router {
     fn to(&self, node: NodeId) -> Result<Arc<dyn Counterpart>, Error> {
         Ok(self.peer(node)?)
     }
+}
+
+pub(crate) fn no_owner() -> Error {
+    Error::Unavailable("no node owns the key yet; is a coordinator running?".into())
 }
 
 fn has_left(node: NodeId) -> Error {

@@ -15,6 +15,7 @@ mod parser;
 mod refusal;
 mod run;
 mod scan;
+mod split;
 mod table;
 mod writer;
 
@@ -28,5 +29,6 @@ pub use parser::{Frame, Limits, Parser, ProtocolError};
 pub use refusal::Refusal;
 pub use run::run;
 pub use scan::{Filter, cursor};
+pub use split::Split;
 pub use table::{COMMANDS, KeyRead, KeyWrite, Kind, OnConnection, OnStore, Spec};
 pub use writer::{Protocol, Replies, Writer};

@@ -5,20 +5,14 @@ use std::time::Duration;
 
 use atoll_e2e::seeded_bytes;
 use atoll_e2e::workloads::mover;
-use futures::TryStreamExt;
 use futures::executor::block_on;
+use object_store::ObjectStoreExt;
 use object_store::path::Path;
-use object_store::{ObjectStore, ObjectStoreExt};
 
 use crate::network::connect;
 use crate::world::{LEASE, NODES, World};
 
 const PATIENCE: Duration = Duration::from_secs(30);
-
-fn files(world: &World, folder: &str) -> Vec<Path> {
-    let files = world.files.list(Some(&folder.into())).map_ok(|file| file.location);
-    block_on(files.try_collect()).unwrap()
-}
 
 /// A transaction that meets a conflict has staged the markers of its directories, and no commit of
 /// its own follows them.
@@ -51,7 +45,7 @@ fn a_marker_that_is_staged_during_a_hand_over_does_not_pin_the_log() {
     // A log that is pinned gets 200 heartbeats in this time, and keeps them all.
     world.run_for(LEASE * 50);
     for _ in 0..100 {
-        if files(&world, "logs").len() < 150 {
+        if world.files_in("logs").len() < 150 {
             return;
         }
         world.run_for(Duration::from_secs(1));
@@ -67,7 +61,7 @@ fn a_chunk_that_is_not_found_for_a_moment_is_not_reported_as_lost() {
     let (writer, written) = (client.clone(), value.clone());
     world.finish(async move { writer.put("large", written).await.unwrap() });
 
-    let (chunk, hidden) = (files(&world, "blobs").remove(0), Path::from("hidden"));
+    let (chunk, hidden) = (world.files_in("blobs").remove(0), Path::from("hidden"));
     block_on(world.files.rename(&chunk, &hidden)).unwrap();
     let read = world.spawn(async move { client.get("large").await });
     world.run_for(Duration::from_secs(2));

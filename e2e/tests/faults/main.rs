@@ -6,6 +6,7 @@
 //! `ATOLL_TEST_SEEDS=100..200` chooses the seeds, and `ATOLL_LOG=atoll=info` shows the logs.
 #![allow(clippy::unwrap_used)]
 
+mod across_owners;
 mod client;
 mod directories;
 mod leftovers;

@@ -42,6 +42,8 @@ pub(crate) struct Weather {
     pub(crate) listing_delay: Duration,
     /// Every call hangs while this is set.
     pub(crate) unreachable: bool,
+    /// The same for the calls below this folder.
+    pub(crate) unreachable_below: Option<&'static str>,
     /// Every call fails with this message.
     pub(crate) refuse_all: Option<&'static str>,
     /// Every write fails with this message.
@@ -160,7 +162,9 @@ impl FaultyStore {
             (faults.draw(path), delays)
         };
         sleep(there).await;
-        while self.faults.lock().weather.unreachable {
+        let is_below = |folder| path.is_some_and(|path| path.as_ref().starts_with::<&str>(folder));
+        let hangs = |own: &Weather| own.unreachable || own.unreachable_below.is_some_and(is_below);
+        while hangs(&self.faults.lock().weather) {
             sleep(Duration::from_millis(10)).await;
         }
         let (landing, refusal) = {

@@ -17,11 +17,11 @@ use atoll_runtime::budget::{Budget, Packing};
 use atoll_server::access::Credentials;
 use atoll_server::probes::Probed;
 use atoll_store::Volume;
-use futures::StreamExt;
 use futures::executor::block_on;
-use object_store::ObjectStoreExt;
+use futures::{StreamExt, TryStreamExt};
 use object_store::memory::InMemory;
 use object_store::path::Path;
+use object_store::{ObjectStore, ObjectStoreExt};
 use parking_lot::Mutex;
 use rand::prelude::*;
 use tokio::runtime::Runtime;
@@ -207,6 +207,12 @@ impl World {
             seed: self.seed,
             ..Site::default()
         }
+    }
+
+    /// The files below a folder of the volume.
+    pub(crate) fn files_in(&self, folder: &str) -> Vec<Path> {
+        let files = self.files.list(Some(&folder.into())).map_ok(|file| file.location);
+        block_on(files.try_collect()).unwrap()
     }
 
     /// Lets messages on different connections overtake each other from here on.

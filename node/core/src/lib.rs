@@ -2,6 +2,7 @@
 //!
 //! Internal to Atoll. Nothing here does I/O or reads a clock.
 
+mod ballot;
 pub mod blobs;
 mod convert;
 pub mod limits;
@@ -22,6 +23,7 @@ pub mod stored {
     include!(concat!(env!("OUT_DIR"), "/atoll.stored.v1.rs"));
 }
 
+pub use ballot::{Ballot, PROPOSED_VERSION};
 pub use malformed::Malformed;
 pub use rejection::Rejection;
 pub use row_list::{RowList, RowRef};

@@ -10,6 +10,7 @@ use bytes::BufMut;
 use prost::Message;
 use prost::encoding::{decode_varint, encode_varint, encoded_len_varint};
 
+use crate::ballot::PROPOSED_VERSION;
 use crate::rows::{Kind, ROW_FORMAT, Row};
 use crate::stored::Record;
 
@@ -17,6 +18,8 @@ use crate::stored::Record;
 const ROW_TAG: u8 = 3 << 3 | 2;
 const KEY_TAG: u8 = 1 << 3 | 2;
 const VALUE_TAG: u8 = 2 << 3 | 2;
+/// The same for `Record.version`, which is the first field of a record.
+const VERSION_TAG: u8 = 1 << 3;
 
 /// A change to one row, borrowed from a [`RowList`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,6 +54,22 @@ impl RowList {
         if let Some(record) = record {
             self.0.put_u8(ROW_FORMAT);
             record.encode_raw(&mut self.0);
+        }
+    }
+
+    /// Adds a row of a proposal. An object's record gets the version of the commit.
+    pub fn push_proposed(&mut self, RowRef { key, value }: RowRef<'_>, version: u64) {
+        let record = value.filter(|_| key[0] == Kind::Object as u8);
+        match record
+            .and_then(|row| row.strip_prefix(&[ROW_FORMAT, VERSION_TAG, PROPOSED_VERSION as u8]))
+        {
+            Some(rest) => {
+                self.push_key(&[key], Some(2 + encoded_len_varint(version) + rest.len()));
+                self.0.extend_from_slice(&[ROW_FORMAT, VERSION_TAG]);
+                encode_varint(version, &mut self.0);
+                self.0.extend_from_slice(rest);
+            }
+            None => self.push(key, value),
         }
     }
 
@@ -194,12 +213,18 @@ mod tests {
     }
 
     #[test]
-    fn a_record_that_is_encoded_in_place_gives_the_usual_row() {
+    fn a_record_that_is_encoded_in_place_or_was_proposed_gives_the_usual_row() {
         let address = Address::of(b"d/key").unwrap();
         let record = Record { version: 300, value: vec![7; 200].into(), ..Record::default() };
         let (mut in_place, mut usual) = (RowList::default(), RowList::default());
         in_place.push_record(Kind::Object, &address, Some(&record));
         usual.push(&object_key(&address), Some(&record.to_row_value()));
         assert_eq!(in_place, usual);
+
+        let (mut proposed, mut committed) = (RowList::default(), RowList::default());
+        let record = Record { version: PROPOSED_VERSION, ..record };
+        proposed.push_record(Kind::Object, &address, Some(&record));
+        committed.push_proposed(proposed.at(0), 300);
+        assert_eq!(committed, usual);
     }
 }

@@ -28,6 +28,12 @@ pub enum Safeguard {
     Invalidation,
     /// An owner leaves out the writes of a transaction that has been aborted.
     Abort,
+    /// A batch commits only if those did whose proposed rows it has built on.
+    Bases,
+    /// A successor commits the proposals of a failed owner that their drivers have committed.
+    Proposals,
+    /// A node that has forwarded a batch and got no answer finds out whether it has run.
+    Receipt,
 }
 
 #[cfg(feature = "sabotage")]

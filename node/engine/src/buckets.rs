@@ -173,12 +173,12 @@ impl Buckets {
     }
 
     /// The memory of all buffered commits.
-    pub fn weight_bytes(&self) -> usize {
+    pub(crate) fn weight_bytes(&self) -> usize {
         self.all.iter().map(|bucket| bucket.buffer.weight_bytes()).sum()
     }
 
-    /// The first commit that is not flushed. The log is needed from there on.
-    pub fn first_unflushed(&self) -> Option<Ticket> {
+    /// The first commit that is not flushed.
+    pub(crate) fn first_unflushed(&self) -> Option<Ticket> {
         self.all.iter().filter_map(|bucket| bucket.buffer.first_ticket()).min()
     }
 

@@ -63,6 +63,12 @@ impl Scope {
     pub fn of<'a>(mode: Mode, keys: impl IntoIterator<Item = &'a Address>) -> Self {
         Self { keys: keys.into_iter().map(|key| (mode, key.clone())).collect(), ..Self::default() }
     }
+
+    /// Whether one of its ranges or trees has an address.
+    pub(crate) fn spans(&self, address: &Address) -> bool {
+        self.ranges.iter().any(|listed| covers(listed, address))
+            || self.trees.iter().any(|(_, path)| is_in_tree(address, path))
+    }
 }
 
 /// Names a hold until it is released.
@@ -89,9 +95,8 @@ pub struct Holds {
 }
 
 impl Holds {
-    /// Joins the queues of all that a scope names.
-    pub fn ask(&mut self, scope: Scope) -> HoldId {
-        let mut earlier = BTreeSet::new();
+    /// Joins the queues of all that a scope names, and also waits for the `earlier` holds.
+    pub(crate) fn ask(&mut self, scope: Scope, mut earlier: BTreeSet<HoldId>) -> HoldId {
         for (mode, address) in &scope.keys {
             earlier.extend(self.in_the_way_of(*mode, address));
         }
@@ -111,19 +116,31 @@ impl Holds {
         self.add(scope, earlier)
     }
 
-    /// A hold of nothing that is granted once the keys in a range that are undecided now are no
-    /// longer. There is none if no such key is undecided.
-    pub fn await_decisions(&mut self, range: &AddressRange) -> Option<HoldId> {
-        let undecided = self.within(range).filter(|(mode, ..)| *mode == Mode::Undecided);
-        let earlier = BTreeSet::from_iter(undecided.map(|(.., id)| id));
+    /// A hold of nothing, for others to wait behind.
+    pub(crate) fn placeholder(&mut self) -> HoldId {
+        self.add(Scope::default(), BTreeSet::new())
+    }
+
+    /// A hold of nothing that is granted once the `earlier` ones have ended, unless there are none.
+    pub(crate) fn behind(&mut self, earlier: BTreeSet<HoldId>) -> Option<HoldId> {
         (!earlier.is_empty()).then(|| self.add(Scope::default(), earlier))
     }
 
-    /// The same for the rules of the directories that `matters` accepts.
+    /// The holds that readers of a range have to wait for.
+    pub(crate) fn undecided_in(&self, range: &AddressRange) -> impl Iterator<Item = HoldId> {
+        self.within(range).filter(|(mode, ..)| *mode == Mode::Undecided).map(|(.., id)| id)
+    }
+
+    /// A hold of nothing that is granted once the rules are decided of the directories that `matters`
+    /// accepts. There is none if they are decided now.
     pub fn await_rules(&mut self, matters: impl Fn(&[u8]) -> bool) -> Option<HoldId> {
         let undecided = self.trees_held(Mode::Undecided).filter(|(path, _)| matters(path));
-        let earlier = BTreeSet::from_iter(undecided.map(|(_, id)| id));
-        (!earlier.is_empty()).then(|| self.add(Scope::default(), earlier))
+        self.behind(undecided.map(|(_, id)| id).collect())
+    }
+
+    /// The same for the holds that keep some keys from being proposed now.
+    pub fn await_keys<'a>(&mut self, keys: impl Iterator<Item = &'a Address>) -> Option<HoldId> {
+        self.behind(keys.flat_map(|key| self.in_the_way_of(Mode::Exclusive, key)).collect())
     }
 
     /// Whether a hold is granted. If not, `waker` is woken when it is.
@@ -164,6 +181,11 @@ impl Holds {
     /// Whether a write of a key would have to wait.
     pub(crate) fn block_write(&self, address: &Address) -> bool {
         !self.all.is_empty() && self.in_the_way_of(Mode::Plain, address).next().is_some()
+    }
+
+    /// Whether a key is held, or waited for, in any way.
+    pub(crate) fn block_proposal(&self, address: &Address) -> bool {
+        !self.all.is_empty() && self.in_the_way_of(Mode::Exclusive, address).next().is_some()
     }
 
     pub(crate) fn scope(&self, id: HoldId) -> Option<&Scope> {
@@ -221,12 +243,16 @@ mod tests {
         Address::start_of(name.as_bytes()).unwrap().rest_of_directory()
     }
 
+    fn ask(holds: &mut Holds, scope: Scope) -> HoldId {
+        holds.ask(scope, BTreeSet::new())
+    }
+
     fn is_granted(holds: &mut Holds, id: HoldId) -> bool {
         holds.poll(id, Waker::noop()).is_ready()
     }
 
     fn is_free(holds: &mut Holds, scope: Scope) -> bool {
-        let id = holds.ask(scope);
+        let id = ask(holds, scope);
         let is_free = is_granted(holds, id);
         holds.release(id);
         is_free
@@ -237,7 +263,7 @@ mod tests {
         for first in [Plain, Read, Exclusive] {
             for second in [Plain, Read, Exclusive] {
                 let holds = &mut Holds::default();
-                holds.ask(key(first, "d/a"));
+                ask(holds, key(first, "d/a"));
                 let may_share = first == second && first != Exclusive;
                 assert_eq!(is_free(holds, key(second, "d/a")), may_share, "{first:?} {second:?}");
                 assert!(is_free(holds, key(second, "d/b")));
@@ -248,10 +274,10 @@ mod tests {
     #[test]
     fn a_range_and_a_write_in_it_wait_for_each_other_in_order_of_arrival() {
         let holds = &mut Holds::default();
-        let write = holds.ask(key(Plain, "d/a"));
+        let write = ask(holds, key(Plain, "d/a"));
         let listing =
-            holds.ask(Scope { ranges: vec![(Role::Object, directory("d/"))], ..Scope::default() });
-        let later = holds.ask(key(Plain, "d/new"));
+            ask(holds, Scope { ranges: vec![(Role::Object, directory("d/"))], ..Scope::default() });
+        let later = ask(holds, key(Plain, "d/new"));
         assert!(!is_granted(holds, listing) && !is_granted(holds, later));
         assert!(is_free(holds, key(Plain, "e/a")));
         assert!(is_free(holds, Scope::of(Plain, [&Role::Entry.of(b"d/below/").address()])));
@@ -267,8 +293,9 @@ mod tests {
     #[test]
     fn a_tree_and_the_writes_below_it_wait_for_each_other_and_no_other_write_does() {
         let holds = &mut Holds::default();
-        let write = holds.ask(key(Plain, "d/e/a"));
-        let change = holds.ask(Scope { trees: vec![(Exclusive, "d/".into())], ..Scope::default() });
+        let write = ask(holds, key(Plain, "d/e/a"));
+        let change =
+            ask(holds, Scope { trees: vec![(Exclusive, "d/".into())], ..Scope::default() });
         assert!(!is_granted(holds, change) && !is_free(holds, key(Plain, "d/f/b")));
         assert!(is_free(holds, key(Plain, "de/a")));
         holds.release(write);
@@ -277,10 +304,10 @@ mod tests {
 
     #[test]
     fn a_reader_waits_only_for_an_undecided_key() {
-        let mut holds = Holds::default();
-        holds.ask(key(Exclusive, "d/a"));
-        assert_eq!(holds.await_decisions(&directory("d/")), None);
-        holds.ask(key(Undecided, "d/a"));
-        assert_ne!(holds.await_decisions(&directory("d/")), None);
+        let holds = &mut Holds::default();
+        ask(holds, key(Exclusive, "d/a"));
+        assert_eq!(holds.undecided_in(&directory("d/")).count(), 0);
+        ask(holds, key(Undecided, "d/a"));
+        assert_eq!(holds.undecided_in(&directory("d/")).count(), 1);
     }
 }

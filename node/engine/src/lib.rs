@@ -21,12 +21,14 @@ mod filters;
 mod holds;
 pub mod locks;
 pub mod markers;
+pub mod proposals;
 pub mod receipts;
 pub mod rules;
 mod sequencer;
 mod touch;
 pub mod transaction;
 mod turn;
+mod waits;
 pub mod write;
 
 pub use absences::{MAX_KEYS, is_token};
@@ -38,6 +40,7 @@ pub use holds::{HoldId, Holds, Listed, Mode, Scope};
 pub use sequencer::{Sequencer, Staged};
 pub use touch::Touch;
 pub use turn::{Attempt, Context, Job, Obstacle, Turn};
+pub use waits::Waits;
 pub use write::Write;
 
 #[cfg(test)]

@@ -1,14 +1,12 @@
 //! Notes that an owner keeps for a while under a key and an id: the replies of a batch, the place of
 //! a scan, or where a link has led a write.
 
+use atoll_core::RowList;
 use atoll_core::limits::REQUEST_ID_LIFETIME;
 use atoll_core::rows::{self, RowValue};
-use atoll_core::stored::{self, Receipt};
-use atoll_core::{Malformed, RowList};
+use atoll_core::stored::Receipt;
 use atoll_placement::Address;
-use atoll_resp::Replies;
 use bytes::Bytes;
-use prost::Message;
 
 use crate::turn::{Job, Obstacle, Turn};
 
@@ -23,17 +21,6 @@ pub fn note_of_destination(key: &[u8]) -> Bytes {
 /// The key in such a note.
 pub fn destination_in(note: &[u8]) -> Option<&[u8]> {
     note.strip_prefix(DESTINATION)
-}
-
-pub(crate) fn note_of_replies(Replies { bytes, ends }: &Replies) -> Bytes {
-    stored::Replies { bytes: bytes.clone(), ends: ends.clone() }.encode_to_vec().into()
-}
-
-/// The replies in the note that a batch has left.
-pub fn replies_in(note: Bytes) -> Result<Replies, Malformed> {
-    let stored::Replies { bytes, ends } =
-        Message::decode(note).map_err(|_| Malformed("receipt"))?;
-    Ok(Replies { bytes, ends })
 }
 
 pub(crate) fn push_note(

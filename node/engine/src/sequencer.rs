@@ -1,8 +1,8 @@
 //! Runs one job at a time, and turns what each has drafted into commits.
 
-use atoll_core::RowRef;
 use atoll_core::log::{Durable, Ticket, encode_commit};
 use atoll_core::rows::{self, BUFFERED_ROW_BYTES, Kind};
+use atoll_core::{Ballot, RowRef};
 use atoll_placement::Address;
 use bytes::Bytes;
 
@@ -13,7 +13,10 @@ use crate::buffer::{Frozen, Published};
 use crate::fetches::{FetchId, Fetches};
 use crate::filters::Filters;
 use crate::holds::{HoldId, Holds};
+use crate::proposals::resolve::Resolve;
+use crate::proposals::table::{Draft, Proposals};
 use crate::turn::{At, Attempt, Context, Job, Notes, Obstacle, Turn};
+use crate::waits::Waits;
 
 /// Addresses share this many entries of [`Sequencer::recent`].
 const RECENT_SLOTS: usize = 4096;
@@ -39,6 +42,8 @@ pub struct Sequencer {
     pub buckets: Buckets,
     /// The keys that transactions have to themselves.
     pub holds: Holds,
+    /// Its parts of the batches with several owners that are under way.
+    pub proposals: Proposals,
     absences: Absences,
     fetches: Fetches,
     filters: Filters,
@@ -58,6 +63,7 @@ impl Sequencer {
         Self {
             buckets: Buckets::new(buffer_bytes, seed),
             holds: Holds::default(),
+            proposals: Proposals::default(),
             absences: Absences::default(),
             fetches: Fetches::default(),
             filters: Filters::new(buffer_bytes / 4, seed),
@@ -85,6 +91,7 @@ impl Sequencer {
             absences: &self.absences,
             filters: &self.filters,
             holds: &self.holds,
+            proposals: &self.proposals,
             fetched: attempt.fetch.and_then(|id| self.fetches.get(id)),
             notes: &mut self.notes,
         };
@@ -102,19 +109,71 @@ impl Sequencer {
         if let Err(Obstacle::Lacks(rows)) = &staged {
             self.fetches.begin(&mut attempt.fetch, rows.iter().map(|(_, key)| key.clone()));
         }
-        let Notes { drafts, entered, unmarked, marked, .. } = &mut self.notes;
+        let Notes { drafts, entered, unmarked, marked, proposal, resolved, .. } = &mut self.notes;
         drafts.drain(..).for_each(|At(at)| self.buckets.all[at].buffer.discard_draft());
         entered.clear();
         unmarked.clear();
         marked.clear();
+        resolved.clear();
+        *proposal = None;
         staged
+    }
+
+    /// Ends proposals as their drivers have decided. It ignores those that are resolved already.
+    pub fn resolve(
+        &mut self,
+        commits: &[Ballot],
+        aborts: &[Ballot],
+        context: Context,
+        mut append: impl FnMut(&[u8]) -> Ticket,
+    ) {
+        let waves = self.proposals.waves(commits).into_iter().map(|places| (places, true));
+        for (places, commits) in waves.chain([(self.proposals.with_followers(aborts), false)]) {
+            let mut job = Resolve { places, commits };
+            let staged = self.run(&mut job, &mut Attempt::default(), context, &mut append);
+            let ticket =
+                staged.expect("a proposal has pinned its buckets").ticket.unwrap_or_default();
+            for place in job.places {
+                match commits {
+                    true => self.proposals.mark_committed(place, ticket),
+                    false => self.proposals.mark_aborted(place, ticket, &mut self.holds),
+                }
+            }
+        }
+    }
+
+    /// Removes the proposals whose resolution is both published and on the volume, which has the
+    /// log up to `stored`. Returns their ballots, and whether a hand-over can now go on.
+    pub fn retire(&mut self, stored: Ticket) -> (Vec<Ballot>, bool) {
+        let (mut ballots, mut is_unpinned) = (Vec::new(), false);
+        let through = stored.min(self.published.ticket());
+        while let Some(draft) = self.proposals.retire(through, &mut self.holds) {
+            is_unpinned |= self.buckets.unpin(&draft.buckets());
+            ballots.push(draft.ballot);
+        }
+        (ballots, is_unpinned)
+    }
+
+    /// The way to a hold.
+    pub fn waits(&mut self) -> Waits<'_> {
+        Waits { holds: &mut self.holds, proposals: &mut self.proposals }
+    }
+
+    /// The memory of all buffered commits and all proposals.
+    pub fn weight_bytes(&self) -> usize {
+        self.buckets.weight_bytes() + self.proposals.weight_bytes()
+    }
+
+    /// A successor would need the log from this ticket on.
+    pub fn first_needed(&self) -> Option<Ticket> {
+        self.buckets.first_unflushed().into_iter().chain(self.proposals.first_ticket()).min()
     }
 
     fn drafted_bytes(&self) -> usize {
         let buffers = self.notes.drafts.iter().map(|At(at)| &self.buckets.all[*at].buffer);
-        buffers
-            .map(|own| own.encoded_draft().len() + own.drafted().count() * BUFFERED_ROW_BYTES)
-            .sum()
+        let drafts = buffers
+            .map(|own| own.encoded_draft().len() + own.drafted().count() * BUFFERED_ROW_BYTES);
+        drafts.chain(self.notes.proposal.as_ref().map(Draft::weight_bytes)).sum()
     }
 
     fn stage<T>(
@@ -123,14 +182,15 @@ impl Sequencer {
         context: Context,
         append: impl FnOnce(&[u8]) -> Ticket,
     ) -> Staged<T> {
-        let Self { buckets, notes, entry, recent, absences, filters, .. } = self;
+        let Self { buckets, notes, entry, recent, absences, filters, proposals, .. } = self;
+        let proposal = notes.proposal.take();
         let slots = || notes.entered.iter().map(|fingerprint| *fingerprint as usize % RECENT_SLOTS);
         let follows = slots().map(|slot| recent[slot]).max().unwrap_or_default();
         for (At(at), hash) in &notes.marked {
             buckets.all[*at].marked.insert(context.rules.generation, *hash);
         }
         notes.drafts.retain(|At(at)| !buckets.all[*at].buffer.encoded_draft().is_empty());
-        if notes.drafts.is_empty() {
+        if notes.drafts.is_empty() && notes.resolved.is_empty() && proposal.is_none() {
             return Staged { output, ticket: None, follows };
         }
         for bucket in notes.drafts.iter().map(|At(at)| &buckets.all[*at]) {
@@ -141,7 +201,14 @@ impl Sequencer {
                 bucket.buffer.encoded_draft(),
             );
         }
+        notes.resolved.iter().for_each(|ballot| ballot.encode_resolved(entry));
+        proposal.iter().for_each(|draft| encode_proposal(entry, draft, buckets));
         let ticket = append(entry);
+        if let Some(draft) = proposal {
+            let pinned = buckets.pin(&draft.buckets());
+            debug_assert!(matches!(pinned, Ok(true)), "a job proposes only to open buckets");
+            proposals.add(draft, ticket, context.now);
+        }
         entry.clear();
         entry.shrink_to(KEPT_ENTRY_BYTES);
         for At(at) in &notes.drafts {
@@ -241,4 +308,16 @@ impl Sequencer {
     pub fn has_stayed_absent(&self, bucket: BucketKey, address: &Address, token: u64) -> bool {
         self.absences.has_lasted(bucket, &address.key, token)
     }
+}
+
+fn encode_proposal(entry: &mut Vec<u8>, draft: &Draft, buckets: &Buckets) {
+    let mut commits = Vec::with_capacity(draft.rows.end() + 32 * draft.shares.len());
+    for (bucket, offsets) in
+        draft.shares.iter().filter_map(|(key, own)| Some((buckets.get(*key)?, own)))
+    {
+        let (last_version, rows) =
+            (bucket.buffer.next_version() - 1, draft.rows.encoded(offsets.clone()));
+        encode_commit(&mut commits, bucket.id, last_version, rows);
+    }
+    draft.ballot.encode_proposal(entry, &commits);
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use atoll_core::rows::{self, RowValue};
 use atoll_core::stored::{Receipt, Record};
-use atoll_core::{Malformed, Rejection, RowList};
+use atoll_core::{Ballot, Malformed, Rejection, RowList};
 use atoll_placement::Address;
 use bytes::Bytes;
 
@@ -16,6 +16,7 @@ use crate::buckets::Buckets;
 use crate::fetches::{FetchId, Fetched};
 use crate::filters::Filters;
 use crate::holds::Holds;
+use crate::proposals::table::{Draft, Proposals};
 use crate::rules::Rules;
 
 /// Anything that makes a commit. Only this crate can implement it to any effect, since all that a
@@ -43,7 +44,8 @@ pub enum Obstacle {
     BucketFull,
     /// The node's buffer lacks this much room.
     NeedsRoom(usize),
-    /// A transaction holds one of its keys, or waits for it. The job has to queue for a hold.
+    /// One of its keys is held or waited for, or has an undecided proposal. The job has to queue for
+    /// a hold.
     Held,
     /// It needs these rows, which are not in the buffer.
     Lacks(Vec<(BucketKey, Bytes)>),
@@ -109,6 +111,10 @@ pub(crate) struct Notes {
     pub(crate) unmarked: Vec<Address>,
     /// The directories that have a marker once its rows are staged.
     pub(crate) marked: HashSet<(At, u64)>,
+    /// Rows that go to the log, and to no bucket.
+    pub(crate) proposal: Option<Draft>,
+    /// The proposals that it ends.
+    pub(crate) resolved: Vec<Ballot>,
 }
 
 /// One job's time with the sequencer.
@@ -119,6 +125,7 @@ pub struct Turn<'a> {
     pub(crate) absences: &'a Absences,
     pub(crate) filters: &'a Filters,
     pub(crate) holds: &'a Holds,
+    pub(crate) proposals: &'a Proposals,
     pub(crate) fetched: Option<&'a Fetched>,
     pub(crate) notes: &'a mut Notes,
 }
@@ -126,8 +133,25 @@ pub struct Turn<'a> {
 impl Turn<'_> {
     /// The bucket of a key that the job may write, or whose value it depends on.
     pub(crate) fn enter(&mut self, address: &Address) -> Result<At, Obstacle> {
+        let is_taken = !self.attempt.has_hold
+            && (self.holds.block_write(address) || self.proposals.last_open(address).is_some());
+        self.enter_unless(is_taken, address)
+    }
+
+    /// The same for a job that builds on proposals. No key with a hold gets a further proposal, so
+    /// whoever has the hold has to wait only for the earlier ones.
+    pub(crate) fn enter_to_propose(&mut self, address: &Address) -> Result<At, Obstacle> {
+        match self.enter_unless(self.holds.block_proposal(address), address) {
+            // A hand-over waits for proposals, and would never end if new ones kept coming.
+            Err(Obstacle::Closing) => Err(Obstacle::Held),
+            Ok(at) if self.bucket(at).phase != Phase::Open => Err(Obstacle::Held),
+            entered => entered,
+        }
+    }
+
+    fn enter_unless(&mut self, is_taken: bool, address: &Address) -> Result<At, Obstacle> {
         let at = self.enter_beside(address)?;
-        if !self.attempt.has_hold && self.holds.block_write(address) {
+        if is_taken {
             return Err(Obstacle::Held);
         }
         match self.buckets.is_full(self.bucket(at)) {
@@ -179,6 +203,14 @@ impl Turn<'_> {
             self.notes.lacking.push((bucket.key, key));
         }
         fetched.flatten()
+    }
+
+    /// The row of an object as it will be if all proposals commit too.
+    pub(crate) fn object_row(&mut self, at: At, address: &Address) -> Option<Bytes> {
+        match self.proposals.record(address) {
+            Some(row) => row.value.map(Bytes::copy_from_slice),
+            None => self.row(at, rows::object_key(address)),
+        }
     }
 
     pub(crate) fn decoded<T: RowValue>(

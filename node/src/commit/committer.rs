@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use atoll_core::Ballot;
 use atoll_core::log::Ticket;
 use atoll_engine::rules::Rules;
 use atoll_engine::{
@@ -144,18 +145,37 @@ impl Committer {
         state.busy += Instant::now().into_std() - now;
         let staged = staged?;
         if staged.ticket.is_some() {
-            let weight_bytes = state.sequencer.buckets.weight_bytes();
-            if let Some(room) = room {
-                state.room.merge(room.split(weight_bytes.saturating_sub(state.room.bytes())));
-            }
-            let missing_bytes = weight_bytes.saturating_sub(state.room.bytes());
-            if let Some(more) = self.buffer.try_reserve(missing_bytes.min(self.buffer.free_bytes()))
-            {
-                state.room.merge(more);
-            }
-            state.ask_for_flushes(false);
+            state.pay(&self.buffer, room);
         }
         Ok(staged)
+    }
+
+    /// Ends proposals as their drivers have decided. Returns the ticket at which they can retire,
+    /// unless they have. Its append is not urgent, unless someone waits for them.
+    pub(crate) fn resolve(&self, commits: &[Ballot], aborts: &[Ballot]) -> Option<Ticket> {
+        let state = &mut *self.state();
+        let (now_ms, now, rules) = (unix_ms(), Instant::now().into_std(), &self.rules());
+        let context = Context { now_ms, now, rules, free_bytes: 0 };
+        state.sequencer.resolve(commits, aborts, context, |entry| self.log.append_later(entry));
+        state.busy += Instant::now().into_std() - now;
+        state.pay(&self.buffer, None);
+        if state.sequencer.proposals.are_awaited() {
+            self.log.hurry();
+        }
+        state.sequencer.proposals.last_resolved()
+    }
+
+    /// Frees the keys, the memory and the log of the proposals whose resolution is on the volume.
+    pub(crate) fn retire(&self) -> Vec<Ballot> {
+        let state = &mut *self.state();
+        let (ballots, is_unpinned) = state.sequencer.retire(self.log.stored());
+        if !ballots.is_empty() {
+            state.free(&self.log);
+        }
+        if is_unpinned {
+            self.announce_change();
+        }
+        ballots
     }
 
     /// Runs a job that has pinned its buckets, holds its keys, and has reserved its room.
@@ -234,8 +254,7 @@ impl Committer {
     pub(super) fn end_flush(&self, key: BucketKey) {
         let state = &mut *self.state();
         state.sequencer.end_flush(key);
-        state.room.shrink_to(state.sequencer.buckets.weight_bytes());
-        self.log.keep_from(state.sequencer.buckets.first_unflushed());
+        state.free(&self.log);
         state.ask_for_flushes(self.buffer.is_wanted());
         self.announce_change();
     }
@@ -249,6 +268,25 @@ impl Committer {
 }
 
 impl State {
+    /// Takes the memory of what has been staged, from `room` and then from the pool.
+    fn pay(&mut self, buffer: &Pool, room: Option<&mut Reservation>) {
+        let weight_bytes = self.sequencer.weight_bytes();
+        if let Some(room) = room {
+            self.room.merge(room.split(weight_bytes.saturating_sub(self.room.bytes())));
+        }
+        let missing_bytes = weight_bytes.saturating_sub(self.room.bytes());
+        if let Some(more) = buffer.try_reserve(missing_bytes.min(buffer.free_bytes())) {
+            self.room.merge(more);
+        }
+        self.ask_for_flushes(buffer.is_wanted());
+    }
+
+    /// Gives back the memory and the part of the log that are no longer needed.
+    fn free(&mut self, log: &Log) {
+        self.room.shrink_to(self.sequencer.weight_bytes());
+        log.keep_from(self.sequencer.first_needed());
+    }
+
     fn ask_for_flushes(&mut self, lacks_room: bool) {
         while let Some(bucket) = self.sequencer.buckets.next_to_flush(lacks_room) {
             self.backings[&bucket].flush_due.notify_one();

@@ -2,8 +2,9 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Waker;
 
-use atoll_engine::{BucketKey, HoldId, Holds, Scope};
+use atoll_engine::{BucketKey, HoldId, Scope, Waits};
 use atoll_runtime::Error;
 
 use super::committer::Committer;
@@ -26,16 +27,16 @@ impl Hold {
 
     /// Waits for earlier holds only.
     pub(crate) async fn queue(committer: &Arc<Committer>, scope: Scope) -> Self {
-        let id = committer.sequencer().holds.ask(scope);
+        let id = committer.sequencer().waits().ask(scope);
         Self::granted(committer, id).await
     }
 
     /// Waits for whatever holds `ask` finds in its way.
     pub(crate) async fn pass(
         committer: &Arc<Committer>,
-        ask: impl FnOnce(&mut Holds) -> Option<HoldId>,
+        ask: impl FnOnce(Waits) -> Option<HoldId>,
     ) {
-        let id = ask(&mut committer.sequencer().holds);
+        let id = ask(committer.sequencer().waits());
         if let Some(id) = id {
             Self::granted(committer, id).await;
         }
@@ -43,7 +44,12 @@ impl Hold {
 
     async fn granted(committer: &Arc<Committer>, id: HoldId) -> Self {
         let hold = Self { committer: committer.clone(), id };
-        poll_fn(|context| committer.sequencer().holds.poll(id, context.waker())).await;
+        let poll = |waker: &Waker| committer.sequencer().holds.poll(id, waker);
+        if poll(Waker::noop()).is_pending() {
+            // It may be waiting for a proposal whose resolution is queued.
+            committer.log.hurry();
+            poll_fn(|context| poll(context.waker())).await;
+        }
         hold
     }
 }

@@ -9,6 +9,7 @@ mod commit;
 mod control;
 mod directories;
 mod drain;
+mod exchange;
 mod home;
 mod keeper;
 mod locks;

@@ -17,9 +17,9 @@ use crate::owner::{
 };
 use crate::services::Services;
 use crate::transport::{
-    Interest, IntoWire, Work, all_from_wire, all_into_wire, convert_all, listed_role,
-    lock_from_wire, notice_to_wire, offer_from_wire, optional, part_from_wire, policy_of, required,
-    role_from_wire, step_from_wire, trial_to_wire, verdict_to_wire, write_from_wire,
+    Interest, IntoWire, all_from_wire, all_into_wire, convert_all, listed_role, lock_from_wire,
+    notice_to_wire, offer_from_wire, optional, part_from_wire, policy_of, required, role_from_wire,
+    step_from_wire, verdict_to_wire, write_from_wire,
 };
 
 #[tonic::async_trait]
@@ -57,19 +57,6 @@ impl peer_server::Peer for Api<Services> {
             outcomes: convert_all(self.0.owner.participant.advance(id, step).await?),
         }
         .into())
-    }
-
-    async fn execute(
-        &self,
-        request: Request<wire::ExecuteRequest>,
-    ) -> Reply<wire::ExecuteResponse> {
-        let (request, owner) = (self.as_owner(request).await?, &self.0.owner);
-        let id = request.request_id.clone();
-        let Work::Batch(batch) = request.try_into()? else {
-            return Err(bad_message(Malformed("batch")));
-        };
-        let trial = owner.buckets.committer.lease.while_leased(owner.writer.execute(&batch, &id));
-        Ok(Response::new(trial_to_wire(trial.await??)))
     }
 
     async fn remember(&self, request: Request<wire::Note>) -> Reply<wire::Note> {

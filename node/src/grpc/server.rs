@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use atoll_api::internal::backups_server::BackupsServer;
+use atoll_api::internal::batches_server::BatchesServer;
 use atoll_api::internal::buddy_server::BuddyServer;
 use atoll_api::internal::exporter_server::ExporterServer;
 use atoll_api::internal::freezer_server::FreezerServer;
@@ -38,6 +39,9 @@ pub(crate) async fn serve_node(
         )
         .add_service(
             HomeServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
+        )
+        .add_service(
+            BatchesServer::new(Api(node.clone())).max_decoding_message_size(MAX_PEER_MESSAGE_BYTES),
         )
         .add_service(ExporterServer::new(Api(node.clone())))
         .add_service(

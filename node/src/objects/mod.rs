@@ -15,6 +15,7 @@ mod parts;
 mod purge_guard;
 mod reader;
 mod request_fields;
+mod rounds;
 mod sampled_cache;
 mod search;
 mod transaction;

@@ -7,7 +7,7 @@ use atoll_store::writers::Writers;
 use tokio::sync::{Mutex, mpsc};
 use tokio_util::task::TaskTracker;
 
-use super::commands::{Commands, MultiOwner};
+use super::commands::{BatchTransactions, Commands};
 use super::directories::{
     Arrivals, Directories, DirectoryUpkeep, Examiner, Listings, Mover, Planner, RequestServer,
 };
@@ -17,6 +17,7 @@ use super::large_values::LargeValues;
 use super::locks::Locks;
 use super::purge_guard::PurgeGuard;
 use super::reader::Reader;
+use super::rounds::{Announcer, Decider, Forwarder, Proposer};
 use super::sampled_cache::{HomeReader, SampledCache};
 use super::search::{Gatherer, Queries, Replicas, Sources};
 use super::transaction::{Owners, Snapshots, Transactions};
@@ -34,6 +35,7 @@ pub(crate) struct Objects {
     pub(crate) writes: Writes,
     pub(crate) transactions: Arc<Transactions>,
     pub(crate) commands: Arc<Commands>,
+    pub(crate) decider: Arc<Decider>,
     pub(crate) directories: Arc<Directories>,
     pub(crate) examiner: Arc<Examiner>,
     pub(crate) listings: Arc<Listings>,
@@ -47,7 +49,7 @@ pub(crate) struct Objects {
     pub(crate) upkeep: DirectoryUpkeep,
     pub(crate) request_server: Arc<RequestServer>,
     pub(crate) usage: Arc<Usage>,
-    /// The tasks that tell owners how a transaction has ended.
+    /// The tasks that tell owners how a transaction or a ballot has ended.
     pub(crate) endings: TaskTracker,
 }
 
@@ -86,7 +88,7 @@ impl Objects {
         let owners = Arc::new(Owners {
             router: router.clone(),
             participant: owner.participant.clone(),
-            volume,
+            volume: volume.clone(),
             endings: endings.clone(),
         });
         let transactions = Arc::new(Transactions {
@@ -148,7 +150,7 @@ impl Objects {
             Arc::new(RequestServer { requests, dispatcher: dispatcher.clone(), mover });
 
         // Redis commands.
-        let multi_owner = MultiOwner {
+        let batch_transactions = BatchTransactions {
             router: router.clone(),
             buckets: buckets.clone(),
             dispatcher: dispatcher.clone(),
@@ -158,13 +160,25 @@ impl Objects {
             listings: listings.clone(),
             purge_guard: purge_guard.clone(),
         };
+        let announcer =
+            Announcer { router: router.clone(), owner: owner.clone(), tasks: endings.clone() };
+        let decider = Arc::new(Decider::new(volume, announcer));
+        let proposer = Proposer {
+            router: router.clone(),
+            owner: owner.clone(),
+            decider: decider.clone(),
+            usual_wait: Default::default(),
+            metrics: metrics.clone(),
+        };
         let commands = Arc::new(Commands {
+            forwarder: Forwarder::new(router.clone(), owner.clone()),
+            proposer,
             router: router.clone(),
             owner: owner.clone(),
             dispatcher,
             listings: listings.clone(),
             snapshots: snapshots.clone(),
-            multi_owner,
+            transactions: batch_transactions,
             usage: usage.clone(),
             metrics: metrics.clone(),
         });
@@ -209,6 +223,7 @@ impl Objects {
             writes,
             transactions,
             commands,
+            decider,
             directories,
             examiner,
             listings,

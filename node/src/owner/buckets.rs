@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use atoll_engine::rules::Rules;
-use atoll_engine::{HoldId, Holds};
+use atoll_engine::{HoldId, Waits};
 use atoll_placement::{Address, AddressRange, BucketId};
 use atoll_runtime::Error;
 use atoll_store::{StorageError, Volume};
@@ -60,7 +60,7 @@ impl Buckets {
         &self,
         matters: impl Fn(&[u8]) -> bool,
     ) -> Result<Arc<Rules>, Error> {
-        self.wait_for_decision(|holds| holds.await_rules(matters)).await?;
+        self.wait_for_decision(|waits| waits.holds.await_rules(matters)).await?;
         Ok(self.rules())
     }
 
@@ -150,12 +150,17 @@ impl Buckets {
 
     /// Waits for the transactions in a range whose writes may already show elsewhere.
     pub(super) async fn until_decided(&self, range: &AddressRange) -> Result<(), Error> {
-        self.wait_for_decision(|holds| holds.await_decisions(range)).await
+        self.wait_for_decision(|waits| waits.await_decisions(range)).await
+    }
+
+    /// The same for one key.
+    pub(super) async fn until_key_decided(&self, address: &Address) -> Result<(), Error> {
+        self.wait_for_decision(|waits| waits.await_decision(address)).await
     }
 
     async fn wait_for_decision(
         &self,
-        ask: impl FnOnce(&mut Holds) -> Option<HoldId>,
+        ask: impl FnOnce(Waits) -> Option<HoldId>,
     ) -> Result<(), Error> {
         if timeout(self.router.timing.lease, Hold::pass(&self.committer, ask)).await.is_err() {
             self.committer.lease.check()?;

@@ -73,7 +73,7 @@ impl Exporter {
     ) -> Result<Vec<Update>, Error> {
         let mut updates = Vec::new();
         for Read { address, version } in written {
-            self.buckets.until_decided(&address.alone()).await?;
+            self.buckets.until_key_decided(address).await?;
             let (since, is_being_written) = self.manager.mark(group, address);
             let (bucket, _) = self.buckets.serving(address).await?;
             let row = bucket.buffered_object(address).filter(|_| !is_being_written);

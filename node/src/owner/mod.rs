@@ -1,8 +1,9 @@
 //! What a node does as the owner of buckets. An owner follows no link, and checks no rights.
 //!
 //! The [`bucket_lifecycle`] opens the buckets that the table gives to this node, and [`buckets`]
-//! has those that it serves. The [`writer`] commits writes and Redis batches to them, and
-//! [`transaction`] its parts of transactions. The cache reads them as its [`upstream`]. [`Owner`]
+//! has those that it serves. The [`writer`] commits writes and Redis batches to them,
+//! [`proposals`] its shares of batches with several owners, and [`transaction`] its parts of
+//! transactions. The cache reads them as its [`upstream`]. [`Owner`]
 //! holds all parts.
 
 mod backup_barrier;
@@ -16,6 +17,7 @@ mod history;
 mod locks;
 mod merge_meetings;
 mod parts;
+mod proposals;
 mod reaper;
 mod scans;
 mod search_marks;

@@ -10,6 +10,7 @@ use tokio::sync::Semaphore;
 use super::bucket_lifecycle::{BucketLifecycle, HAND_OVERS};
 use super::buckets::Buckets;
 use super::exporter::Exporter;
+use super::proposals::{Resolver, Voter};
 use super::reaper::Reaper;
 use super::transaction::Participant;
 use super::watchers::Watchers;
@@ -21,6 +22,8 @@ use crate::metrics::NodeMetrics;
 pub(crate) struct Owner {
     pub(crate) buckets: Arc<Buckets>,
     pub(crate) writer: Writer,
+    pub(crate) voter: Voter,
+    pub(crate) resolver: Arc<Resolver>,
     pub(crate) participant: Arc<Participant>,
     pub(crate) watchers: Arc<Watchers>,
     pub(crate) exporter: Exporter,
@@ -51,8 +54,17 @@ impl Owner {
             hand_overs: Semaphore::new(HAND_OVERS),
             meetings: Default::default(),
         };
+        let participant = Arc::new(Participant::new(buckets.clone(), cache.invalidator.clone()));
+        let resolver = Arc::new(Resolver::new(buckets.clone()));
         Self {
-            participant: Arc::new(Participant::new(buckets.clone(), cache.invalidator.clone())),
+            voter: Voter {
+                buckets: buckets.clone(),
+                invalidator: cache.invalidator.clone(),
+                resolver: resolver.clone(),
+                backup_barrier: participant.backup_barrier.clone(),
+            },
+            resolver,
+            participant,
             exporter: Exporter {
                 buckets: buckets.clone(),
                 manager: cache.manager.clone(),

@@ -31,7 +31,7 @@ impl Upstream for Buckets {
             Ok(rules) => rules,
             Err(redirect) => return Ok((Some(redirect), Source::Local)),
         };
-        self.until_decided(&item.address.alone()).await?;
+        self.until_key_decided(&item.address).await?;
         // Renames may have taken long enough for the bucket to move.
         let (bucket, _) = self.serving(&item.address).await?;
         let found = match bucket.buffered_object(&item.address) {

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use atoll_core::Rejection;
 use atoll_core::log::Ticket;
 use atoll_core::sabotage::{self, Safeguard};
-use atoll_engine::batch::{Batch, BatchJob, Trial};
+use atoll_engine::batch::{Batch, BatchJob, Forwarded, Trial, Withdraw};
 use atoll_engine::receipts::Remember;
 use atoll_engine::write::{Action, Outcome, Write};
 use atoll_engine::{Job, Mode, Scope, Staged};
 use atoll_placement::Address;
+use atoll_resp::Replies;
 use atoll_runtime::Error;
 use bytes::Bytes;
 use tokio::runtime::Handle;
@@ -73,17 +74,21 @@ impl Writer {
         }
     }
 
-    /// Runs a batch whose keys this node owns all of. After an error nothing was done. With a
-    /// request id, a batch that changes anything leaves a receipt at its first key.
-    pub(crate) async fn execute(&self, batch: &Batch, request_id: &[u8]) -> Result<Trial, Error> {
+    /// Runs a batch whose keys this node owns all of. Returns nothing if it has to be proposed, since
+    /// its keys have proposals. Then and after an error, nothing was done.
+    pub(crate) async fn execute(
+        &self,
+        batch: &Batch,
+        forwarded: Option<&Forwarded>,
+    ) -> Result<Option<Trial>, Error> {
         let all = batch.keys.iter().map(|key| &key.address);
         let changed = batch.keys.iter().filter_map(|key| key.is_written.then_some(&key.address));
         let (mut job, keys) = (
-            BatchJob { batch, request_id, seed: rand::random() },
+            BatchJob { batch, forwarded, seed: rand::random() },
             Keys { all, changed, go_by_name: true, is_for_another: false },
         );
         let (staged, writing) = self.stage(&mut job, keys).await?;
-        if let Trial::Replied(_) = staged.output {
+        if let Some(Trial::Replied(_)) = staged.output {
             // It waits even without a lease. After an error its driver would run it a second time.
             self.finish(staged.ticket, writing, Afterwards::CachedIfRoom).await;
         }
@@ -97,13 +102,27 @@ impl Writer {
         id: &[u8],
         note: Bytes,
     ) -> Result<Bytes, Error> {
+        self.commit_receipt(address, Remember { address, id, note }).await
+    }
+
+    /// Returns the replies of a forwarded batch that has changed anything. Otherwise it never will.
+    pub(crate) async fn withdraw(&self, forwarded: &Forwarded) -> Result<Option<Replies>, Error> {
+        self.commit_receipt(&forwarded.address, Withdraw(forwarded)).await
+    }
+
+    /// Runs a job that changes no object.
+    async fn commit_receipt<J: Job>(
+        &self,
+        address: &Address,
+        mut job: J,
+    ) -> Result<J::Output, Error> {
         let keys = Keys {
             all: [address].into_iter(),
             changed: [].into_iter(),
             go_by_name: false,
             is_for_another: false,
         };
-        let (staged, writing) = self.stage(&mut Remember { address, id, note }, keys).await?;
+        let (staged, writing) = self.stage(&mut job, keys).await?;
         let finish = self.finish(staged.ticket, writing, Afterwards::Uncached);
         self.buckets.committer.lease.while_leased(finish).await?;
         Ok(staged.output)

@@ -5,6 +5,7 @@ use atoll_api::v1::{Object, ObjectInfo};
 use atoll_cache::Source;
 use atoll_core::stored::{Record, SearchKey};
 use atoll_engine::batch::{Batch, Terms};
+use atoll_engine::transaction::Read;
 use atoll_engine::write::Write;
 use atoll_placement::{Address, Listing, Name, Tenancy};
 use atoll_resp::Command;
@@ -100,6 +101,20 @@ pub(crate) struct News {
     /// Whether changes before these are lost.
     pub(crate) missed: bool,
     pub(crate) cursor: Cursor,
+}
+
+/// The part of a batch whose keys one node owns.
+#[derive(Clone)]
+pub(crate) struct Share {
+    pub(crate) commands: Vec<Command>,
+    pub(crate) watched: Vec<Read>,
+    pub(crate) terms: Terms,
+}
+
+impl From<Share> for Batch {
+    fn from(Share { commands, watched, terms }: Share) -> Self {
+        Self::new(commands, watched, terms)
+    }
 }
 
 /// What a remote group asks of home.

@@ -4,18 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use atoll_api::internal as wire;
 use atoll_api::internal::exporter_client::ExporterClient;
 use atoll_api::internal::fetch_response::Answer;
 use atoll_api::internal::peer_client::PeerClient;
 use atoll_api::v1::{BatchGetRequest, QueryRequest};
-use atoll_api::{headers, internal as wire};
 use atoll_cache::{
     Bequeathed, Fetched, Follow, Grant, Item, Lent, Located, Notice, Offer, Page, Parcel, Position,
     Release, Renewal, Source, Update,
 };
 use atoll_core::Malformed;
 use atoll_core::stored::{self, SearchKey};
-use atoll_engine::batch::{Batch, Trial};
 use atoll_engine::locks::{LockState, LockStep};
 use atoll_engine::rules::Rules;
 use atoll_engine::transaction::{Origin, Read, Transaction, Verdict};
@@ -23,31 +22,26 @@ use atoll_engine::write::{Action, Outcome, Write};
 use atoll_placement::{Address, AddressRange, Listing, Member, NodeId, Role, Tenancy};
 use atoll_runtime::Error;
 use atoll_server::Control;
-use atoll_server::access::Credentials;
 use atoll_store::decisions::TransactionId;
 use atoll_store::tables::Tables;
 use bytes::Bytes;
 use tonic::transport::Channel;
-use tonic::{Request, Response, Status};
 
+use super::addressee::{Addressee, MAX_PEER_MESSAGE_BYTES};
+use super::batches::Batches;
 use super::counterpart::Counterpart;
 use super::messages::{BatchEntry, Cursor, Examined, Gathered, Interest, Listed, News, Step};
 use super::wire::{
-    FromWire, IntoWire, all_from_wire, all_into_wire, batch_to_wire, convert_all, eviction_of,
-    examined_from_wire, lock_to_wire, misses_to_wire, offer_from_wire, optional, part_to_wire,
-    read_to_wire, role_to_wire, step_to_wire, trial_from_wire, verdict_from_wire, write_to_wire,
+    FromWire, IntoWire, all_from_wire, all_into_wire, convert_all, eviction_of, examined_from_wire,
+    lock_to_wire, misses_to_wire, offer_from_wire, optional, part_to_wire, read_to_wire,
+    role_to_wire, step_to_wire, verdict_from_wire, write_to_wire,
 };
-
-/// Redis commands are bounded by the node that takes them, to a share of its own memory.
-pub(crate) const MAX_PEER_MESSAGE_BYTES: usize = 1 << 30;
 
 /// The connections to one start of another node.
 pub(crate) struct Peer {
-    pub(crate) id: NodeId,
-    name: String,
+    to: Addressee,
     caller: NodeId,
-    tables: Arc<Tables>,
-    credentials: Credentials,
+    pub(crate) batches: Batches,
     /// A connection carries only so many calls at once. So writes, which can wait long, do not
     /// share one with reads, and neither does with the calls that they wait for.
     writes: Channel,
@@ -74,13 +68,12 @@ impl Peer {
             let channel = control.dialer.channel(&member.contact.grpc, member.lease);
             channel.map_err(|error| Error::Unavailable(error.to_string()))
         };
-        let (id, name) = (member.id, member.contact.name.clone());
+        let (name, credentials) = (member.contact.name.clone(), control.credentials.clone());
+        let to = Addressee { id: member.id, name, tables, credentials };
         Ok(Self {
-            id,
-            name,
+            batches: Batches::new(&to, connect()?),
+            to,
             caller,
-            tables,
-            credentials: control.credentials.clone(),
             writes: connect()?,
             reads: connect()?,
             upkeep: connect()?,
@@ -94,7 +87,10 @@ impl Peer {
 
     /// Tells the peer of a table that gives it something to do.
     pub(crate) async fn nudge(&self) -> Result<(), Error> {
-        self.reply(client(&self.upkeep).nudge(self.request(wire::Empty {})).await).await.map(drop)
+        self.to
+            .reply(client(&self.upkeep).nudge(self.to.request(wire::Empty {})).await)
+            .await
+            .map(drop)
     }
 
     pub(crate) async fn write(&self, write: Write) -> Result<Outcome, Error> {
@@ -104,7 +100,8 @@ impl Peer {
             &self.writes
         };
         Ok(self
-            .reply(client(channel).write(self.request(write_to_wire(write))).await)
+            .to
+            .reply(client(channel).write(self.to.request(write_to_wire(write))).await)
             .await?
             .into())
     }
@@ -116,7 +113,7 @@ impl Peer {
         limit: usize,
         columns: Option<&stored::SearchKey>,
     ) -> Result<Listed, Error> {
-        let request = self.request(wire::ScanRequest {
+        let request = self.to.request(wire::ScanRequest {
             range: Some(range.into()),
             directory: listing.directory().clone(),
             recursive: listing.is_recursive(),
@@ -124,7 +121,7 @@ impl Peer {
             directories: listing.role() == Role::Entry,
             search_key: columns.cloned(),
         });
-        let reply = self.reply(client(&self.reads).scan(request).await).await?;
+        let reply = self.to.reply(client(&self.reads).scan(request).await).await?;
         Ok(Listed { objects: reply.objects, next: reply.next.map(Into::into) })
     }
 
@@ -139,8 +136,8 @@ impl Peer {
         } else {
             &self.writes
         };
-        let request = self.request(part_to_wire(id, part));
-        Ok(verdict_from_wire(self.reply(client(channel).hold(request).await).await?))
+        let request = self.to.request(part_to_wire(id, part));
+        Ok(verdict_from_wire(self.to.reply(client(channel).hold(request).await).await?))
     }
 
     pub(crate) async fn advance(
@@ -150,18 +147,16 @@ impl Peer {
     ) -> Result<Vec<Outcome>, Error> {
         let request = step_to_wire(id, step);
         Ok(convert_all(
-            self.reply(client(&self.upkeep).advance(self.request(request)).await).await?.outcomes,
+            self.to
+                .reply(client(&self.upkeep).advance(self.to.request(request)).await)
+                .await?
+                .outcomes,
         ))
     }
 
-    pub(crate) async fn execute(&self, batch: &Batch, request_id: Bytes) -> Result<Trial, Error> {
-        let request = self.request(wire::ExecuteRequest { request_id, ..batch_to_wire(batch) });
-        Ok(trial_from_wire(self.reply(client(&self.writes).execute(request).await).await?)?)
-    }
-
     pub(crate) async fn watch_key(&self, address: &Address) -> Result<u64, Error> {
-        let request = self.request(stored::Address::from(address.clone()));
-        Ok(self.reply(client(&self.writes).watch_key(request).await).await?.version)
+        let request = self.to.request(stored::Address::from(address.clone()));
+        Ok(self.to.reply(client(&self.writes).watch_key(request).await).await?.version)
     }
 
     pub(crate) async fn remember(
@@ -170,14 +165,15 @@ impl Peer {
         id: Bytes,
         note: Bytes,
     ) -> Result<Bytes, Error> {
-        let request = self.request(wire::Note { address: Some(address.into()), id, note });
-        Ok(self.reply(client(&self.writes).remember(request).await).await?.note)
+        let request = self.to.request(wire::Note { address: Some(address.into()), id, note });
+        Ok(self.to.reply(client(&self.writes).remember(request).await).await?.note)
     }
 
     pub(crate) async fn lock(&self, address: Address, step: LockStep) -> Result<LockState, Error> {
         let channel = if matches!(step, LockStep::Acquire(_)) { &self.turns } else { &self.writes };
         let wire::LockResponse { token, queue } = self
-            .reply(client(channel).lock(self.request(lock_to_wire(address, step))).await)
+            .to
+            .reply(client(channel).lock(self.to.request(lock_to_wire(address, step))).await)
             .await?;
         Ok(LockState { token, queue })
     }
@@ -189,7 +185,7 @@ impl Peer {
         Interest { listing, search_key, is_hurried }: Interest<'_>,
         after: Option<Cursor>,
     ) -> Result<News, Error> {
-        let request = self.request(wire::ChangesRequest {
+        let request = self.to.request(wire::ChangesRequest {
             tenancy: Some(tenancy.into()),
             range: Some(range.clone().into()),
             directory: listing.directory().clone(),
@@ -199,21 +195,25 @@ impl Peer {
             at_once: is_hurried,
         });
         let channel = if search_key.is_some() { &self.columns } else { &self.changes };
-        Ok(self.reply(client(channel).changes(request).await).await?.try_into()?)
+        Ok(self.to.reply(client(channel).changes(request).await).await?.try_into()?)
     }
 
     pub(crate) async fn feed(
         &self,
         request: wire::FeedRequest,
     ) -> Result<wire::FeedResponse, Error> {
-        self.reply(ExporterClient::new(self.upkeep.clone()).follow(self.request(request)).await)
+        self.to
+            .reply(ExporterClient::new(self.upkeep.clone()).follow(self.to.request(request)).await)
             .await
     }
 
     pub(crate) async fn export(&self, group: &str, items: &[Item]) -> Result<Vec<Parcel>, Error> {
-        let request = self.request(misses_to_wire(group, items));
+        let request = self.to.request(misses_to_wire(group, items));
         Ok(all_from_wire(
-            self.reply(ExporterClient::new(self.reads.clone()).fetch(request).await).await?.parcels,
+            self.to
+                .reply(ExporterClient::new(self.reads.clone()).fetch(request).await)
+                .await?
+                .parcels,
         )?)
     }
 
@@ -222,12 +222,15 @@ impl Peer {
         group: &str,
         written: &[Read],
     ) -> Result<Vec<Update>, Error> {
-        let request = self.request(wire::VouchRequest {
+        let request = self.to.request(wire::VouchRequest {
             group: group.into(),
             written: written.iter().cloned().map(read_to_wire).collect(),
         });
         Ok(all_from_wire(
-            self.reply(ExporterClient::new(self.reads.clone()).vouch(request).await).await?.updates,
+            self.to
+                .reply(ExporterClient::new(self.reads.clone()).vouch(request).await)
+                .await?
+                .updates,
         )?)
     }
 
@@ -237,20 +240,25 @@ impl Peer {
         range: AddressRange,
         limit: usize,
     ) -> Result<Examined, Error> {
-        let request = self.request(wire::ExamineRequest {
+        let request = self.to.request(wire::ExamineRequest {
             role: role_to_wire(role).into(),
             range: Some(range.into()),
             limit: limit as u32,
         });
         Ok(examined_from_wire(
             role,
-            self.reply(client(&self.prerequisites).examine(request).await).await?,
+            self.to.reply(client(&self.prerequisites).examine(request).await).await?,
         ))
     }
 
     pub(crate) async fn sweep(&self, range: AddressRange) -> Result<Option<Address>, Error> {
-        let request = self.request(wire::AddressRange::from(range));
-        Ok(self.reply(client(&self.prerequisites).sweep(request).await).await?.next.map(Into::into))
+        let request = self.to.request(wire::AddressRange::from(range));
+        Ok(self
+            .to
+            .reply(client(&self.prerequisites).sweep(request).await)
+            .await?
+            .next
+            .map(Into::into))
     }
 
     /// The peer's rules, if they are newer than a generation.
@@ -260,8 +268,9 @@ impl Peer {
         known_generation: u64,
     ) -> Result<Option<Rules>, Error> {
         let address = Some(address.clone().into());
-        let request = self.request(wire::GetRulesRequest { address, known_generation });
+        let request = self.to.request(wire::GetRulesRequest { address, known_generation });
         Ok(self
+            .to
             .reply(client(&self.prerequisites).get_rules(request).await)
             .await?
             .rules
@@ -270,8 +279,8 @@ impl Peer {
 
     pub(crate) async fn check_listed(&self, address: &Address, path: Bytes) -> Result<(), Error> {
         let address = Some(address.clone().into());
-        let request = self.request(wire::CheckListedRequest { address, path });
-        self.reply(client(&self.prerequisites).check_listed(request).await).await.map(drop)
+        let request = self.to.request(wire::CheckListedRequest { address, path });
+        self.to.reply(client(&self.prerequisites).check_listed(request).await).await.map(drop)
     }
 
     pub(crate) async fn marks(
@@ -280,8 +289,8 @@ impl Peer {
         ranges: &[AddressRange],
     ) -> Result<Vec<u64>, Error> {
         let (search_key, ranges) = (Some(key.clone()), convert_all(ranges.to_vec()));
-        let request = self.request(wire::MarksRequest { search_key, ranges });
-        Ok(self.reply(client(&self.prerequisites).marks(request).await).await?.commits)
+        let request = self.to.request(wire::MarksRequest { search_key, ranges });
+        Ok(self.to.reply(client(&self.prerequisites).marks(request).await).await?.commits)
     }
 
     /// Has the peer read the objects. Also returns how many jobs it runs.
@@ -292,8 +301,8 @@ impl Peer {
         keys: &[Bytes],
     ) -> Result<(Gathered, u32), Error> {
         let (query, search_key) = (Some(query.clone()), Some(key.clone()));
-        let request = self.request(wire::GatherRequest { query, search_key, keys: keys.into() });
-        let reply = self.reply(client(&self.jobs).gather(request).await).await?;
+        let request = self.to.request(wire::GatherRequest { query, search_key, keys: keys.into() });
+        let reply = self.to.reply(client(&self.jobs).gather(request).await).await?;
         let jobs = reply.jobs;
         Ok((reply.into(), jobs))
     }
@@ -304,31 +313,9 @@ impl Peer {
         addresses: &[Address],
     ) -> Result<(Vec<BatchEntry>, u32), Error> {
         let keys = addresses.iter().map(|address| address.key.clone()).collect();
-        let request = self.request(BatchGetRequest { keys });
-        let reply = self.reply(client(&self.jobs).snapshot(request).await).await?;
+        let request = self.to.request(BatchGetRequest { keys });
+        let reply = self.to.reply(client(&self.jobs).snapshot(request).await).await?;
         Ok((convert_all(reply.entries), reply.jobs))
-    }
-
-    fn request<T>(&self, message: T) -> Request<T> {
-        let mut request = self.credentials.request(message);
-        request.metadata_mut().insert(headers::NODE, self.id.0.into());
-        request.metadata_mut().insert(headers::TABLE_VERSION, self.tables.version().into());
-        request
-    }
-
-    /// A refusal may be due to our table being old, so it is when we look for a newer one.
-    async fn reply<T>(&self, result: Result<Response<T>, Status>) -> Result<T, Error> {
-        match result {
-            Ok(response) => Ok(response.into_inner()),
-            Err(status) => {
-                self.tables
-                    .catch_up(
-                        headers::number(status.metadata(), headers::TABLE_VERSION).unwrap_or(0),
-                    )
-                    .await?;
-                Err(Error::from_peer(&self.name, &status))
-            }
-        }
     }
 }
 
@@ -339,12 +326,12 @@ fn client(channel: &Channel) -> PeerClient<Channel> {
 #[async_trait]
 impl Counterpart for Peer {
     async fn fetch(&self, item: &Item, keep: bool) -> Result<Fetched, Error> {
-        let request = self.request(wire::FetchRequest {
+        let request = self.to.request(wire::FetchRequest {
             holder: self.caller.0,
             item: Some(item.clone().into_wire()),
             keep,
         });
-        let reply = self.reply(client(&self.reads).fetch(request).await).await?;
+        let reply = self.to.reply(client(&self.reads).fetch(request).await).await?;
         let grant: Option<Grant> = optional(reply.grant)?;
         let content = match reply.answer {
             None => None,
@@ -361,8 +348,8 @@ impl Counterpart for Peer {
     }
 
     async fn locate(&self, addresses: Vec<Address>) -> Result<Located, Error> {
-        let request = self.request(wire::LocateRequest { addresses: convert_all(addresses) });
-        let reply = self.reply(client(&self.jobs).locate(request).await).await?;
+        let request = self.to.request(wire::LocateRequest { addresses: convert_all(addresses) });
+        let reply = self.to.reply(client(&self.jobs).locate(request).await).await?;
         Ok(Located { holders: reply.holders.into_iter().map(NodeId).collect(), jobs: reply.jobs })
     }
 
@@ -373,7 +360,8 @@ impl Counterpart for Peer {
             offer: Some(offer.into_wire()),
             dropped: all_into_wire(dropped),
         };
-        let reply = self.reply(client(&self.upkeep).follow(self.request(request)).await).await?;
+        let reply =
+            self.to.reply(client(&self.upkeep).follow(self.to.request(request)).await).await?;
         let notices = reply
             .notices
             .into_iter()
@@ -385,34 +373,35 @@ impl Counterpart for Peer {
     }
 
     async fn release(&self, report: Release) -> Result<Vec<usize>, Error> {
-        let request = self.request(wire::ReleaseRequest {
+        let request = self.to.request(wire::ReleaseRequest {
             holder: self.caller.0,
             leaving: all_into_wire(report.leaving),
             dropped: all_into_wire(report.dropped),
             eviction: wire::Eviction::from(eviction_of(report.policy)).into(),
         });
-        let reply = self.reply(client(&self.upkeep).release(request).await).await?;
+        let reply = self.to.reply(client(&self.upkeep).release(request).await).await?;
         Ok(reply.kept.into_iter().map(|index| index as usize).collect())
     }
 
     async fn resign(&self) -> Result<(), Error> {
-        let request = self.request(wire::ResignRequest { holder: self.caller.0 });
-        self.reply(client(&self.upkeep).resign(request).await).await.map(drop)
+        let request = self.to.request(wire::ResignRequest { holder: self.caller.0 });
+        self.to.reply(client(&self.upkeep).resign(request).await).await.map(drop)
     }
 
     async fn lend(&self, page: &Item) -> Result<Option<Lent>, Error> {
-        let request = self.request(wire::LendRequest {
+        let request = self.to.request(wire::LendRequest {
             manager: self.caller.0,
             page: Some(page.clone().into_wire()),
         });
-        let reply = self.reply(client(&self.upkeep).lend(request).await).await?;
+        let reply = self.to.reply(client(&self.upkeep).lend(request).await).await?;
         Ok(optional(reply.page)?.map(|page| Lent { page, uses: reply.uses }))
     }
 
     async fn adopt(&self, grant: Grant) -> Result<Offer, Error> {
         let request = self
+            .to
             .request(wire::AdoptRequest { manager: self.caller.0, grant: Some(grant.into_wire()) });
-        let reply = self.reply(client(&self.upkeep).adopt(request).await).await?;
+        let reply = self.to.reply(client(&self.upkeep).adopt(request).await).await?;
         Ok(offer_from_wire(reply.offer.unwrap_or_default()))
     }
 
@@ -422,21 +411,21 @@ impl Counterpart for Peer {
         range: &AddressRange,
         after: Option<&Item>,
     ) -> Result<Vec<Bequeathed>, Error> {
-        let request = self.request(wire::ListBequestRequest {
+        let request = self.to.request(wire::ListBequestRequest {
             tenancy: Some(tenancy.into()),
             range: Some(range.clone().into()),
             after: after.cloned().map(Item::into_wire),
         });
         Ok(all_from_wire(
-            self.reply(client(&self.upkeep).list_bequest(request).await).await?.lines,
+            self.to.reply(client(&self.upkeep).list_bequest(request).await).await?.lines,
         )?)
     }
 
     async fn claim(&self, page: &Item, tenancy: Tenancy) -> Result<Option<Page>, Error> {
-        let request = self.request(wire::ClaimRequest {
+        let request = self.to.request(wire::ClaimRequest {
             tenancy: Some(tenancy.into()),
             page: Some(page.clone().into_wire()),
         });
-        Ok(optional(self.reply(client(&self.upkeep).claim(request).await).await?.page)?)
+        Ok(optional(self.to.reply(client(&self.upkeep).claim(request).await).await?.page)?)
     }
 }

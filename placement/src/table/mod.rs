@@ -252,6 +252,12 @@ impl Table {
         self.buckets.iter_mut().for_each(|bucket| bucket.forget(log.node));
     }
 
+    /// Whether a node that was a member has left, and no bucket has yet to replay its log.
+    pub fn has_recovered_from(&self, node: NodeId) -> bool {
+        self.member(node).is_none()
+            && self.buckets.iter().all(|own| !own.recover_from.contains(&node))
+    }
+
     /// Records that the owner has made the bucket, has flushed all that earlier owners logged,
     /// and has waited out their leases.
     pub fn mark_recovered(&mut self, tenancy: Tenancy) {

@@ -5,9 +5,11 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
 use rand::prelude::*;
+use tokio::time::{Instant, sleep_until};
 
 use super::connection::words;
 use super::replies::{Fate, answer, fate, ids};
@@ -16,9 +18,21 @@ use crate::RedisReply;
 use crate::workloads::{Finding, Site, tick};
 
 const KEYS: [&str; 10] = ["p0", "p1", "p2", "p3", "p4", "p5", "p6", "pd/1", "pd/2", "pe/1"];
-/// Some pipelines change owners so often that they run as one transaction, and some do not.
+/// Some pipelines change owners so often that they run as one batch, and some do not.
 const MAX_COMMANDS: usize = 20;
 const ID_BYTES: i64 = 8;
+
+const BURST_INTERVAL: Duration = Duration::from_secs(1);
+const BURST_CALLS: usize = 3;
+
+/// When the clients send.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Pace {
+    /// Each at its own times.
+    Steady,
+    /// All at once, so that their batches build on each other's proposals.
+    Bursts,
+}
 
 /// One command.
 #[derive(Clone, Debug)]
@@ -45,9 +59,10 @@ struct History {
 }
 
 /// Counts the appends that were acknowledged.
-pub(super) async fn run(site: &Arc<Site>, users: Vec<User>) -> Finding {
-    let (keys, mut all) = (KEYS.map(|key| site.key(key)), History::default());
-    for own in join_all(users.into_iter().map(|user| play(user, &keys))).await {
+pub(super) async fn run(site: &Arc<Site>, users: Vec<User>, pace: Pace) -> Finding {
+    let (prefix, began) = (if pace == Pace::Bursts { "b" } else { "" }, Instant::now());
+    let (keys, mut all) = (KEYS.map(|key| site.key(&format!("{prefix}{key}"))), History::default());
+    for own in join_all(users.into_iter().map(|user| play(user, &keys, pace, began))).await {
         all.connections.extend(own.connections);
         all.snapshots.extend(own.snapshots);
     }
@@ -56,10 +71,17 @@ pub(super) async fn run(site: &Arc<Site>, users: Vec<User>) -> Finding {
     (all.anomaly(&lists), appends.filter(|(_, fate)| *fate == Fate::Made).count())
 }
 
-async fn play(mut user: User, keys: &[String]) -> History {
+async fn play(mut user: User, keys: &[String], pace: Pace, began: Instant) -> History {
     let mut history = History::default();
-    while user.goes_on().await {
-        if user.rng.random_bool(0.4) {
+    for call in 0.. {
+        let is_in_burst = pace == Pace::Bursts && call % BURST_CALLS > 0;
+        if !is_in_burst && !user.goes_on().await {
+            break;
+        } else if !is_in_burst && pace == Pace::Bursts {
+            let passed = began.elapsed().div_duration_f64(BURST_INTERVAL);
+            sleep_until(began + BURST_INTERVAL.mul_f64(passed.ceil())).await;
+        }
+        if user.rng.random_bool(if pace == Pace::Bursts { 0.05 } else { 0.4 }) {
             let (called, values) = (tick(), user.snapshot(keys).await);
             let lists = values.map(|values| values.iter().map(|value| ids(value)).collect());
             history.snapshots.extend(lists.map(|lists| Snapshot { called, lists }));

@@ -5,37 +5,30 @@ use std::sync::Arc;
 
 use atoll_engine::MAX_KEYS;
 use atoll_engine::batch::{Batch, MAX_BATCH_BYTES, Terms, Trial, Workspace};
-use atoll_engine::receipts::replies_in;
-use atoll_placement::{Address, NodeId, Place, Table};
+use atoll_placement::{Address, Table};
 use atoll_resp::{Command, Kind, OnConnection, Refusal, Replies, Writer};
 use atoll_runtime::Error;
 use atoll_server::access::Right;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
 
 use super::census::Census;
 use super::checks::{check_rights, exceeded};
 use super::links::follow_keys;
-use super::multi_owner::MultiOwner;
 use super::runs::run_loading;
+use super::stretches::{sole, stretches};
+use super::transaction::BatchTransactions;
 use crate::commit::LOOKUPS;
 use crate::metrics::NodeMetrics;
 use crate::objects::directories::Listings;
 use crate::objects::dispatcher::Dispatcher;
 use crate::objects::reader::LINK_TRIES;
-use crate::objects::request_fields::request_id_or_new;
+use crate::objects::rounds::{Forwarder, Proposer, Unanswered};
 use crate::objects::sampled_cache::HomeReader;
 use crate::objects::transaction::Snapshots;
 use crate::owner::{Owner, version_or_token};
 use crate::router::{Route, Router};
 use crate::usage::Usage;
-
-/// A pipeline that changes owners more often takes fewer appends as one transaction.
-const MAX_STRETCHES: usize = 8;
-
-/// The node that owns some keys, if any does yet. Unset if they have several owners.
-type SoleOwner = Option<Option<NodeId>>;
 
 /// Runs Redis commands for all connections. The reader that each call gets has the rights of its
 /// user.
@@ -45,7 +38,9 @@ pub(crate) struct Commands {
     pub(in crate::objects) dispatcher: Arc<Dispatcher>,
     pub(in crate::objects) listings: Arc<Listings>,
     pub(in crate::objects) snapshots: Arc<Snapshots>,
-    pub(in crate::objects) multi_owner: MultiOwner,
+    pub(in crate::objects) forwarder: Forwarder,
+    pub(in crate::objects) proposer: Proposer,
+    pub(in crate::objects) transactions: BatchTransactions,
     pub(in crate::objects) usage: Arc<Usage>,
     pub(in crate::objects) metrics: Arc<NodeMetrics>,
 }
@@ -99,7 +94,8 @@ impl Commands {
         commands: Vec<Command>,
         terms: Terms,
     ) -> (Replies, Result<Vec<Command>, Error>) {
-        let mut stretches = stretches(&self.router.tables.current(), commands);
+        let has_keepers = self.owner.buckets.committer.log.has_keepers();
+        let mut stretches = stretches(&self.router.tables.current(), commands, has_keepers);
         let (mut out, mut ends) = (Writer::new(terms.protocol), Vec::new());
         while out.bytes().len() < MAX_BATCH_BYTES
             && let Some(stretch) = stretches.pop()
@@ -171,51 +167,33 @@ impl Commands {
         }
         let is_small = batch.keys.iter().map(|key| key.bytes).sum::<usize>() <= MAX_BATCH_BYTES;
         let run = async {
-            let may_have_one_owner = is_small && !batch.is_over_store;
-            match if may_have_one_owner { self.run_at_owner(batch).await? } else { Trial::Declined }
-            {
+            let is_for_owners = is_small && !batch.is_over_store && !batch.keys.is_empty();
+            match if is_for_owners { self.run_at_owners(batch).await? } else { Trial::Declined } {
                 Trial::Replied(replies) => Ok(Some(replies)),
                 Trial::Interrupted => Ok(None),
-                Trial::Declined => Box::pin(self.multi_owner.run(reader, batch)).await,
+                Trial::Declined => Box::pin(self.transactions.run(reader, batch)).await,
             }
         };
         run.await.map_err(|error| if batch.writes() { error.of_write() } else { error })
     }
 
-    /// Sends a batch to the owner of all its keys, or declines if there is none. A send that gets
-    /// no answer is never repeated before its receipt has told how it ended.
-    async fn run_at_owner(&self, batch: &Arc<Batch>) -> Result<Trial, Error> {
-        let unanswered = Mutex::new(None);
-        let attempt = async |owner: SoleOwner| {
-            let earlier = unanswered.lock().clone();
-            if let Some(id) = earlier {
-                let note =
-                    Box::pin(self.dispatcher.remember(&batch.keys[0].address, &id, Bytes::new()));
-                let note = note.await.map_err(Error::in_doubt)?;
-                if !note.is_empty() {
-                    return Ok(Trial::Replied(replies_in(note)?));
-                }
-                *unanswered.lock() = None;
+    /// Has the owners of a batch's keys run it, unless it needs more than that.
+    async fn run_at_owners(&self, batch: &Batch) -> Result<Trial, Error> {
+        let unanswered = Unanswered::default();
+        let attempt = async |_| {
+            if let Some(replies) = self.forwarder.withdraw(&unanswered).await? {
+                return Ok(Trial::Replied(replies));
             }
-            let send = async |route| match route {
-                Route::Here => self.owner.writer.execute(batch, &[]).await,
-                Route::To(peer) => {
-                    let id = request_id_or_new(Bytes::new())?;
-                    *unanswered.lock() = Some(id.clone());
-                    Box::pin(peer.execute(batch, id)).await
-                }
-            };
-            match owner {
-                None => Ok(Trial::Declined),
-                // A batch that runs here leaves no receipt. If we abandoned it when this node
-                // leaves the table, and sent it to the new owner, both runs could commit.
-                Some(Some(node)) if node == self.router.node => send(Route::Here).await,
-                Some(owner) => self.router.at_node(owner, send).await,
+            let table = self.router.tables.current();
+            let owner = sole(batch.keys.iter().map(|key| table.bucket_at(&key.address).owner));
+            if let Some(owner) = owner
+                && let Some(trial) = self.forwarder.run(batch, owner, &unanswered).await?
+            {
+                return Ok(trial);
             }
+            Box::pin(self.proposer.run(batch)).await
         };
-        let aim =
-            |table: &Table| sole(batch.keys.iter().map(|k| table.bucket_at(&k.address).owner));
-        self.router.keep_trying(aim, attempt).await
+        self.router.keep_trying(|table: &Table| table.version, attempt).await
     }
 
     /// Returns no replies if a watched key has changed.
@@ -258,25 +236,4 @@ impl Commands {
         }
         Ok(run_loading(reader, &mut workspace).await?.0)
     }
-}
-
-fn sole(mut owners: impl Iterator<Item = Option<NodeId>>) -> SoleOwner {
-    owners.next().filter(|first| owners.all(|owner| owner == *first))
-}
-
-/// Cuts a pipeline wherever the owner changes. The first stretch comes last.
-fn stretches(table: &Table, commands: Vec<Command>) -> Vec<Vec<Command>> {
-    if table.members.len() == 1 {
-        return vec![commands];
-    }
-    let owner_of = |key: &Bytes| {
-        table.bucket_at(&Address { hash: Place::unchecked(key).hash, key: key.clone() }).owner
-    };
-    let owners = Vec::from_iter(commands.iter().map(|command| sole(command.keys().map(owner_of))));
-    let lengths = Vec::from_iter(owners.chunk_by(PartialEq::eq).map(<[_]>::len));
-    if lengths.len() > MAX_STRETCHES {
-        return vec![commands];
-    }
-    let mut rest = commands;
-    lengths.into_iter().rev().map(|length| rest.split_off(rest.len() - length)).collect()
 }

@@ -137,7 +137,7 @@ impl LengthCheck<'_> {
     async fn check(&self, address: &Address) -> Result<(), Error> {
         // A record that an earlier rename left behind lies outside the hold. It may have moved,
         // and been deleted at its new owner, before this owner has heard of the move's commit.
-        self.buckets.until_decided(&address.alone()).await?;
+        self.buckets.until_key_decided(address).await?;
         let row = self.bucket.published_record(address).await?;
         let Some(name) = self.overlong_name(&address.key, row)? else { return Ok(()) };
         let (bytes, name) = (name.len() + growth_bytes(self.rename), name.escaped());

@@ -11,7 +11,11 @@ use atoll_runtime::Error;
 use super::objects::{read_to_wire, reads_from_wire};
 use crate::transport::messages::Work;
 
-fn request(commands: &[Command], watched: &[Read], terms: Terms) -> wire::ExecuteRequest {
+pub(crate) fn commands_to_wire(
+    commands: &[Command],
+    watched: &[Read],
+    terms: Terms,
+) -> wire::ExecuteRequest {
     let command = |command: &Command| execute_request::Command { args: command.args.clone() };
     wire::ExecuteRequest {
         commands: commands.iter().map(command).collect(),
@@ -24,7 +28,7 @@ fn request(commands: &[Command], watched: &[Read], terms: Terms) -> wire::Execut
 }
 
 pub(crate) fn batch_to_wire(batch: &Batch) -> wire::ExecuteRequest {
-    request(&batch.commands, &batch.watched, batch.terms)
+    commands_to_wire(&batch.commands, &batch.watched, batch.terms)
 }
 
 impl From<&Work> for wire::ExecuteRequest {
@@ -32,7 +36,7 @@ impl From<&Work> for wire::ExecuteRequest {
         match work {
             Work::Batch(batch) => batch_to_wire(batch),
             Work::Pipeline(commands, terms) => {
-                Self { pipeline: true, ..request(commands, &[], *terms) }
+                Self { pipeline: true, ..commands_to_wire(commands, &[], *terms) }
             }
         }
     }

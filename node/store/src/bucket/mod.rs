@@ -23,6 +23,7 @@ mod slate;
 mod steady_clock;
 mod store;
 mod turn;
+mod unresolved;
 mod upkeep;
 mod waste;
 

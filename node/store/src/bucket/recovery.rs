@@ -7,6 +7,7 @@ use atoll_placement::{BucketId, SealedLog};
 use futures::TryStreamExt;
 
 use super::database::{Database, Databases, sorted};
+use super::unresolved::Unresolved;
 use crate::StorageError;
 use crate::log::Replay;
 
@@ -14,7 +15,7 @@ use crate::log::Replay;
 /// must never come to mean another.
 const VERSIONS_OF_A_LOSS: u64 = 1 << 28;
 
-/// Flushes the commits in `logs` that the database lacks.
+/// Flushes the commits in `logs` that the database lacks, and the proposals there that have committed.
 pub(super) async fn recover(
     databases: &Databases,
     database: &Database,
@@ -23,12 +24,40 @@ pub(super) async fn recover(
 ) -> Result<(), StorageError> {
     let (mut version, mut has_loss) = (database.flushed_version(), false);
     for &sealed in logs {
-        let _turn = databases.replays.acquire().await;
+        let turn = databases.replays.acquire().await;
         let replay = Replay::of(&databases.volume, sealed).await?;
+        let step = if replay.has_loss { VERSIONS_OF_A_LOSS } else { 1 };
         has_loss |= replay.has_loss;
-        let mut commits = std::pin::pin!(replay.commits(&databases.volume, bucket));
-        let (mut rows, mut bytes) = (Vec::new(), 0);
-        while let Some(commit) = commits.try_next().await? {
+        let mut unresolved = Unresolved::new(bucket);
+        version = flush_commits(databases, database, replay, &mut unresolved, version).await?;
+        drop(turn);
+        // With any later version, an earlier successor has got beyond this step.
+        if version == unresolved.last_version {
+            let rows = unresolved.decide(&databases.volume, version + step).await?;
+            if !rows.is_empty() {
+                version += step;
+                database.flush(version, sorted(rows)).await?;
+            }
+        }
+    }
+    if has_loss {
+        database.flush(version + VERSIONS_OF_A_LOSS, sorted(vec![no_change()])).await?;
+    }
+    Ok(())
+}
+
+/// Flushes the commits of one log that follow `version`, and returns the version after them.
+async fn flush_commits(
+    databases: &Databases,
+    database: &Database,
+    replay: Replay,
+    unresolved: &mut Unresolved,
+    mut version: u64,
+) -> Result<u64, StorageError> {
+    let mut entries = std::pin::pin!(replay.entries(&databases.volume));
+    let (mut rows, mut bytes) = (Vec::new(), 0);
+    while let Some(entry) = entries.try_next().await? {
+        for commit in unresolved.follow(entry) {
             if commit.version <= version {
                 continue;
             }
@@ -44,10 +73,7 @@ pub(super) async fn recover(
                 bytes = 0;
             }
         }
-        database.flush(version, sorted(rows)).await?;
     }
-    if has_loss {
-        database.flush(version + VERSIONS_OF_A_LOSS, sorted(vec![no_change()])).await?;
-    }
-    Ok(())
+    database.flush(version, sorted(rows)).await?;
+    Ok(version)
 }

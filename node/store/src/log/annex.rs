@@ -11,13 +11,49 @@
 //! The file begins with its *synced length*, which the writer updates after each sync. What lies
 //! within that must be whole. What follows may have been torn by a crash, or be zeros.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use bytes::{Buf, Bytes};
 use object_store::path::Path;
+use tokio::time::{Instant, timeout};
 
+use crate::local_disk::{GrowingFile, LocalDisk};
 use crate::{StorageError, envelope};
 
 /// A length, and the same with all bits inverted. The file begins with one, and so does each frame.
 pub(super) const LENGTH_BYTES: usize = 8;
+
+/// An annex as its writer has it.
+pub(super) struct OpenAnnex {
+    file: Arc<dyn GrowingFile>,
+    path: Path,
+    patience: Duration,
+    pub(super) bytes: usize,
+    pub(super) opened: Instant,
+}
+
+impl OpenAnnex {
+    /// Returns nothing if that fails, or takes longer than `patience`.
+    pub(super) async fn create(
+        disk: &dyn LocalDisk,
+        path: Path,
+        signal: &Path,
+        patience: Duration,
+    ) -> Option<Self> {
+        let create = disk.create(&path, encode_length(LENGTH_BYTES), signal);
+        let file = timeout(patience, create).await.ok()?.ok()?;
+        Some(Self { file, path, patience, bytes: LENGTH_BYTES, opened: Instant::now() })
+    }
+
+    /// Returns whether the signal file existed afterwards, or nothing if the append has failed.
+    pub(super) async fn append(&mut self, entry: Bytes) -> Option<bool> {
+        let frame = frame(&self.path, entry);
+        self.bytes += frame.len();
+        let append = self.file.clone().append(frame, encode_length(self.bytes));
+        timeout(self.patience, append).await.ok()?.ok()
+    }
+}
 
 pub(super) fn encode_length(length: usize) -> Bytes {
     [length as u32, !(length as u32)].map(u32::to_be_bytes).concat().into()

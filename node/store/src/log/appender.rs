@@ -15,20 +15,19 @@ use atoll_runtime::lease::Timing;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesOrdered;
-use object_store::path::Path;
 use prost::Message;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::annex;
+use super::annex::OpenAnnex;
 use super::collector::{Spent, keep_collecting};
 use super::files::{annex_path, sealing_path, slot_path};
 use super::handle::{Log, LogMetrics};
 use super::queue::Batch;
 use crate::Volume;
-use crate::local_disk::{GrowingFile, LocalDisk};
+use crate::local_disk::LocalDisk;
 use crate::volume::Claim;
 
 /// How many appends overlap. More would shorten the wait little, and S3 charges for each.
@@ -71,14 +70,6 @@ struct Sent {
     last_ticket: Ticket,
     first_needed_slot: u64,
     has_commits: bool,
-}
-
-/// The annex of the last slot.
-struct OpenAnnex {
-    file: Arc<dyn GrowingFile>,
-    path: Path,
-    bytes: usize,
-    opened: Instant,
 }
 
 /// What follows from the entries that are on the volume.
@@ -161,7 +152,7 @@ impl Appender {
             if let Some(open) = &mut annex {
                 let head = LogEntry { previous_hash, ..Default::default() };
                 let (sent, entry) = encode(head, &batch, next_slot - 1, began);
-                match self.extend(open, entry).await {
+                match open.append(entry).await {
                     Some(true) => return,
                     Some(false) => {
                         previous_hash = Some(sent.hash);
@@ -173,7 +164,8 @@ impl Appender {
                 }
             }
             if is_busy && began >= wary_until {
-                annex = self.open_annex(disk, next_slot).await;
+                let (path, sealing) = (annex_path(self.node, next_slot), sealing_path(self.node));
+                annex = OpenAnnex::create(disk, path, &sealing, self.timing.heartbeat()).await;
                 if annex.is_none() {
                     wary_until = began + self.timing.lease;
                 }
@@ -186,21 +178,6 @@ impl Appender {
             (previous_hash, next_slot) = (Some(sent.hash), next_slot + 1);
             self.acknowledge(sent, &mut stored);
         }
-    }
-
-    async fn open_annex(&self, disk: &dyn LocalDisk, slot: u64) -> Option<OpenAnnex> {
-        let (path, sealing) = (annex_path(self.node, slot), sealing_path(self.node));
-        let create = disk.create(&path, annex::encode_length(annex::LENGTH_BYTES), &sealing);
-        let file = timeout(self.timing.heartbeat(), create).await.ok()?.ok()?;
-        Some(OpenAnnex { file, path, bytes: annex::LENGTH_BYTES, opened: Instant::now() })
-    }
-
-    /// Returns whether someone has begun to seal the log, or nothing if the append has failed.
-    async fn extend(&self, annex: &mut OpenAnnex, entry: Bytes) -> Option<bool> {
-        let frame = annex::frame(&annex.path, entry);
-        annex.bytes += frame.len();
-        let append = annex.file.clone().append(frame, annex::encode_length(annex.bytes));
-        timeout(self.timing.heartbeat(), append).await.ok()?.ok()
     }
 
     /// Tries until the slot is decided. Giving up would leave its commits in doubt.
@@ -222,7 +199,7 @@ impl Appender {
     /// Resolves when commits wait or a heartbeat is due, which it is at once in a new log.
     async fn until_due(&self, last_began: Option<Instant>) {
         let Some(heartbeat) = last_began.map(|began| began + self.timing.renewal()) else { return };
-        while self.log.queue.lock().is_empty()
+        while !self.log.queue.lock().is_urgent
             && timeout_at(heartbeat, self.log.queued.notified()).await.is_ok()
         {}
         let _ = timeout(GATHERING_LIMIT, self.gather()).await;

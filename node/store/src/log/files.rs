@@ -9,7 +9,7 @@ use prost::Message;
 use crate::numbered::numbered_path;
 
 pub(crate) const FOLDER: &str = "logs";
-const ANNEX_EXTENSION: &str = "annex";
+pub(super) const ANNEX_EXTENSION: &str = "annex";
 /// The copy of the last annex that all who replay a sealed log agree on.
 pub(super) const END_FILE: &str = "end";
 /// Begins the name of a file that a keeper has written.

@@ -64,11 +64,29 @@ impl Log {
     /// Queues encoded commits. They become durable together and after all earlier ones, unless the
     /// log is sealed first. The buffer's memory bounds the queue, since it has the same commits.
     pub fn append(&self, commits: &[u8]) -> Ticket {
+        self.push(commits, true)
+    }
+
+    /// The same for commits that may wait for the next append, or for [`Self::hurry`].
+    pub fn append_later(&self, commits: &[u8]) -> Ticket {
+        self.push(commits, false)
+    }
+
+    /// Has all that is queued appended now.
+    pub fn hurry(&self) {
         let mut queue = self.queue.lock();
-        let (was_empty, has_keepers) = (queue.is_empty(), queue.mirror.is_some());
+        if !queue.is_empty() && !std::mem::replace(&mut queue.is_urgent, true) {
+            self.queued.notify_one();
+        }
+    }
+
+    fn push(&self, commits: &[u8], is_urgent: bool) -> Ticket {
+        let mut queue = self.queue.lock();
+        let (wakes, has_keepers) = (is_urgent && !queue.is_urgent, queue.mirror.is_some());
         let ticket = queue.push(commits);
+        queue.is_urgent |= is_urgent;
         drop(queue);
-        if was_empty {
+        if wakes {
             self.queued.notify_one();
         }
         if has_keepers {
@@ -125,6 +143,11 @@ impl Log {
             self.mirrored.notify_one();
         }
         self.progress.send_modify(|progress| progress.mark_stored(ticket));
+    }
+
+    /// Whether its entries name keepers.
+    pub fn has_keepers(&self) -> bool {
+        self.queue.lock().mirror.is_some()
     }
 
     /// Has the entries name other keepers, or none, and resolves once one of those is on the volume.

@@ -9,6 +9,7 @@
 mod annex;
 mod appender;
 mod collector;
+pub mod decisions;
 mod files;
 mod handle;
 mod mirror;

@@ -15,6 +15,8 @@ pub(super) struct Queue {
     /// The encoded commits of each of the next entries, with the last ticket among them.
     waiting: VecDeque<(Vec<u8>, Ticket)>,
     issued: Ticket,
+    /// Whether anyone waits for what is queued. Otherwise that goes out with whatever comes next.
+    pub(super) is_urgent: bool,
     /// The next entry is likely to be as long.
     last_entry_bytes: usize,
     /// Set while the log has keepers.
@@ -70,6 +72,7 @@ impl Queue {
             self.needed.push_back((slot, last_ticket));
         }
         let is_complete = self.waiting.is_empty();
+        self.is_urgent &= !is_complete;
         Batch {
             commits,
             first_needed_slot: self.needed.front().map_or(slot, |(first, _)| *first),

@@ -132,7 +132,10 @@ pub(crate) async fn check_annex(volume: &Volume, path: &Path) -> Result<(), Stor
 
 /// A read takes the size of a file first. If an annex grows just then, its synced length lies beyond
 /// what is read. A second read has at least that much.
-async fn read_growing(volume: &Volume, path: &Path) -> Result<Option<Bytes>, StorageError> {
+pub(super) async fn read_growing(
+    volume: &Volume,
+    path: &Path,
+) -> Result<Option<Bytes>, StorageError> {
     let first = match volume.read_bare(path).await? {
         Some(first) if !annex::has_synced_length(&first) && first.len() >= annex::LENGTH_BYTES => {
             first

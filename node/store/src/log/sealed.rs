@@ -1,7 +1,7 @@
 //! What others do with a sealed log: replay it, check it, and collect it.
 
-use atoll_core::stored::{LogEntry, log_entry};
-use atoll_placement::{BucketId, NodeId, SealedLog};
+use atoll_core::stored::LogEntry;
+use atoll_placement::{NodeId, SealedLog};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
@@ -47,24 +47,14 @@ impl Replay {
         self,
         volume: &Volume,
     ) -> impl Stream<Item = Result<LogEntry, StorageError>> {
-        let read =
-            move |path: Path| async move { decode(&path, volume.read_required(&path).await?) };
+        // An owner votes only for a proposal that is on the volume. One in the tail is either unknown
+        // to its driver, or repeats one that the slots may have resolved.
+        let read = move |path: Path| async move {
+            let kept = decode(&path, volume.read_required(&path).await?)?;
+            Ok(LogEntry { proposals: Vec::new(), ..kept })
+        };
         entries(volume, self.node, self.slots, self.last_annex)
             .chain(stream::iter(self.tail).then(read))
-    }
-
-    /// The commits to one bucket among those.
-    pub(crate) fn commits(
-        self,
-        volume: &Volume,
-        bucket: BucketId,
-    ) -> impl Stream<Item = Result<log_entry::Commit, StorageError>> {
-        let commits_of = move |entry: LogEntry| {
-            stream::iter(
-                entry.commits.into_iter().filter(move |own| own.bucket == bucket.0).map(Ok),
-            )
-        };
-        self.entries(volume).map_ok(commits_of).try_flatten()
     }
 }
 

@@ -51,12 +51,8 @@ async fn sealed(volume: &Volume) -> SealedLog {
 }
 
 async fn versions(volume: &Volume, log: SealedLog) -> Result<Vec<u64>, StorageError> {
-    Replay::of(volume, log)
-        .await?
-        .commits(volume, BUCKET)
-        .map_ok(|commit| commit.version)
-        .try_collect()
-        .await
+    let versions = |entry: LogEntry| Vec::from_iter(entry.commits.iter().map(|own| own.version));
+    Replay::of(volume, log).await?.entries(volume).map_ok(versions).try_concat().await
 }
 
 #[tokio::test(start_paused = true)]

@@ -1,5 +1,7 @@
 //! A sequencer with a log and a store that are plain data.
 
+mod proposals;
+
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
@@ -190,7 +192,7 @@ fn a_fetched_row_is_not_used_if_it_was_overwritten_and_flushed_on_its_way() {
 fn a_hold_stops_later_writes_and_waits_for_those_that_are_staged() {
     let mut node = Node::new();
     node.run(&put("k", None)).unwrap();
-    let hold = node.sequencer.holds.ask(Scope::of(Mode::Read, [&address("k")]));
+    let hold = node.sequencer.waits().ask(Scope::of(Mode::Read, [&address("k")]));
     assert!(matches!(node.run(&put("k", None)), Err(Obstacle::Held)));
     node.run(&put("other", None)).unwrap();
     assert_eq!(node.sequencer.last_commit_within(hold), Ticket(1));

@@ -1,5 +1,5 @@
-//! Runs a batch as a transaction: one with several owners, with large values, or with commands over
-//! the whole store.
+//! Runs a batch as a transaction: one with large values, with commands over the whole store, or with a
+//! command such as `RENAME` that needs keys of several owners at once.
 //!
 //! It runs on what the cache shows, and the owners then hold its keys. If any has changed, it runs
 //! again while they are held. So it does not starve behind the writers of a hot key.
@@ -45,8 +45,8 @@ const SLACK_BYTES: usize = 256 << 10;
 /// The large values of a run. To abandon one that has committed does nothing, so all are dropped.
 type Uploads<'a> = HashMap<Address, (Bytes, Upload<'a>)>;
 
-/// Runs the batches that no single owner can run by itself.
-pub(crate) struct MultiOwner {
+/// Runs the batches that their owners cannot run.
+pub(crate) struct BatchTransactions {
     pub(in crate::objects) router: Arc<Router>,
     pub(in crate::objects) buckets: Arc<Buckets>,
     pub(in crate::objects) dispatcher: Arc<Dispatcher>,
@@ -57,7 +57,7 @@ pub(crate) struct MultiOwner {
     pub(in crate::objects) purge_guard: Arc<PurgeGuard>,
 }
 
-impl MultiOwner {
+impl BatchTransactions {
     /// Returns no replies if a watched key has changed.
     pub(super) async fn run(
         &self,
