@@ -44,6 +44,8 @@ pub(super) struct Connection<B> {
     last_pipeline_length: usize,
     /// Reads that have been answered from memory, and not counted yet.
     hits: u64,
+    /// The size of the requests that have been taken since the socket was last told.
+    taken_bytes: usize,
 }
 
 enum Next {
@@ -65,6 +67,7 @@ impl<B: Backend> Connection<B> {
             pipeline_bytes: 0,
             last_pipeline_length: 0,
             hits: 0,
+            taken_bytes: 0,
         }
     }
 
@@ -116,7 +119,7 @@ impl<B: Backend> Connection<B> {
         let (began, enough_bytes) =
             (Instant::now(), self.responder.socket.unsent_bytes() + SEND_BYTES);
         self.responder.slice_began = began;
-        let mut copies = BytesMut::new();
+        let (mut copies, replied_before) = (BytesMut::new(), self.responder.socket.reply_bytes());
         let ending = loop {
             match self.next(enough_bytes, &mut copies) {
                 Ok(Next::Command(Ok(command))) if self.may_join_pipeline(&command) => {
@@ -140,6 +143,12 @@ impl<B: Backend> Connection<B> {
         self.end_pipeline().await?;
         self.responder.socket.loan = None;
         let port = &self.responder.server.port;
+        let reply_bytes = self.responder.socket.reply_bytes() - replied_before;
+        self.responder.socket.note_answered(
+            port,
+            std::mem::take(&mut self.taken_bytes),
+            reply_bytes,
+        );
         port.metrics.count_reads(Source::Local, std::mem::take(&mut self.hits));
         let seconds = match std::mem::take(&mut self.responder.has_written) {
             true => &port.write_seconds,
@@ -185,6 +194,7 @@ impl<B: Backend> Connection<B> {
                 return Ok(Next::Starved);
             };
             let (length, name) = (frame.length, frame.arguments().next());
+            self.taken_bytes += length;
             // A web page can make a browser send a request here, with commands as its body.
             if name.is_some_and(|n| {
                 n.eq_ignore_ascii_case(b"post") || n.eq_ignore_ascii_case(b"host:")
@@ -225,7 +235,10 @@ impl<B: Backend> Connection<B> {
         }
         let hits = backend.answer_gets(&keys[..count], out, out.bytes().len() + SEND_BYTES);
         self.hits += hits as u64;
-        ends[..hits].last().inspect(|end| input.advance(**end)).is_some()
+        let bytes = ends[..hits].last().copied().unwrap_or_default();
+        input.advance(bytes);
+        self.taken_bytes += bytes;
+        hits > 0
     }
 
     /// Whether a command with keys runs now.

@@ -2,7 +2,8 @@
 //!
 //! A client that does not read its replies gets no more of them. But many clients send a whole
 //! pipeline before they read, so it is still listened to, and answered again once its requests
-//! have piled up. That ends at the limit on its backlog.
+//! have piled up. The node keeps whichever are the smaller, the requests or their replies. That ends
+//! at the limit on a connection's backlog.
 
 use std::future::{pending, poll_fn};
 use std::io;
@@ -25,7 +26,7 @@ const READ_BYTES: usize = 16 << 10;
 const BUSY_READ_BYTES: usize = 64 << 10;
 /// Replies are sent when they come to this much.
 pub(super) const SEND_BYTES: usize = 64 << 10;
-/// Requests beyond this much are answered also while the replies pile up.
+/// Requests beyond this much are answered also while the replies pile up, if those are smaller.
 const PILE_BYTES: usize = 1 << 20;
 /// A request gets memory for all that it announces once this much has come. A header costs nothing.
 const EARNEST_BYTES: usize = OWN_BYTES - BUSY_READ_BYTES;
@@ -77,7 +78,11 @@ pub(super) struct Socket {
     pub(super) loan: Option<Loan>,
     /// How much of `out` has gone.
     sent: usize,
+    /// How much has gone before what `out` has.
+    discarded: usize,
     read_bytes: usize,
+    /// How many bytes of requests it lets wait while the client does not read.
+    pile_bytes: usize,
     input_ended_at: Option<Instant>,
     room: Room,
     pace: Pace,
@@ -94,7 +99,9 @@ impl Socket {
             is_known: false,
             loan: None,
             sent: 0,
+            discarded: 0,
             read_bytes: READ_BYTES,
+            pile_bytes: PILE_BYTES,
             input_ended_at: None,
             room: Room::default(),
             pace: Pace::default(),
@@ -112,7 +119,18 @@ impl Socket {
     }
 
     pub(super) fn may_answer(&self) -> bool {
-        self.unsent_bytes() < SEND_BYTES || self.input.len() >= PILE_BYTES
+        self.unsent_bytes() < SEND_BYTES || self.input.len() >= self.pile_bytes
+    }
+
+    /// Takes the sizes of the last few requests and of their replies as a guess for the next ones.
+    pub(super) fn note_answered(&mut self, port: &Port, request_bytes: usize, reply_bytes: usize) {
+        let most_bytes = if reply_bytes > request_bytes { port.memory.limit_bytes / 2 } else { 0 };
+        self.pile_bytes = most_bytes.max(PILE_BYTES);
+    }
+
+    /// How many bytes of replies there have been.
+    pub(super) fn reply_bytes(&self) -> usize {
+        self.discarded + self.out.bytes().len()
     }
 
     /// Sends what the socket takes without waiting.
@@ -128,6 +146,7 @@ impl Socket {
     fn note_sent(&mut self, bytes: usize) {
         self.sent += bytes;
         if self.sent >= self.unsent_bytes() {
+            self.discarded += self.sent;
             self.out.discard(std::mem::take(&mut self.sent));
         }
     }

@@ -63,11 +63,27 @@ async fn a_client_may_send_much_before_it_reads_but_not_without_end() {
     (0..500).for_each(|_| assert!(redis.receive().unwrap() == RedisReply::Bulk(value.clone())));
 
     let mut greedy = RedisConnection::open(&address).unwrap();
-    let _ = greedy.send_raw(&b"GET key\r\n".repeat(200_000));
+    let _ = greedy.send_raw(&b"GET key\r\n".repeat(500_000));
     let is_ended =
         async || (metric(&metrics, "atoll_redis_refusals_total").await.ok()? == 1.0).then_some(());
     until("the connection is ended", is_ended).await.unwrap();
     check(&mut redis, "STRLEN key -> 100000");
+}
+
+/// Neither the requests of the first nor the replies of the second fit a connection's memory.
+#[tokio::test]
+async fn a_hundred_thousand_commands_may_be_sent_before_the_first_reply_is_read() {
+    const COMMANDS: usize = 100_000;
+    let cluster = setup().start().await.unwrap();
+    let address = cluster.settled().await.unwrap().nodes.remove(0).resp.unwrap();
+    let (mut redis, value) = (RedisConnection::open(&address).unwrap(), vec![b'v'; 400]);
+    let keys = Vec::from_iter((0..100).map(|number| format!("key-{number:036}").into_bytes()));
+    let keys = || keys.iter().cycle().take(COMMANDS);
+
+    keys().for_each(|key| redis.send(&[&b"SET"[..], key, &value]).unwrap());
+    keys().for_each(|_| assert_eq!(redis.receive().unwrap().to_string(), "OK"));
+    keys().for_each(|key| redis.send(&[&b"GET"[..], key]).unwrap());
+    keys().for_each(|_| assert!(redis.receive().unwrap() == RedisReply::Bulk(value.clone())));
 }
 
 #[tokio::test]
