@@ -76,6 +76,8 @@ enum Command {
     Writes(writes::Options),
     /// Many writers on a volume that is slow to answer. Needs `e2e/s3/run` around it
     S3Writes(writes::S3Options),
+    /// Transactions over three owners on a volume that is slow to answer. Needs `e2e/s3/run` around it
+    S3Transactions,
     /// The eviction policies on the papers' workloads, in replay
     Caching(caching::Options),
     /// Three ways to route the queries of white pages and of auctions, beside one shared memory
@@ -167,6 +169,7 @@ fn run(
             runtime.block_on(writes::measure(setup()?, options))?
         }
         Command::S3Writes(options) => finish(writes::measure_on_s3(setup()?, options))?,
+        Command::S3Transactions => finish(writes::transactions_on_s3(setup()?))?,
         Command::Caching(options) => caching::measure(options)?,
         Command::Affinity(options) => affinity::measure(options, setup)?,
         Command::Queries { objects } => finish(queries::measure(setup()?, objects))?,

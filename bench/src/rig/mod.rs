@@ -2,6 +2,7 @@
 
 pub(crate) mod clients;
 pub(crate) mod cores;
+pub(crate) mod quota;
 pub(crate) mod rounds;
 pub(crate) mod server;
 

@@ -14,7 +14,6 @@ use crate::rig::clients::{Speed, connect, share_out};
 
 pub(super) const CLIENTS: usize = 48;
 const VALUE_BYTES: usize = 100;
-const MSET_KEYS: usize = 10;
 const COUNTING_CLIENTS: usize = 12;
 const SHARED_COUNTER: &str = "counter:shared";
 
@@ -25,8 +24,11 @@ pub(super) enum Load {
         pipeline: usize,
         keys: Keys,
     },
-    /// Its rate is in keys, ten to a command.
-    Mset,
+    /// Its rate is in keys, and each command has so many.
+    Mset {
+        clients: usize,
+        keys: usize,
+    },
     /// Each client raises a shared counter and one of its own, in a `MULTI`.
     Counters,
 }
@@ -58,14 +60,13 @@ impl Load {
                 };
                 share_out(Connection::open(addresses, clients).await?, pipeline, numbers, set).await
             }
-            Self::Mset => {
+            Self::Mset { clients, keys } => {
                 let mset = async |connection: &mut Connection, numbers: &[u32]| {
                     write!(connection.out, "*{}\r\n$4\r\nMSET\r\n", 1 + 2 * numbers.len())?;
                     numbers.iter().try_for_each(|n| connection.push_pair(Keys::Flat, *n, value))?;
                     connection.exchange(1).await
                 };
-                share_out(Connection::open(addresses, CLIENTS).await?, MSET_KEYS, numbers, mset)
-                    .await
+                share_out(Connection::open(addresses, clients).await?, keys, numbers, mset).await
             }
             Self::Counters => count(addresses, numbers).await,
         }

@@ -1,10 +1,13 @@
 //! Durable writes, beside a Redis and a Kvrocks that sync each one. All servers share one core, and
 //! the clients have another.
 
+mod hung_owner;
 mod keys;
 mod load;
 mod on_s3;
 mod rows;
+mod scaling;
+mod shares;
 
 use std::cell::{Cell, RefCell};
 use std::time::Duration;
@@ -17,7 +20,7 @@ use rand::prelude::*;
 
 use self::keys::Keys;
 use self::load::Load;
-pub(crate) use self::on_s3::{S3Options, measure_on_s3};
+pub(crate) use self::on_s3::{S3Options, measure_on_s3, transactions_on_s3};
 use self::rows::{AGAINST_FLAT_KEYS, AGAINST_REDIS, AgainstRedis, Case};
 use crate::figure::Figure;
 use crate::rig::NO_MIGRATIONS;
@@ -65,6 +68,12 @@ pub(crate) async fn measure(setup: Setup, options: Options) -> anyhow::Result<Ve
     figures.extend(bench.against_flat_keys().await?);
     if bench.runs(Case::Fill) {
         figures.extend(bench.fill_tenfold().await?);
+    }
+    if bench.runs(Case::Scaling) {
+        figures.extend(scaling::figures(bench.under_quota(1).await?, bench.under_quota(4).await?));
+    }
+    if bench.runs(Case::HungOwner) {
+        figures.push(hung_owner::measure(&bench.start(3).await?.0).await?);
     }
     Ok(figures)
 }
@@ -152,6 +161,12 @@ impl Bench {
                 is_met: memory <= 1.2,
             },
         ])
+    }
+
+    async fn under_quota(&self, nodes: usize) -> anyhow::Result<[f64; 2]> {
+        let (cluster, server) = self.start(nodes).await?;
+        self.fill(&server, Keys::Flat).await?;
+        scaling::rates(&cluster, self.options.keys, self.turn()).await
     }
 
     async fn start(&self, nodes: usize) -> anyhow::Result<(Cluster, Server)> {

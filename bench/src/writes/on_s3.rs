@@ -1,4 +1,4 @@
-//! Many writers on one node, whose volume is slow to answer.
+//! Writes and transactions on a volume that is slow to answer.
 
 use std::time::Duration;
 
@@ -7,10 +7,12 @@ use atoll_e2e::{Setup, peak_memory_bytes};
 use clap::{Args, value_parser};
 use rand::prelude::*;
 
+use super::keys::Keys;
 use super::load;
+use super::shares::shares_of;
 use crate::figure::Figure;
 use crate::rig::NO_MIGRATIONS;
-use crate::rig::clients::lasting;
+use crate::rig::clients::{lasting, share_out};
 use crate::s3;
 
 /// With values of 16 KiB, these are six times the node's memory.
@@ -65,5 +67,43 @@ pub(crate) async fn measure_on_s3(setup: Setup, options: S3Options) -> anyhow::R
             target: "at most 1.2",
             is_met: memory <= 1.2,
         },
+    ])
+}
+
+/// Twelve clients each write one random key of every owner at a time, over Redis and over gRPC.
+pub(crate) async fn transactions_on_s3(setup: Setup) -> anyhow::Result<Vec<Figure>> {
+    const CLIENTS: usize = 12;
+    let setup = Setup { migration: NO_MIGRATIONS.into(), ..setup };
+    let (cluster, _proxy) = s3::start(setup, Duration::from_millis(20)).await?;
+    let (shares, client) = (shares_of(&cluster, KEYS).await?, cluster.client().await?);
+    let keys = |seed| {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let all = shares.iter().cycle().filter_map(move |share| share.numbers.choose(&mut rng));
+        lasting(LATENCY_RUN / 2, all.copied())
+    };
+
+    let addresses = Vec::from_iter(shares.iter().flat_map(|share| share.address.clone()));
+    let mset = load::Load::Mset { clients: CLIENTS, keys: shares.len() };
+    let redis = mset.send(&addresses, keys(0)).await?;
+    let commit = async |_: &mut (), numbers: &[u32]| {
+        let transaction = client.begin();
+        for number in numbers {
+            let mut key = Vec::new();
+            Keys::Flat.write(&mut key, *number)?;
+            transaction.put(key, vec![0; 100]);
+        }
+        Ok(transaction.commit().await.map(drop)?)
+    };
+    let grpc = share_out([(); CLIENTS], shares.len(), keys(1), commit).await?;
+
+    let figure = |name, median_ms: f64| Figure {
+        name,
+        measured: format!("{median_ms:.1} ms"),
+        target: "at most 75 ms",
+        is_met: median_ms <= 75.0,
+    };
+    Ok(vec![
+        figure("Median MSET over three owners, at 20 ms a call", redis.median_ms),
+        figure("Median gRPC transaction over three owners", grpc.median_ms),
     ])
 }

@@ -35,6 +35,10 @@ pub(super) enum Case {
     NewTrees,
     /// One node: the slowest request and the peak memory while it is filled
     Fill,
+    /// Four nodes beside one, each with a fifth of a core. Needs root
+    Scaling,
+    /// Three nodes: SET while a pipeline with the same keys waits for a node that hangs
+    HungOwner,
 }
 
 /// The least share of another rate, in words and as a number.
@@ -67,7 +71,12 @@ pub(super) const AGAINST_REDIS: [AgainstRedis; 8] = {
         row((Put, "One node, gRPC Put"), 1, single, half),
         row((ThreePipelined, "Three nodes, SET, pipeline 16"), 3, pipelined, half),
         row((ThreeSingle, "Three nodes, SET, no pipeline"), 3, single, half),
-        row((ThreeMset, "Three nodes, MSET of ten keys"), 3, Load::Mset, third),
+        row(
+            (ThreeMset, "Three nodes, MSET of ten keys"),
+            3,
+            Load::Mset { clients: CLIENTS, keys: 10 },
+            third,
+        ),
         row((ThreeCounters, "Three nodes, a shared counter in MULTI"), 3, Load::Counters, third),
     ]
 };
