@@ -36,28 +36,34 @@ async fn read(
     address: Address,
     request: GetRequest,
 ) -> Result<(Option<Object>, Vec<Object>), Error> {
+    loop {
+        match try_to_read(router, &address, &request).await {
+            // The object was replaced meanwhile. The caller has seen none of it, so start again.
+            Err(Error::Interrupted(_)) => {}
+            result => return result,
+        }
+    }
+}
+
+async fn try_to_read(
+    router: &Router,
+    address: &Address,
+    request: &GetRequest,
+) -> Result<(Option<Object>, Vec<Object>), Error> {
     // Unset if the value is too large for one reply.
     let get = async |link: Arc<Link>| match link.objects().get(link.request(request.clone())).await
     {
         Err(status) if status.code() == Code::OutOfRange => Ok(Response::new(None)),
         result => Ok(found(result)?.map(Some)),
     };
-    if let Some(mut object) = router.call(Some(&address), get).await? {
+    if let Some(mut object) = router.call(Some(address), get).await? {
         let neighbours = object.iter_mut().flat_map(|object| object.neighbours.drain(..));
         let neighbours = neighbours.map(Object::from_wire).collect();
         return Ok((object.map(Object::from_wire), neighbours));
     }
-    loop {
-        let Some(download) =
-            Download::start(router.clone(), address.clone(), request.clone()).await?
-        else {
-            return Ok((None, Vec::new()));
-        };
-        match download.into_object().await {
-            // The object was replaced meanwhile. The caller has seen none of it, so start again.
-            Err(Error::Interrupted(_)) => {}
-            result => return Ok((Some(result?), Vec::new())),
-        }
+    match Download::start(router.clone(), address.clone(), request.clone()).await? {
+        Some(download) => Ok((Some(download.into_object().await?), Vec::new())),
+        None => Ok((None, Vec::new())),
     }
 }
 

@@ -53,18 +53,37 @@ fn a_marker_that_is_staged_during_a_hand_over_does_not_pin_the_log() {
     panic!("a log is no longer collected");
 }
 
-#[test]
-fn a_chunk_that_is_not_found_for_a_moment_is_not_reported_as_lost() {
+/// Reads a large value while the volume denies its chunk for some time. With `is_replaced`, the object
+/// gets the value `new` meanwhile. Returns whether the read gives the large value, or else that one.
+fn reads_through_a_denial(denial: Duration, is_replaced: bool) -> bool {
     let mut world = World::start(0);
     let (network, value) = (world.network.clone(), seeded_bytes(1, 200 << 10));
     let client = world.finish(async move { connect(&network, NODES[0], true, PATIENCE).await });
     let (writer, written) = (client.clone(), value.clone());
-    world.finish(async move { writer.put("large", written).await.unwrap() });
+    let writer = world.finish(async move { writer.put("large", written).await.map(|_| writer) });
 
     let (chunk, hidden) = (world.files_in("blobs").remove(0), Path::from("hidden"));
     block_on(world.files.rename(&chunk, &hidden)).unwrap();
     let read = world.spawn(async move { client.get("large").await });
-    world.run_for(Duration::from_secs(2));
+    world.run_for(Duration::from_millis(50));
+    if is_replaced {
+        world.finish(async move { writer.unwrap().put("large", "new").await.unwrap() });
+    }
+    world.run_for(denial);
     block_on(world.files.rename(&hidden, &chunk)).unwrap();
-    assert!(world.finish(read).unwrap().unwrap().unwrap().value == value);
+    let found = world.finish(read).unwrap().unwrap().unwrap().value;
+    assert!(found == value || found == "new");
+    found == value
+}
+
+#[test]
+fn a_chunk_that_is_not_found_for_a_moment_does_not_end_its_read() {
+    for is_replaced in [false, true] {
+        assert!(reads_through_a_denial(Duration::from_secs(2), is_replaced));
+    }
+}
+
+#[test]
+fn a_get_starts_again_if_its_object_is_replaced_and_the_old_value_is_gone() {
+    assert!(!reads_through_a_denial(Duration::from_secs(10), true));
 }

@@ -253,13 +253,16 @@ impl<I: Items> Reader<I> {
             if let (Some(data), source) = self.items.read(&item).await? {
                 return Ok((data, source));
             }
-            if self.find(address).await?.record.is_none_or(|now| now.version != version) {
-                return Err(Error::Aborted(
-                    "the object was replaced while it was being read; read it again".into(),
-                ));
-            }
-            sleep(pauses.next().ok_or_else(|| StorageError::missing(chunk_path(chunk)))?).await;
+            // A replaced value keeps its chunks for minutes, so a denial may be wrong for that too.
+            let Some(pause) = pauses.next() else { break };
+            sleep(pause).await;
         }
+        Err(match self.find(address).await?.record.is_some_and(|now| now.version == version) {
+            true => StorageError::missing(chunk_path(chunk)).into(),
+            false => Error::Aborted(
+                "the object was replaced while it was being read; read it again".into(),
+            ),
+        })
     }
 
     /// The same reader, for a user with these rights.
