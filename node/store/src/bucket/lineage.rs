@@ -7,7 +7,7 @@
 use std::collections::HashSet;
 use std::ops::Bound;
 
-use atoll_core::rows;
+use atoll_core::rows::{self, Kind};
 use atoll_placement::{AddressRange, BucketId, Table};
 use futures::{StreamExt, TryStreamExt, stream};
 use object_store::path::Path;
@@ -61,7 +61,12 @@ pub(super) async fn make(
         .fold(admin().create_clone_builder_from_source(first), |builder, source| {
             builder.with_source(source.with_projection_range(without_rules.clone()))
         });
-    let made = builder.with_segment_projection(in_range).build().await;
+    // Buckets merge only once their transactions have ended, so they have no intent left. But the row
+    // of `rows::no_change` lies among the intents, before every address. With it, the upper parent's
+    // files would reach into the lower one's range, and SlateDB would refuse the union for good.
+    let is_merge = parents.len() > 1;
+    let is_kept = move |segment: &[u8]| !is_merge || segment != [Kind::Intent as u8];
+    let made = builder.with_segment_filter(is_kept).with_segment_projection(in_range).build().await;
     made.map_err(|error| explain_upkeep(&path, error))
 }
 

@@ -11,7 +11,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use atoll_api::quantity::ByteSize;
-use atoll_core::rows::{Kind, Row, RowValue, all_of, object_key, receipt_key};
+use atoll_core::rows::{
+    Kind, Row, RowValue, all_of, intent_key, no_change, object_key, receipt_key,
+};
 use atoll_core::stored::Record;
 use atoll_placement::{
     Address, AddressRange, Bucket, BucketId, Change, NodeId, Piece, SealedLog, Table,
@@ -224,6 +226,33 @@ async fn a_merge_that_was_cut_short_is_made_again_whichever_parents_were_written
         let store = writer.open_as(&merged, &range, &[]).await.unwrap();
         assert_eq!(Vec::from_iter(everything(&store, 10).await.into_keys()), keys);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn buckets_merge_after_transactions_and_commits_that_changed_nothing() {
+    let volume = Volume::in_memory().await;
+    let (writer, mut last_version) = (Writer::start(&volume, 1), 0);
+    let bucket = |id, parents: &[u64]| Bucket {
+        id: BucketId(id),
+        made_from: parents.iter().copied().map(BucketId).collect(),
+        ..Table::default().buckets[0].clone()
+    };
+    let addresses = [1, 2].map(|hash| Address { hash, key: "k".into() });
+    for (id, address) in (20..).zip(&addresses) {
+        let range = Address::first_with(address.hash).rest_of_directory();
+        let half = writer.open_as(&bucket(id, &[]), &range, &[]).await.unwrap();
+        write(&half, object_key(address), Some("v".into())).await;
+        half.flush().await.unwrap();
+        write(&half, intent_key(address), None).await;
+        last_version = write(&half, no_change().key, None).await;
+        half.flush().await.unwrap();
+        half.close().await;
+    }
+
+    let (range, keys) = (AddressRange::default(), addresses.each_ref().map(object_key));
+    let merged = writer.open_as(&bucket(22, &[20, 21]), &range, &[]).await.unwrap();
+    assert_eq!(Vec::from_iter(everything(&merged, 10).await.into_keys()), keys);
+    assert!(write(&merged, &keys[0], None).await > last_version);
 }
 
 #[tokio::test(start_paused = true)]
