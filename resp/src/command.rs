@@ -1,22 +1,28 @@
 //! A request that names a supported command, with a number of arguments that suits it.
 
 use bytes::{Bytes, BytesMut};
+use smallvec::SmallVec;
 
 use crate::argument::is;
-use crate::{Frame, Kind, Refusal, Spec, integer};
+use crate::{Frame, KeyWrite, Kind, Refusal, Spec, integer};
 
 /// A command with its arguments.
 #[derive(Clone, Debug)]
 pub struct Command {
     /// Its line in the table of commands.
     pub spec: &'static Spec,
-    /// The first is its name.
-    pub args: Vec<Bytes>,
+    /// The first is its name. Most commands have so few that they need no allocation.
+    pub args: SmallVec<[Bytes; 3]>,
 }
 
 impl Command {
     /// Checks the name and the number of arguments.
     pub fn new(args: Vec<Bytes>) -> Result<Self, Refusal> {
+        Self::checked(args.into())
+    }
+
+    #[inline]
+    fn checked(args: SmallVec<[Bytes; 3]>) -> Result<Self, Refusal> {
         let name = args.first().map_or(&[][..], |name| name);
         let spec = Spec::find(name).ok_or_else(|| Refusal::unsupported("command", name))?;
         spec.check(&args)?;
@@ -27,7 +33,7 @@ impl Command {
     pub fn of(frame: Frame<'_>, buffer: &mut BytesMut) -> Result<Self, Refusal> {
         buffer.extend_from_slice(frame.bytes);
         let bytes = buffer.split().freeze();
-        Self::new(frame.ranges.iter().map(|range| bytes.slice(range.clone())).collect())
+        Self::checked(frame.ranges.iter().map(|range| bytes.slice(range.clone())).collect())
     }
 
     /// The keys that it names.
@@ -52,7 +58,7 @@ impl Command {
     /// Whether it deletes its keys, whatever they hold.
     #[inline]
     pub fn deletes(&self) -> bool {
-        matches!(self.spec.name, "del" | "unlink")
+        matches!(self.spec.kind, Kind::Write(KeyWrite::Del))
     }
 
     /// Whether it takes the value of the key at this index, and deletes the key.
@@ -63,9 +69,12 @@ impl Command {
     /// Whether it may give a key an object that has none.
     #[inline]
     pub fn may_create(&self) -> bool {
-        let name = self.spec.name;
-        let only_alters = matches!(name, "getdel" | "getex" | "hdel" | "persist");
-        self.writes() && !self.deletes() && !only_alters && !name.contains("expire")
+        use KeyWrite::{Del, Expire, ExpireAt, GetDel, GetEx, HDel, PExpire, PExpireAt, Persist};
+        let Kind::Write(which) = self.spec.kind else { return false };
+        !matches!(
+            which,
+            Del | GetDel | GetEx | HDel | Persist | Expire | ExpireAt | PExpire | PExpireAt
+        )
     }
 
     /// About how much it adds to the store, unless it only removes, renames or expires.

@@ -104,7 +104,7 @@ fn divide(command: &Command, homes: &[usize], mut add: impl FnMut(usize, Command
             None => pieces.push((home, [&args[..1], words].concat())),
         }
     }
-    pieces.into_iter().for_each(|(part, args)| add(part, Command { spec, args }));
+    pieces.into_iter().for_each(|(part, args)| add(part, Command { spec, args: args.into() }));
     Some(join)
 }
 

@@ -229,8 +229,9 @@ impl Buckets {
 
     /// The index of the bucket that has an address.
     pub(crate) fn place_of(&self, address: &Address) -> Option<usize> {
-        let place =
-            self.all.partition_point(|bucket| bucket.range.start <= *address).checked_sub(1)?;
+        // A search by the hash alone takes no branches. Only the pieces of one directory share theirs.
+        let count = self.all.partition_point(|bucket| bucket.range.start.hash <= address.hash);
+        let place = self.all[..count].iter().rposition(|bucket| bucket.range.start <= *address)?;
         self.all[place].range.end.as_ref().is_none_or(|end| address < end).then_some(place)
     }
 

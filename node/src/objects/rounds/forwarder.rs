@@ -57,7 +57,8 @@ impl Forwarder {
             }
             result
         };
-        self.router.while_member(owner, send).await
+        // Boxed, because a batch that runs here should not pay for the size of this future.
+        Box::pin(self.router.while_member(owner, send)).await
     }
 
     /// Returns the replies if the last sending has changed anything. Otherwise it never will.

@@ -16,7 +16,7 @@ pub(crate) fn commands_to_wire(
     watched: &[Read],
     terms: Terms,
 ) -> wire::ExecuteRequest {
-    let command = |command: &Command| execute_request::Command { args: command.args.clone() };
+    let command = |command: &Command| execute_request::Command { args: command.args.to_vec() };
     wire::ExecuteRequest {
         commands: commands.iter().map(command).collect(),
         watched: watched.iter().cloned().map(read_to_wire).collect(),

@@ -6,6 +6,7 @@
 mod arena;
 mod entry;
 mod shard;
+mod writes;
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -9,6 +9,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::arena::{Arena, Handle};
 use super::entry::{Entry, Flag};
+use super::writes::Writes;
 use crate::holder::held::{Held, Label};
 use crate::holder::queue::{HASH_MASK, Ticket};
 use crate::lease::LeaseView;
@@ -75,38 +76,6 @@ impl Origins {
         let mut page = Page::of_objects(id, Extent::One, object.as_slice());
         page.holes.extend((is_being_written || entry.is(Flag::Hidden)).then_some(key));
         Held { page, label: self.label(entry) }
-    }
-}
-
-/// How many writes are under way of each key that this node manages, by the key's hash. Counting them
-/// here, and not in the entries, spares each write one wait for main memory.
-#[derive(Default)]
-pub(super) struct Writes(HashTable<(u64, u32)>);
-
-impl Writes {
-    #[inline]
-    pub(super) fn contain(&self, hash: u64) -> bool {
-        !self.0.is_empty() && self.0.find(spread(hash), |own| own.0 == hash).is_some()
-    }
-
-    #[inline]
-    pub(super) fn begin(&mut self, hash: u64) {
-        let entry = self.0.entry(spread(hash), |own| own.0 == hash, |own| spread(own.0));
-        entry.or_insert((hash, 0)).into_mut().1 += 1;
-    }
-
-    /// Returns whether that was the last one.
-    #[inline]
-    pub(super) fn end(&mut self, hash: u64) -> bool {
-        let Ok(mut entry) = self.0.find_entry(spread(hash), |own| own.0 == hash) else {
-            return true;
-        };
-        entry.get_mut().1 -= 1;
-        let is_last = entry.get().1 == 0;
-        if is_last {
-            entry.remove();
-        }
-        is_last
     }
 }
 
