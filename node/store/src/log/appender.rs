@@ -18,12 +18,13 @@ use futures::stream::FuturesOrdered;
 use prost::Message;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::annex::OpenAnnex;
 use super::collector::{Spent, keep_collecting};
 use super::files::{annex_path, sealing_path, slot_path};
+use super::gathering::until_gathered;
 use super::handle::{Log, LogMetrics};
 use super::queue::Batch;
 use crate::Volume;
@@ -39,10 +40,6 @@ const MAX_ANNEX_BYTES: usize = 4 << 20;
 const SLOTS_PER_ROUND: u64 = 1024;
 /// It also comes this often, so that a quiet log is collected too.
 const ROUND_INTERVAL: Duration = Duration::from_secs(5);
-/// How often an append stands back for other tasks, at most.
-const GATHERING_TURNS: usize = 8;
-/// And for how long, since those may be busy with anything.
-const GATHERING_LIMIT: Duration = Duration::from_millis(2);
 
 /// The task that writes a [`Log`].
 pub struct Appender {
@@ -196,24 +193,12 @@ impl Appender {
         self.log.queue.lock().take(slot, unix_ms())
     }
 
-    /// Resolves when commits wait or a heartbeat is due, which it is at once in a new log.
+    /// Resolves when an entry has been gathered or a heartbeat is due, which it is at once in a new
+    /// log.
     async fn until_due(&self, last_began: Option<Instant>) {
-        let Some(heartbeat) = last_began.map(|began| began + self.timing.renewal()) else { return };
-        while !self.log.queue.lock().is_urgent
-            && timeout_at(heartbeat, self.log.queued.notified()).await.is_ok()
-        {}
-        let _ = timeout(GATHERING_LIMIT, self.gather()).await;
-    }
-
-    /// Lets the writers that are ready to run queue their commits too. An append costs a sync
-    /// whatever it holds.
-    async fn gather(&self) {
-        for _ in 0..GATHERING_TURNS {
-            let before = self.log.queue.lock().last_ticket();
-            let _ = self.writers.spawn(tokio::task::yield_now()).await;
-            if self.log.queue.lock().last_ticket() == before {
-                return;
-            }
+        if let Some(began) = last_began {
+            let gathered = until_gathered(&self.log, &self.writers);
+            let _ = timeout_at(began + self.timing.renewal(), gathered).await;
         }
     }
 

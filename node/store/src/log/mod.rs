@@ -11,6 +11,7 @@ mod appender;
 mod collector;
 pub mod decisions;
 mod files;
+mod gathering;
 mod handle;
 mod mirror;
 mod queue;
