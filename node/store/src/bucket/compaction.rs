@@ -21,7 +21,7 @@ use tokio_util::sync::CancellationToken;
 use super::checked_store::CheckedStore;
 use super::expiry::RemoveExpired;
 use super::lanes::{Lane, Requests};
-use super::merges::is_due;
+use super::merges::{is_due, poll_interval};
 use super::packs::{MergeOperands, Packs, filter_policies};
 use super::read_ahead::LONG_READ_BYTES;
 use super::slate::{BLOCK_SIZE, explain_upkeep};
@@ -29,8 +29,6 @@ use super::steady_clock::SteadyClock;
 use super::turn::{Ending, OneTurn, Work};
 use crate::StorageError;
 
-/// How often a running compactor looks at its own progress.
-const POLL: Duration = Duration::from_millis(20);
 /// For checkpoints that SlateDB makes and nobody needs. Its compactor has them keep replaced files
 /// for reads, which [`super::collection::Reads`] does here.
 const NO_TIME: Duration = Duration::from_millis(1);
@@ -197,6 +195,7 @@ impl Compaction {
     }
 
     fn options(&self) -> CompactorOptions {
+        let poll_interval = poll_interval(&self.db.manifest());
         let worker = CompactionWorkerOptions {
             max_concurrent_compactions: MAX_JOBS,
             max_subcompactions: 1,
@@ -204,14 +203,14 @@ impl Compaction {
             bytes_to_fetch: LONG_READ_BYTES,
             max_sst_size: self.file_bytes,
             min_filter_keys: 0,
-            compactions_poll_interval: POLL,
+            compactions_poll_interval: poll_interval,
             heartbeat_interval: Duration::from_secs(1),
             object_store_max_retries: Some(0),
             ..CompactionWorkerOptions::default()
         };
         CompactorOptions {
             max_concurrent_compactions: MAX_JOBS,
-            poll_interval: POLL,
+            poll_interval,
             // Each poll commits too.
             commit_compacted_interval: Duration::from_secs(1),
             checkpoint_lifetime: NO_TIME,

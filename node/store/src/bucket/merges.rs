@@ -30,6 +30,11 @@ const DELAY: (Duration, Duration) = (Duration::from_millis(35), Duration::from_m
 pub(super) const MAX_UNMERGED_FILES: usize = 36;
 const MAX_RUNS: usize = 64;
 
+/// The least and the most time between two looks of a compactor at its own progress.
+const POLL: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(200));
+/// In between, it waits a millisecond for each so much that it has to merge.
+const POLL_BYTES_PER_MS: u64 = 192 << 10;
+
 /// Whether a lane has work.
 pub(super) fn is_due(lane: Lane, manifest: &VersionedManifest) -> bool {
     manifest.segments().iter().any(|segment| match lane {
@@ -94,6 +99,14 @@ pub(super) fn flush_delay(manifest: &VersionedManifest) -> Option<Duration> {
     let runs = most(|segment| segment.compacted().len()).unwrap_or(0);
     let excess = files.saturating_sub(SLOW_BEYOND.0) + runs.saturating_sub(SLOW_BEYOND.1);
     (files < MAX_UNMERGED_FILES && runs < MAX_RUNS).then(|| DELAY.1.min(DELAY.0 * excess as u32))
+}
+
+/// How often the next compactor is to look at its own progress. Each look takes several calls to the
+/// volume, and a merge waits for a few of them. So a large merge gets no more than a small one.
+pub(super) fn poll_interval(manifest: &VersionedManifest) -> Duration {
+    let unmerged = manifest.segments().iter().flat_map(|segment| segment.l0());
+    let bytes: u64 = unmerged.map(|file| file.estimate_size()).sum();
+    Duration::from_millis(bytes / POLL_BYTES_PER_MS).clamp(POLL.0, POLL.1)
 }
 
 /// The newest consecutive runs of like size that are enough for a merge. If there are none, as when
