@@ -11,10 +11,9 @@ use tokio::runtime::{Builder, Handle, Runtime, RuntimeFlavor};
 /// Each call to a folder volume takes a thread while it lasts, and each thread takes memory.
 const MAX_BLOCKING_THREADS: usize = 16;
 
-/// On a core that they share with requests, these threads then get all the time in which requests
-/// wait for the log, and a tenth of the rest. With a larger share they finish their work early at the
-/// cost of requests, and the core is idle during the next syncs.
-const NICENESS: i32 = 10;
+/// On a core that they share with requests, these threads then get a quarter of the time, and all the
+/// time in which requests wait for the log. A smaller share would let flushes fall behind.
+const NICENESS: i32 = 5;
 
 /// Its threads end when it is dropped.
 pub(crate) struct Background(Option<Runtime>);
